@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    # The workers already fill the cores.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's files, which the repository does not hold."""
+    folder = os.environ.get("TORCHSCAPE_SHARED")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set TORCHSCAPE_SHARED to the folder of outside SBML and network files")
+    return Path(folder)

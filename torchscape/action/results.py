@@ -1,0 +1,77 @@
+"""What the action solver takes and returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchscape.errors import InputError, suggestion
+
+CONVERGED, RELAYED, UNCONVERGED = "converged", "relayed", "unconverged"
+OPTIMIZERS = ("auto", "lbfgs", "newton", "adam")
+SCHEMES = ("adaptive", "paper")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Options of the action solver.
+
+    Attributes:
+        tolerance: The relative error that a converged action may have.
+        optimizer: `auto` uses Newton for few variables, and L-BFGS with Newton to fall back on for many.
+        starts: How many first paths to try for each pair of ends. The lowest action wins.
+        max_elements: The finest mesh, in spectral elements.
+        scheme: `paper` is the pre-point sum of Tang et al. on `steps` equal steps over a fixed `duration`.
+    """
+
+    tolerance: float = 1e-4
+    optimizer: str = "auto"
+    starts: int = 4
+    max_elements: int = 1024
+    scheme: str = "adaptive"
+    steps: int = 100
+    duration: float = 20.0
+
+    def __post_init__(self) -> None:
+        for name, choices in (("optimizer", OPTIMIZERS), ("scheme", SCHEMES)):
+            value = getattr(self, name)
+            if value not in choices:
+                hint = suggestion(str(value), choices)
+                raise InputError(f"Unknown {name} {value!r}.{hint} Choose from {', '.join(choices)}.")
+        for name, least in (("starts", 1), ("max_elements", 16), ("steps", 2)):
+            value = getattr(self, name)
+            if not isinstance(value, int) or value < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        if not isinstance(self.tolerance, int | float) or not 1e-10 <= self.tolerance <= 0.1:
+            raise InputError(f"tolerance must lie between 1e-10 and 0.1, not {self.tolerance!r}.")
+        if not isinstance(self.duration, int | float) or not 0 < self.duration < float("inf"):
+            raise InputError(f"duration must be a positive number, not {self.duration!r}.")
+
+
+@dataclass(frozen=True)
+class Path:
+    """One path, sampled at K points. Both ends are samples; K differs from path to path.
+
+    The integral of g along the path is sum(weight * g). The two ends have no weight, and all other samples
+    are Gauss points of the mesh.
+    """
+
+    t: Tensor  # (K,)
+    x: Tensor  # (K, N)
+    momentum: Tensor  # (K, N) D^-1 (x' - f) / 2, which is grad phi on a path out of an attractor
+    action: Tensor  # (K,) the action spent so far
+    weight: Tensor  # (K,)
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """The least action from the attractor `source` to a saddle, beyond which lies `target`."""
+
+    source: str
+    saddle: str | None  # None in a barrier table
+    target: str | None  # None where the far side of the saddle reaches no known attractor
+    action: float  # NaN only where no path of finite action was found
+    error: float  # absolute; infinite where there is no estimate
+    status: str
+    reason: str = ""  # why it is unconverged, and what to try
+    via: tuple[str, ...] = ()  # the other attractors that a relayed path passes
+    path: Path | None = None

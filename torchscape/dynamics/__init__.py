@@ -1,0 +1,1 @@
+"""The noise-free flow: fixed points, limit cycles, and which saddle joins what."""

@@ -1,0 +1,53 @@
+"""What the search of the noise-free flow returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class FixedPoints:
+    """Fixed points, ordered by index and then by position.
+
+    Ids are A1, A2, ... for stable points, S1, ... for saddles with one unstable direction, and U1, ... for the rest.
+    """
+
+    ids: tuple[str, ...]
+    x: Tensor  # (P, N)
+    index: Tensor  # (P,) the number of unstable directions
+    eigenvalues: Tensor  # (P, N) complex, by falling real part
+    hyperbolic: Tensor  # (P,) False where an eigenvalue has no real part
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A stable limit cycle, with id C1, C2, ..."""
+
+    id: str
+    period: float
+    x: Tensor  # (K, N) at K equal steps of time round one period, the first point not repeated
+    multipliers: Tensor  # (N,) complex Floquet multipliers, by falling modulus
+
+
+@dataclass(frozen=True)
+class Branch:
+    """One half of a saddle's unstable manifold."""
+
+    saddle: str
+    attractor: str | None  # None where the flow reaches no known attractor
+    t: Tensor  # (K,) rising
+    x: Tensor  # (K, N) from the saddle itself to a point on the attractor, dense enough to join by straight lines
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """Attractors and the saddles between them. Each saddle has two adjacent entries in `branches`."""
+
+    points: FixedPoints
+    cycles: tuple[Cycle, ...] = ()
+    branches: tuple[Branch, ...] = ()
+    problems: tuple[str, ...] = ()  # why the picture is incomplete, each with what to try
+    notes: tuple[str, ...] = ()  # evidence and remarks that do not make it so

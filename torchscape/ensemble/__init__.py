@@ -1,0 +1,1 @@
+"""Stochastic simulation, its running statistics, and validation of a landscape."""

@@ -1,0 +1,1 @@
+"""Equations compiled for torch, the CPU and CUDA, and their cache."""

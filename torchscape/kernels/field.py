@@ -1,0 +1,39 @@
+"""A model's drift, noise and derivatives on one device: all that the solvers see of a model.
+
+Derivatives are those of the Hamiltonian H(x, p) = p . f(x) + p^T D(x) p, which treats constant and
+state-dependent noise alike. Points are float64 tensors (..., N) on `device`; no result carries a gradient.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchscape.model.model import Model
+
+
+class Field(ABC):
+    def __init__(self, model: Model, device: torch.device) -> None:
+        self.model, self.device, self.size = model, device, model.size
+        self.low, self.high = model.bounds.to(device).unbind(1)
+        self.scale = self.high - self.low
+
+    @abstractmethod
+    def drift(self, x: Tensor) -> Tensor:
+        """f, as (..., N)."""
+
+    @abstractmethod
+    def jacobian(self, x: Tensor) -> Tensor:
+        """d f_i / d x_j, as (..., N, N)."""
+
+    @abstractmethod
+    def diffusion(self, x: Tensor) -> Tensor:
+        """D, as (..., N) diagonals if `model.diagonal_noise` and as (..., N, N) otherwise."""
+
+    @abstractmethod
+    def force(self, x: Tensor, p: Tensor) -> Tensor:
+        """d H / d x, as (..., N). With constant noise this is J^T p."""
+
+    @abstractmethod
+    def curvature(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """d2 H / d p_i d x_j and d2 H / d x_i d x_j, each (..., N, N)."""

@@ -1,0 +1,72 @@
+"""What a generated kernel computes, independent of the target that it is printed for."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from torchscape.model.graph import ZERO, Expr, apply, flatten, ordered
+
+LARGEST_UNROLLED_POWER = 64
+
+
+@dataclass(frozen=True)
+class Output:
+    """An array for each point: its shape, and its non-zero entries by flat position."""
+
+    shape: tuple[int, ...]
+    entries: dict[int, Expr]
+
+    @classmethod
+    def vector(cls, entries: Sequence[Expr] | Mapping[int, Expr], size: int) -> Output:
+        pairs = entries.items() if isinstance(entries, Mapping) else enumerate(entries)
+        return cls((size,), {i: entry for i, entry in pairs if entry is not ZERO})
+
+    @classmethod
+    def matrix(cls, entries: Mapping[tuple[int, int], Expr], size: int) -> Output:
+        return cls((size, size), {i * size + j: entry for (i, j), entry in entries.items() if entry is not ZERO})
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A pointwise map. `inputs` gives the width of each per-point group; parameters are shared by all points."""
+
+    inputs: dict[str, int]
+    outputs: tuple[Output, ...]
+
+    @property
+    def roots(self) -> list[Expr]:
+        return [entry for output in self.outputs for entry in output.entries.values()]
+
+    def fingerprint(self) -> str:
+        layout = [(output.shape, list(output.entries)) for output in self.outputs]
+        return hashlib.sha256(repr((self.inputs, layout, flatten(self.roots))).encode()).hexdigest()
+
+
+def unroll_powers(roots: Sequence[Expr]) -> list[Expr]:
+    """Rewrite small whole and half powers as products and square roots, which vectorise."""
+    new: dict[Expr, Expr] = {}
+    for node in ordered(roots):
+        args = [new[arg] for arg in node.args]
+        exponent = args[1].value if node.op == "pow" and args[1].op == "const" else math.inf
+        if abs(exponent) <= LARGEST_UNROLLED_POWER and (2 * exponent).is_integer():
+            power = _whole_power(args[0], int(abs(exponent)))
+            if not exponent.is_integer():
+                power = power * apply("sqrt", args[0])
+            new[node] = power if exponent > 0 else 1 / power
+        else:
+            new[node] = apply(node.op, *args) if args else node
+    return [new[root] for root in roots]
+
+
+def _whole_power(base: Expr, exponent: int) -> Expr:
+    if exponent < 2:
+        return base**exponent
+    half = _whole_power(base, exponent // 2)
+    return half * half * base ** (exponent % 2)

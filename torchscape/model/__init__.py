@@ -1,0 +1,1 @@
+"""Models, the expression graph, and one reader for each input format."""

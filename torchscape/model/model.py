@@ -1,0 +1,196 @@
+"""The model: a drift, a diffusion matrix, and a box that says where to look."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU, as_tensor
+from torchscape.errors import InputError, suggestion
+from torchscape.model.callables import MatrixFunction, VectorFunction
+from torchscape.model.equations import Equations
+from torchscape.model.evaluate import Evaluator
+from torchscape.model.graph import PARAMETERS, VARIABLES, depends_on
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a model came from, kept so that a result folder can hold a copy."""
+
+    filename: str
+    content: bytes
+
+
+class Model:
+    """dx = f(x) dt + sqrt(2 eps) G(x) dW, with D = G G^T.
+
+    Args:
+        drift: f, any torch function or module that maps (..., N) to (..., N). Readers pass `Equations`.
+        bounds: (low, high) for each variable: where to look for states, and the variable's scale.
+        diffusion: D: None for the identity; a number, a diagonal or a matrix; or a function of x that
+            gives (..., N) diagonals or (..., N, N) matrices.
+        curl: Q in f = -(D + Q) grad phi where it is known: an antisymmetric matrix, or a function that gives one.
+        variables: Names, by default x1 to xN.
+        states: Labels, each with some coordinates of the attractor that it names.
+        nonnegative: Whether the species are concentrations, so that states with a negative one are left out.
+    """
+
+    def __init__(
+        self,
+        drift: Callable[[Tensor], Tensor] | Equations,
+        bounds: Any,
+        diffusion: Any = None,
+        *,
+        curl: Any = None,
+        variables: Sequence[str] | None = None,
+        name: str = "Model",
+        description: str = "",
+        states: Mapping[str, Mapping[str, float]] | None = None,
+        nonnegative: bool = False,
+    ) -> None:
+        self.bounds = _as_bounds(bounds)
+        size = len(self.bounds)
+        self.variables = [f"x{i + 1}" for i in range(size)] if variables is None else list(variables)
+        if len(set(self.variables)) != size or len(self.variables) != size:
+            raise InputError(f"There are {size} bounds, so `variables` needs {size} different names.")
+        self.name, self.description, self.nonnegative = name, description, nonnegative
+        self.states = {label: dict(place) for label, place in (states or {}).items()}
+        # Readers fill in these six. `parameters` is ordered as the equations number them.
+        self.parameters: dict[str, float] = {}
+        self.defaults: dict[str, Any] = {}
+        self.notices: list[str] = []
+        self.initial: Tensor | None = None
+        self.source: Source | None = None
+        self.noise = "additive" if diffusion is None else "declared"
+
+        self.equations = drift if isinstance(drift, Equations) else None
+        if not isinstance(drift, Equations):
+            self._drift = VectorFunction(drift, self.bounds)
+            self._diffusion = MatrixFunction(1.0 if diffusion is None else diffusion, self.bounds, "diffusion")
+            self._curl = None if curl is None else MatrixFunction(curl, self.bounds, "curl")
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, {self.size} variables)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_evaluators"}
+
+    @property
+    def size(self) -> int:
+        return len(self.variables)
+
+    @property
+    def scale(self) -> Tensor:
+        """The width of each variable's range."""
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def species(self) -> list[str]:
+        """The names that results show: the variables, and those that conservation laws removed."""
+        return list(self.equations.species) if self.equations and self.equations.species else self.variables
+
+    @cached_property
+    def diagonal_noise(self) -> bool:
+        return all(i == j for i, j in self.equations.diffusion) if self.equations else self._diffusion.diagonal
+
+    @cached_property
+    def constant_noise(self) -> bool:
+        if self.equations:
+            return not depends_on(self.equations.diffusion.values(), VARIABLES)
+        return self._diffusion.constant
+
+    @property
+    def has_curl(self) -> bool:
+        """Whether the model declares Q."""
+        return (self.equations.curl if self.equations else self._curl) is not None
+
+    def drift(self, x: Any) -> Tensor:
+        """f at points (..., N)."""
+        x = self._points(x)
+        return self._evaluate("drift", x) if self.equations else self._drift(x)
+
+    def diffusion(self, x: Any) -> Tensor:
+        """D at points (..., N), as (..., N, N)."""
+        x = self._points(x)
+        return self._matrix("diffusion", x, 1) if self.equations else self._diffusion.matrix(x)
+
+    def diffusion_diagonal(self, x: Any) -> Tensor:
+        """The diagonal of D, without forming the matrix where D is diagonal."""
+        x = self._points(x)
+        if not self.diagonal_noise:
+            return self.diffusion(x).diagonal(dim1=-2, dim2=-1)
+        if not self.equations:
+            return self._diffusion(x)
+        result = torch.zeros_like(x)
+        result[..., [i for i, _ in self.equations.diffusion]] = self._evaluate("diffusion", x)
+        return result
+
+    def curl(self, x: Any) -> Tensor:
+        """The declared Q at points (..., N), as (..., N, N)."""
+        if not self.has_curl:
+            raise InputError(f"{self.name} does not declare Q. Give `potential` and `[curl]`, or `curl=` in Python.")
+        x = self._points(x)
+        return self._curl.matrix(x) if not self.equations and self._curl else self._matrix("curl", x, -1)
+
+    def expand(self, x: Any) -> Tensor:
+        """The value of each of `species` at points (..., N)."""
+        x = self._points(x)
+        return self._evaluate("species", x) if self.equations and self.equations.species else x
+
+    def with_parameters(self, values: Mapping[str, float]) -> Model:
+        """A copy with other parameter values. It shares the compiled kernels."""
+        changed = copy.copy(self)
+        changed.parameters = dict(self.parameters)
+        for name, value in values.items():
+            if name not in self.parameters:
+                hint = suggestion(name, self.parameters) or f" It has: {', '.join(self.parameters) or 'none'}."
+                raise InputError(f"{self.name} has no parameter {name!r}.{hint}")
+            try:
+                changed.parameters[name] = float(value)
+            except (TypeError, ValueError):
+                changed.parameters[name] = math.nan
+            if not math.isfinite(changed.parameters[name]):
+                raise InputError(f"The parameter {name!r} must be a finite number, not {value!r}.")
+        return changed
+
+    def _points(self, x: Any) -> Tensor:
+        x = as_tensor(x, x.device if isinstance(x, Tensor) else CPU, "x")
+        if x.ndim == 0 or x.shape[-1] != self.size:
+            raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must hold the {self.size} variables.")
+        return x
+
+    @cached_property
+    def _evaluators(self) -> dict[str, Evaluator]:
+        return {}
+
+    def _evaluate(self, part: str, x: Tensor) -> Tensor:
+        if part not in self._evaluators:
+            roots = getattr(self.equations, part)
+            self._evaluators[part] = Evaluator(list(roots.values()) if isinstance(roots, dict) else roots)
+        return self._evaluators[part]({VARIABLES: x, PARAMETERS: x.new_tensor(list(self.parameters.values()))})
+
+    def _matrix(self, part: str, x: Tensor, mirror: int) -> Tensor:
+        places = getattr(self.equations, part)
+        rows, columns = [i for i, _ in places], [j for _, j in places]
+        entries = self._evaluate(part, x)
+        matrix = x.new_zeros((*x.shape, self.size))
+        matrix[..., columns, rows] = mirror * entries
+        matrix[..., rows, columns] = entries
+        return matrix
+
+
+def _as_bounds(bounds: Any) -> Tensor:
+    box = as_tensor(bounds, CPU, "bounds").detach()
+    if box.ndim != 2 or box.shape[1] != 2 or not len(box):
+        raise InputError("bounds needs one (low, high) pair for each variable, such as [(-2, 2), (0, 5)].")
+    for position, (low, high) in enumerate(box.tolist()):
+        if not (math.isfinite(low) and math.isfinite(high) and low < high):
+            raise InputError(f"bounds[{position}] is ({low:g}, {high:g}). Give finite numbers with low below high.")
+    return box

@@ -1,0 +1,1 @@
+"""Result folders, sweeps and clusters."""
