@@ -1,0 +1,5 @@
+import sys
+
+from torchscape.cli import main
+
+sys.exit(main())

@@ -1,0 +1,34 @@
+"""The command line. Nothing heavy is imported until a command runs, so that --help answers at once."""
+
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from torchscape.commands.options import build_parser
+from torchscape.commands.terminal import BAD_INPUT, INTERRUPTED, ProgressLine, printable
+from torchscape.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    args = build_parser().parse_args(argv)
+    try:
+        with ProgressLine(shown=not getattr(args, "quiet", True)) as progress:
+            progress("Starting")
+            output, status = importlib.import_module(f"torchscape.commands.{args.command}").main(args, progress)
+    except InputError as error:
+        print(f"torchscape: error: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("torchscape: interrupted. Everything saved so far is whole.", file=sys.stderr)
+        return INTERRUPTED
+    try:
+        print(printable(output), flush=True)
+    except BrokenPipeError:  # as after `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status

@@ -1,0 +1,86 @@
+"""torchscape run"""
+
+import argparse
+
+from torchscape.arguments import Progress
+from torchscape.commands.inputs import load_model, output_folder, solver_options
+from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
+from torchscape.landscape.build import landscape
+from torchscape.landscape.result import Landscape
+from torchscape.runs.folder import check_folder, open_sensitivities, save_folder
+
+_MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
+_NOISE = {
+    "additive": "additive noise (D = 1)",
+    "declared": "the noise that the model declares",
+    "reactions": "noise from the reactions (eps = 1 / system size)",
+}
+
+
+def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    land = solve_and_save(args, progress)
+    return paragraphs(summary(land), f"Saved in {land.folder}"), DONE if land.complete else DOUBTFUL
+
+
+def solve_and_save(args: argparse.Namespace, progress: Progress) -> Landscape:
+    model, folder = load_model(args, progress), output_folder(args)
+    check_folder(folder)
+    land = landscape(model, progress=progress, **solver_options(args))
+    progress(f"Saving to {folder}")
+    save_folder(land, folder)
+    return land
+
+
+def summary(land: Landscape) -> str:
+    facts = [counted(len(land.variables), "variable")] * bool(land.variables)
+    facts += [counted(len(land.states), "state"), counted(len(land.barriers), "barrier"), _NOISE.get(land.noise, "")]
+    return paragraphs(
+        f"{land.name}: {', '.join(filter(None, facts))}",
+        _states(land) if land.states else "",
+        _barriers(land) if land.barriers else "",
+        _sensitivities(land),
+        remarks("Note", land.notes),
+        remarks("Problem", land.problems),
+    )
+
+
+def _states(land: Landscape) -> str:
+    species = land.species if len(land.species) <= _MOST_SPECIES else []
+    eps = land.eps[:_MOST_EPS]
+    periods = (
+        {cycle.id: f" (cycle, period {cycle.period:.6g})" for cycle in land.skeleton.cycles} if land.skeleton else {}
+    )
+    rows = [
+        [
+            state.id + (f" {state.label}" if state.label != state.id else "") + periods.get(state.id, ""),
+            *(land.expand(state.x).tolist() if species and state.x is not None else []),
+            state.potential,
+            *(share if share != share else f"{share:.3g}" for share in shares[:_MOST_EPS]),
+        ]
+        for state, shares in zip(land.states, land.occupancy().T.tolist(), strict=True)
+    ]
+    shares = [f"{'' if i else 'occupancy at '}eps={value:g}" for i, value in enumerate(eps)]
+    return table(["state", *species, "potential", *shares], rows, "states.csv")
+
+
+def _barriers(land: Landscape) -> str:
+    labels: dict[str | None, str] = {state.id: state.label for state in land.states}
+    rows = [
+        [
+            labels[barrier.source],
+            labels.get(barrier.target),
+            barrier.saddle,
+            barrier.action,
+            f"{barrier.error:.1g}",
+            barrier.status + (f" via {', '.join(map(labels.__getitem__, barrier.via))}" if barrier.via else ""),
+        ]
+        for barrier in land.barriers
+    ]
+    listed = table(["from", "to", "saddle", "barrier", "error", "status"], rows, "barriers.csv")
+    return f"{listed}\nCycle residual: {land.cycle_residual:.3g}"
+
+
+def _sensitivities(land: Landscape) -> str:
+    slopes = open_sensitivities(land.folder) if land.folder else None
+    leading = [f"{name} ({effect / 100:.2g})" for name, effect in slopes.ranking() if effect] if slopes else []
+    return f"Largest shift of a barrier for 1% of a parameter: {', '.join(leading[:_MOST_PARAMETERS])}" * bool(leading)

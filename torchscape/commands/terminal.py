@@ -1,0 +1,99 @@
+"""Exit statuses, progress and tables, as a terminal shows them."""
+
+import math
+import re
+import shutil
+import sys
+import textwrap
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED = 0, 2, 3, 130
+MOST_ROWS = 24
+_SECONDS_BETWEEN_REMINDERS = 15.0
+
+
+class ProgressLine:
+    """A progress callback for stderr: one line with a clock on a terminal, and a log with reminders elsewhere."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._live = shown, shown and sys.stderr.isatty()
+        self._began, self._written = time.monotonic(), -math.inf
+        self._message = self._stage = ""
+        self._closed, self._lock = threading.Event(), threading.Lock()
+        self._clock = threading.Thread(target=self._tick, daemon=True)
+
+    def __enter__(self) -> Self:
+        if self._shown:
+            self._clock.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closed.set()
+        if self._shown:
+            self._clock.join()
+        if self._live:
+            self._write("\r\x1b[K")
+
+    def __call__(self, message: str) -> None:
+        self._message = " ".join(printable(message).split())
+        stage, self._stage = self._stage, re.sub(r"[\d.,]+", "", self._message)
+        # A log gets every new stage, but not every count within one.
+        if self._shown and (stage != self._stage or time.monotonic() - self._written > (0.1 if self._live else 2)):
+            self._show()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(0.5):
+            if self._live or time.monotonic() - self._written > _SECONDS_BETWEEN_REMINDERS:
+                self._show()
+
+    def _show(self) -> None:
+        self._written = time.monotonic()
+        line = f"[{self._written - self._began:4.0f} s] {self._message}"
+        self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}" if self._live else f"{line}\n")
+
+    def _write(self, text: str) -> None:
+        with self._lock:
+            try:
+                print(text, end="", file=sys.stderr, flush=True)
+            except OSError:  # a closed terminal or a full log must not cost the results
+                self._live = False
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not be able to steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], rest: str = "") -> str:
+    """Aligned columns. Past MOST_ROWS rows it stops, and names `rest` as the file that has them all."""
+    cells = [[_cell(value) for value in row] for row in (header, *rows)]
+    hidden = max(0, len(cells) - 1 - MOST_ROWS) if rest else 0
+    cells = cells[: len(cells) - hidden]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
+    return "\n".join(lines + [f"... and {hidden} more in {rest}"] * bool(hidden))
+
+
+def remarks(kind: str, sentences: Iterable[str]) -> str:
+    lines = (f"{kind}: {sentence}" for sentence in dict.fromkeys(sentences))
+    return "\n".join(
+        textwrap.fill(line, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+        for line in lines
+    )
+
+
+def paragraphs(*parts: str) -> str:
+    return "\n\n".join(filter(None, parts))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, float) and math.isnan(value):
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).split())
