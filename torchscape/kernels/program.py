@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from torchscape.model.graph import ZERO, Expr, apply, flatten, ordered
+from torch import Tensor
+
+from torchscape.model.graph import ZERO, Expr, apply, ordered
 
 LARGEST_UNROLLED_POWER = 64
+
+# A compiled program: (parameters, *inputs of shape (M, width)) -> one (M, *shape) tensor for each output.
+Kernel = Callable[..., list[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -43,10 +47,6 @@ class Program:
     @property
     def roots(self) -> list[Expr]:
         return [entry for output in self.outputs for entry in output.entries.values()]
-
-    def fingerprint(self) -> str:
-        layout = [(output.shape, list(output.entries)) for output in self.outputs]
-        return hashlib.sha256(repr((self.inputs, layout, flatten(self.roots))).encode()).hexdigest()
 
 
 def unroll_powers(roots: Sequence[Expr]) -> list[Expr]:

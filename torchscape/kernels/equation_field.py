@@ -1,0 +1,81 @@
+"""The field of an equation model: sparse symbolic derivatives, run as generated kernels."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchscape.kernels.field import Field
+from torchscape.kernels.program import Kernel, Output, Program
+from torchscape.model.calculus import gradient, jacobian
+from torchscape.model.equations import Equations
+from torchscape.model.graph import VARIABLES, ZERO, Expr, slot, total
+from torchscape.model.model import Model
+
+MOMENTA = "p"
+
+
+def hamiltonian(equations: Equations) -> Expr:
+    """H = p . f + p^T D p, over the variables and the input group `MOMENTA`."""
+    p = [slot(MOMENTA, i) for i in range(len(equations.drift))]
+    noise = total((1 if i == j else 2) * entry * (p[i] * p[j]) for (i, j), entry in equations.diffusion.items())
+    return total(p[i] * rate for i, rate in enumerate(equations.drift)) + noise
+
+
+def _program(equations: Equations, task: str) -> Program:
+    size = len(equations.drift)
+    points, phase = {VARIABLES: size}, {VARIABLES: size, MOMENTA: size}
+    noise = equations.diffusion
+    if task == "drift":
+        return Program(points, (Output.vector(equations.drift, size),))
+    if task == "jacobian":
+        return Program(points, (Output.matrix(jacobian(equations.drift), size),))
+    if task == "diagonal noise":
+        return Program(points, (Output.vector({i: entry for (i, _), entry in noise.items()}, size),))
+    if task == "full noise":
+        return Program(points, (Output.matrix(noise | {(j, i): entry for (i, j), entry in noise.items()}, size),))
+    force = gradient(hamiltonian(equations))
+    if task == "force":
+        return Program(phase, (Output.vector(force, size),))
+    velocity = gradient(hamiltonian(equations), MOMENTA)
+    mixed = jacobian([velocity.get(i, ZERO) for i in range(size)])
+    lower = {(i, j): entry for i, row in force.items() for j, entry in gradient(row).items() if j <= i}
+    second = lower | {(j, i): entry for (i, j), entry in lower.items()}
+    return Program(phase, (Output.matrix(mixed, size), Output.matrix(second, size)))
+
+
+class EquationField(Field):
+    """`kernels` is shared by all fields on the same equations; each kernel is compiled when it is first needed."""
+
+    def __init__(
+        self, model: Model, device: torch.device, build: Callable[[Program], Kernel], kernels: dict[str, Kernel]
+    ) -> None:
+        super().__init__(model, device)
+        self.parameters = torch.tensor(list(model.parameters.values()), dtype=torch.float64, device=device)
+        self._build, self._kernels = build, kernels
+
+    def _run(self, task: str, *inputs: Tensor) -> list[Tensor]:
+        if task not in self._kernels:
+            assert self.model.equations
+            self._kernels[task] = self._build(_program(self.model.equations, task))
+        batch = inputs[0].shape[:-1]
+        if len(batch) == 1:
+            return self._kernels[task](self.parameters, *inputs)
+        outputs = self._kernels[task](self.parameters, *(array.reshape(-1, self.size) for array in inputs))
+        return [output.view(*batch, *output.shape[1:]) for output in outputs]
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self._run("drift", x)[0]
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        return self._run("jacobian", x)[0]
+
+    def diffusion(self, x: Tensor) -> Tensor:
+        return self._run("diagonal noise" if self.model.diagonal_noise else "full noise", x)[0]
+
+    def force(self, x: Tensor, p: Tensor) -> Tensor:
+        return self._run("force", x, p)[0]
+
+    def curvature(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        mixed, second = self._run("curvature", x, p)
+        return mixed, second

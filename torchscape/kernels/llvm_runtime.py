@@ -1,0 +1,82 @@
+"""Turns LLVM IR into machine code for this processor, and runs it on threads.
+
+It uses llvmlite, the compiler inside Numba, directly: printed vector IR compiles in a fraction of the time
+that the same equations take as Python source, and needs no compiler on the user's machine either.
+"""
+
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+
+from torchscape.kernels.cache import cached
+
+_compiling = threading.Lock()
+_ALIGNMENT = 64
+
+
+@functools.cache
+def _processor() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    triple, cpu, features = _processor()
+    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+def _object_code(ir: str) -> bytes:
+    machine = _machine()
+    module = llvm.parse_assembly(ir)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return machine.emit_object(module)
+
+
+def native_function(ir: str, name: str, argument_types: Sequence[Any]) -> Callable[..., None]:
+    """Compile a module, or fetch it from the cache, and return one of its functions. Calls release the GIL."""
+    with _compiling:
+        code = cached(repr((llvmlite.__version__, _processor(), ir)), lambda: _object_code(ir))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))
+    function.engine = engine  # the engine owns the code
+    return function
+
+
+def aligned_bytes(count: int) -> np.ndarray:
+    """Uninitialised memory that starts on a cache line."""
+    block = np.empty(count + _ALIGNMENT, dtype=np.uint8)
+    start = -block.ctypes.data % _ALIGNMENT
+    return block[start : start + count]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchscape")
+
+
+def in_threads(work: Callable[[int, int], None], count: int, threads: int, multiple: int = 1) -> None:
+    """Call work(begin, end) on consecutive shares of range(count), each starting at a multiple of `multiple`."""
+    share = max(1, -(-count // (max(threads, 1) * multiple))) * multiple
+    others = [_pool(os.getpid()).submit(work, at, min(at + share, count)) for at in range(share, count, share)]
+    try:
+        work(0, min(share, count))
+    finally:
+        for other in others:  # they write to the caller's memory, so wait even on an interrupt
+            other.result()
