@@ -10,6 +10,7 @@ class FixedPoints:
     """Fixed points, ordered by index and then by position.
 
     Ids are A1, A2, ... for stable points, S1, ... for saddles with one unstable direction, and U1, ... for the rest.
+    A centre, or a point on a line of fixed points, has index 0 but does not attract: it has a U id and comes last.
     """
 
     ids: tuple[str, ...]
@@ -20,6 +21,11 @@ class FixedPoints:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def stable(self) -> list[int]:
+        """The positions of the points that attract, which are the first ones."""
+        return [position for position, name in enumerate(self.ids) if name.startswith("A")]
 
 
 @dataclass(frozen=True)

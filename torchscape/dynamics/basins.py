@@ -1,0 +1,77 @@
+"""Where the flow takes points."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.trajectories import Trajectories
+from torchscape.dynamics.traps import Traps
+from torchscape.kernels.field import Field
+
+# The fates of trajectories that reach no known attractor.
+MOVING, RESTING, ESCAPED, UNDEFINED = -1, -2, -3, -4
+_FAR = 1e6  # box widths outside that count as infinity
+_STRIDE = 4  # steps between looks at the trajectories
+
+
+@dataclass(frozen=True)
+class Fates:
+    label: Tensor  # (M,) the attractor's number among the traps, or one of the fates above
+    x: Tensor  # (M, N) where each trajectory stopped
+    stiff: bool
+
+
+def follow(
+    box: Box,
+    x: Tensor,
+    traps: Traps,
+    steps: int,
+    *,
+    tolerance: float = 1e-4,
+    depth: float = 1.0,
+    history: list[tuple[Tensor, Tensor, Tensor]] | None = None,
+) -> Fates:
+    """Follow each point until its fate is known, for at most `steps` steps. `history` gains (rows, t, x) at each."""
+    label, end = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
+    batch = Trajectories(box, x, tolerance)
+    while len(batch) and batch.steps < steps:
+        before, since = batch.x, batch.t
+        for _ in range(_STRIDE):
+            if history is not None:
+                history.append((batch.rows, batch.t, batch.x))
+            batch.step()
+        fate = _fate(batch, traps.find(batch.x, depth), before, since)
+        label[batch.rows], end[batch.rows] = fate, batch.x
+        if history is not None:
+            history.append((batch.rows, batch.t, batch.x))
+        batch.keep(fate == MOVING)
+    return Fates(label, end, batch.stiff)
+
+
+def _fate(batch: Trajectories, trap: Tensor, before: Tensor, since: Tensor) -> Tensor:
+    box = batch.box
+    moved = ((batch.x - before) / (batch.x.abs() + 1e-9 * box.scale)).abs_().amax(1)
+    excess = box.excess(batch.x)
+    if not ((moved < 1e-10) | ~(excess < _FAR)).any():
+        return trap
+    # A trajectory at rest takes long steps; one at the edge of the drift's domain, or at a blow-up, takes none.
+    stalled = ~(batch.h > 1e-13 * batch.t)[:, 0] | (batch.h < 1e-100)[:, 0]
+    fate = torch.where((moved < 1e-10) & (batch.t > 1.001 * since)[:, 0], RESTING, MOVING)
+    fate = torch.where(stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
+    return torch.where(trap >= 0, trap, torch.where(excess < _FAR, fate, ESCAPED))
+
+
+def basin_of(field: Field, skeleton: Skeleton, x: Tensor) -> Tensor:
+    """The attractor that each of the points (M, N) flows to: its position among stable points then cycles, or -1."""
+    box, points = Box(field), skeleton.points
+    traps = Traps(box)
+    if points.stable:
+        traps.add_points(points.x[points.stable].to(field.device), points.eigenvalues[points.stable].to(field.device))
+    x = x.detach().to(field.device, torch.float64)
+    label = traps.find(x)
+    for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 64 // box.size)):
+        label[rows] = follow(box, x[rows], traps, 4000).label
+    return label.clamp_min(-1)

@@ -1,0 +1,62 @@
+"""Damped Newton's method from many starts at once."""
+
+import torch
+from torch import Tensor
+
+from torchscape.dynamics.box import Box
+
+_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_REACH = 1e3  # box widths outside at which a start is given up
+
+
+def newton(box: Box, starts: Tensor, iterations: int = 40) -> Tensor:
+    """The points near a root that the starts led to, repeats included."""
+    return torch.cat([_iterate(box, part, iterations) for part in starts.split(box.batch)])
+
+
+def newton_step(box: Box, jacobian: Tensor, drift: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """-J^-1 f and the factors of J, which is shifted a little where it is singular, as on a line of fixed points."""
+    factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
+    step = torch.linalg.lu_solve(factors, pivots, -drift[..., None])[..., 0]
+    pivot = factors.diagonal(dim1=1, dim2=2).abs()
+    singular = ~(pivot > 1e-14 * jacobian.diagonal(dim1=1, dim2=2).abs()).all(1) | ~(box.length(step) < 1e12)
+    if singular.any():
+        matrix = jacobian[singular]
+        rate = (matrix.abs() @ box.scale / box.scale).amax(1).clamp_min(1e-100)
+        shifted = matrix - 1e-8 * rate[:, None, None] * box.identity
+        factors[singular], pivots[singular], _ = torch.linalg.lu_factor_ex(shifted)
+        step = torch.linalg.lu_solve(factors, pivots, -drift[..., None])[..., 0]
+    return step, (factors, pivots)
+
+
+def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
+    fractions = x.new_tensor(_FRACTIONS)[:, None]
+    drift, failures, found = box.drift(x), x.new_zeros(len(x)), [x[:0]]
+    for iteration in range(iterations):
+        if not len(x):
+            break
+        step, factors = newton_step(box, box.jacobian(x), drift)
+        magnitude = box.magnitude(x)
+        relative = (step / magnitude).abs_().amax(1)
+        # Judge trials by the Newton step that would remain, which does not depend on the units of the equations.
+        weight = torch.maximum(magnitude, box.scale)
+        length = (step / weight).abs_().amax(1)
+        taken = fractions * (0.5 / length).clamp_max_(1)
+        trials = torch.addcmul(x, taken[..., None], step)
+        if box.nonnegative:
+            trials = torch.maximum(trials, 0.01 * x)
+        drifts = box.drift(trials)
+        remaining = torch.linalg.lu_solve(*factors, drifts.permute(1, 2, 0)).permute(2, 0, 1)
+        progress = ((remaining / weight).norm(dim=2) / (step / weight).norm(dim=1)).nan_to_num_(1e9, 1e9)
+        better = progress < 1 - 0.1 * taken
+        stuck = ~better.any(0)
+        # With no better trial, jump: that often crosses the fold that holds the iteration back.
+        choice = torch.where(stuck, 1, better.to(torch.uint8).argmax(0))
+        failures += stuck
+        last = (failures > 3) | (iteration == iterations - 1)
+        done = (relative < 1e-9) | (stuck & (relative < 1e-6)) | (last & (length < 1e-3))
+        found.append(x[done])
+        rows = (~(done | last) & (box.excess(x) < _REACH) & length.isfinite()).nonzero()[:, 0]
+        choice = choice[rows]
+        x, drift, failures = trials[choice, rows], drifts[choice, rows], failures[rows]
+    return torch.cat(found)

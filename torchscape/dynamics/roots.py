@@ -1,0 +1,141 @@
+"""The fixed points found so far: polished, told apart and classified."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.newton import newton, newton_step
+from torchscape.dynamics.starts import Sampler
+
+
+@dataclass(eq=False)
+class Root:
+    x: Tensor
+    blur: Tensor  # (N,) how far rounding may have moved it
+    eigenvalues: Tensor
+    index: int
+    neutral: int  # eigenvalues with no real part
+    attracts: bool
+    inside: bool
+
+
+class Roots:
+    def __init__(self, box: Box, sampler: Sampler) -> None:
+        self.box, self.sampler = box, sampler
+        self.all: list[Root] = []
+        self.x = self._blur = box.low.new_empty((0, box.size))
+
+    def search(self, starts: Tensor) -> list[Root]:
+        """Run Newton's method from the starts, and return the roots that are new."""
+        x = newton(self.box, starts)
+        x = x[self._novel(x, 1e-7 * self.box.magnitude(x))]
+        return [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
+
+    def _add(self, x: Tensor) -> list[Root]:
+        box = self.box
+        x, blur = self._polish(x)
+        kept = box.admits(x).nonzero()[:, 0]
+        kept = kept[self._novel(x[kept], 8 * blur[kept] + 1e-8 * box.magnitude(x[kept]))]
+        if not len(kept):
+            return []
+        x, blur = x[kept], blur[kept]
+        eigenvalues, neutral = self._spectra(x, blur)
+        index = ((eigenvalues.real > 0) & ~neutral).sum(1).tolist()
+        counts, inside = neutral.sum(1).tolist(), box.contains(x).tolist()
+        new = [
+            Root(x[i], blur[i], eigenvalues[i], index[i], counts[i], index[i] + counts[i] == 0, inside[i])
+            for i in range(len(x))
+        ]
+        self.all += new
+        self.x, self._blur = torch.cat([self.x, x]), torch.cat([self._blur, blur])
+        return new
+
+    def _novel(self, x: Tensor, tolerance: Tensor) -> Tensor:
+        """The positions of the points that repeat neither a known root nor an earlier point."""
+        rows = torch.arange(len(x), device=x.device)
+        if len(self.x) and len(x):
+            nearest = distances(x / self.box.scale, self.x / self.box.scale).argmin(1)
+            rows = rows[((x - self.x[nearest]).abs() > tolerance + 8 * self._blur[nearest]).any(1)]
+        firsts = [rows[:0]]
+        while len(rows):
+            firsts.append(rows[:1])
+            rows = rows[((x[rows] - x[rows[0]]).abs() > tolerance[rows] + tolerance[rows[0]]).any(1)]
+        return torch.cat(firsts)
+
+    def _polish(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Iterate until rounding stops the progress. Return the true roots, and how far off each may be."""
+        box = self.box
+        previous = x.new_full((len(x),), 1e-2)
+        for _ in range(200):  # A multiple root converges only linearly.
+            jacobian, drift = box.jacobian(x), box.drift(x)
+            step, factors = newton_step(box, jacobian, drift)
+            length = box.length(step)
+            moving = (length < 0.97 * previous) & ((step.abs() > 1e-15 * x.abs() + 1e-22 * box.scale).any(1))
+            if not moving.any():
+                break
+            x, previous = torch.where(moving[:, None], x + step, x), torch.where(moving, length, 0)
+            x = x.clamp_min(0) if box.nonnegative else x
+        # Over so short a distance, all that the Jacobian fails to predict is rounding.
+        nearby = x * (1 + 1e-11 * self.sampler.normal(6, 1, box.size))
+        noise = box.drift(nearby) - drift - torch.einsum("mij,kmj->kmi", jacobian, nearby - x)
+        noise = noise.nan_to_num_(0, 0, 0)
+        slack = (jacobian.abs() @ (1e-13 * x.abs() + 1e-15 * box.scale)[..., None])[..., 0]
+        genuine = (drift.abs() <= 8 * noise.abs().amax(0) + slack).all(1) & jacobian.isfinite().all(2).all(1)
+        blur = torch.linalg.lu_solve(*factors, noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
+        blur = torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale)
+        return self._snap(x[genuine], blur[genuine])
+
+    def _snap(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+        """Set to zero the coordinates that cannot be told from it, where their drift is then exactly zero."""
+        zero = x.abs() <= 8 * blur + 1e-15 * self.box.scale
+        while zero.any():
+            holds = zero & (self.box.drift(x.masked_fill(zero, 0)) == 0)
+            if holds.equal(zero):
+                break
+            zero = holds
+        return x.masked_fill(zero, 0), blur.masked_fill(zero, 0)
+
+    def _spectra(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues by falling real part, and which of them have no real part that rounding leaves sure."""
+        box = self.box
+        jacobian = box.jacobian(x)
+        values = torch.linalg.eigvals(jacobian * box.scale / box.scale[:, None])
+        values = values.gather(1, values.imag.argsort(dim=1, descending=True, stable=True))
+        values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
+        size = values.abs()
+        neutral = values.real.abs() <= 1e-10 * size + 2e-14 * size.amax(1, keepdim=True)
+        # At a multiple root the determinant changes by its own size within the blur.
+        shift = 8 * blur * self.sampler.normal(1, box.size).sign()
+        here, there = torch.linalg.slogdet(jacobian), torch.linalg.slogdet(box.jacobian(x + shift))
+        unsure = (here.sign != there.sign) | ((here.logabsdet - there.logabsdet).abs() > 0.3)
+        unsure &= box.length(blur) > 1e-14
+        return values, neutral | (unsure[:, None] & (size <= 10 * size.amin(1, keepdim=True)))
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """All Euclidean distances, without the shortcut through products that loses the small ones."""
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def by_position(box: Box, x: Tensor) -> list[int]:
+    """The order of points by first coordinate, then second, and so on, with near ties counted as ties."""
+    values, order = x.sort(0)
+    gaps = values.diff(dim=0, prepend=values[:1]) > 1e-6 * box.magnitude(values)
+    ranks = torch.empty_like(order).scatter_(0, order, gaps.cumsum(0)).tolist()
+    exact = x.tolist()
+    return sorted(range(len(x)), key=lambda row: (ranks[row], exact[row]))
+
+
+def eigenvector(box: Box, root: Root, value: Tensor) -> Tensor:
+    """The direction of a real eigenvalue, one box width long, with its first large component positive."""
+    jacobian = box.jacobian(root.x[None])[0] * box.scale / box.scale[:, None]
+    shift = value.real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().max() + 1e-100
+    factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian - shift * box.identity)
+    vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()[:, None]
+    for _ in range(3):
+        vector = torch.linalg.lu_solve(factors, pivots, vector)
+        vector = vector / vector.abs().max()
+    vector = vector[:, 0]
+    return vector * vector[(vector.abs() > 0.1).to(torch.uint8).argmax()].sign() * box.scale

@@ -1,0 +1,84 @@
+"""Where searches start. Numbers are drawn on the CPU, so that a seed means the same on every device."""
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU
+from torchscape.dynamics.box import Box
+
+
+class Sampler:
+    def __init__(self, box: Box, seed: int) -> None:
+        self.box = box
+        self._generator = torch.Generator(CPU).manual_seed(seed)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU).to(self.box.low.device)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float64, device=CPU).to(self.box.low.device)
+
+    def scattered(self, count: int) -> Tensor:
+        """Points of the box where the drift is defined: half spread evenly, half crowded towards zero."""
+        box = self.box
+        x = self._draw(count)
+        for _ in range(8):
+            usable = box.drift(x).isfinite().all(1) & box.admits(x)
+            if usable.sum() >= count:
+                break
+            x = torch.cat([x[usable], self._draw(count)])
+        return x[box.drift(x).isfinite().all(1) & box.admits(x)][:count]
+
+    def landmarks(self, count: int) -> Tensor:
+        """Starts for Newton's method alone: zero, the centre, and points on faces where concentrations vanish."""
+        box = self.box
+        special = [box.origin[None], (box.low + box.scale / 2)[None]]
+        if box.nonnegative:
+            vanishes = self.uniform(count, box.size) < self.uniform(count, 1)
+            special.append(torch.where(vanishes, box.origin, self._draw(count)))
+        return torch.cat(special)
+
+    def between(self, new: Tensor, known: Tensor, count: int) -> Tensor:
+        """Mixtures of a new point and a known one: along the line, and coordinate by coordinate."""
+        a, b = self._choose(new, count), self._choose(known, count)
+        share = self.uniform(count, 1)
+        x = torch.lerp(a, b, share)
+        x[1::4] = torch.where(self.uniform(count, self.box.size) < share, a, b)[1::4]
+        if self.box.nonnegative:
+            x[2::4] = torch.lerp((a + self.box.floor).log(), (b + self.box.floor).log(), share).exp()[2::4]
+        x[3::4] = self.around(a[3::4])
+        return x
+
+    def around(self, x: Tensor) -> Tensor:
+        """A point near each of x, at distances from a thousandth of the box to half of it."""
+        step = 0.5 * 500 ** -self.uniform(len(x), 1).square() * self.normal(*x.shape)
+        return x * (4 * step).exp() + step.abs() * self.box.floor if self.box.nonnegative else x + step * self.box.scale
+
+    def _choose(self, x: Tensor, count: int) -> Tensor:
+        return x[(self.uniform(count) * len(x)).long()]
+
+    def _draw(self, count: int) -> Tensor:
+        box = self.box
+        # A Latin hypercube leaves no wide gap in any one variable.
+        share = (self.uniform(count, box.size).argsort(0) + self.uniform(count, box.size)) / count
+        x = box.low + share * box.scale
+        decades = self.uniform(count, 1) * (9 if box.nonnegative else 4)
+        x[1::2] = torch.lerp(box.origin, x, 10 ** -(decades * self.uniform(count, box.size)))[1::2]
+        # In many dimensions even points are all alike, so some lean to the corners and the diagonal.
+        x[2::8] = (box.low + box.scale * torch.sigmoid(4 * share.logit() + 4 * self.normal(count, 1)))[2::8]
+        return self._admissible(x) if box.nonnegative else x
+
+    def _admissible(self, x: Tensor) -> Tensor:
+        """Pull the points that break a conservation law towards one that does not."""
+        box, initial = self.box, self.box.field.model.initial
+        good = box.admits(x)
+        if good.all():
+            return x
+        anchors = x[good] if initial is None else torch.cat([x[good], initial.to(x)[None]])
+        anchors = self._choose(anchors if len(anchors) else box.origin[None], len(x))
+        for _ in range(16):
+            x = torch.where(good[:, None], x, torch.lerp(anchors, x, 0.6))
+            good = box.admits(x)
+            if good.all():
+                break
+        return x
