@@ -70,7 +70,7 @@ def _lower(roots: Sequence[Expr]) -> list[Expr]:
     new: dict[Expr, Expr] = {}
     for node in ordered(roots):
         args = [new[arg] for arg in node.args]
-        new[node] = _REWRITES[node.op](*args) if node.op in _REWRITES else apply(node.op, *args) if args else node
+        new[node] = REWRITES[node.op](*args) if node.op in REWRITES else apply(node.op, *args) if args else node
     return [new[root] for root in roots]
 
 
@@ -109,7 +109,7 @@ def _asin(x: Expr) -> Expr:
     return _angle(x, apply("sqrt", (1 - x) * (1 + x)))
 
 
-_REWRITES: dict[str, Callable[..., Expr]] = {
+REWRITES: dict[str, Callable[..., Expr]] = {
     "pow": _power,
     "tan": lambda x: apply("sin", x) / apply("cos", x),
     "sinh": _sinh,
