@@ -1,6 +1,10 @@
 """What the action solver takes and returns."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from torch import Tensor
 
@@ -30,6 +34,15 @@ class Solver:
     scheme: str = "adaptive"
     steps: int = 100
     duration: float = 20.0
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Solver:
+        """From keyword options, then a model file's defaults for those that are left out or None."""
+        names = [field.name for field in fields(cls)]
+        for name in options.keys() - names:
+            raise InputError(f"Unknown option {name!r}.{suggestion(name, names)} The solver takes {', '.join(names)}.")
+        given = [*(defaults or {}).items(), *options.items()]
+        return cls(**{name: value for name, value in given if name in names and value is not None})
 
     def __post_init__(self) -> None:
         for name, choices in (("optimizer", OPTIMIZERS), ("scheme", SCHEMES)):
@@ -75,3 +88,6 @@ class Barrier:
     reason: str = ""  # why it is unconverged, and what to try
     via: tuple[str, ...] = ()  # the other attractors that a relayed path passes
     path: Path | None = None
+    # ln of the factor before exp(-action / eps) in the rate, by interpretation; None where it is not defined.
+    log_prefactor: float | None = None
+    log_ito_prefactor: float | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ from torch import Tensor
 
 from torchscape.action.results import Barrier, Solver
 from torchscape.dynamics.skeleton import Skeleton
+from torchscape.landscape.anywhere import PotentialField, potential_field
+from torchscape.landscape.rates import log_ratio, occupancy, rate_matrix
+from torchscape.landscape.sensitivity import Sensitivities, sensitivities
 from torchscape.model.model import Model, Source
 
 
@@ -22,8 +26,8 @@ class State:
     label: str  # the user's label, or else the id
     kind: str  # "point", "cycle" or "table"
     x: Tensor | None  # (N,); the mean over time for a cycle
-    potential: float | None  # above the lowest state of its group; None where a barrier that it needs is missing
-    group: int  # states are comparable only within a group; a connected landscape has one
+    potential: float | None  # above the lowest state; None outside group 0
+    group: int  # states of one group can all reach one another; the largest is 0
     log_width: float | None  # ln det(H)^(-1/2), where the Hessian H of phi exists
 
 
@@ -58,26 +62,50 @@ class Landscape:
 
     def save(self, folder: str | Path) -> Path:
         """Write a self-contained result folder that `torchscape.open` reads back."""
-        from torchscape.runs.folder import save_folder  # the one import against the layout: runs/ owns the format
+        from torchscape.runs.folder import save_folder  # late, and against the layout: runs/ owns the format
 
         return save_folder(self, folder)
 
-    # Each of these takes eps=None for the landscape's own noise strengths. NaN marks what cannot be known.
     def ratio(self, eps: Any = None) -> Tensor:
-        """(E, A) peak densities relative to the lowest state."""
-        raise NotImplementedError
+        """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own."""
+        return log_ratio(self, eps).exp()
 
     def occupancy(self, eps: Any = None) -> Tensor:
-        """(E, A) basin masses."""
-        raise NotImplementedError
+        """(E, A) basin masses. NaN if the states are not all connected."""
+        return occupancy(self, eps)
 
     def rates(self, eps: Any = None, interpretation: str = "a-type") -> Tensor:
-        """(E, A, A) rates from state i to state j."""
-        raise NotImplementedError
+        """(E, A, A) rates from state i to state j, "a-type" or "ito". NaN where a prefactor is not defined."""
+        return rate_matrix(self, eps, interpretation)
 
-    def potential(self, x: Any) -> Tensor:
-        """phi at points (M, N)."""
-        raise NotImplementedError
+    def potential(self, x: Any, **options: Any) -> Tensor:
+        """phi at points (M, N). It is NaN, with a warning, where no path converged. Options are `Solver` fields."""
+        found = self.potential_field(x, **options)
+        if missing := int((~found.converged).sum()):
+            warnings.warn(
+                f"The potential is NaN at {missing} of {len(found.value)} points, where no path converged. "
+                "potential_field(x) gives the best values reached, with their errors.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return torch.where(found.converged, found.value, torch.nan)
+
+    def potential_field(self, x: Any, **options: Any) -> PotentialField:
+        """phi at points (M, N), with its error and gradient and the attractor that each value comes from."""
+        return potential_field(self, x, options)
+
+    def sensitivities(self) -> Sensitivities:
+        """The derivative of every barrier and potential by every parameter."""
+        return sensitivities(self)
+
+    def _repr_html_(self) -> str:
+        from torchscape.report.tables import as_html
+
+        return as_html(self)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.states)} states, {len(self.barriers)} barriers"
+        return f"Landscape({self.name!r}, {counts}{'' if self.complete else ', incomplete'})"
 
     def expand(self, x: Tensor) -> Tensor:
         """The value of each of `species` at points (..., N)."""

@@ -1,0 +1,60 @@
+"""Chooses an optimiser for each path, and feeds it in chunks that fit memory."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchscape.action import adam, lbfgs, newton
+from torchscape.action.functional import Descent
+from torchscape.action.mesh import DEGREE
+from torchscape.action.precondition import whiten
+from torchscape.action.system import System
+
+# Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
+_FEW_VARIABLES = 20
+_MOST_BYTES_FOR_A_PATH = 2**30
+_MOST_FIRST_ORDER_ELEMENTS = 256
+_LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 150, 1500
+
+
+def chunk_bytes(device: torch.device) -> int:
+    """Small enough on a CPU to stay near its caches, and large enough on a GPU to fill it."""
+    return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
+
+
+def _newton_fits(elements: int, size: int) -> bool:
+    return elements * newton.bytes_per_element(size) <= _MOST_BYTES_FOR_A_PATH
+
+
+def can_descend(optimizer: str, elements: int, size: int) -> bool:
+    by_newton = optimizer in ("auto", "newton") and _newton_fits(elements, size)
+    return by_newton or optimizer != "newton" and elements <= _MOST_FIRST_ORDER_ELEMENTS
+
+
+def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer: str) -> tuple[Descent, Tensor]:
+    """Minimise on one mesh. `stalled` (B,) marks the paths on which L-BFGS has stalled, and comes back updated."""
+    elements, size = x.shape[1] // DEGREE, x.shape[2]
+    result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
+
+    def run(chosen: Tensor, bytes_per_path: int, minimise: Callable[[System, Tensor, Tensor], Descent]) -> None:
+        for rows in chosen.nonzero()[:, 0].split(max(1, chunk_bytes(x.device) // bytes_per_path)):
+            if len(rows):
+                part = minimise(system[rows], result.x[rows], slack[rows])
+                result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
+
+    def first_order(system: System, x: Tensor, slack: Tensor) -> Descent:
+        if optimizer == "adam":
+            return adam.minimise(whiten(system, x), slack)
+        return lbfgs.minimise(whiten(system, x), slack, _LBFGS_BEFORE_NEWTON if fallback else _LBFGS_ALONE)
+
+    fallback = optimizer == "auto" and _newton_fits(elements, size)
+    if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):
+        stalled = torch.ones_like(stalled)
+    elif not fallback:
+        stalled = torch.zeros_like(stalled)
+    run(~stalled, elements * lbfgs.bytes_per_element(size) + 32 * x.shape[1] ** 2, first_order)
+    if fallback:
+        stalled = stalled | ~result.settled
+    run(stalled, elements * newton.bytes_per_element(size), newton.minimise)
+    return result, stalled

@@ -1,0 +1,50 @@
+"""Why a path did not converge, and what to try."""
+
+import torch
+from torch import Tensor
+
+from torchscape.action.mesh import Mesh
+from torchscape.action.results import Solver
+from torchscape.action.system import System
+
+_SINGULAR = 1e-7
+
+
+def _meets_singular_noise(system: System, x: Tensor) -> Tensor:
+    field = system.field
+    if field.model.constant_noise:
+        return torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    # The largest variance along the path sets each variable's scale.
+    diffusion = field.diffusion(x)
+    variance = diffusion if field.model.diagonal_noise else diffusion.diagonal(dim1=-2, dim2=-1)
+    spread = system.metric(x).entries() * variance.amax(1, keepdim=True)
+    return ~(spread < 1 / _SINGULAR).flatten(1).all(1)
+
+
+def diagnose(
+    system: System, mesh: Mesh, solver: Solver, converged: Tensor, error: Tensor, remainder: Tensor, value: Tensor
+) -> list[str]:
+    """A reason for each path, empty for those that converged."""
+    reasons = [""] * len(converged)
+    rows = (~converged).nonzero()[:, 0]
+    if not len(rows):
+        return reasons
+    singular = _meets_singular_noise(system[rows], mesh.x[rows])
+    columns = rows, singular, (remainder >= error / 2)[rows], (error / value)[rows]
+    for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
+        reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"
+        if is_singular:
+            cause = "the noise vanishes in some direction on the path, as at an extinct state. Try --noise additive"
+        elif stalled and solver.optimizer in ("lbfgs", "adam"):
+            cause = f"{solver.optimizer} stalled, as it does on stiff or rotating models. Try --optimizer auto"
+        elif stalled:
+            cause = "the optimiser stalled, as it can on a kink or a very stiff drift. Try more --starts, or a looser --tolerance"
+        elif 2 * mesh.elements > solver.max_elements:
+            cause = (
+                f"{mesh.elements} elements do not resolve the path, as with fast rotation or a jump in the drift. "
+                "Try a larger --max-elements, or a looser --tolerance"
+            )
+        else:
+            cause = f"a mesh finer than {mesh.elements} elements does not fit this optimiser. Try a looser --tolerance"
+        reasons[row] = f"{reached}: {cause}."
+    return reasons

@@ -1,0 +1,79 @@
+"""What a solved mesh says about its own error, and the paths that it hands back."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.action.functional import dot, gradient, sample
+from torchscape.action.mesh import CHECKING_POINTS, Mesh, contract
+from torchscape.action.results import Path
+from torchscape.action.system import System
+
+_REST = 1e-6
+_MOST_VARIABLES_FOR_EIGENVALUES = 256
+
+
+@dataclass(frozen=True)
+class Estimate:
+    h: Tensor  # (B, E)
+    action: Tensor  # (B,) on the finer rule, so an upper bound of the minimum up to that rule's error
+    local: Tensor  # (B, E) each element's share of the error
+    effort: Tensor  # (B,)
+
+
+def relaxation_times(system: System, ends: Tensor) -> Tensor:
+    """The slowest time scale at each end (B, N) that is a fixed point, and zero at any other."""
+    field = system.field
+    points, position = ends.unique(dim=0, return_inverse=True)
+    times = torch.zeros_like(points[:, 0])
+    for rows in torch.arange(len(points), device=ends.device).split(max(1, 2**22 // field.size**2)):
+        jacobian = (field.jacobian(points[rows]) * field.scale / field.scale[:, None]).nan_to_num(0, 0, 0)
+        speed = (field.drift(points[rows]) / field.scale).abs().amax(1)
+        resting = speed <= _REST * jacobian.abs().amax((1, 2))
+        rows, jacobian = rows[resting], jacobian[resting]
+        if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES:
+            rates = torch.linalg.eigvals(jacobian).real
+        else:
+            rates = jacobian.diagonal(dim1=1, dim2=2) / 10  # a guess with a margin, which keeps the cost linear
+        times[rows] = 1 / rates.abs().amin(1)
+    times = times[position]
+    return times if system.eps is None else torch.where(system.eps.flatten() == 0, times, 0)
+
+
+def estimate(system: System, x: Tensor, relaxation: Tensor) -> Estimate:
+    """Evaluate on a finer rule. Three things count as error, each in the element where it arises:
+
+    the change of quadrature; the part of the residual that the polynomials cannot follow; and, at an end
+    that takes infinite time to leave or reach (`relaxation` (B, 2) above zero), what a longer tail would save.
+    """
+    working = sample(system, x)
+    fine = sample(system, x, working.h, CHECKING_POINTS)
+    modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
+    local = modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
+    horizon = torch.minimum(relaxation, 1e3 * fine.h.sum(1, keepdim=True))
+    for end in (0, -1):
+        local[:, end] += dot(fine.residual[end, :, end], fine.momentum[end, :, end]) / 4 * horizon[:, end]
+    return Estimate(fine.h, fine.action, local, fine.effort.sum(1))
+
+
+def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
+    at = sample(system, mesh.x, mesh.h, CHECKING_POINTS)
+    rule = at.rule
+
+    def in_order(values: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, ...]:
+        return torch.cat([first[:, None], values.movedim(0, 2).flatten(1, 2), last[:, None]], 1).unbind()
+
+    zero = torch.zeros_like(at.h[:, 0])
+    times = at.h.cumsum(1) - at.h * (1 - rule.points[:, None, None])
+    spent = at.cost.cumsum(1) - at.cost + contract(rule.running, dot(at.residual, at.momentum)) * at.h / 2
+    # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
+    slope = gradient(system, at)
+    columns = (
+        in_order(times, zero, at.h.sum(1)),
+        in_order(at.x, mesh.x[:, 0], mesh.x[:, -1]),
+        in_order(at.momentum, -slope[:, 0], slope[:, -1]),
+        in_order(spent, zero, at.action),
+        in_order(rule.weights[:, None, None] * at.h, zero, zero),
+    )
+    return [Path(*fields) for fields in zip(*columns, strict=True)]

@@ -1,0 +1,53 @@
+"""The best path so far for each of a batch of goals. A goal is one number to minimise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchscape.action.results import Path
+
+_NO_FINITE_PATH = (
+    "No path with a finite action was found: the drift is undefined or the diffusion matrix is singular on every "
+    "route tried. Check both between the two ends. For a reaction network, try --noise additive."
+)
+# Paths in flight at once, times their variables. The optimisers cut these into smaller chunks again.
+_VALUES_AT_ONCE = 2**15
+
+
+@dataclass
+class Outcome:
+    value: Tensor  # NaN where no path has a finite action
+    error: Tensor
+    to_beat: Tensor  # what another path must fall below to replace this one
+    converged: Tensor
+    origin: Tensor  # the caller's label for where the path starts
+    reasons: list[str]
+    paths: list[Path | None]
+
+    @classmethod
+    def blank(cls, goals: int, device: torch.device) -> Outcome:
+        value = torch.full((goals,), torch.nan, dtype=torch.float64, device=device)
+        error, to_beat = torch.full_like(value, torch.inf), torch.full_like(value, torch.inf)
+        origin = torch.full_like(value, -1, dtype=torch.long)
+        return cls(value, error, to_beat, origin > 0, origin, [_NO_FINITE_PATH] * goals, [None] * goals)
+
+    def record_rest(self, goals: Tensor, x: Tensor, value: float = 0.0, origin: int = 0) -> None:
+        """Settle goals whose path starts where it ends, and so takes no time and costs nothing."""
+        self.value[goals], self.error[goals], self.to_beat[goals] = value, 0, value
+        self.converged[goals], self.origin[goals] = True, origin
+        zero = x.new_zeros(2)
+        for goal, both in zip(goals.tolist(), x[:, None].repeat(1, 2, 1), strict=True):
+            self.paths[goal], self.reasons[goal] = Path(zero, both, torch.zeros_like(both), zero, zero), ""
+
+
+def in_batches(goals: int, values_each: int, device: torch.device, solve: Callable[[Tensor], Outcome]) -> Outcome:
+    """Solve the goals some rows at a time, so that the working memory does not grow with their number."""
+    at_once = max(1, _VALUES_AT_ONCE * (16 if device.type == "cuda" else 1) // values_each)
+    parts = [solve(rows) for rows in torch.arange(goals, device=device).split(at_once)]
+    columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Outcome)}
+    lists = {name: [item for part in columns.pop(name) for item in part] for name in ("reasons", "paths")}
+    return Outcome(**{name: torch.cat(column) for name, column in columns.items()}, **lists)  # type: ignore[arg-type]

@@ -1,0 +1,100 @@
+"""The action in coordinates where x'^2 + c x^2 is the identity, for the first-order optimisers.
+
+In them the number of iterations depends on neither the mesh nor the number of variables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.action.functional import gradient, sample
+from torchscape.action.mesh import DEGREE, LOBATTO_WEIGHTS, WORKING_POINTS, assemble, gauss_rule
+from torchscape.action.system import System
+
+# Rotation and correlated noise make some directions softer than the preconditioner knows.
+_SAFETY = 30
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """A function of y (B, free nodes * N), which is zero at the paths `origin`."""
+
+    evaluate: Callable[[System, Tensor], tuple[Tensor, Tensor]]  # the action and its gradient by the nodes
+    system: System
+    origin: Tensor  # (B, nodes, N)
+    modes: Tensor  # (B, nodes, free nodes)
+    gain: Tensor  # (B, free nodes, N)
+    softness: Tensor  # (B, free nodes * N) how much softer than assumed each direction could be
+
+    @classmethod
+    def of(
+        cls,
+        evaluate: Callable[[System, Tensor], tuple[Tensor, Tensor]],
+        system: System,
+        x: Tensor,
+        stiffness: Tensor,
+        mass: Tensor,
+    ) -> Whitened:
+        """`stiffness` (B, nodes, nodes) integrates x'^2, and `mass` (B, nodes) integrates x^2."""
+        root = mass[:, 1:-1].rsqrt()
+        scaled = (stiffness[:, 1:-1, 1:-1] * root[:, :, None] * root[:, None, :]).nan_to_num(0, 0, 0)
+        frequencies, modes = torch.linalg.eigh(scaled)
+        frequencies = frequencies.clamp_min(0)[..., None]
+        slowest = (torch.pi / mass.sum(1))[:, None, None].square()
+        inertia, spring = _coefficients(system, x)
+        curvature = inertia * (frequencies + slowest) + spring
+        softness = (curvature / (inertia * (frequencies + slowest))).flatten(1)
+        modes = torch.nn.functional.pad(modes * root[:, :, None], (0, 0, 1, 1))
+        return cls(evaluate, system, x, modes, curvature.rsqrt(), softness)
+
+    def __getitem__(self, rows: Tensor) -> Whitened:
+        tensors = (self.origin, self.modes, self.gain, self.softness)
+        return Whitened(self.evaluate, self.system[rows], *(tensor[rows] for tensor in tensors))
+
+    def nodes(self, y: Tensor) -> Tensor:
+        return torch.baddbmm(self.origin, self.modes, y.view_as(self.gain) * self.gain)
+
+    def __call__(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        action, slope = self.evaluate(self.system, self.nodes(y))
+        slope = (self.modes.mT @ slope).mul_(self.gain).flatten(1)
+        return torch.where(slope.sum(1).isfinite(), action, torch.inf), slope.nan_to_num_(0, 0, 0)
+
+    def remainder(self, slope: Tensor) -> Tensor:
+        """How much further the action could fall. Stiff models keep this high, so a stall never looks converged."""
+        return (slope.square() * self.softness).sum(1) * (_SAFETY / 2)
+
+
+def _coefficients(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonals of D^-1 / 2 and of J^T D^-1 J / 2, averaged over each path, as (B, 1, N).
+
+    The second comes from products with fixed random signs, so that no Jacobian is formed.
+    """
+    at = x[None, :, 1:-1]
+    inverse = system.metric(at).entries().expand_as(at)
+    signs = torch.randint(2, at.shape[2:], generator=torch.Generator().manual_seed(0), device="cpu") * 2 - 1
+    probe = inverse.sqrt() * signs.to(x.device)
+    pulled = (system.force(at, probe) - system.force(at, -probe)) / 2
+    inertia, spring = (values[0].nan_to_num(0, 0, 0).mean(1, keepdim=True) / 2 for values in (inverse, pulled**2))
+    return inertia, spring
+
+
+def _spectral_action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
+    at = sample(system, x)
+    return at.action, gradient(system, at)
+
+
+def whiten(system: System, x: Tensor) -> Whitened:
+    """The spectral-element action around the paths x."""
+    h = sample(system, x).h
+    rule = gauss_rule(WORKING_POINTS, x.device)
+    element = rule.weighted[:, WORKING_POINTS:] @ rule.basis[WORKING_POINTS:]
+    count = x.shape[1]
+    index = torch.arange(count, device=x.device).unfold(0, DEGREE + 1, DEGREE)
+    places = (index[:, :, None] * count + index[:, None, :]).flatten()
+    stiffness = x.new_zeros((len(x), count**2)).index_add_(1, places, (element / h[..., None, None]).flatten(1))
+    mass = assemble((h.new_tensor(LOBATTO_WEIGHTS)[:, None, None] * h)[..., None])[..., 0]
+    return Whitened.of(_spectral_action, system, x, stiffness.view(-1, count, count), mass)

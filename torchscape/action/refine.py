@@ -1,0 +1,172 @@
+"""The refinement loop: minimise, estimate the error, drop the starts that cannot win, double the mesh.
+
+A goal's value is the least of offset + action over its trial paths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchscape.action.descend import can_descend, descend
+from torchscape.action.diagnosis import diagnose
+from torchscape.action.estimate import estimate, relaxation_times, sampled_paths
+from torchscape.action.guesses import arc_length
+from torchscape.action.mesh import DEGREE, Mesh, interpolate
+from torchscape.action.outcome import Outcome
+from torchscape.action.results import Solver
+from torchscape.action.system import System
+from torchscape.arguments import Progress, quiet
+from torchscape.errors import InputError
+
+# An action of zero cannot have a relative error, so tiny ones are held to this share of the path's effort.
+_NEGLIGIBLE = 1e-6
+# Meshes that a start may spend above another's action before it is given up.
+_PATIENCE = 3
+_SAME_ROUTE = 0.02
+_FIRST_SLACK = 3e-4
+DEBUG = False
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Paths on meshes of one size, with what is known about each."""
+
+    x: Tensor  # (B, nodes, N)
+    goal: Tensor
+    origin: Tensor  # the caller's label for where the path starts
+    offset: Tensor
+    relaxation: Tensor  # (B, 2)
+    previous: Tensor  # the action on the mesh before
+    slack: Tensor  # the share of the action that the optimiser may leave
+    stalled: Tensor
+    behind: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        x: Tensor,
+        goal: Tensor,
+        *,
+        origin: Tensor | int = 0,
+        offset: Tensor | float = 0.0,
+        start_time: float | None = None,
+    ) -> Trials:
+        """From first paths (starts, B, nodes, N) for B goals. `start_time` is the relaxation time of a cycle."""
+        relaxation = torch.stack([relaxation_times(system[goal], x[0, :, end]) for end in (0, -1)], 1)
+        if start_time is not None:
+            relaxation[:, 0] = start_time
+        zero, unknown = torch.zeros_like(goal), torch.full_like(relaxation[:, 0], torch.inf)
+        slack = torch.full_like(unknown, _FIRST_SLACK)
+        each = (goal, zero + origin, torch.zeros_like(unknown) + offset, relaxation, unknown, slack, zero > 0, zero)
+        return cls(x.flatten(0, 1), *(torch.cat([values] * len(x)) for values in each))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Trials]) -> Trials:
+        return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def __getitem__(self, rows: Tensor) -> Trials:
+        return Trials(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def elements(self) -> int:
+        return self.x.shape[1] // DEGREE
+
+
+def refine(
+    system: System,
+    first: Sequence[Trials],
+    outcome: Outcome,
+    solver: Solver,
+    *,
+    floor: float = 0.0,
+    progress: Progress = quiet,
+) -> Outcome:
+    """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
+    waiting = [trials for trials in first if len(trials.goal)]
+    while waiting:
+        elements = min(trials.elements for trials in waiting)
+        if not can_descend(solver.optimizer, elements, system.field.size):
+            raise InputError(f"The optimizer {solver.optimizer!r} cannot hold paths of this size. Use auto.")
+        trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
+        waiting = [trials for trials in waiting if trials.elements != elements]
+        progress(f"Minimising {len(trials.goal)} paths on {elements} elements")
+        survivors = _level(system, trials, solver, floor, outcome)
+        if survivors:
+            waiting.append(survivors)
+    return outcome
+
+
+def _least(values: Tensor, goal: Tensor, start: Tensor) -> Tensor:
+    """For each path, the least value among the paths of its goal and `start`."""
+    return start.scatter_reduce(0, goal, values, "amin")[goal]
+
+
+def _leaders(values: Tensor, goal: Tensor, goals: int) -> Tensor:
+    """For each path, the row of the first path of its goal that has the least value."""
+    rows = torch.arange(len(goal), device=goal.device)
+    lowest = values == _least(values, goal, values.new_full((goals,), torch.inf))
+    return _least(torch.where(lowest, rows, len(rows)), goal, rows.new_full((goals,), len(rows)))
+
+
+def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome) -> Trials | None:
+    """Work on one mesh size, record what finishes, and return what goes on."""
+    system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
+    descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
+    trials, remainder = replace(trials, x=descent.x, stalled=stalled), descent.remainder
+    found = estimate(system, trials.x, trials.relaxation)
+    indicated = found.local.sum(1).nan_to_num(torch.inf, torch.inf)
+    value, change = trials.offset + found.action, (trials.previous - found.action).abs()
+    # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
+    error = torch.maximum(change, 3 * indicated) + remainder + 1e-14 * found.effort
+    target = solver.tolerance * torch.maximum(value, _NEGLIGIBLE * found.effort).clamp_min(floor)
+    alive = value.isfinite()
+    converged = alive & (error <= target)
+    finer = 2 * trials.elements
+    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole.field.size)
+    finished = alive if last else converged
+
+    # A path that has not converged beats one that has only if it is lower beyond doubt.
+    upper = torch.where(converged, value - error, value + 3 * indicated).nan_to_num(torch.inf, torch.inf)
+    rank = torch.where(finished, torch.where(converged, value, upper.clamp_max(1e300)), torch.inf)
+    rows = torch.arange(len(goal), device=goal.device)
+    won = ((_leaders(rank, goal, len(to_beat)) == rows) & (rank < to_beat[goal])).nonzero()[:, 0]
+    if len(won):
+        mesh, places = Mesh(trials.x, found.h)[won], goal[won]
+        to_beat[places] = upper[won].clamp_max(1e300)
+        outcome.value[places], outcome.error[places] = value[won], error[won]
+        outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
+        reasons = diagnose(system[won], mesh, solver, converged[won], error[won], remainder[won], value[won])
+        for place, path, reason in zip(places.tolist(), sampled_paths(system[won], mesh), reasons, strict=True):
+            outcome.paths[place], outcome.reasons[place] = path, reason
+
+    ceiling = _least(upper, goal, to_beat)
+    lower = value - 10 * (indicated + remainder) - change.nan_to_num(0, 0)
+    behind = torch.where(value > ceiling, trials.behind + 1, 0)
+    going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
+    leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
+    going &= (leader == rows) | ~_same_route(system, trials.x, leader)
+    if DEBUG:
+        print("E", trials.elements)
+        for i in goal.argsort(stable=True).tolist():
+            print(
+                f"  g{goal[i]} v={value[i]:.8g} ch={change[i] / value[i]:.1e} ind={indicated[i] / value[i]:.1e} rem={remainder[i] / value[i]:.1e} T={found.h[i].sum():.3g} n={int(trials.stalled[i])} {'done' if finished[i] else 'go' if going[i] else 'drop'}"
+            )
+    if not going.any():
+        return None
+    slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
+    survivors = replace(trials, previous=found.action, slack=slack, behind=behind)[going]
+    return replace(survivors, x=Mesh(survivors.x, found.h[going]).doubled(found.local[going]).x)
+
+
+def _same_route(system: System, x: Tensor, other: Tensor) -> Tensor:
+    """Whether each path runs along the path in row `other`."""
+    distance = arc_length(system.field, x)
+    marks = distance[:, -1:] * torch.linspace(0, 1, 12, dtype=x.dtype, device=x.device)
+    route = interpolate(distance, x, marks) / system.field.scale
+    extent = (route.amax(1) - route.amin(1)).amax(1)
+    return (route - route[other]).abs().amax((1, 2)) <= _SAME_ROUTE * extent

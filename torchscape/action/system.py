@@ -1,0 +1,79 @@
+"""The dynamics that a batch of paths moves in. Points have shape (Q, B, E, N)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchscape.kernels.field import Field
+
+
+@dataclass(frozen=True)
+class Metric:
+    """D^-1 at some points, or one for all of them. It is NaN where D is not positive definite."""
+
+    inverse: Tensor
+    diagonal: bool
+
+    @classmethod
+    def of(cls, field: Field, x: Tensor) -> Metric:
+        diffusion = field.diffusion(x)
+        if field.model.diagonal_noise:
+            return cls(torch.where(diffusion > 0, 1 / diffusion, torch.nan), True)
+        factor, failure = torch.linalg.cholesky_ex(diffusion)
+        identity = torch.eye(field.size, dtype=x.dtype, device=x.device)
+        root = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return cls(torch.where(failure[..., None, None] == 0, root.mT @ root, torch.nan), False)
+
+    def times(self, vector: Tensor) -> Tensor:
+        if self.diagonal:
+            return vector * self.inverse
+        return vector @ self.inverse if self.inverse.ndim == 2 else (vector[..., None, :] @ self.inverse)[..., 0, :]
+
+    def times_matrix(self, matrix: Tensor) -> Tensor:
+        return self.inverse[..., None] * matrix if self.diagonal else self.inverse @ matrix
+
+    def matrix(self) -> Tensor:
+        return torch.diag_embed(self.inverse) if self.diagonal else self.inverse
+
+    def entries(self) -> Tensor:
+        """The diagonal."""
+        return self.inverse if self.diagonal else self.inverse.diagonal(dim1=-2, dim2=-1)
+
+
+@dataclass(frozen=True)
+class System:
+    """The drift f + eps * shift, with each path's own eps. `shift` is the noise-free field of div(D + Q)."""
+
+    field: Field
+    constant_metric: Metric | None
+    shift: Field | None = None
+    eps: Tensor | None = None  # (B, 1, 1)
+
+    @classmethod
+    def of(cls, field: Field, shift: Field | None = None, eps: Tensor | None = None) -> System:
+        metric = Metric.of(field, field.low) if field.model.constant_noise else None
+        return cls(field, metric, shift, None if eps is None else eps[:, None, None])
+
+    def __getitem__(self, rows: Tensor | slice) -> System:
+        return self if self.eps is None else replace(self, eps=self.eps[rows])
+
+    def metric(self, x: Tensor) -> Metric:
+        return self.constant_metric or Metric.of(self.field, x)
+
+    def drift(self, x: Tensor) -> Tensor:
+        drift = self.field.drift(x)
+        return drift + self.eps * self.shift.drift(x) if self.shift and self.eps is not None else drift
+
+    def force(self, x: Tensor, p: Tensor) -> Tensor:
+        force = self.field.force(x, p)
+        return force + self.eps * self.shift.force(x, p) if self.shift and self.eps is not None else force
+
+    def curvature(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        mixed, second = self.field.curvature(x, p)
+        if self.shift and self.eps is not None:
+            more_mixed, more_second = self.shift.curvature(x, p)
+            return mixed + self.eps[..., None] * more_mixed, second + self.eps[..., None] * more_second
+        return mixed, second

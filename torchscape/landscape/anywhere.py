@@ -1,0 +1,99 @@
+"""phi at any point: the least, over attractors, of the attractor's potential plus the action from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchscape.action.guesses import attraction_time, bent_lines, off_cycle
+from torchscape.action.outcome import Outcome, in_batches
+from torchscape.action.refine import Trials, refine
+from torchscape.action.results import UNCONVERGED, Solver
+from torchscape.action.system import System
+from torchscape.arguments import as_points
+from torchscape.dynamics.basins import basin_of
+from torchscape.errors import InputError
+from torchscape.kernels.select import field_for
+
+if TYPE_CHECKING:
+    from torchscape.landscape.result import Landscape
+
+_AT_REST = 1e-9
+# Near the bottom of a well phi tends to zero, so its error is held to this share of the lowest barrier instead.
+_FLOOR = 1e-2
+
+
+@dataclass(frozen=True)
+class PotentialField:
+    """phi at M points. Where a path did not converge, `value` is the best that was reached, or NaN."""
+
+    value: Tensor  # (M,)
+    error: Tensor  # (M,)
+    converged: Tensor  # (M,)
+    gradient: Tensor  # (M, N)
+    state: Tensor  # (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
+
+
+def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> PotentialField:
+    if land.model is None or land.skeleton is None:
+        raise InputError(
+            "The potential away from the states needs the model's equations. A barrier table has none; for a model "
+            "written in Python, use torchscape.open(folder, model=...)."
+        )
+    if not land.states:
+        raise InputError(f"{land.name} has no attractor, so it has no potential.")
+    solver, skeleton = Solver.of(options, asdict(land.solver)), land.skeleton
+    points = as_points(x, land.model.size, land.device, "x")
+    system = System.of(field_for(land.model, land.device))
+    gradient = torch.full_like(points, torch.nan)
+
+    def solve(rows: Tensor) -> Outcome:
+        outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)
+        ends = {row: path.momentum[-1] for row, path in enumerate(outcome.paths) if path}
+        if ends:
+            gradient[rows[list(ends)]] = torch.stack(list(ends.values()))
+        outcome.paths = []  # far larger than the values, and not returned
+        return outcome
+
+    found = in_batches(len(points), land.model.size * solver.starts * (4 if skeleton.cycles else 1), land.device, solve)
+    return PotentialField(found.value, found.error, found.converged, gradient, found.origin)
+
+
+def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
+    """Solve from each point's own attractor, and then from every other whose way out could still be cheaper."""
+    field, outcome = system.field, Outcome.blank(len(x), x.device)
+    cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
+    known = {number: state for number, state in enumerate(land.states) if state.potential is not None}
+    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
+    floor = _FLOOR * min((barrier.action for barrier in solved), default=0.0)
+
+    def trials(number: int, chosen: Tensor) -> Trials:
+        state, goal = known[number], chosen.nonzero()[:, 0]
+        assert state.x is not None and state.potential is not None
+        if cycle := cycles.get(state.id):
+            first, time = off_cycle(field, cycle, x[goal], solver.starts), attraction_time(cycle)
+        else:
+            first, time = bent_lines(field, state.x.expand(len(goal), -1), x[goal], solver.starts, land.seed), None
+        return Trials.of(system, first, goal, origin=number, offset=state.potential, start_time=time)
+
+    # A point that flows to a state of unknown potential has an unknown potential too.
+    wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
+    for number, state in known.items():
+        if state.kind == "point" and state.x is not None:
+            resting = ((x - state.x) / field.scale).abs().amax(1) < _AT_REST
+            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
+            wanted &= ~resting
+    own = {number: wanted & (basin == number) for number in known}
+    refine(system, [trials(*item) for item in own.items() if item[1].any()], outcome, solver, floor=floor)
+
+    def rim(number: int) -> float:
+        exits = [barrier for barrier in land.barriers if barrier.source == known[number].id]
+        certain = land.complete and exits
+        return (known[number].potential or 0.0) + (min(b.action - b.error for b in exits) if certain else -math.inf)
+
+    others = {n: wanted & (basin != n) & ((basin < 0) | (outcome.to_beat > rim(n))) for n in known}
+    return refine(system, [trials(*item) for item in others.items() if item[1].any()], outcome, solver, floor=floor)

@@ -1,0 +1,100 @@
+"""What a reader must know about a landscape, in words: problems make it incomplete, notes do not."""
+
+from collections.abc import Iterable
+
+from torchscape.action.results import RELAYED, UNCONVERGED
+from torchscape.landscape.rates import LEAST_RARITY
+from torchscape.landscape.result import Landscape
+
+_MOST_NAMES = 8
+# A residual below this share of the lowest barrier is within the rounding of a published table.
+_NOTABLE_RESIDUAL = 0.01
+
+
+def _listed(names: Iterable[str]) -> str:
+    unique = list(dict.fromkeys(names))
+    more = len(unique) - _MOST_NAMES
+    return ", ".join(unique[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
+
+
+def problems(land: Landscape) -> list[str]:
+    found = [
+        f"The barrier from {barrier.source} to {barrier.saddle} is unconverged, and so is what rests on it. {barrier.reason}"
+        for barrier in land.barriers
+        if barrier.status == UNCONVERGED
+    ]
+    count = len({state.group for state in land.states})
+    if count > 1:
+        sets = _listed(f"({_listed(s.label for s in land.states if s.group == group)})" for group in range(count))
+        remedy = "" if land.skeleton else " Add the missing rows: each link needs a barrier in both directions."
+        found.append(
+            f"No barriers lead both ways between these groups of states: {sets}. Potentials and ratios are given "
+            f"within the first group only, and no occupancy can be given.{remedy}"
+        )
+    return found
+
+
+def notes(land: Landscape) -> list[str]:
+    return [note for note in (*_on_loops(land), *_on_prefactors(land), *_on_paths(land), _on_range(land)) if note]
+
+
+def _on_loops(land: Landscape) -> Iterable[str]:
+    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
+    lowest, errors = min((b.action for b in solved), default=0), sum(b.error for b in solved)
+    if land.cycle_residual > max(_NOTABLE_RESIDUAL * lowest, 3 * errors):
+        yield (
+            f"Potential differences fail to sum to zero round a loop of states, by {land.cycle_residual:.3g}. No "
+            "smooth potential exists: the potentials follow the Freidlin-Wentzell rule, and ratios hold for small "
+            "noise only."
+        )
+
+
+def _on_prefactors(land: Landscape) -> Iterable[str]:
+    if land.skeleton is None:
+        yield (
+            "A barrier table gives no widths and no prefactors. Occupancies are the ratios normalised, and only the "
+            "exponent -barrier / eps of each rate is known."
+        )
+        return
+    flat = [state for state in land.states if state.log_width is None]
+    if flat and len(land.states) > 1:
+        cause = "a limit cycle" if all(s.kind == "cycle" for s in flat) else "a cycle, a flat well or vanishing noise"
+        yield (
+            f"The potential has no quadratic well at {_listed(state.label for state in flat)} ({cause}), so no "
+            "prefactor is defined there. Occupancies are the ratios normalised, right in their exponent only, and so "
+            "are the rates out of such a state."
+        )
+    wells = {state.id for state in land.states if state.log_width is not None}
+    direct = [b for b in land.barriers if b.source in wells and b.status not in (RELAYED, UNCONVERGED)]
+    if saddles := _listed(str(barrier.saddle) for barrier in direct if barrier.log_prefactor is None):
+        yield f"The potential has no Hessian at {saddles}, so only the exponent of the rates over it is known."
+
+
+def _on_paths(land: Landscape) -> Iterable[str]:
+    relayed = [barrier for barrier in land.barriers if barrier.status == RELAYED]
+    if relayed:
+        routes = _listed(f"{b.source} to {b.saddle} by way of {' and '.join(b.via)}" for b in relayed)
+        yield f"Some best paths leave their basin elsewhere first: {routes}. They add nothing to the direct rates."
+    if land.model and land.model.nonnegative:
+        negative = []
+        for barrier in land.barriers:
+            if barrier.path:
+                species = land.expand(barrier.path.x)
+                if (species.amin(0) < -0.01 * species.abs().amax(0).clamp_min(1e-3 * species.max())).any():
+                    negative.append(f"{barrier.source} to {barrier.saddle}")
+        if negative:
+            yield (
+                f"The best path passes through negative concentrations for {_listed(negative)}. The equations allow "
+                "that; a system that does not has a higher barrier there."
+            )
+
+
+def _on_range(land: Landscape) -> str:
+    lowest = min((barrier.action for barrier in land.barriers if barrier.action >= 0), default=float("inf"))
+    large = [f"{eps:g}" for eps in land.eps if lowest / eps < LEAST_RARITY]
+    if not large:
+        return ""
+    return (
+        f"At eps = {_listed(large)} the lowest barrier is under {LEAST_RARITY:g} eps. Escapes over it are not rare, so "
+        "rates and occupancies are rough there. Ratios are not affected."
+    )
