@@ -1,0 +1,47 @@
+# Every target creates .venv and installs what it needs.
+PYTHON ?= python3
+# For another build, such as one for your CUDA version: make TORCH="torch --index-url ..."
+TORCH ?= torch==2.13.0
+CONFIG ?= configs/tang_fig1.toml
+export CONFIG
+
+BIN := .venv/bin
+
+.PHONY: report report-paper report-sweep lab test lint bench
+
+report: .venv/installed
+	$(BIN)/torchscape report "$$CONFIG"
+
+report-paper: .venv/installed
+	$(BIN)/python -m torchscape.report.paper results/paper
+
+report-sweep: .venv/installed
+	$(BIN)/torchscape sweep toggle --vary a=1:8:36 -o results/sweep
+	$(BIN)/torchscape report results/sweep
+
+# The tutorial is copied, so that your edits and its output stay out of the repository.
+lab: .venv/installed
+	mkdir -p results
+	test -e results/tutorial.ipynb || cp reports/tutorial.ipynb results/
+	PATH="$$PWD/$(BIN):$$PATH" jupyter lab results/tutorial.ipynb
+
+test: .venv/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-dev
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
