@@ -25,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchscape: error: {printable(str(error))}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("torchscape: interrupted. Everything saved so far is whole.", file=sys.stderr)
+        resumes = " The same command resumes the work." * (args.command in ("sweep", "simulate"))
+        print(f"torchscape: interrupted. Everything saved so far is whole.{resumes}", file=sys.stderr)
         return INTERRUPTED
     try:
         print(printable(output), flush=True)

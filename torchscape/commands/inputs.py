@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from torchscape.arguments import Progress
-from torchscape.commands.options import SOLVER_OPTIONS
+from torchscape.commands.options import SLURM_OPTIONS, SOLVER_OPTIONS
+from torchscape.errors import InputError
 from torchscape.model.load import load
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
+from torchscape.runs.cluster import slurm_options
 
 
 def load_model(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
@@ -22,6 +24,14 @@ def load_model(args: argparse.Namespace, progress: Progress) -> Model | BarrierT
     )
 
 
+def python_model(args: argparse.Namespace) -> Model | None:
+    """The model that --model names for a saved result."""
+    model = load(args.python_model) if args.python_model else None
+    if isinstance(model, BarrierTable):
+        raise InputError(f"--model takes a model written in Python, as FILE.py:NAME. {args.python_model} is a table.")
+    return model
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options that were set. The library takes the rest from the model's [run] section, or its own defaults."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
@@ -31,7 +41,15 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, "eps", "device", "seed", *SOLVER_OPTIONS)
 
 
+def cluster_options(args: argparse.Namespace) -> dict[str, Any]:
+    flags = given(args, *SLURM_OPTIONS)
+    if args.cluster == "local" and flags:
+        name = next(iter(flags))
+        hint = " The walkers' own time is --duration." * (name == "time" and args.command == "simulate")
+        raise InputError(f"--{name} is an option of Slurm. Add --cluster slurm, or leave it out.{hint}")
+    cluster = "local" if args.cluster == "local" else slurm_options(args.cluster) | flags
+    return {"cluster": cluster, "workers": args.workers, "wait": not args.no_wait}
+
+
 def output_folder(args: argparse.Namespace, suffix: str = "") -> Path:
-    if args.output:
-        return Path(args.output).expanduser()
-    return Path("results", f"{Path(args.model).stem}{suffix}")
+    return args.output or Path("results", f"{Path(args.model).stem}{suffix}")

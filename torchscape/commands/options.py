@@ -1,10 +1,10 @@
 """The commands and their options. Values are only parsed here; the library checks what they mean."""
 
 import argparse
-import math
 from collections.abc import Callable
 from typing import Any
 
+from torchscape.commands import values
 from torchscape.version import __version__
 
 _MODEL_HELP = "a TOML, SBML, edge-list or barrier-table file, file.py:name, or the name of an example"
@@ -18,6 +18,16 @@ SOLVER_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "steps": (int, "K", "time steps of the paper's scheme (default 100)"),
     "duration": (float, "T", "duration of the paper's scheme (default 20)"),
     "search_starts": (int, "N", "starting points of the search for fixed points"),
+}
+SLURM_OPTIONS = {
+    "partition": ("NAME", "the partition"),
+    "gpus": ("N", "GPUs for each task, as 1 or a100:1"),
+    "cpus": ("N", "cores for each task (default 1, or one for each GPU)"),
+    "time": ("LIMIT", "time for each task, as minutes or HH:MM:SS (default 60)"),
+    "memory": ("SIZE", "memory for each task (default 4G)"),
+    "account": ("NAME", "the account to charge"),
+    "qos": ("NAME", "the quality of service"),
+    "constraint": ("FEATURES", "what a node must have"),
 }
 
 
@@ -43,26 +53,90 @@ def build_parser() -> argparse.ArgumentParser:
     _model_options(run)
     _solver_options(run)
 
+    validate = command("validate", "check a saved landscape against simulated walkers")
+    validate.add_argument("folder", type=values.folder, metavar="DIR", help="a result folder")
+    _validation_options(validate)
+    _python_model(validate)
+    _common(validate)
+
+    report = command("report", "write the report of a result folder, or solve and validate a model first")
+    report.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run or a sweep, or {_MODEL_HELP}")
+    _output(report, "DIR, or results/MODEL")
+    report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
+    report.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")
+    _validation_options(report)
+    _python_model(report)
+    _common(report)
+    _model_options(report)
+    _solver_options(report)
+
+    sweep = command("sweep", "solve a model over a grid of parameters, or with each variable knocked down")
+    sweep.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    _assignments(
+        sweep, "--vary", "NAME=LOW:HIGH:COUNT", values.grid, "equal steps; add :log for equal ratios, or list X,Y,Z"
+    )
+    sweep.add_argument(
+        "--knockdown",
+        type=values.names,
+        nargs="?",
+        const=True,
+        metavar="X,Y",
+        help="variables to knock down in turn; all if none is named",
+    )
+    sweep.add_argument("--fold", type=values.number, metavar="X", help="how many times faster they decay (default 10)")
+    _output(sweep, "results/MODEL-sweep")
+    _common(sweep)
+    _cluster_options(sweep)
+    _model_options(sweep)
+    _solver_options(sweep)
+
+    simulate = command("simulate", "run a large ensemble of walkers, in shards that are saved as they finish")
+    simulate.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    simulate.add_argument("--walkers", type=values.count, metavar="N", help="at each eps (default 10000)")
+    simulate.add_argument("--duration", type=values.positive, metavar="T", help="model time for each walker")
+    simulate.add_argument("--dt", type=values.positive, metavar="X", help="the time step")
+    simulate.add_argument("--burn-in", type=values.number, metavar="T", help="time that the statistics leave out")
+    simulate.add_argument("--start", type=values.numbers, metavar="X,Y", help="where all start; write --start=-1,0")
+    simulate.add_argument("--bins", type=values.count, metavar="N", help="of each histogram's axis (default 64)")
+    simulate.add_argument("--shards", type=values.count, metavar="N", help="pieces to split the walkers into")
+    _interpretation(simulate, "a-type")
+    _output(simulate, "results/MODEL-simulation")
+    _common(simulate)
+    _cluster_options(simulate)
+    _model_options(simulate)
+
+    status = command("status", "say how far a sweep or a simulation is")
+    collect = command("collect", "write the results of a sweep or a simulation from its finished pieces")
+    for each in (status, collect):
+        each.add_argument("folder", type=values.folder, metavar="DIR")
+        _quiet(each)
+
     examples = command("examples", "list the example models, or print one")
     examples.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
 
 def _output(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.add_argument("-o", "--output", type=_folder, metavar="DIR", help=f"where to write (default {default})")
+    parser.add_argument("-o", "--output", type=values.folder, metavar="DIR", help=f"where to write (default {default})")
 
 
 def _common(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--eps", type=_numbers, action="extend", metavar="X,Y", help="noise strengths, such as 0.1,1")
+    parser.add_argument(
+        "--eps", type=values.numbers, action="extend", metavar="X,Y", help="noise strengths, such as 0.1,1"
+    )
     parser.add_argument("--device", metavar="NAME", help="auto, cpu, cuda or cuda:N (default auto)")
     parser.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same results (default 0)")
+    _quiet(parser)
+
+
+def _quiet(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
 
 def _model_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model")
-    _assignments(group, "--set", "NAME=VALUE", _number, "change a parameter, or an SBML species' initial value")
-    _assignments(group, "--bounds", "NAME=LOW:HIGH", _range, "where to look for states in one variable")
+    _assignments(group, "--set", "NAME=VALUE", values.number, "change a parameter, or an SBML species' initial value")
+    _assignments(group, "--bounds", "NAME=LOW:HIGH", values.interval, "where to look for states in one variable")
     group.add_argument("--noise", metavar="KIND", help="reactions or additive, for a reaction network")
     group.add_argument("--ignore-events", action="store_true", help="drop the events of an SBML model")
 
@@ -73,6 +147,34 @@ def _solver_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=purpose)
 
 
+def _cluster_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where it runs")
+    group.add_argument(
+        "--cluster", default="local", metavar="NAME", help="local (default), slurm, or a TOML file of Slurm options"
+    )
+    group.add_argument(
+        "--workers", type=int, metavar="N", help="processes or Slurm tasks (default: a process for each core or GPU)"
+    )
+    group.add_argument("--no-wait", action="store_true", help="submit to Slurm and return")
+    for name, (metavar, purpose) in SLURM_OPTIONS.items():
+        group.add_argument(f"--{name}", metavar=metavar, help=f"Slurm: {purpose}")
+
+
+def _interpretation(parser: argparse.ArgumentParser, default: str) -> None:
+    choices = ("a-type", "ito", "stratonovich")
+    parser.add_argument("--interpretation", type=str.lower, choices=choices, help=f"of the noise (default {default})")
+
+
+def _validation_options(parser: argparse.ArgumentParser) -> None:
+    _interpretation(parser, "a-type where it is available")
+    parser.add_argument("--effort", type=values.positive, metavar="X", help="simulate X times as much (default 1)")
+
+
+def _python_model(parser: argparse.ArgumentParser) -> None:
+    purpose = "the Python model that DIR was solved for, since a folder holds no code that runs"
+    parser.add_argument("--model", dest="python_model", metavar="FILE.py:NAME", help=purpose)
+
+
 def _assignments(group: Any, flag: str, form: str, parse: Callable[[str], Any], purpose: str) -> None:
     def assignment(text: str) -> tuple[str, Any]:
         name, _, value = text.rpartition("=")
@@ -81,30 +183,3 @@ def _assignments(group: Any, flag: str, form: str, parse: Callable[[str], Any], 
         return name.strip(), parse(value)
 
     group.add_argument(flag, type=assignment, action="append", default=[], metavar=form, help=f"{purpose}; repeatable")
-
-
-def _folder(text: str) -> str:
-    if not text:  # most likely an unset shell variable
-        raise argparse.ArgumentTypeError("the name is empty; use . for the current folder")
-    return text
-
-
-def _number(text: str) -> float:
-    try:
-        value = float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number, such as 2 or 0.5 or 1e-3")
-    return value
-
-
-def _numbers(text: str) -> list[float]:
-    return [_number(part) for part in text.split(",")]
-
-
-def _range(text: str) -> tuple[float, float]:
-    if text.count(":") != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form LOW:HIGH, such as 0:10")
-    low, high = map(_number, text.split(":"))
-    return low, high

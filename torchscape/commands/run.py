@@ -7,6 +7,8 @@ from torchscape.commands.inputs import load_model, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
 from torchscape.landscape.build import landscape
 from torchscape.landscape.result import Landscape
+from torchscape.model.model import Model
+from torchscape.model.table import BarrierTable
 from torchscape.runs.folder import check_folder, open_sensitivities, save_folder
 
 _MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
@@ -18,12 +20,12 @@ _NOISE = {
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
-    land = solve_and_save(args, progress)
+    land = solve_and_save(load_model(args, progress), args, progress)
     return paragraphs(summary(land), f"Saved in {land.folder}"), DONE if land.complete else DOUBTFUL
 
 
-def solve_and_save(args: argparse.Namespace, progress: Progress) -> Landscape:
-    model, folder = load_model(args, progress), output_folder(args)
+def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:
+    folder = output_folder(args)
     check_folder(folder)
     land = landscape(model, progress=progress, **solver_options(args))
     progress(f"Saving to {folder}")

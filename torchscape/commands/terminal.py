@@ -2,12 +2,14 @@
 
 import math
 import re
+import shlex
 import shutil
 import sys
 import textwrap
 import threading
 import time
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED = 0, 2, 3, 130
@@ -67,22 +69,29 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], rest: str = "") -> str:
-    """Aligned columns. Past MOST_ROWS rows it stops, and names `rest` as the file that has them all."""
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], rest: str = "", spread: bool = False) -> str:
+    """Aligned columns. Where the file `rest` has all rows, MOST_ROWS are shown: the first, or `spread` evenly."""
+    rows = list(rows)
+    hidden = max(0, len(rows) - MOST_ROWS) if rest else 0
+    if hidden:
+        rows = [rows[i * (len(rows) - 1) // (MOST_ROWS - 1) if spread else i] for i in range(MOST_ROWS)]
     cells = [[_cell(value) for value in row] for row in (header, *rows)]
-    hidden = max(0, len(cells) - 1 - MOST_ROWS) if rest else 0
-    cells = cells[: len(cells) - hidden]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
     return "\n".join(lines + [f"... and {hidden} more in {rest}"] * bool(hidden))
 
 
 def remarks(kind: str, sentences: Iterable[str]) -> str:
-    lines = (f"{kind}: {sentence}" for sentence in dict.fromkeys(sentences))
-    return "\n".join(
-        textwrap.fill(line, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-        for line in lines
-    )
+    return "\n".join(wrapped(f"{kind}: {sentence}") for sentence in dict.fromkeys(sentences))
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+
+
+def quoted(path: Path) -> str:
+    """A path as one argument of a command that the user may paste."""
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
 
 def paragraphs(*parts: str) -> str:

@@ -17,15 +17,15 @@ from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED, Path
 from torchscape.errors import InputError
+from torchscape.kernels.equation_field import MOMENTA, hamiltonian
 from torchscape.model.calculus import gradient
 from torchscape.model.evaluate import Evaluator
-from torchscape.model.graph import PARAMETERS, VARIABLES, slot, total
+from torchscape.model.graph import PARAMETERS, VARIABLES
 from torchscape.model.model import Model
 
 if TYPE_CHECKING:
     from torchscape.landscape.result import Landscape
 
-_MOMENTUM = "p"
 _ENTRIES_AT_ONCE = 1 << 22
 
 
@@ -75,18 +75,14 @@ def parameter_count(model: Model) -> int:
 
 def _equation_slopes(model: Model, paths: Sequence[Path], values: Tensor) -> Tensor:
     assert model.equations
-    p = [slot(_MOMENTUM, i) for i in range(model.size)]
-    hamiltonian = total(p[i] * entry for i, entry in enumerate(model.equations.drift)) + total(
-        (1 if i == j else 2) * p[i] * p[j] * entry for (i, j), entry in model.equations.diffusion.items()
-    )
     # Our own derivatives, because those of autograd are NaN where a Hill function of zero has its exponent varied.
-    derivatives = gradient(hamiltonian, PARAMETERS)
+    derivatives = gradient(hamiltonian(model.equations), PARAMETERS)
     evaluate = Evaluator(list(derivatives.values()))
     owner = torch.cat([path.weight.new_full(path.weight.shape, i, dtype=torch.long) for i, path in enumerate(paths)])
     x, momentum, weight = (torch.cat([getattr(path, name) for path in paths]) for name in ("x", "momentum", "weight"))
     sums = values.new_zeros(len(paths), len(derivatives))
     for rows in weight.nonzero()[:, 0].split(max(256, _ENTRIES_AT_ONCE // (len(values) + model.size))):
-        terms = evaluate({VARIABLES: x[rows], _MOMENTUM: momentum[rows], PARAMETERS: values})
+        terms = evaluate({VARIABLES: x[rows], MOMENTA: momentum[rows], PARAMETERS: values})
         sums.index_add_(0, owner[rows], -weight[rows, None] * terms)
     slopes = values.new_zeros(len(paths), len(values))
     slopes[:, list(derivatives)] = sums

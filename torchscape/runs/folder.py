@@ -1,9 +1,11 @@
 """The result folder of one landscape."""
 
+import copy
 import json
 from pathlib import Path
+from typing import Any
 
-from torchscape.arguments import CPU, Device, as_device
+from torchscape.arguments import CPU, Device, as_device, as_tensor
 from torchscape.errors import InputError
 from torchscape.landscape.result import Landscape
 from torchscape.landscape.sensitivity import Sensitivities, parameter_count, sensitivities
@@ -18,8 +20,9 @@ from torchscape.runs.model_data import (
     read_source,
     source_copy,
 )
-from torchscape.runs.parts import fingerprint, head_of, open_part, part_files, read_checked, run_id, versions
-from torchscape.runs.store import HEADS, RESULT, check_writable, digest, write_files
+from torchscape.runs.parts import fingerprint, head_of, holds_run, open_part, part_files, read_checked, versions
+from torchscape.runs.store import RESULT, SWEEP, check_kind, check_writable, digest, write_files
+from torchscape.runs.sweep_result import open_sweep
 from torchscape.runs.tables import TABLES, result_tables, to_csv
 
 PATHS, SENSITIVITIES = "paths.npz", "sensitivities"
@@ -32,13 +35,6 @@ def check_folder(folder: str | Path) -> None:
     extras = (f"{SENSITIVITIES}{suffix}" for suffix in (".json", ".npz", ".csv"))
     check_writable(folder, (RESULT, PATHS, MODEL, *TABLES, *extras))
     check_kind(Path(folder), RESULT)
-
-
-def check_kind(folder: Path, head: str) -> None:
-    """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
-    for other in HEADS:
-        if other != head and (folder / other).exists():
-            raise InputError(f"{folder} holds results of another kind ({other}). Choose another folder with -o.")
 
 
 def save_folder(land: Landscape, folder: str | Path) -> Path:
@@ -55,16 +51,35 @@ def save_folder(land: Landscape, folder: str | Path) -> Path:
     run = fingerprint(data)
     files |= result_tables(data, land.rates().tolist())
     files |= _sensitivity_files(land, run)
-    unchanged = _holds_run(folder, run)
+    unchanged = holds_run(folder, run)
     write_files(folder, {**files, RESULT: to_json(data)}, keep=lambda name: unchanged)
     land.folder = folder
     return folder
 
 
-def open_folder(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape:
-    """Read a result folder back. Nothing in it runs as code, so a model written in Python is given as `model`."""
-    folder = Path(folder)
-    head = head_of(folder.parent if folder.name in HEADS and folder.is_file() else folder)
+def open_folder(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Any:
+    """Read a folder back: the `Landscape` of a run, the `Sweep` of a sweep, or the `Ensemble` of a simulation.
+
+    Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
+    """
+    head = head_of(folder)
+    if head.name == RESULT:
+        return open_landscape(folder, model=model, device=device)
+    if model is not None:
+        raise InputError(f"{head.parent} holds a {head.stem}, which takes no model. Leave the model out.")
+    if head.name == SWEEP:
+        return open_sweep(folder)
+    from torchscape.runs.simulation_folder import open_simulation
+
+    return open_simulation(head, as_device(device))
+
+
+def open_landscape(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape:
+    head = head_of(folder)
+    if head.name != RESULT:
+        raise InputError(
+            f"{head.parent} holds a {head.stem}, not one landscape. Give the folder of a `torchscape run`."
+        )
     folder, data, chosen = head.parent, read_json(head), as_device(device)
     with reading(head):
         arrays = from_npz(read_checked(folder / PATHS, data["digests"][PATHS]))
@@ -73,6 +88,8 @@ def open_folder(folder: str | Path, *, model: Model | None = None, device: Devic
             stored = json.loads(read_checked(folder / MODEL, data["digests"][MODEL]))
             if model is not None:
                 check_same_model(model, stored, folder)
+                model = copy.copy(model)
+                model.bounds = as_tensor(stored["bounds"], CPU)
             elif model := model_from_data(stored):
                 model.source = source
         elif model is not None:
@@ -87,13 +104,6 @@ def open_sensitivities(folder: str | Path) -> Sensitivities | None:
     part = open_part(folder, SENSITIVITIES)
     with reading(Path(folder, f"{SENSITIVITIES}.json")):
         return decode(Sensitivities, *part, CPU) if part else None
-
-
-def _holds_run(folder: Path, run: str) -> bool:
-    try:
-        return run_id(folder) == run
-    except InputError:
-        return False
 
 
 def _sensitivity_files(land: Landscape, run: str) -> dict[str, bytes]:

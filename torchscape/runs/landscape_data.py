@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -19,15 +20,9 @@ _APART = ("model", "source", "folder", "device", "solver", "seed", "states", "ba
 
 def landscape_to_data(land: Landscape) -> tuple[dict[str, Any], Arrays]:
     arrays: Arrays = {}
-    ratios, occupancies = land.ratio().T.tolist(), land.occupancy().T.tolist()
     states = [
-        encode(state, arrays, f"states.{i}")
-        | {
-            "potential": finite(state.potential),
-            "ratio": [finite(value) for value in ratios[i]],
-            "occupancy": [finite(value) for value in occupancies[i]],
-        }
-        for i, state in enumerate(land.states)
+        encode(state, arrays, f"states.{i}") | {"potential": finite(state.potential)} | shares
+        for i, (state, shares) in enumerate(zip(land.states, state_shares(land, land.eps), strict=True))
     ]
     data = {
         "format": FORMAT,
@@ -72,6 +67,14 @@ def landscape_from_data(data: dict[str, Any], arrays: Arrays, model: Model | Non
     if unknown:
         raise ValueError(f"a barrier joins {unknown.pop()!r}, which is not among the states")
     return land
+
+
+def state_shares(land: Landscape, eps: Sequence[float]) -> list[dict[str, list[float | None]]]:
+    """The `ratio` and `occupancy` of each state."""
+    return [
+        {"ratio": list(map(finite, ratios)), "occupancy": list(map(finite, masses))}
+        for ratios, masses in zip(land.ratio(eps).T.tolist(), land.occupancy(eps).T.tolist(), strict=True)
+    ]
 
 
 def _barrier_row(barrier: Barrier, arrays: Arrays, key: str) -> dict[str, Any]:

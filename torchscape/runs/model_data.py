@@ -10,7 +10,7 @@ from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model, Source
-from torchscape.runs.codec import encode
+from torchscape.runs.codec import encode, to_json
 from torchscape.runs.store import SOURCE_PREFIX, digest
 
 MODEL = "model.json"
@@ -69,11 +69,26 @@ def read_source(entry: dict[str, str] | None, folder: Path) -> Source | None:
     return source if source_copy(source)[0] == entry else None
 
 
+def model_identity(model: Model) -> str:
+    """Changes with anything in a model that could change a result."""
+    data = model_to_data(model)
+    if not model.equations:
+        # Another machine may round the last digits differently.
+        data["samples"] = [f"{value:.10g}" for value in _samples(model, model.bounds).flatten().tolist()]
+        data["source"] = source_copy(model.source)[0]
+    return digest(to_json(data))
+
+
+def spread_points(bounds: Tensor, count: int) -> Tensor:
+    """Points scattered over a box by an irrational rotation: the same in every version, unlike random ones."""
+    numbers = torch.arange(1, count * len(bounds) + 1, dtype=torch.float64, device=CPU).reshape(count, -1)
+    return torch.lerp(bounds[:, 0], bounds[:, 1], (numbers**2 * 0.6180339887498949) % 1)
+
+
 def _samples(model: Model, bounds: Tensor) -> Tensor:
-    """f, and D times a vector, at points spread over a box by an irrational rotation."""
-    counts = torch.arange(1, _SAMPLES * len(bounds) + 1, dtype=torch.float64, device=CPU).reshape(_SAMPLES, -1)
-    fractions = (counts**2 * 0.6180339887498949) % 1
-    x = torch.lerp(bounds[:, 0], bounds[:, 1], fractions)
+    """f, and D times a vector, at points all over a box."""
+    x = spread_points(bounds, _SAMPLES)
+    fractions = (x - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
     with torch.no_grad():
         if model.diagonal_noise:
             noise = model.diffusion_diagonal(x) * fractions

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import os
 import platform
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,19 +12,25 @@ import numpy as np
 
 from torchscape.errors import InputError
 from torchscape.runs.codec import FORMAT, Arrays, from_npz, read_json, reading, to_json, to_npz
-from torchscape.runs.store import HEADS, digest, settle, write_files
+from torchscape.runs.store import HEADS, PLAN, digest, settle, write_files
 from torchscape.version import __version__
 
 
 def head_of(folder: str | Path) -> Path:
     """The file that says what a folder holds: result.json, sweep.json or simulation.json."""
     folder = Path(folder)
-    if not folder.is_dir():
-        raise InputError(f"There is no folder {folder}. `torchscape run MODEL -o {folder}` makes one.")
+    if folder.name in HEADS and os.path.isfile(folder):
+        folder = folder.parent
+    if os.path.isfile(folder):
+        raise InputError(f"{folder} is a file, not a result folder. `torchscape run MODEL -o DIR` makes one.")
+    if not os.path.isdir(folder):
+        raise InputError(f"There is no folder {folder}. `torchscape run MODEL -o DIR` makes one.")
     settle(folder)
     for name in HEADS:
-        if (folder / name).is_file():
+        if os.path.isfile(folder / name):
             return folder / name
+    if os.path.isfile(folder / PLAN):
+        raise InputError(f"The work in {folder} has no results yet. See `torchscape status` and `torchscape collect`.")
     raise InputError(f"{folder} holds no result.json, so it is not a result folder. `torchscape run` makes one.")
 
 
@@ -35,6 +42,13 @@ def fingerprint(data: Mapping[str, Any]) -> str:
 def run_id(folder: str | Path) -> str:
     """The fingerprint of the results now in a folder."""
     return fingerprint(read_json(head_of(folder)))
+
+
+def holds_run(folder: Path, run: str) -> bool:
+    try:
+        return run_id(folder) == run
+    except InputError:
+        return False
 
 
 def versions() -> dict[str, str]:
@@ -51,13 +65,22 @@ def part_files(name: str, data: Any, arrays: Mapping[str, np.ndarray], run: str)
 
 
 def save_part(
-    folder: str | Path, name: str, data: Any, arrays: Mapping[str, np.ndarray], *, run: str | None = None
+    folder: str | Path,
+    name: str,
+    data: Any,
+    arrays: Mapping[str, np.ndarray],
+    *,
+    run: str | None = None,
+    beside: Mapping[str, bytes] | None = None,
 ) -> None:
-    """Store strict JSON data and arrays as NAME.json and NAME.npz. `run` is the `run_id` when the work began."""
+    """Store strict JSON data and arrays as NAME.json and NAME.npz, in one step with any files `beside` them.
+
+    `run` is the `run_id` when the work began.
+    """
     current = run_id(folder)
     if run not in (None, current):
         raise InputError(f"Another run replaced the results in {folder} meanwhile. Run this command again.")
-    write_files(folder, part_files(name, data, arrays, current))
+    write_files(folder, {**part_files(name, data, arrays, current), **(beside or {})})
 
 
 def open_part(folder: str | Path, name: str) -> tuple[Any, Arrays] | None:

@@ -20,7 +20,7 @@ from filelock import FileLock
 from torchscape.errors import InputError
 from torchscape.files import write_atomically
 
-MANIFEST = "manifest.json"
+MANIFEST, PLAN = "manifest.json", "plan.json"
 RESULT, SWEEP, SIMULATION = "result.json", "sweep.json", "simulation.json"
 # Each of these vouches for the files beside it, so it is the first to go and the last to come.
 HEADS = (RESULT, SWEEP, SIMULATION)
@@ -45,6 +45,15 @@ def check_writable(folder: str | Path, names: Iterable[str] = ()) -> None:
         _refuse_foreign(folder, names, _owned(folder))
 
 
+def check_kind(folder: Path, head: str) -> None:
+    """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
+    others = [name for name in HEADS if name != head] + [PLAN] * (head == RESULT)
+    with writing_to(folder):
+        found = [name for name in others if name in _owned(folder)]
+    if found:
+        raise InputError(f"{folder} holds results of another kind ({found[0]}). Choose another folder with -o.")
+
+
 def write_files(
     folder: str | Path, files: Mapping[str, bytes | str], *, keep: Callable[[str], bool] = lambda name: True
 ) -> None:
@@ -56,7 +65,7 @@ def write_files(
     contents = {name: item.encode() if isinstance(item, str) else item for name, item in files.items()}
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / _LOCK):
+        with locked(folder):
             _finish(folder)
             owned = _owned(folder)
             for name in [name for name in contents if name not in owned and _holds(folder / name, contents[name])]:
@@ -81,9 +90,21 @@ def write_files(
 
 def settle(folder: Path) -> None:
     """Finish a change that was committed but cut short. Readers call this first."""
-    if (folder / _COMMITTED).is_dir():
-        with writing_to(folder), FileLock(folder / _LOCK):
+    if os.path.isdir(folder / _COMMITTED):
+        with writing_to(folder), locked(folder):
             _finish(folder)
+
+
+@contextlib.contextmanager
+def locked(folder: Path, seconds: float = -1) -> Iterator[None]:
+    """Keep other processes out of a folder; TimeoutError if one stays in it that long. A killed one lets go."""
+    lock = FileLock(folder / _LOCK)
+    with contextlib.suppress(NotImplementedError):  # some cluster file systems are mounted without locks
+        lock.acquire(seconds)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextlib.contextmanager

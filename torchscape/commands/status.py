@@ -1,0 +1,68 @@
+"""torchscape status"""
+
+import argparse
+from pathlib import Path
+
+from torchscape.arguments import Progress
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks
+from torchscape.errors import InputError
+from torchscape.runs.codec import read_json, reading
+from torchscape.runs.dispatch import Tally, describe_tasks, is_running, tasks_in_queue
+from torchscape.runs.grid import Grid
+from torchscape.runs.pieces import Pieces, read_plan
+from torchscape.runs.slurm import log_folder
+from torchscape.runs.store import PLAN, SWEEP
+
+_MOST_FAILURES = 8
+
+
+def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    progress(f"Reading {args.folder}")
+    return _survey(args.folder)[0], DONE
+
+
+def unfinished(folder: Path) -> tuple[str, int]:
+    """The answer of a command that has no results to write. If every piece failed, the input is at fault."""
+    text, tally = _survey(folder)
+    if len(tally.failures) == tally.total:
+        raise InputError(text)
+    return f"No results were written.\n{text}", DOUBTFUL
+
+
+def _survey(folder: Path) -> tuple[str, Tally]:
+    plan = read_plan(folder)
+    with reading(folder / PLAN):
+        pieces, head = Pieces.of(folder, plan), folder / Path(plan["head"]).name
+        describe = Grid.of(plan).describe if head.name == SWEEP else "shard {}".format
+        title, total = f"{plan['model']['name']}, {head.stem}", plan["pieces"]
+    # Asked before the pieces are counted, so that work which ends in between does not look abandoned.
+    tasks, here = tasks_in_queue(pieces), is_running(pieces)
+    tally = Tally.of(pieces, total)
+    lines = [f"{title}: {tally}"]
+    if tasks:
+        lines.append(f"Slurm tasks: {describe_tasks(tasks)}")
+    elif here:
+        lines.append("A torchscape command is working on it.")
+    elif tally.done + len(tally.failures) < total:
+        lines.append("Nothing is running. The command that started it resumes it.")
+    if log_folder(pieces).is_dir():
+        lines.append(f"Slurm's logs: {log_folder(pieces)}")
+    with reading(head):
+        written = read_json(head) if head.is_file() else {}
+        collected = written.get("pieces") == pieces.folder.name and written["pieces_done"] == tally.done
+    if not collected and (tally.done == total or tally.done and head.name == SWEEP):
+        lines.append(f"To write the results: torchscape collect {quoted(folder)}")
+    elif tally.done == total:
+        lines.append(f"The results are in {folder}")
+    failures = [f"{describe(index)}: {reason}" for index, reason in tally.failures.items()]
+    if len(failures) > _MOST_FAILURES:
+        failures[_MOST_FAILURES:] = [f"{len(failures) - _MOST_FAILURES} more; see the .failed files in {pieces.folder}"]
+    return paragraphs("\n".join(lines), remarks("Failed", failures)), tally
+
+
+def submitted(folder: Path) -> str:
+    return (
+        "Submitted to Slurm. The jobs go on if you log out.\n"
+        f"How far they are: torchscape status {quoted(folder)}\n"
+        f"When they finish: torchscape collect {quoted(folder)}"
+    )

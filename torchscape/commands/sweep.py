@@ -1,0 +1,93 @@
+"""torchscape sweep"""
+
+import argparse
+from collections import Counter
+from typing import Any
+
+from torchscape.arguments import Progress
+from torchscape.commands.inputs import cluster_options, given, load_model, output_folder, solver_options
+from torchscape.commands.status import submitted, unfinished
+from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table
+from torchscape.errors import InputError
+from torchscape.model.load import load_builder
+from torchscape.runs.sweep import sweep
+from torchscape.runs.sweep_result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit
+
+_MOST_STATES = 6
+
+
+def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    for name, count in Counter(name for name, _ in args.vary).items():
+        if count > 1:
+            raise InputError(f"--vary names {name} twice. Give one range, or list its values: {name}=1,2,5.")
+        if name in dict(args.set):
+            raise InputError(f"{name} is both set and varied. Drop --set {name}, or --vary {name}.")
+    if args.fold is not None and not args.knockdown:
+        raise InputError("--fold is the strength of a knock-down. Add --knockdown, or leave it out.")
+    options = cluster_options(args) | solver_options(args) | given(args, "knockdown", "fold")
+    folder = output_folder(args, "-sweep")
+    result = sweep(_model(args, progress), dict(args.vary), folder=folder, progress=progress, **options)
+    if args.no_wait and any(point.status == WAITING for point in result.points):
+        return paragraphs(remarks("Note", result.notes), submitted(folder)), DONE
+    return outcome(result)
+
+
+def outcome(result: Sweep) -> tuple[str, int]:
+    """What a finished or collected sweep prints, and its exit status."""
+    if all(point.status in (FAILED, WAITING) for point in result.points):
+        return unfinished(result.folder)
+    facts = (counted(len(result.points), "point"), counted(len(result.states), "state"))
+    output = paragraphs(
+        f"{result.name}: {', '.join(facts)}",
+        _barriers(result),
+        _bifurcations(result) if result.bifurcations else "",
+        remarks("Note", result.notes),
+        remarks("Problem", result.problems),
+        f"Saved in {result.folder}\nFor the report: torchscape report {quoted(result.folder)}",
+    )
+    return output, DONE if result.complete else DOUBTFUL
+
+
+def _model(args: argparse.Namespace, progress: Progress) -> Any:
+    """A function in a Python file takes the varied parameters as keywords; every other input has them by name."""
+    build = load_builder(args.model) if args.vary else None
+    if build is None:
+        return load_model(args, progress)
+    if args.bounds or args.noise or args.ignore_events:
+        raise InputError("The function sets the model's own ranges and noise. Drop those options.")
+    fixed = dict(args.set)
+    return lambda **values: build(**fixed, **values)
+
+
+def _barriers(result: Sweep) -> str:
+    states = list(result.states)[:_MOST_STATES]
+    rows = []
+    for point in result.points:
+        exits = [lowest_exit(point, state) for state in states]
+        rows.append(
+            [
+                *[point.knockdown or "(control)"] * bool(result.knockdowns),
+                *point.values.values(),
+                None if point.status in (FAILED, WAITING) else len(point.states),
+                *(each.get("barrier") for each in exits),
+                point.status,
+            ]
+        )
+    labels = [f"{'' if i else 'lowest barrier out of '}{result.states[state]}" for i, state in enumerate(states)]
+    header = [*["knock-down"] * bool(result.knockdowns), *result.axes, "states", *labels, "status"]
+    return table(header, rows, "sweep.csv", spread=bool(result.axes))
+
+
+def _bifurcations(result: Sweep) -> str:
+    def named(ids: tuple[str, ...]) -> str | None:
+        return ", ".join(result.states.get(id, id) for id in ids) or None
+
+    def others(event: Bifurcation) -> list[str]:
+        parts = [f"{name} = {value:.6g}" for name, value in event.values.items()]
+        return parts + [f"{event.knockdown} knocked down"] * bool(event.knockdown)
+
+    rows = [
+        (", ".join([event.parameter, *others(event)]), event.low, event.high, named(event.appear), named(event.vanish))
+        for event in result.bifurcations
+    ]
+    return table(("bifurcation in", "between", "and", "appear", "vanish"), rows, "bifurcations.csv")

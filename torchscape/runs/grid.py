@@ -1,0 +1,97 @@
+"""The points of a sweep, and which are neighbours."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchscape.arguments import CPU, as_tensor
+from torchscape.errors import InputError
+
+MOST_POINTS = 100_000
+_LONGEST_CHAIN, _FEWEST_CHAINS = 10, 10
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points are numbered row by row: knock-downs outermost with the control first, and the last axis innermost."""
+
+    axes: dict[str, tuple[float, ...]]
+    knockdowns: tuple[str, ...]
+
+    @classmethod
+    def of(cls, plan: Mapping[str, Any]) -> "Grid":
+        identity = plan["identity"]
+        return cls({name: tuple(values) for name, values in identity["grid"]}, tuple(dict(identity["knockdowns"])))
+
+    def __len__(self) -> int:
+        return self.block * (1 + len(self.knockdowns))
+
+    @property
+    def block(self) -> int:
+        """The number of points of the control, or of any one knock-down."""
+        return math.prod(map(len, self.axes.values()))
+
+    def values(self, index: int) -> dict[str, float]:
+        return {name: values[self._position(index, name)] for name, values in self.axes.items()}
+
+    def knockdown(self, index: int) -> str | None:
+        return (None, *self.knockdowns)[index // self.block]
+
+    def neighbours(self, index: int) -> list[int]:
+        """The points one step away along an axis, and the control of a knock-down."""
+        along = [
+            index + step * self._stride(name)
+            for name, values in self.axes.items()
+            for step in (-1, 1)
+            if 0 <= self._position(index, name) + step < len(values)
+        ]
+        return along + [index % self.block] * (index >= self.block)
+
+    def lines(self, name: str) -> list[range]:
+        """Each run of points that differ only in one parameter."""
+        stride, length = self._stride(name), len(self.axes[name])
+        return [range(i, i + stride * length, stride) for i in range(len(self)) if not self._position(i, name)]
+
+    def chains(self) -> list[range]:
+        """Runs along the last axis, in which each point starts from the one before.
+
+        They depend on the grid alone, so results do not depend on the number of workers or on interruptions.
+        """
+        row, length = self._chain_lengths()
+        starts = itertools.product(range(0, len(self), row), range(0, row, length))
+        return [range(first + start, first + min(row, start + length)) for first, start in starts]
+
+    def starts_chain(self, index: int) -> bool:
+        row, length = self._chain_lengths()
+        return index % row % length == 0
+
+    def describe(self, index: int) -> str:
+        parts = [f"{name} = {value:.6g}" for name, value in self.values(index).items()]
+        if self.knockdowns:
+            parts.append("control" if index < self.block else f"{self.knockdown(index)} knocked down")
+        return ", ".join(parts)
+
+    def _chain_lengths(self) -> tuple[int, int]:
+        row = len(list(self.axes.values())[-1]) if self.axes else 1
+        return row, min(_LONGEST_CHAIN, math.ceil(len(self) / _FEWEST_CHAINS))
+
+    def _stride(self, name: str) -> int:
+        return math.prod(map(len, list(self.axes.values())[list(self.axes).index(name) + 1 :]))
+
+    def _position(self, index: int, name: str) -> int:
+        return index // self._stride(name) % len(self.axes[name])
+
+
+def as_axes(vary: Mapping[str, Any] | None) -> dict[str, tuple[float, ...]]:
+    """Each parameter's values, rising and without repeats."""
+    if not isinstance(vary, Mapping | None):
+        raise InputError('vary must map names to values, as in {"a": numpy.linspace(1, 8, 36)}.')
+    axes = {}
+    for name, given in (vary or {}).items():
+        values = as_tensor(given, CPU, f"The values of {name}")
+        if values.ndim > 1 or not values.numel() or not values.isfinite().all():
+            raise InputError(f"The values of {name} must be a list of one or more finite numbers.")
+        axes[name] = tuple(sorted(set(values.flatten().tolist())))
+    return axes
