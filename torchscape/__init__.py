@@ -21,6 +21,7 @@ _PUBLIC = {
     "landscape": ("landscape.build", "landscape"),
     "Landscape": ("landscape.result", "Landscape"),
     "simulate": ("ensemble.simulate", "simulate"),
+    "simulate_sharded": ("runs.simulation", "simulate_sharded"),
     "validate": ("ensemble.validate", "validate"),
     "open": ("runs.folder", "open_folder"),
     "sweep": ("runs.sweep", "sweep"),

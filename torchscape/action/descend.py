@@ -23,12 +23,12 @@ def chunk_bytes(device: torch.device) -> int:
     return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
 
 
-def _newton_fits(elements: int, size: int) -> bool:
-    return elements * newton.bytes_per_element(size) <= _MOST_BYTES_FOR_A_PATH
+def _newton_fits(elements: int, system: System) -> bool:
+    return elements * newton.bytes_per_element(system) <= _MOST_BYTES_FOR_A_PATH
 
 
-def can_descend(optimizer: str, elements: int, size: int) -> bool:
-    by_newton = optimizer in ("auto", "newton") and _newton_fits(elements, size)
+def can_descend(optimizer: str, elements: int, system: System) -> bool:
+    by_newton = optimizer in ("auto", "newton") and _newton_fits(elements, system)
     return by_newton or optimizer != "newton" and elements <= _MOST_FIRST_ORDER_ELEMENTS
 
 
@@ -48,7 +48,7 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
             return adam.minimise(whiten(system, x), slack)
         return lbfgs.minimise(whiten(system, x), slack, _LBFGS_BEFORE_NEWTON if fallback else _LBFGS_ALONE)
 
-    fallback = optimizer == "auto" and _newton_fits(elements, size)
+    fallback = optimizer == "auto" and _newton_fits(elements, system)
     if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):
         stalled = torch.ones_like(stalled)
     elif not fallback:
@@ -56,5 +56,5 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     run(~stalled, elements * lbfgs.bytes_per_element(size) + 32 * x.shape[1] ** 2, first_order)
     if fallback:
         stalled = stalled | ~result.settled
-    run(stalled, elements * newton.bytes_per_element(size), newton.minimise)
+    run(stalled, elements * newton.bytes_per_element(system), newton.minimise)
     return result, stalled

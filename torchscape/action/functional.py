@@ -14,7 +14,7 @@ from torch import Tensor
 from torchscape.action.mesh import WORKING_POINTS, Rule, assemble, by_element, contract, gauss_rule
 from torchscape.action.system import Metric, System
 
-_TINY = 1e-280
+TINY = 1e-280
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -55,8 +55,8 @@ def sample(system: System, x: Tensor, h: Tensor | None = None, points: int = WOR
     position = offset + nodes[0]
     drift, metric = system.drift(position), system.metric(position)
     weighted_slope, weighted_drift = metric.times(slope), metric.times(drift)
-    a = contract(rule.weights, dot(slope, weighted_slope)) + _TINY
-    c = contract(rule.weights, dot(drift, weighted_drift)) + _TINY
+    a = contract(rule.weights, dot(slope, weighted_slope)) + TINY
+    c = contract(rule.weights, dot(drift, weighted_drift)) + TINY
     if h is None:
         h = (a / c).sqrt()
     rate = h.reciprocal()[..., None]

@@ -16,6 +16,8 @@ NODES = np.array([0, (1 - (3 / 7) ** 0.5) / 2, 0.5, (1 + (3 / 7) ** 0.5) / 2, 1]
 LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 # Gauss points of the rule that the optimisers see, and of the finer rule that checks their result.
 WORKING_POINTS, CHECKING_POINTS = 6, 11
+# The order of an element's nodes in its Newton system.
+INNER_FIRST = [*range(1, DEGREE), 0, DEGREE]
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, DEGREE))
 
 

@@ -90,7 +90,7 @@ def refine(
     waiting = [trials for trials in first if len(trials.goal)]
     while waiting:
         elements = min(trials.elements for trials in waiting)
-        if not can_descend(solver.optimizer, elements, system.field.size):
+        if not can_descend(solver.optimizer, elements, system):
             raise InputError(f"The optimizer {solver.optimizer!r} cannot hold paths of this size. Use auto.")
         trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
         waiting = [trials for trials in waiting if trials.elements != elements]
@@ -127,7 +127,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     alive = value.isfinite()
     converged = alive & (error <= target)
     finer = 2 * trials.elements
-    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole.field.size)
+    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole)
     finished = alive if last else converged
 
     # A path that has not converged beats one that has only if it is lower beyond doubt.

@@ -22,7 +22,7 @@ def hamiltonian(equations: Equations) -> Expr:
     return total(p[i] * rate for i, rate in enumerate(equations.drift)) + noise
 
 
-def _program(equations: Equations, task: str) -> Program:
+def program_for(equations: Equations, task: str) -> Program:
     size = len(equations.drift)
     points, phase = {VARIABLES: size}, {VARIABLES: size, MOMENTA: size}
     noise = equations.diffusion
@@ -54,14 +54,17 @@ class EquationField(Field):
         self.parameters = torch.tensor(list(model.parameters.values()), dtype=torch.float64, device=device)
         self._build, self._kernels = build, kernels
 
-    def _run(self, task: str, *inputs: Tensor) -> list[Tensor]:
+    def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:
         if task not in self._kernels:
             assert self.model.equations
-            self._kernels[task] = self._build(_program(self.model.equations, task))
+            self._kernels[task] = self._build(program(self.model.equations, task))
+        return self._kernels[task]
+
+    def _run(self, task: str, *inputs: Tensor) -> list[Tensor]:
         batch = inputs[0].shape[:-1]
         if len(batch) == 1:
-            return self._kernels[task](self.parameters, *inputs)
-        outputs = self._kernels[task](self.parameters, *(array.reshape(-1, self.size) for array in inputs))
+            return self.kernel(task)(self.parameters, *inputs)
+        outputs = self.kernel(task)(self.parameters, *(array.reshape(-1, self.size) for array in inputs))
         return [output.view(*batch, *output.shape[1:]) for output in outputs]
 
     def drift(self, x: Tensor) -> Tensor:
