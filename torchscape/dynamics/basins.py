@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.box import MATRIX_ENTRIES, Box, clearance
 from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.trails import Trail, trails_from
 from torchscape.dynamics.trajectories import Trajectories
 from torchscape.dynamics.traps import Traps
 from torchscape.kernels.field import Field
@@ -19,9 +20,10 @@ _STRIDE = 4  # steps between looks at the trajectories
 
 @dataclass(frozen=True)
 class Fates:
-    label: Tensor  # (M,) the attractor's number among the traps, or one of the fates above
+    label: Tensor  # (M,) that of a trap, or one of the fates above
     x: Tensor  # (M, N) where each trajectory stopped
     stiff: bool
+    trails: list[Trail]
 
 
 def follow(
@@ -32,23 +34,24 @@ def follow(
     *,
     tolerance: float = 1e-4,
     depth: float = 1.0,
-    history: list[tuple[Tensor, Tensor, Tensor]] | None = None,
+    stiff: bool = False,
+    watch: int = 0,
 ) -> Fates:
-    """Follow each point until its fate is known, for at most `steps` steps. `history` gains (rows, t, x) at each."""
+    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` leave trails."""
     label, end = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
-    batch = Trajectories(box, x, tolerance)
+    batch, history = Trajectories(box, x, tolerance, stiff=stiff), []
+    if watch and len(x):
+        history.append((batch.rows[:watch], batch.t[:watch], batch.x[:watch]))
     while len(batch) and batch.steps < steps:
-        before, since = batch.x, batch.t
+        before, since, watched = batch.x, batch.t, int((batch.rows < watch).sum()) if watch else 0
         for _ in range(_STRIDE):
-            if history is not None:
-                history.append((batch.rows, batch.t, batch.x))
             batch.step()
+            if watched:
+                history.append((batch.rows[:watched], batch.t[:watched], batch.x[:watched].clone()))
         fate = _fate(batch, traps.find(batch.x, depth), before, since)
         label[batch.rows], end[batch.rows] = fate, batch.x
-        if history is not None:
-            history.append((batch.rows, batch.t, batch.x))
         batch.keep(fate == MOVING)
-    return Fates(label, end, batch.stiff)
+    return Fates(label, end, batch.stiff, trails_from(history))
 
 
 def _fate(batch: Trajectories, trap: Tensor, before: Tensor, since: Tensor) -> Tensor:
@@ -66,12 +69,23 @@ def _fate(batch: Trajectories, trap: Tensor, before: Tensor, since: Tensor) -> T
 
 def basin_of(field: Field, skeleton: Skeleton, x: Tensor) -> Tensor:
     """The attractor that each of the points (M, N) flows to: its position among stable points then cycles, or -1."""
-    box, points = Box(field), skeleton.points
-    traps = Traps(box)
-    if points.stable:
-        traps.add_points(points.x[points.stable].to(field.device), points.eigenvalues[points.stable].to(field.device))
+    box = Box(field)
+    traps = _traps_of(box, skeleton)
     x = x.detach().to(field.device, torch.float64)
     label = traps.find(x)
     for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 64 // box.size)):
-        label[rows] = follow(box, x[rows], traps, 4000).label
+        label[rows] = follow(box, x[rows], traps, 4000, tolerance=1e-5).label
     return label.clamp_min(-1)
+
+
+def _traps_of(box: Box, skeleton: Skeleton) -> Traps:
+    traps, points, device = Traps(box), skeleton.points, box.low.device
+    x, hyperbolic = points.x.to(device), points.hyperbolic.tolist()
+    if rows := [row for row in points.stable if hyperbolic[row]]:
+        traps.add_points(rows, x[rows], points.eigenvalues[rows].to(device))
+    for row in points.stable:
+        if not hyperbolic[row]:
+            traps.add_ball(row, x[row], 0.1 * min(0.25, float(clearance(box, x[row : row + 1], x))))
+    for label, cycle in enumerate(skeleton.cycles, len(points.stable)):
+        traps.add_cycle(label, cycle.x.to(device), x)
+    return traps

@@ -54,3 +54,14 @@ class Box:
             inward = self.field.jacobian(torch.lerp(x, self.low + 0.618 * self.scale, 1e-14))
             jacobian = torch.where(jacobian.isfinite(), jacobian, inward)
         return jacobian
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """All Euclidean distances, without the shortcut through products that loses the small ones."""
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def clearance(box: Box, x: Tensor, roots: Tensor) -> Tensor:
+    """The distance in box widths from each of the points (M, N) to the nearest root but itself, at most 1."""
+    apart = distances(x / box.scale, roots / box.scale)
+    return apart.masked_fill(apart == 0, 1).amin(1).clamp_max(1)

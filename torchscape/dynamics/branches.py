@@ -5,55 +5,76 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.dynamics.atlas import Atlas
 from torchscape.dynamics.basins import follow
-from torchscape.dynamics.box import Box
-from torchscape.dynamics.roots import Root, distances, eigenvector
-from torchscape.dynamics.steppers import explicit_step, implicit_step
-from torchscape.dynamics.traps import Traps
+from torchscape.dynamics.box import clearance
+from torchscape.dynamics.cycles import Orbit
+from torchscape.dynamics.roots import Root, eigenvector
+from torchscape.dynamics.trails import Trail, extent, filled
 
+BARRED = -5  # the label of a branch that would need negative concentrations
 _PIECES = 4  # straight pieces for each step of the integrator
+_TOLERANCE = 1e-6
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Descent:
     """A branch while the search still runs."""
 
-    saddle: Root
     label: int
-    t: Tensor
-    x: Tensor
+    inward: bool  # whether it starts inside the box
+    trail: Trail
 
 
-def departures(box: Box, saddles: list[Root], known: Tensor) -> Tensor:
+def descend(atlas: Atlas, saddles: list[Root]) -> list[tuple[Descent, Descent]]:
+    """Follow both branches of each saddle. Only those that start inside the box may add attractors."""
+    box, x = atlas.box, _departures(atlas, saddles)
+    # On a face where a concentration is zero, the direction along the face has rounding across it.
+    x = torch.where(x > -1e-12 * box.scale, x.abs(), x) if box.nonnegative else x
+    allowed = box.admits(x) & box.drift(x).isfinite().all(1)
+    inward = allowed & box.contains(x)
+    found = [Descent(BARRED, False, Trail(x.new_zeros(1), point[None])) for point in x]
+    for inside, rows in ((True, inward), (False, allowed & ~inward)):
+        if rows.any():
+            if inside:
+                fates = atlas.settle(x[rows], tolerance=_TOLERANCE, trace=True)
+            else:
+                fates = follow(box, x[rows], atlas.traps, 600, tolerance=_TOLERANCE, watch=len(x))
+            for row, label, trail in zip(
+                rows.nonzero()[:, 0].tolist(), fates.label.tolist(), fates.trails, strict=True
+            ):
+                found[row] = Descent(label, inside, trail)
+    return list(zip(found[::2], found[1::2], strict=True))
+
+
+def as_curve(atlas: Atlas, saddle: Root, descent: Descent, attractor: Root | Orbit | None) -> Trail:
+    """A branch from the saddle itself to a point on its attractor."""
+    box = atlas.box
+    t, x = filled(box, descent.trail, _PIECES) if len(descent.trail.t) > 1 else descent.trail
+    if descent.label == BARRED:
+        return Trail(t, saddle.x[None])
+
+    def time_between(place: Tensor, point: Tensor) -> Tensor:
+        """About one e-folding time, where the point is fixed."""
+        return (box.length(place - point) / box.length(box.drift(place[None]))).nan_to_num(0, 0)
+
+    t, x = torch.cat([t[:1], t + time_between(x[0], saddle.x)]), torch.cat([saddle.x[None], x])
+    if attractor:
+        end = attractor.x
+        if isinstance(attractor, Orbit):
+            end = end[((end - x[-1]) / extent(box, end)).norm(dim=1).argmin()]
+        t, x = torch.cat([t, t[-1:] * (1 + 1e-12) + time_between(x[-1], end)]), torch.cat([x, end[None]])
+    rising = t.diff(prepend=t[:1] - 1) > 0
+    return Trail(t[rising], x[rising])
+
+
+def _departures(atlas: Atlas, saddles: list[Root]) -> Tensor:
     """Two points for each saddle, just off it along the unstable direction, and far nearer than any other root."""
-    x = torch.stack([saddle.x for saddle in saddles])
-    apart = distances(x / box.scale, known / box.scale)
-    offset = 1e-3 * apart.masked_fill(apart == 0, 1).amin(1, keepdim=True).clamp_max(0.3)
-    step = offset * torch.stack([eigenvector(box, saddle, saddle.eigenvalues[0]) for saddle in saddles])
+    box, x = atlas.box, torch.stack([saddle.x for saddle in saddles])
+    direction = torch.stack([eigenvector(box, saddle, saddle.eigenvalues[0]) for saddle in saddles])
+    offset = 1e-3 * clearance(box, x, atlas.roots.x).clamp_max(0.3)
+    if box.nonnegative:  # a small concentration must not be stepped over
+        room = (x / direction.abs()).masked_fill(x == 0, 1).amin(1)
+        offset = torch.minimum(offset, (0.1 * room).clamp_min(1e-9))
+    step = offset[:, None] * direction
     return torch.stack([x - step, x + step], 1).flatten(0, 1)
-
-
-def descend(box: Box, x: Tensor, traps: Traps, steps: int) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-    """Follow points deep into the traps. Return their fates, and the times and places of each."""
-    history: list[tuple[Tensor, Tensor, Tensor]] = []
-    fates = follow(box, x, traps, steps, tolerance=1e-6, depth=0.02, history=history)
-    trap = traps.find(fates.x)
-    rows, t, x = (torch.cat(part) for part in zip(*history, strict=True))
-    order = rows.argsort(stable=True)
-    rows, t, x = rows[order], t[order], x[order]
-    fresh = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows.diff() > 0) | (t[:, 0].diff() > 0)])
-    rows, t, x = rows[fresh], t[fresh], x[fresh]
-    # Fill each step in with shorter ones from its start.
-    h = t.diff(dim=0, append=t[-1:]).clamp_min(0)
-    inner = (h[:, 0] > 1e-12 * t[:, 0]).nonzero()[:, 0].repeat_interleave(_PIECES - 1)
-    if len(inner):
-        part = (
-            h[inner] * (torch.arange(len(inner), dtype=h.dtype, device=h.device)[:, None] % (_PIECES - 1) + 1) / _PIECES
-        )
-        filled = (implicit_step if fates.stiff else explicit_step)(box, x[inner], box.drift(x[inner]), part).x
-        finite = filled.isfinite().all(1)
-        order = torch.cat([torch.arange(len(x), device=x.device), inner[finite]]).argsort(stable=True)
-        pairs = (rows, rows[inner]), (t, t[inner] + part), (x, filled)
-        rows, t, x = (torch.cat([old, new[finite]])[order] for old, new in pairs)
-    counts = rows.bincount().tolist()
-    return torch.where(trap >= 0, trap, fates.label), list(zip(t[:, 0].split(counts), x.split(counts), strict=True))

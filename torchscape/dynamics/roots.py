@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import Box
+from torchscape.dynamics.box import Box, clearance, distances
+from torchscape.dynamics.degenerate import neutral_motion, on_continuum
 from torchscape.dynamics.newton import newton, newton_step
 from torchscape.dynamics.starts import Sampler
+
+_MOST_DEGENERATE = 64  # more roots than this that are not hyperbolic are no coincidence
 
 
 @dataclass(eq=False)
@@ -19,6 +22,8 @@ class Root:
     neutral: int  # eigenvalues with no real part
     attracts: bool
     inside: bool
+    continuum: bool = False  # it stands for a line or surface of fixed points
+    reach: float = 0.0  # if it is not hyperbolic: the distance, in box widths, at which the flow was examined
 
 
 class Roots:
@@ -27,11 +32,31 @@ class Roots:
         self.all: list[Root] = []
         self.x = self._blur = box.low.new_empty((0, box.size))
 
-    def search(self, starts: Tensor) -> list[Root]:
-        """Run Newton's method from the starts, and return the roots that are new."""
+    def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
+        """Run Newton's method from the starts, and return the new roots up to `reach` box widths outside."""
         x = newton(self.box, starts)
+        x = x[self.box.excess(x) < reach]
         x = x[self._novel(x, 1e-7 * self.box.magnitude(x))]
-        return [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
+        new = [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
+        for root in new:
+            if root.neutral and not root.index and not root.continuum:
+                self._examine(root)
+        return new
+
+    def nearest(self, x: Tensor) -> tuple[Root | None, float]:
+        """The root nearest to a point, and the largest relative difference between their coordinates."""
+        if not self.all:
+            return None, float("inf")
+        gap, row = ((self.x - x) / self.box.magnitude(x)).abs().amax(1).min(0)
+        return self.all[int(row)], float(gap)
+
+    def _examine(self, root: Root) -> None:
+        """Let the flow itself say whether a root that is not hyperbolic attracts, or parts two basins."""
+        for radius in (0.05, 0.005):
+            root.reach = min(radius, 4 * radius * float(clearance(self.box, root.x[None], self.x)))
+            if motion := neutral_motion(self.box, root.x, root.neutral, root.reach):
+                root.attracts, root.index = motion < 0, root.neutral * (motion > 0)
+                return
 
     def _add(self, x: Tensor) -> list[Root]:
         box = self.box
@@ -48,9 +73,27 @@ class Roots:
             Root(x[i], blur[i], eigenvalues[i], index[i], counts[i], index[i] + counts[i] == 0, inside[i])
             for i in range(len(x))
         ]
+        flat = neutral.any(1).nonzero()[:, 0]
+        for row in flat[on_continuum(box, x[flat])].tolist() if len(flat) else ():
+            new[row].continuum = True
+        new = self._without_repeated_lines(new)
         self.all += new
-        self.x, self._blur = torch.cat([self.x, x]), torch.cat([self._blur, blur])
+        self.x = torch.cat([self.x, *(root.x[None] for root in new)])
+        self._blur = torch.cat([self._blur, *(root.blur[None] for root in new)])
         return new
+
+    def _without_repeated_lines(self, new: list[Root]) -> list[Root]:
+        """Keep one root for each kind of continuum. Where one crosses or ends, its roots pass for isolated ones."""
+        kinds = {(root.index, root.inside) for root in self.all if root.continuum}
+        kept, flat = [], sum(root.neutral > 0 for root in self.all)
+        for root in sorted(new, key=lambda root: not root.continuum):
+            root.continuum |= root.neutral > 0 and (bool(kinds) or flat >= _MOST_DEGENERATE)
+            if not (root.continuum and (root.index, root.inside) in kinds):
+                kept.append(root)
+                flat += root.neutral > 0
+            if root.continuum:
+                kinds.add((root.index, root.inside))
+        return kept
 
     def _novel(self, x: Tensor, tolerance: Tensor) -> Tensor:
         """The positions of the points that repeat neither a known root nor an earlier point."""
@@ -112,11 +155,6 @@ class Roots:
         unsure = (here.sign != there.sign) | ((here.logabsdet - there.logabsdet).abs() > 0.3)
         unsure &= box.length(blur) > 1e-14
         return values, neutral | (unsure[:, None] & (size <= 10 * size.amin(1, keepdim=True)))
-
-
-def distances(a: Tensor, b: Tensor) -> Tensor:
-    """All Euclidean distances, without the shortcut through products that loses the small ones."""
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def by_position(box: Box, x: Tensor) -> list[int]:

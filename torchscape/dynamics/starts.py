@@ -40,7 +40,7 @@ class Sampler:
 
     def between(self, new: Tensor, known: Tensor, count: int) -> Tensor:
         """Mixtures of a new point and a known one: along the line, and coordinate by coordinate."""
-        a, b = self._choose(new, count), self._choose(known, count)
+        a, b = self.choose(new, count), self.choose(known, count)
         share = self.uniform(count, 1)
         x = torch.lerp(a, b, share)
         x[1::4] = torch.where(self.uniform(count, self.box.size) < share, a, b)[1::4]
@@ -54,7 +54,13 @@ class Sampler:
         step = 0.5 * 500 ** -self.uniform(len(x), 1).square() * self.normal(*x.shape)
         return x * (4 * step).exp() + step.abs() * self.box.floor if self.box.nonnegative else x + step * self.box.scale
 
-    def _choose(self, x: Tensor, count: int) -> Tensor:
+    def nudged(self, x: Tensor, size: float = 1e-6) -> Tensor:
+        """Each of x, moved at random by about this share of its own size."""
+        moved = x + size * self.box.magnitude(x) * self.normal(*x.shape)
+        moved = moved.abs() if self.box.nonnegative else moved
+        return torch.where(self.box.admits(moved)[:, None], moved, x)
+
+    def choose(self, x: Tensor, count: int) -> Tensor:
         return x[(self.uniform(count) * len(x)).long()]
 
     def _draw(self, count: int) -> Tensor:
@@ -75,7 +81,7 @@ class Sampler:
         if good.all():
             return x
         anchors = x[good] if initial is None else torch.cat([x[good], initial.to(x)[None]])
-        anchors = self._choose(anchors if len(anchors) else box.origin[None], len(x))
+        anchors = self.choose(anchors if len(anchors) else box.origin[None], len(x))
         for _ in range(16):
             x = torch.where(good[:, None], x, torch.lerp(anchors, x, 0.6))
             good = box.admits(x)

@@ -10,10 +10,13 @@ from torchscape.dynamics.steppers import Step, explicit_step, implicit_step
 
 
 class Trajectories:
-    """`rows` says which of the starting points are still followed; `x`, `drift`, `t` and `h` hold only those."""
+    """`rows` says which of the starting points are still followed; `x`, `drift`, `t` and `h` hold only those.
 
-    def __init__(self, box: Box, x: Tensor, tolerance: float, *, stiff: bool = False) -> None:
-        self.box, self.tolerance, self.stiff = box, tolerance, stiff
+    With `lockstep`, all take the same steps, so that they can be compared at equal times.
+    """
+
+    def __init__(self, box: Box, x: Tensor, tolerance: float, *, stiff: bool = False, lockstep: bool = False) -> None:
+        self.box, self.tolerance, self.stiff, self.lockstep = box, tolerance, stiff, lockstep
         self.x, self.drift = x, box.drift(x)
         self.rows = torch.arange(len(x), device=x.device)
         self.t = x.new_zeros((len(x), 1))
@@ -37,6 +40,7 @@ class Trajectories:
     def step(self, until: Tensor | None = None) -> None:
         """Try one step on each trajectory, not past its time in `until`. One that fails stays where it is."""
         h = self.h if until is None else torch.minimum(self.h, until - self.t).clamp_min_(1e-200)
+        h = h.amin(0, keepdim=True).expand_as(h) if self.lockstep else h
         step = self.method(self.box, self.x, self.drift, h)
         magnitude = self.box.magnitude(step.x)
         error = (step.error / magnitude).abs_().amax(1, keepdim=True)
@@ -44,7 +48,7 @@ class Trajectories:
         # The error must be small beside the move too, or a long implicit step could settle on an unstable point.
         allowed = moved.mul_(0.01).clamp_(min(1e-11, self.tolerance), self.tolerance)
         ratio = (error / allowed).add_(step.drift.sum(1, keepdim=True), alpha=1e-300).abs_().nan_to_num_(1e9)
-        accepted = ratio <= 1
+        accepted = (ratio.max() if self.lockstep else ratio) <= 1
         x = step.x
         if self.box.nonnegative:
             # Reflect an overshoot: exactly zero would be a face that the flow cannot leave.

@@ -3,38 +3,67 @@
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.box import MATRIX_ENTRIES, Box, distances
 from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.trails import extent
+
+_TUBE = 0.01  # the radius of the trap round a cycle, in extents of the cycle
 
 
 class Traps:
-    """Attractors are numbered in the order in which they were added."""
+    """Each trap carries the label of its attractor."""
 
     def __init__(self, box: Box) -> None:
-        self.box, self.count = box, 0
+        self.box = box
         self._labels = torch.empty(0, dtype=torch.long, device=box.low.device)
         self._centres = box.low.new_empty((0, 1, box.size))
         self._shapes = box.low.new_empty((0, box.size, box.size))  # each maps its ellipsoid to the unit ball
+        self._tubes: list[tuple[int, Tube]] = []
 
-    def add_points(self, x: Tensor, eigenvalues: Tensor) -> None:
+    def add_points(self, labels: list[int], x: Tensor, eigenvalues: Tensor) -> None:
         """Add hyperbolic stable points."""
-        for part, values in zip(x.split(self.box.batch), eigenvalues.split(self.box.batch), strict=True):
-            self._add(part, _ellipsoids(self.box, part, values))
+        parts = zip(x.split(self.box.batch), eigenvalues.split(self.box.batch), strict=True)
+        self._add(labels, x, torch.cat([_ellipsoids(self.box, *part) for part in parts]))
+
+    def add_ball(self, label: int, x: Tensor, radius: float) -> None:
+        """Add a stable point that is not hyperbolic, with a radius in box widths."""
+        self._tubes.append((label, Tube(x[None], self.box.scale, radius)))
+
+    def add_cycle(self, label: int, x: Tensor, roots: Tensor) -> None:
+        """Add a cycle (K, N). Its trap keeps well clear of the fixed points."""
+        unit = extent(self.box, x)
+        clearance = float(distances(roots / unit, x / unit).min()) if len(roots) else 1.0
+        self._tubes.append((label, Tube(x, unit, min(_TUBE, clearance / 4))))
 
     def find(self, x: Tensor, depth: float = 1.0) -> Tensor:
-        """The attractor that holds each point, or -1. A `depth` below 1 shrinks the traps."""
-        if not len(self._labels):
-            return torch.full((len(x),), -1, dtype=torch.long, device=x.device)
-        found = []
-        for part in x.split(max(1, MATRIX_ENTRIES // self._centres.numel())):
-            radius, nearest = ((part - self._centres) @ self._shapes).square_().sum(2).min(0)
-            found.append(torch.where(radius < depth**2, self._labels[nearest], -1))
-        return torch.cat(found)
+        """The label of the trap that holds each point, or -1. A `depth` below 1 shrinks those of hyperbolic points."""
+        found = torch.full((len(x),), -1, dtype=torch.long, device=x.device)
+        if len(self._labels):
+            at_once = max(1, MATRIX_ENTRIES // self._centres.numel())
+            for part, labels in zip(x.split(at_once), found.split(at_once), strict=True):
+                radius, nearest = ((part - self._centres) @ self._shapes).square_().sum(2).min(0)
+                labels.copy_(torch.where(radius < depth**2, self._labels[nearest], -1))
+        for label, tube in self._tubes:
+            found.masked_fill_(tube.holds(x), label)
+        return found
 
-    def _add(self, x: Tensor, shapes: Tensor) -> None:
-        self._labels = torch.cat([self._labels, self.count + torch.arange(len(x), device=x.device)])
+    def _add(self, labels: list[int], x: Tensor, shapes: Tensor) -> None:
+        self._labels = torch.cat([self._labels, self._labels.new_tensor(labels)])
         self._centres, self._shapes = torch.cat([self._centres, x[:, None]]), torch.cat([self._shapes, shapes])
-        self.count += len(x)
+
+
+class Tube:
+    """The points within `radius` of a curve (K, N), with each variable measured in its `unit`."""
+
+    def __init__(self, curve: Tensor, unit: Tensor, radius: float) -> None:
+        self._centre, self._unit, self._radius = curve.mean(0), unit, radius
+        curve = (curve - self._centre) / unit
+        stretch = (curve.diff(dim=0, prepend=curve[:1]).norm(dim=1).cumsum(0) / (0.5 * radius)).floor()
+        self._curve = curve[stretch.diff(prepend=stretch[:1] - 1) > 0]
+
+    def holds(self, x: Tensor) -> Tensor:
+        parts = ((x - self._centre) / self._unit).split(max(1, MATRIX_ENTRIES // len(self._curve)))
+        return torch.cat([torch.cdist(part, self._curve).amin(1) for part in parts]) < self._radius
 
 
 def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:

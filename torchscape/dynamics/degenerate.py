@@ -1,0 +1,60 @@
+"""Fixed points at which the linearised flow does not decide what happens."""
+
+import torch
+from torch import Tensor
+
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.trails import trails_from
+from torchscape.dynamics.trajectories import Trajectories
+
+_ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
+_PROBE_STEPS = 400
+
+
+def on_continuum(box: Box, x: Tensor) -> Tensor:
+    """Whether each of the roots (M, N) has others beside it, in the direction in which its Jacobian is singular."""
+    unit = box.magnitude(x)
+    along = torch.linalg.svd(box.jacobian(x) * unit[:, None] / unit[..., None]).Vh[:, -1]
+    along, unit = torch.cat([along, -along]), unit.repeat(2, 1)
+    y = x.repeat(2, 1) + _ALONG * along * unit
+    across = box.identity - along[..., None] * along[:, None]
+    for _ in range(6):
+        matrix = (box.jacobian(y) * unit[:, None] / unit[..., None] @ across).nan_to_num_(0, 0, 0)
+        y = y - (torch.linalg.pinv(matrix, rtol=1e-11) @ (box.drift(y) / unit)[..., None])[..., 0] * unit
+    rounding = (box.jacobian(y).abs() @ (1e-14 * y.abs() + 1e-16 * unit)[..., None])[..., 0]
+    close = ((y - x.repeat(2, 1)) / unit).abs().amax(1) < 5 * _ALONG
+    inside = y.amin(1) >= 0 if box.nonnegative else close
+    return ((box.drift(y).abs() <= rounding).all(1) & close & inside).view(2, -1).any(0)
+
+
+def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
+    """Whether the flow near a root, in its neutral directions, returns from all sides (-1), leaves on all (1) or not.
+
+    `radius` is the size of the neighbourhood, in box widths.
+    """
+    values, vectors = torch.linalg.eig(box.jacobian(x[None])[0] * box.scale / box.scale[:, None])
+    vectors = vectors[:, values.real.abs().argsort()[: min(neutral, 3)]].mT
+    axes = torch.cat([vectors.real, vectors.imag])
+    axes = axes[axes.norm(dim=1) > 1e-6]
+    if len(axes) > 1:
+        axes = torch.cat([axes, axes + axes.roll(1, 0), axes - axes.roll(1, 0)])
+        axes = axes[axes.norm(dim=1) > 1e-6]
+    axes = radius * box.scale * axes / axes.norm(dim=1, keepdim=True)
+    starts = torch.cat([x + axes, x - axes])
+    starts = starts[box.admits(starts) & box.drift(starts).isfinite().all(1)]
+    if not len(starts):
+        return 0
+    batch = Trajectories(box, starts, 1e-8)
+    history = [(batch.rows, batch.t, batch.x)]
+    while len(batch) and batch.steps < _PROBE_STEPS:
+        batch.step()
+        history.append((batch.rows, batch.t, batch.x))
+        distance = box.length(batch.x - x)
+        batch.keep((distance > 0.01 * radius) & (distance < 5 * radius))
+    motions = set()
+    for trail in trails_from(history):
+        distance, part = ((trail.x - x) / box.scale).norm(dim=1), max(1, len(trail.t) // 4)
+        change = float(distance[-part:].max() / distance[:part].max())
+        leaves = float(distance[-1]) >= 5 * radius or change > 1.1
+        motions.add(1 if leaves else -1 if change < 0.98 else 0)
+    return motions.pop() if len(motions) == 1 else 0
