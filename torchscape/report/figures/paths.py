@@ -1,0 +1,148 @@
+"""What happens along the most likely paths."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from torchscape.action.results import UNCONVERGED, Barrier
+from torchscape.arguments import as_tensor
+from torchscape.landscape.result import Landscape
+from torchscape.report.figures.network import require_transitions
+from torchscape.report.routes import descent, distance_along, easiest, evenly, most_changed, widths
+from torchscape.report.style import (
+    GREY,
+    INK,
+    LEVEL,
+    PHI,
+    Unavailable,
+    array,
+    colour_bar,
+    finish,
+    literal,
+    marks_incomplete,
+    named_ticks,
+    state_looks,
+)
+
+_MOST_PANELS, _MOST_ROUTES, _COLUMNS = 16, 60, 100
+
+
+@marks_incomplete
+def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.Figure:
+    """The potential along the paths up both sides of each saddle, or of those whose ids are given."""
+    require_transitions(land)
+    sides: dict[str | None, list[Barrier]] = {}
+    for barrier in sorted((b for b in land.barriers if b.path), key=lambda b: b.action):
+        sides.setdefault(barrier.saddle, []).append(barrier)
+    wanted = list(sides)[:_MOST_PANELS] if saddles is None else saddles
+    shown = list(dict.fromkeys(b.saddle for b in land.barriers if b.path and b.saddle in wanted))
+    if not shown:
+        raise Unavailable("There are no paths to draw.", silent=True)
+    looks, scale = state_looks(land), widths(land)
+    base = {state.id: state.potential for state in land.states}
+    columns = min(len(shown), 3 if len(shown) <= 9 else 4)
+    rows = math.ceil(len(shown) / columns)
+    height = 120 + 210 * rows
+    figure = make_subplots(rows, columns, subplot_titles=shown, vertical_spacing=70 / height, horizontal_spacing=0.07)
+    for panel, saddle in enumerate(shown):
+        cell = {"row": panel // columns + 1, "col": panel % columns + 1}
+        pair = sorted(sides[saddle], key=lambda barrier: list(base).index(barrier.source))
+        for sign, barrier in zip((-1, 1), pair, strict=False):
+            assert barrier.path
+            x, look = array(barrier.path.x), looks[barrier.source]
+            covered, kept = distance_along(x, scale), evenly(x, scale, 120)
+            figure.add_scatter(
+                x=sign * (1 - covered[kept] / covered[-1]),
+                y=(base[barrier.source] or 0) + array(barrier.path.action)[kept],
+                mode="lines",
+                line={**look.line, "dash": "dot" if barrier.status == UNCONVERGED else "solid"},
+                hovertemplate=f"from {look.text}: φ = %{{y:.4g}}<extra></extra>",
+                **cell,
+            )
+        names = [looks[pair[0].source].text, "saddle", looks[pair[0].target].text]
+        figure.update_xaxes(tickvals=[-1, 0, 1], ticktext=names, range=[-1.08, 1.08], tickangle=0, **cell)
+        figure.update_xaxes(title="Progress along the path" if panel + columns >= len(shown) else None, **cell)
+        figure.update_yaxes(title=PHI if cell["col"] == 1 else None, nticks=5, **cell)
+    figure.update_annotations(font_size=12)
+    caption = (
+        "Each curve starts at a state's potential and adds the action spent on the way up, so its rise is the barrier. "
+        "Where the two sides do not meet, the saddle is reached more cheaply from the lower side."
+    )
+    if len(shown) < len(sides):
+        caption += f" These are {len(shown)} of {len(sides)} saddles{'' if saddles else ', with the lowest barriers'}."
+    if any(base[barrier.source] is None for saddle in shown for barrier in sides[saddle]):
+        caption += " A state whose potential is unknown starts at zero."
+    if any(barrier.status == UNCONVERGED for saddle in shown for barrier in sides[saddle]):
+        caption += " A dotted curve did not converge."
+    return finish(figure, "Potential along each path", caption, height, showlegend=False, margin={"t": 76})
+
+
+@marks_incomplete
+def switching_order(land: Landscape, most: int = 20) -> go.Figure:
+    """The order in which the `most` variables that change most switch, with a menu of transitions."""
+    require_transitions(land)
+    routes = [b for b in easiest(land).values() if b.path and descent(land, b) is not None]
+    if not routes or len(land.species) < 2:
+        raise Unavailable("An order of switching takes a path and at least two variables.", silent=True)
+    looks, figure, buttons = state_looks(land), go.Figure(), []
+    shown = routes[:_MOST_ROUTES]
+    views = [_switches(land, barrier, most) for barrier in shown]
+    for position, (barrier, (traces, yaxis)) in enumerate(zip(shown, views, strict=True)):
+        figure.add_traces([trace.update(visible=position == 0) for trace in traces])
+        label = f"{looks[barrier.source].text} → {looks[barrier.target].text}"
+        label += " (unconverged)" * (barrier.status == UNCONVERGED)
+        visible = [other == position for other in range(len(shown)) for _ in traces]
+        ticks = {f"yaxis.{key}": value for key, value in yaxis.items()}
+        buttons.append({"label": label, "method": "update", "args": [{"visible": visible}, ticks]})
+    caption = (
+        "Choose a transition in the menu. Its route climbs the least-action path to the saddle and then follows the "
+        "flow down. A triangle marks where a variable is half-way through its rise (▲) or fall (▼), and the first to "
+        f"switch is on top. Up to {most} variables that change most, in proportion to their ranges, are shown."
+    )
+    if len(shown) < len(routes):
+        caption += f" The menu holds the {len(shown)} easiest of {len(routes)} transitions."
+    menu = {"buttons": buttons, "x": 1, "xanchor": "right", "y": 1.02, "yanchor": "bottom", "bgcolor": "white"}
+    return finish(
+        figure,
+        "The order in which variables switch",
+        caption,
+        190 + 22 * max(3, *(len(yaxis["tickvals"]) for _, yaxis in views)),
+        xaxis={"title": "Share of the route's length", "range": [0, 1], "tickformat": ".0%"},
+        yaxis={"title": "Variable", **views[0][1]},
+        updatemenus=[menu],
+        legend={"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        margin={"t": 96},
+    )
+
+
+def _switches(land: Landscape, barrier: Barrier, most: int) -> tuple[list[Any], dict[str, Any]]:
+    assert barrier.path
+    x = np.concatenate([array(barrier.path.x), descent(land, barrier)])
+    covered = distance_along(x, widths(land))
+    covered /= covered[-1]
+    levels = array(land.expand(as_tensor(x, land.device)))
+    shown = most_changed(land, levels[[0, -1]], most, least=0.02)
+    done = (levels[:, shown] - levels[0, shown]) / (levels[-1, shown] - levels[0, shown])
+    after, column = (done >= 0.5).argmax(0), np.arange(len(shown))
+    share = (0.5 - done[after - 1, column]) / (done[after, column] - done[after - 1, column])
+    halfway = covered[after - 1] + share * (covered[after] - covered[after - 1])
+    order = np.argsort(halfway, kind="stable")
+    levels, halfway, names = levels[:, shown[order]], halfway[order], [land.species[i] for i in shown[order]]
+    centres = (np.arange(_COLUMNS) + 0.5) / _COLUMNS
+    relative = [np.interp(centres, covered, (course - course.min()) / np.ptp(course)) for course in levels.T]
+    bar = colour_bar("Level", tickvals=[0, 1], ticktext=["lowest", "highest"])
+    shading = {"colorscale": LEVEL, "zmin": 0, "zmax": 1, "ygap": 2, "colorbar": bar, "hoverinfo": "skip"}
+    arrows = np.where(levels[-1] > levels[0], "triangle-up", "triangle-down")
+    changes = [f"{literal(name)}: {a:.3g} → {b:.3g}" for name, a, b in zip(names, levels[0], levels[-1], strict=True)]
+    marker = {"symbol": arrows, "size": 11, "color": "white", "line": {"color": INK, "width": 1.2}}
+    saddle, span = covered[len(barrier.path.x) - 1], [len(names) - 0.5, -0.5]
+    traces = [
+        go.Heatmap(x=centres, z=np.array(relative, np.float32), **shading),
+        go.Scatter(x=[saddle] * 2, y=span, mode="lines", line={"color": GREY, "dash": "dash"}, name="saddle"),
+        go.Scatter(x=halfway, mode="markers", marker=marker, hovertext=changes, hoverinfo="text", showlegend=False),
+    ]
+    return traces, {"range": span, **named_ticks([literal(name, 24) for name in names])}

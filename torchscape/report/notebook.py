@@ -1,0 +1,43 @@
+"""What the shipped notebooks call to show figures."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import plotly.graph_objects as go
+from IPython.display import display
+
+from torchscape.ensemble.verdicts import Validation
+from torchscape.report import figures, tables
+from torchscape.report.markup import Html, paragraph
+from torchscape.report.style import FIGURE, Unavailable
+
+
+def show(results: Any, *parts: Callable[..., Any], **options: Any) -> None:
+    """Display `part(results, **options)` for each part: a figure with its caption, a table, or why there is none."""
+    reasons = set()
+    for part in parts:
+        try:
+            made = part(results, **options)
+        except Unavailable as reason:
+            if not reason.silent and str(reason) not in reasons:
+                display(paragraph(str(reason), "box"))
+            reasons.add(str(reason))
+            continue
+        if isinstance(made, go.Figure):
+            # Plotly's own display would choose a renderer, and some of them fetch scripts or open a browser.
+            display({FIGURE: json.loads(made.to_json()), "text/plain": made.layout.title.text}, raw=True)
+            display(paragraph(made.layout.meta["caption"], "caption"))
+        elif made:
+            display(made)
+
+
+def show_validations(checks: Sequence[Validation]) -> None:
+    """Display the tables and figures of each validation, or say that there is none."""
+    if not checks:
+        advice = Html(
+            "No simulation has checked these results. For a model, <code>torchscape validate DIR</code> adds one."
+        )
+        display(paragraph(advice, "box"))
+    for check in checks:
+        show(check, tables.validation, figures.validation_densities, figures.validation_comparisons)

@@ -1,0 +1,106 @@
+"""Views of a landscape that figures and tables share: routes between states, and what differs between them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
+from torchscape.landscape.rates import channel_rates
+from torchscape.landscape.result import Landscape
+from torchscape.landscape.sensitivity import Sensitivities
+from torchscape.report.style import array
+from torchscape.runs.folder import open_sensitivities
+
+
+@dataclass(frozen=True)
+class Transition:
+    """The direct way from one state to another, over all the saddles between them, at E noise strengths."""
+
+    source: str
+    target: str
+    log_rate: np.ndarray  # (E,); only the exponent unless `prefactor_known`
+    rare: np.ndarray  # (E,) whether the formula for the rate is within its range
+    prefactor_known: bool
+    converged: bool
+
+
+def widths(land: Landscape) -> np.ndarray:
+    assert land.bounds is not None
+    return array(land.bounds[:, 1] - land.bounds[:, 0])
+
+
+def distance_along(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The length covered at each point of a path, with each variable in units of its range."""
+    return np.concatenate([[0], np.linalg.norm(np.diff(x, axis=0) / scale, axis=1).cumsum()])
+
+
+def evenly(x: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
+    """The rows of at most `count` points that are spread evenly along a path, both ends among them."""
+    covered = distance_along(x, scale)
+    rows = np.searchsorted(covered, np.linspace(0, covered[-1], count)[:-1])
+    return np.unique([*rows, len(x) - 1])
+
+
+def descent(land: Landscape, barrier: Barrier) -> np.ndarray | None:
+    """The flow from a barrier's saddle down to its target."""
+    branches = land.skeleton.branches if land.skeleton else ()
+    found = [branch for branch in branches if (branch.saddle, branch.attractor) == (barrier.saddle, barrier.target)]
+    return array(found[0].x) if found and barrier.target is not None else None
+
+
+def easiest(land: Landscape) -> dict[tuple[str, str], Barrier]:
+    """The lowest barrier from each state to each other one, lowest first."""
+    lowest: dict[tuple[str, str], Barrier] = {}
+    for barrier in sorted((b for b in land.barriers if math.isfinite(b.action)), key=lambda b: b.action):
+        if barrier.target is not None and barrier.target != barrier.source:
+            lowest.setdefault((barrier.source, barrier.target), barrier)
+    return lowest
+
+
+def summits(land: Landscape) -> list[tuple[float, Barrier]]:
+    """The potential at the top of each barrier, as reached from its source, where that is known; lowest first."""
+    potential = {state.id: state.potential for state in land.states}
+    tops = [(base + b.action, b) for b in land.barriers if (base := potential[b.source]) is not None]
+    return sorted((top for top in tops if math.isfinite(top[0])), key=lambda top: top[0])
+
+
+def transitions(land: Landscape, eps: Sequence[float], interpretation: str = "a-type") -> list[Transition]:
+    """As `Landscape.rates`, but in logarithms, so that no rate is too small to show; the lowest barrier first."""
+    channels, rows = channel_rates(land, eps, interpretation), {pair: list[int]() for pair in easiest(land)}
+    for row, barrier in enumerate(land.barriers):
+        if barrier.status != RELAYED and math.isfinite(barrier.action):
+            rows.get((barrier.source, barrier.target or ""), []).append(row)
+    found = []
+    for pair, own in rows.items():
+        if own:
+            known = bool(channels.prefactor_known[own].all())
+            exponent = -min(land.barriers[row].action for row in own) / np.array(eps)
+            log_rate = array(channels.log_rate[:, own].logsumexp(1)) if known else exponent
+            converged = all(land.barriers[row].status != UNCONVERGED for row in own)
+            found.append(Transition(*pair, log_rate, array(channels.in_range[:, own].all(1)), known, converged))
+    return found
+
+
+def saved_sensitivities(land: Landscape) -> Sensitivities | None:
+    """Worked out from the stored paths, or read from the folder where the model is code that was not given."""
+    if not land.barriers or land.skeleton is None:
+        return None
+    slopes = land.sensitivities() if land.model else open_sensitivities(land.folder) if land.folder else None
+    return slopes if slopes and slopes.parameters else None
+
+
+def state_levels(land: Landscape) -> np.ndarray:
+    """(A, species) values in each state; the mean over time for a cycle."""
+    return array(land.expand(torch.stack([state.x for state in land.states if state.x is not None])))
+
+
+def most_changed(land: Landscape, levels: np.ndarray, most: int, least: float = 1e-6) -> np.ndarray:
+    """The species that differ most between rows of `levels`, for their range, down to `least` of the largest."""
+    ranges = dict(zip(land.variables, widths(land), strict=True))
+    scale = [ranges.get(name) or size or 1 for name, size in zip(land.species, np.abs(levels).max(0), strict=True)]
+    change = (np.ptp(levels, axis=0) / scale).round(9)
+    order = np.argsort(-change, kind="stable")[:most]
+    return order[change[order] > least * change.max()]

@@ -1,0 +1,192 @@
+"""The look that all figures share, and one colour for each state."""
+
+import functools
+import html
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ParamSpec
+
+import numpy as np
+import plotly.graph_objects as go
+from torch import Tensor
+
+from torchscape.errors import InputError
+from torchscape.landscape.result import Landscape
+from torchscape.report.markup import Html, number
+
+INK, GREY, FAINT, ALERT = "#1f2933", "#66727f", "#e4e8ec", "#b3261e"
+# Okabe and Ito's colours, then Paul Tol's muted ones: both sets stay distinct in the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933", "#44AA99")
+_DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
+_SYMBOLS = ("circle", "square", "triangle-up", "pentagon", "triangle-down")
+# These scales change steadily in lightness, so they also read in grey.
+DEPTH = ["#2b3a5e", "#4a6f96", "#86abbf", "#c6dad8", "#faf7ea"]
+LEVEL = ["#f7f5ee", "#c9d6dc", "#86a3bd", "#4d6597", "#27285a"]
+CHANGE = ["#8c510a", "#dfc27d", "#f7f7f5", "#80cdc1", "#01665e"]
+FIGURE = "application/vnd.plotly.v1+json"
+EPS, PHI = "Noise strength ε", "Potential φ"
+_FONT = "system-ui, -apple-system, 'Segoe UI', Helvetica, Arial, sans-serif"
+_AXIS = {
+    "showline": True,
+    "linecolor": GREY,
+    "ticks": "outside",
+    "ticklen": 4,
+    "tickcolor": GREY,
+    "showgrid": False,
+    "gridcolor": FAINT,
+    "zeroline": False,
+    "automargin": True,
+    "exponentformat": "power",
+    "title": {"standoff": 8, "font": {"size": 13}},
+}
+_TEMPLATE = {
+    "layout": {
+        "font": {"family": _FONT, "size": 12, "color": INK},
+        "title": {"x": 0, "xref": "container", "pad": {"l": 4}, "font": {"size": 15, "weight": 600}},
+        "paper_bgcolor": "white",
+        "plot_bgcolor": "white",
+        "colorway": COLOURS,
+        "hovermode": "closest",
+        "hoverlabel": {"bgcolor": "white", "font": {"color": INK}, "align": "left"},
+        "margin": {"l": 60, "r": 20, "t": 56, "b": 50},
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+        "annotationdefaults": {"showarrow": False},
+    }
+}
+
+
+_Arguments = ParamSpec("_Arguments")
+
+
+class Unavailable(InputError):
+    """These results hold nothing for this figure. A report prints the reason in the figure's place, unless `silent`."""
+
+    def __init__(self, reason: str, *, silent: bool = False) -> None:
+        super().__init__(reason)
+        self.silent = silent
+
+
+@dataclass(frozen=True)
+class Look:
+    """How one state appears. After ten states the colours repeat, with another dash and symbol."""
+
+    label: str
+    colour: str = GREY
+    dash: str = "solid"
+    symbol: str = "circle"
+
+    @property
+    def text(self) -> str:
+        return literal(self.label, 24)
+
+    @property
+    def short(self) -> str:
+        return literal(self.label, 14)
+
+    @property
+    def dotted(self) -> str:
+        return f'<span style="color:{self.colour}">●</span> {self.text}'
+
+    @property
+    def chip(self) -> Html:
+        return Html('<span class="state"><span style="color:{}">●</span>&nbsp;{}</span>').format(
+            self.colour, self.label
+        )
+
+    @property
+    def line(self) -> dict[str, Any]:
+        return {"color": self.colour, "dash": self.dash, "width": 2.5}
+
+    def marker(self, size: float = 13) -> dict[str, Any]:
+        return {"color": self.colour, "symbol": self.symbol, "size": size, "line": {"color": "white", "width": 1.5}}
+
+
+def looks_of(labels: Mapping[str, str]) -> dict[str | None, Look]:
+    """The look of each state's id, and of None: the far side of a saddle that leads to no known state."""
+    looks: dict[str | None, Look] = {None: Look("unknown")}
+    for position, (name, label) in enumerate(labels.items()):
+        lap = position // len(COLOURS) % len(_DASHES)
+        looks[name] = Look(label, COLOURS[position % len(COLOURS)], _DASHES[lap], _SYMBOLS[lap])
+    return looks
+
+
+def state_looks(land: Landscape) -> dict[str | None, Look]:
+    return looks_of({state.id: state.label for state in land.states})
+
+
+def literal(text: str, longest: int = 60) -> str:
+    """A name as plotly must be given it: it would otherwise read tags, $formulas$ and %{templates}."""
+    if len(text) > longest:
+        text = f"{text[: longest - 7]}…{text[-6:]}"
+    return html.escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+
+
+def array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def named_ticks(names: list[str]) -> dict[str, Any]:
+    """An axis of positions 0, 1, ... under names. Plotly would read names such as `2` or `2024-01` as values."""
+    return {"tickmode": "array", "tickvals": list(range(len(names))), "ticktext": names, "ticks": "", "showline": False}
+
+
+def log_axis(title: str, values: Any) -> dict[str, Any]:
+    """A logarithmic axis that spans `values`, with every tick written in full."""
+    low, high = math.log10(min(values)), math.log10(max(values))
+    digits = (1,) if high - low > 4 else (1, 2, 5) if high - low > 1 else range(1, 10)
+    ticks = [float(f"{digit}e{power}") for power in range(math.floor(low), math.ceil(high) + 1) for digit in digits]
+    named = {"tickvals": ticks, "ticktext": [number(tick) for tick in ticks]} if 0.5 < high - low < 12 else {}
+    return {"title": title, "type": "log", "range": [low, high], **named}
+
+
+def slider(
+    steps: list[tuple[str, list]], *, labelled: bool = True, prefix: str = "", active: int = 0
+) -> dict[str, Any]:
+    """Each step is a label, and the changes to the traces and to the layout."""
+    return {
+        "steps": [{"label": label, "method": "update", "args": changes} for label, changes in steps],
+        "active": active,
+        "currentvalue": {"prefix": prefix, "font": {"size": 14, "color": INK}},
+        "font": {"color": GREY if labelled else "rgba(0,0,0,0)"},
+        "pad": {"t": 54},
+        "ticklen": 4,
+        "minorticklen": 2,
+        "bgcolor": "#cfd6dd",
+        "bordercolor": GREY,
+    }
+
+
+def unhidden(line: dict[str, Any], y: np.ndarray, drawn: list[np.ndarray]) -> dict[str, Any]:
+    """Dash a curve that would cover an earlier one, so that both show. It is added to `drawn`."""
+    hides = sum(np.allclose(y, other, rtol=2e-3, atol=0, equal_nan=True) for other in drawn)
+    drawn.append(y)
+    return line | ({"dash": f"{10 // hides + 2}px,{22 - 10 // hides}px"} if hides else {})
+
+
+def interpretation_name(interpretation: str) -> str:
+    return "Itô" if interpretation == "ito" else interpretation.capitalize()
+
+
+def colour_bar(title: str, **options: Any) -> dict[str, Any]:
+    return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0, **options}
+
+
+def finish(figure: go.Figure, title: str, caption: str, height: int = 420, **layout: Any) -> go.Figure:
+    """Give a figure the common look. The caption is plain text, and travels in `layout.meta`."""
+    return figure.update_layout(template=_TEMPLATE, title=title, height=height, meta={"caption": caption}, **layout)
+
+
+def marks_incomplete(draw: Callable[_Arguments, go.Figure]) -> Callable[_Arguments, go.Figure]:
+    """Put the warning in the figure itself, so that it stays with it when the figure is saved or copied."""
+
+    @functools.wraps(draw)
+    def marked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> go.Figure:
+        figure = draw(*arguments, **options)
+        results: Any = arguments[0] if arguments else options.get("land", options.get("sweep"))
+        if not results.complete:
+            figure.layout.title.text += f' <span style="color:{ALERT}">(incomplete results)</span>'
+        return figure
+
+    return marked

@@ -1,0 +1,170 @@
+"""The tables of a landscape and of its parts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchscape.action.least_action import Paths
+from torchscape.action.results import UNCONVERGED, Barrier
+from torchscape.arguments import as_eps
+from torchscape.dynamics.skeleton import FixedPoints
+from torchscape.landscape.rates import LEAST_RARITY, log_ratio
+from torchscape.landscape.result import Landscape
+from torchscape.landscape.sensitivity import Sensitivities
+from torchscape.report.markup import UNKNOWN, Html, exponential, flagged, folded, number, paragraph, percent, table
+from torchscape.report.routes import most_changed, state_levels, transitions
+from torchscape.report.style import Look, array, state_looks
+
+_MOST_SPECIES, _MOST_EPS = 6, 8
+
+
+def states(land: Landscape) -> Html:
+    """Each state with its potential and its coordinates."""
+    if not land.states:
+        return paragraph("No attractor was found.", "box")
+    looks = state_looks(land)
+    header, caption = ["State", "Potential φ"], "The lowest potential is 0; a lower state is more stable."
+    rows = [[_named(state.id, looks), number(state.potential, 5)] for state in land.states]
+    if land.skeleton:
+        levels, shown = state_levels(land), np.arange(len(land.species))
+        if len(shown) > _MOST_SPECIES:
+            shown = np.sort(most_changed(land, levels, _MOST_SPECIES)) if len(levels) > 1 else shown[:_MOST_SPECIES]
+            caption += f" These are {len(shown)} of {len(land.species)} variables; fixed_points.csv has all."
+        header += [land.species[column] for column in shown]
+        rows = [row + _coordinates(level[shown]) for row, level in zip(rows, levels, strict=True)]
+        if cycles := {cycle.id: cycle for cycle in land.skeleton.cycles}:
+            header += ["Period", "Floquet multiplier"]
+            caption += " A cycle is given by its mean over time, and by its largest multiplier after the trivial 1."
+            for row, cycle in zip(rows, (cycles.get(state.id) for state in land.states), strict=True):
+                row += [number(cycle.period, 6), number(float(cycle.multipliers[1].abs()))] if cycle else [UNKNOWN] * 2
+    return table(header, rows, caption)
+
+
+def barriers(land: Landscape) -> Html:
+    """Each barrier with its error and status."""
+    if not land.barriers:
+        return Html()
+    looks = state_looks(land)
+    if land.skeleton is None:
+        rows = [[looks[b.source].chip, looks[b.target].chip, number(b.action, 6)] for b in land.barriers]
+        return table(
+            ["From", "To", "Barrier"], rows, "The barriers are as given; their errors are not known.", text=[1]
+        )
+    rows = [
+        [looks[b.source].chip, looks[b.target].chip, b.saddle or UNKNOWN, number(b.action, 6), number(b.error, 1)]
+        + [_status(b, looks)]
+        for b in sorted(land.barriers, key=lambda b: b.status != UNCONVERGED)
+    ]
+    caption = (
+        f"The error is an estimate of the absolute error; the relative tolerance is {number(land.solver.tolerance)}. "
+        f"The cycle residual, by which differences fail to sum to zero round a loop, is {number(land.cycle_residual)}."
+    )
+    return table(["From", "To", "Saddle", "Barrier", "Error", "Status"], rows, caption, text=[1, 2, 5])
+
+
+def fixed_points(points: FixedPoints | Landscape) -> Html:
+    """Every fixed point with its stability. Those of a landscape come folded."""
+    if isinstance(points, Landscape):
+        found = points.skeleton.points if points.skeleton else ()
+        return folded(f"All fixed points ({len(found)})", _points(found, points.variables)) if found else Html()
+    return _points(points, [f"x[{column}]" for column in range(points.x.shape[1])])
+
+
+def occupancy(land: Landscape, eps: Any = None) -> Html:
+    """The share of time in each state, and the ratio of peak densities, at each noise strength."""
+    if len(land.states) < 2:
+        return Html()
+    levels, looks = _levels(land, eps), state_looks(land)
+    shares, ratios = array(land.occupancy(levels)).T, array(log_ratio(land, levels)).T
+    rows = [
+        [looks[state.id].chip, *(f"{percent(a)} ({exponential(b)})" for a, b in zip(share, ratio, strict=True))]
+        for state, share, ratio in zip(land.states, shares, ratios, strict=True)
+    ]
+    caption = "Occupancy, and in brackets the ratio exp(−φ/ε) of the state's peak density to the highest."
+    return table(["State", *(f"ε = {number(level)}" for level in levels)], rows, caption)
+
+
+def rates(land: Landscape, eps: Any = None) -> Html:
+    """The A-type rate of each transition at each noise strength, and the Itô rate in brackets where it differs."""
+    levels, looks = _levels(land, eps), state_looks(land)
+    found, ito = transitions(land, levels), transitions(land, levels, "ito")
+    if not found:
+        return Html()
+    rows, marks = [], set()
+    for this, other in zip(found, ito, strict=True):
+        cells = []
+        for value, beside, rare in zip(this.log_rate, other.log_rate, this.rare, strict=True):
+            mark = "†" * (not this.prefactor_known) + "*" * (not rare) + "?" * (not this.converged)
+            differs = other.prefactor_known and abs(value - beside) > 0.01
+            cells.append(exponential(value) + mark + f" ({exponential(beside)})" * bool(differs))
+            marks |= {*mark, *"(" * bool(differs)}
+        rows.append([looks[this.source].chip, looks[this.target].chip, *cells])
+    legend = {
+        "(": "The Itô rate is in brackets where it differs.",
+        "†": "† Only the factor exp(−barrier/ε): no prefactor is defined.",
+        "*": f"* The barrier is under {LEAST_RARITY:g}ε, so the rate is rough.",
+        "?": "? The barrier did not converge.",
+    }
+    caption = " ".join(["A-type rates, per unit of the model's time.", *(legend[m] for m in legend if m in marks)])
+    return table(["From", "To", *(f"ε = {number(level)}" for level in levels)], rows, caption, text=[1])
+
+
+def paths(found: Paths) -> Html:
+    def rows(action: Any, error: Any, status: list[str], reason: list[str]) -> list[list[Any]]:
+        return [
+            [pair, number(value, 7), number(bound, 1), flagged(f"{word}. {why}") if word == UNCONVERGED else word]
+            for pair, (value, bound, word, why) in enumerate(zip(action, error, status, reason, strict=True))
+        ]
+
+    header, parts = ["Pair", "Action", "Error", "Status"], (found.action.tolist(), found.error.tolist())
+    if found.eps is None:
+        return table(header, rows(*parts, found.status, found.reason), text=[3])
+    levels = zip(found.eps, *parts, found.status, found.reason, strict=True)
+    return table(["ε", *header], [[number(eps), *row] for eps, *level in levels for row in rows(*level)], text=[4])
+
+
+def ranking(slopes: Sensitivities) -> Html:
+    values = dict(zip(slopes.parameters, slopes.values.tolist(), strict=True))
+    rows = [[name, number(values[name], 6), number(effect / 100)] for name, effect in slopes.ranking()]
+    unknown = "Unconverged barriers are left out." * bool(slopes.barriers.isnan().any())
+    return table(["Parameter", "Value", "Largest shift of a barrier for 1%"], rows, unknown)
+
+
+def _levels(land: Landscape, eps: Any) -> tuple[float, ...]:
+    levels = land.eps if eps is None else as_eps(eps)
+    return levels[:: math.ceil(len(levels) / _MOST_EPS)]
+
+
+def _named(state: str, looks: dict[str | None, Look]) -> Html:
+    return looks[state].chip + (f" ({state})" if looks[state].label != state else "")
+
+
+def _coordinates(x: np.ndarray) -> list[str]:
+    """What is zero but for rounding is written as zero."""
+    return [number(value if abs(value) > 1e-13 * max(np.abs(x).max(), 1e-3) else 0, 4) for value in x]
+
+
+def _status(barrier: Barrier, looks: dict[str | None, Look]) -> str:
+    if barrier.status == UNCONVERGED:
+        return flagged(barrier.status) + f" {barrier.reason}"
+    return barrier.status + f" via {', '.join(looks[state].label for state in barrier.via)}" * bool(barrier.via)
+
+
+def _points(points: FixedPoints, names: list[str]) -> Html:
+    kinds = {"A": "stable", "S": "saddle"}
+    rows = [
+        [name, kinds.get(name[0], "unstable" if index else "neutral") + ("" if hyperbolic else ", not hyperbolic")]
+        + [index, number(rate), *_coordinates(x[:_MOST_SPECIES])]
+        for name, index, hyperbolic, rate, x in zip(
+            points.ids,
+            points.index.tolist(),
+            points.hyperbolic.tolist(),
+            points.eigenvalues[:, 0].real.tolist(),
+            array(points.x),
+            strict=True,
+        )
+    ]
+    caption = f"The first {_MOST_SPECIES} of {len(names)} coordinates are shown." * (len(names) > _MOST_SPECIES)
+    header = ["Point", "Kind", "Unstable directions", "Fastest growth rate", *names[:_MOST_SPECIES]]
+    return table(header, rows, caption, text=[1])

@@ -1,0 +1,160 @@
+"""A sweep in sentences and tables."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+
+from torchscape.action.results import UNCONVERGED
+from torchscape.report.markup import (
+    UNKNOWN,
+    Html,
+    box,
+    counted,
+    flagged,
+    folded,
+    heading,
+    listing,
+    number,
+    points_made,
+    table,
+)
+from torchscape.report.slices import describe
+from torchscape.report.style import looks_of
+from torchscape.runs.sweep_result import DONE, Bifurcation, Sweep
+
+_MOST_SENTENCES = 4
+
+
+def sweep_findings(sweep: Sweep) -> Html:
+    """The opening of a sweep's report."""
+    answers = {
+        "Sweep": _extent(sweep),
+        "States": _states(sweep),
+        "Bifurcations": _events(sweep),
+        "Knock-downs": _knockdowns(sweep),
+        "Trust": _trust(sweep),
+    }
+    return (
+        heading(sweep.name, sweep.description)
+        + box("problem", "This sweep is incomplete.", sweep.problems)
+        + points_made(answers)
+        + box("note", "Bear in mind", sweep.notes)
+    )
+
+
+def bifurcations(sweep: Sweep) -> Html:
+    """Where states and saddles appear and vanish."""
+    others = any(describe(sweep, event, [event.parameter]) for event in sweep.bifurcations)
+    rows = [
+        [event.parameter, number(event.low, 6), number(event.high, 6)]
+        + [_chips(sweep, event.appear) or UNKNOWN, _chips(sweep, event.vanish) or UNKNOWN]
+        + [describe(sweep, event, [event.parameter])] * others
+        for event in sweep.bifurcations
+    ]
+    header = ["Parameter", "Between", "and", "Appear", "Vanish"] + ["At"] * others
+    return (
+        table(header, rows, "What changes as the parameter rises. S is a saddle.", text=[3, 4, 5]) if rows else Html()
+    )
+
+
+def sweep_points(sweep: Sweep) -> Html:
+    """Every point with its states and its status, folded."""
+    rows = [
+        [
+            describe(sweep, point),
+            _chips(sweep, tuple(state["id"] for state in point.states)) or UNKNOWN,
+            number(min((row["action"] for row in point.barriers if row["status"] != UNCONVERGED), default=None), 6),
+            point.status if point.status == DONE else flagged(point.status) + " " + " ".join(point.problems),
+        ]
+        for point in sweep.points
+    ]
+    listed = table(["Point", "States", "Lowest barrier", "Status"], rows, "sweep.csv has every number.", text=[1, 3])
+    return folded(f"All points ({len(rows):,})", listed)
+
+
+def _chips(sweep: Sweep, ids: tuple[str, ...]) -> Html:
+    looks = looks_of(sweep.states)
+    return listing([looks[id].chip if id in looks else id for id in ids])
+
+
+def _extent(sweep: Sweep) -> Iterator[str]:
+    spans = [
+        Html("<em>{}</em> from {} to {}").format(name, number(values[0], 6), number(values[-1], 6))
+        for name, values in sweep.axes.items()
+    ]
+    spans += [f"{counted(len(sweep.knockdowns), 'knock-down')} beside a control"] * bool(sweep.knockdowns)
+    yield Html("{}, over {}.").format(counted(len(sweep.points), "landscape"), listing(spans))
+
+
+def _states(sweep: Sweep) -> Iterator[str]:
+    if not sweep.states:
+        yield "No attractor was found."
+        return
+    yield Html("{} in all: {}.").format(counted(len(sweep.states), "state"), _chips(sweep, tuple(sweep.states)))
+    if len(sweep.axes) == 1 and not sweep.knockdowns and sweep.complete:
+        (name,) = sweep.axes
+        runs = [
+            [p.values[name] for p in run] + [count]
+            for count, run in itertools.groupby(sweep.points, lambda p: len(p.states))
+        ]
+        if len(runs) <= _MOST_SENTENCES:
+            spans = [
+                f"{count} "
+                + (f"from {number(at[0], 4)} to {number(at[-1], 4)}" if len(at) > 1 else f"at {number(at[0], 4)}")
+                for *at, count in runs
+            ]
+            yield Html("The number at one value of <em>{}</em> is {}.").format(name, listing(spans))
+            return
+    counts = Counter(len(point.states) for point in sweep.points if point.status == DONE)
+    if counts:
+        spans = [f"{count} at {counted(counts[count], 'point')}" for count in sorted(counts)]
+        yield Html("The number that exist together is {}.").format(listing(spans))
+
+
+def _events(sweep: Sweep) -> Iterator[str]:
+    def changes(event: Bifurcation) -> Iterator[Html]:
+        for ids, verb in ((event.appear, "appear"), (event.vanish, "vanish")):
+            if states := tuple(id for id in ids if id in sweep.states):
+                yield (
+                    _chips(sweep, states) + f" {verb}" + ("" if len(states) > 1 else "s" if verb == "appear" else "es")
+                )
+
+    events = [event for event in sweep.bifurcations if any(changes(event))]
+    if len(events) > _MOST_SENTENCES:
+        yield f"States appear or vanish at {len(events)} places, which the table below lists."
+        return
+    for event in events:
+        rest = describe(sweep, event, [event.parameter])
+        yield Html("Between <em>{}</em> = {} and {}{}, {}.").format(
+            event.parameter,
+            number(event.low, 5),
+            number(event.high, 5),
+            f" ({rest})" * bool(rest),
+            listing([*changes(event)]),
+        )
+    if sweep.axes and not events:
+        yield "No state appears or vanishes between the points that are solved."
+
+
+def _knockdowns(sweep: Sweep) -> Iterator[str]:
+    control = sweep.points[0]
+    if not sweep.knockdowns or sweep.axes or control.status != DONE:
+        return
+    solved = [point for point in sweep.points[1:] if point.status == DONE]
+    for state in control.states[: 2 * _MOST_SENTENCES]:
+        fatal = [str(point.knockdown) for point in solved if all(row["id"] != state["id"] for row in point.states)]
+        fate = (
+            Html("is lost by knocking down {}").format(listing(fatal, joiner="or"))
+            if fatal
+            else "survives each one solved"
+        )
+        yield _chips(sweep, (state["id"],)) + " " + fate + "."
+
+
+def _trust(sweep: Sweep) -> Iterator[str]:
+    done = sum(point.status == DONE for point in sweep.points)
+    if done == len(sweep.points):
+        yield "Every point is solved, and every barrier converged."
+    else:
+        yield f"{done:,} of {counted(len(sweep.points), 'point')} are fully solved."
+    yield "A sweep is not checked by simulation."
