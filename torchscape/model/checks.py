@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.errors import InputError
-from torchscape.model.graph import PARAMETERS, VARIABLES, ZERO, Expr
+from torchscape.model.graph import ZERO, Expr
 from torchscape.model.model import Model
-from torchscape.model.numbers import evaluate
+from torchscape.model.numbers import Numeric
 from torchscape.model.text import listed
 
 _POINTS = 256
@@ -17,13 +17,14 @@ _DENSE_ENTRIES = 2**22  # numbers held at once when full matrices are tested
 _SINGULAR = 1e-13  # an eigenvalue of D, scaled to a unit diagonal, that rounding cannot tell from zero
 
 
-def check_model(model: Model) -> None:
+def check_model(model: Model, *, estimated_box: bool = False) -> None:
     """Raise InputError if the drift is not finite, or D not positive definite, inside the box.
 
-    The edge of the box is not tested: noise from reactions vanishes at an extinct state.
+    The edge of the box is not tested: noise from reactions vanishes at an extinct state. An estimated box may
+    reach beyond where the equations hold, which is no fault of the file.
     """
     with torch.no_grad():
-        x = _sample(model)
+        x = sample(model, defined=estimated_box)
         drift = _values(model, list(model.equations.drift), x) if model.equations else model.drift(x)
         _check_finite(model, x, drift, "drift")
         _check_diffusion(model, x)
@@ -36,26 +37,29 @@ def check_model(model: Model) -> None:
 
 
 def _values(model: Model, roots: list[Expr], x: Tensor) -> Tensor:
-    inputs = {VARIABLES: x.T.numpy(), PARAMETERS: list(model.parameters.values())}
-    return torch.from_numpy(evaluate(roots, inputs, (len(x),)).T)
+    return torch.from_numpy(Numeric(roots, model.parameters.values())(x.numpy()))
 
 
-def _sample(model: Model) -> Tensor:
+def sample(model: Model, *, defined: bool = False) -> Tensor:
+    """Points of the box at which no species is negative. With `defined`, those with a finite drift, if any has."""
     generator = torch.Generator(CPU).manual_seed(0)
     count = max(16, min(_POINTS, 2**17 // model.size))
     steps = torch.rand((count, model.size), generator=generator, dtype=torch.float64, device=CPU)
     x = torch.lerp(model.bounds[:, 0], model.bounds[:, 1], steps)
-    if not (model.nonnegative and model.equations and model.equations.species):
+    if not model.equations:
         return x
+    anchor = model.bounds[:, 0] if model.initial is None else model.initial
+    species = list((model.equations.species or {}).values()) if model.nonnegative else []
+    drift = list(model.equations.drift) if defined else []
+    values = Numeric([*species, *drift], model.parameters.values())
     # Conservation laws leave only a corner of the box in which every species is positive.
-    species = list(model.equations.species.values())
-    outside = torch.ones(count, dtype=torch.bool, device=CPU)
-    for _ in range(12):
-        outside = (_values(model, species, x) < 0).any(-1)
-        if not outside.any():
+    for _ in range(24):
+        found = torch.from_numpy(values(x.numpy()))
+        usable = ~(found[:, : len(species)] < 0).any(-1) & found[:, len(species) :].isfinite().all(-1)
+        if usable.all():
             break
-        x = torch.where(outside[:, None], torch.lerp(model.bounds[:, 0], x, 0.3), x)
-    return x[~outside]
+        x = torch.where(usable[:, None], x, torch.lerp(anchor, x, 0.5))
+    return x[usable] if usable.any() else anchor[None]
 
 
 def _where(model: Model, point: Tensor) -> str:
@@ -74,8 +78,6 @@ def _check_finite(model: Model, x: Tensor, values: Tensor, what: str) -> None:
 
 
 def _check_diffusion(model: Model, x: Tensor) -> None:
-    if not len(x):
-        return
     x = x[:1] if model.constant_noise else x
     if model.equations:
         diagonal = _values(model, [model.equations.diffusion.get((i, i), ZERO) for i in range(model.size)], x)
@@ -83,22 +85,16 @@ def _check_diffusion(model: Model, x: Tensor) -> None:
         x = x if model.diagonal_noise else x[: max(2, _DENSE_ENTRIES // model.size**2)]
         diagonal = model.diffusion_diagonal(x)
     _check_finite(model, x, diagonal, "diffusion")
-    from_reactions = model.noise == "reactions"
-    silent = (diagonal == 0).all(0)
-    if from_reactions and silent.any():
-        names = listed([model.variables[i] for i in silent.nonzero().flatten().tolist()])
-        raise InputError(
-            f"No reaction with a rate above zero changes {names}, so the diffusion matrix is singular everywhere. "
-            "Use --noise additive."
-        )
-    if not from_reactions and (diagonal <= 0).any():
+    if model.noise == "reactions":  # it has full rank once conserved quantities are removed
+        return
+    if (diagonal <= 0).any():
         point, row = (diagonal <= 0).nonzero()[0].tolist()
         raise InputError(
             f"The diffusion matrix is not positive definite: its entry for {model.variables[row]} is "
             f"{diagonal[point, row]:.4g}{_place(model, x[point])}. Every variable needs noise above zero throughout "
             "its range: mend the diffusion, or narrow the range."
         )
-    if not model.diagonal_noise:
+    if not model.diagonal_noise and model.noise != "additive":
         _check_full_diffusion(model, x[: max(2, _DENSE_ENTRIES // model.size**2)])
 
 
@@ -115,12 +111,7 @@ def _check_full_diffusion(model: Model, x: Tensor) -> None:
         raise InputError("The diffusion matrix is not symmetric. Give D = G G^T, not the noise amplitude G.")
     matrix.diagonal(dim1=-2, dim2=-1).sub_(_SINGULAR)
     failed = torch.linalg.cholesky_ex(matrix).info > 0
-    if model.noise == "reactions" and failed.all():
-        raise InputError(
-            "The reactions whose rates are above zero do not move the species in every direction, so the diffusion "
-            "matrix is singular everywhere. Use --noise additive."
-        )
-    if model.noise != "reactions" and failed.any():
+    if failed.any():
         raise InputError(
             f"The diffusion matrix is not positive definite{_place(model, x[failed][0])}. Make the entries off its "
             "diagonal smaller: each needs D_xy^2 < D_xx * D_yy."

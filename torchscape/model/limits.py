@@ -7,6 +7,10 @@ VARIABLES = 20_000
 NESTING = 1_000  # brackets in an expression, or elements in an XML file
 EXPONENT = 1_000  # the size of a power that is written as a number
 OPERATIONS = 2_000_000  # in all the expressions of a file, with SBML functions written out
+FUNCTION_OPERATIONS = 50_000  # in one SBML function, with the functions that it calls written out
+XML_ELEMENTS = 1_000_000
+XML_TERMS = 5_000  # in one MathML sum or product
+ELIMINATION = 2_000_000  # steps to find the conserved quantities
 NOISE_ENTRIES = 2_000_000  # terms of a diffusion matrix that is built from reactions
 
 

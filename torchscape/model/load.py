@@ -11,6 +11,7 @@ from torchscape.files import bundled
 from torchscape.model import limits
 from torchscape.model.checks import check_model
 from torchscape.model.delimited import BARRIERS, read_table
+from torchscape.model.edge_file import read_edges
 from torchscape.model.model import Model, Source
 from torchscape.model.python_file import read_python
 from torchscape.model.request import NOISES, Request, as_choice, as_range, unknown
@@ -50,7 +51,8 @@ def load(
     for name, given in (("parameters", parameters), ("bounds", bounds)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"`{name}` must be a dictionary keyed by name, not {type(given).__name__}.")
-    request = Request(parameters or {}, None if noise is None else as_choice(noise, NOISES, "noise"), ignore_events)
+    noise = None if noise is None else as_choice(noise, NOISES, "noise")
+    request = Request(parameters or {}, noise, ignore_events, bounds or {})
     path, attribute = _locate(str(source))
     origin = Source(path.name, _content(path))
     text = "" if attribute else decode(origin.content, str(path))
@@ -59,7 +61,7 @@ def load(
         notices.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
     with at(str(path)):
         if attribute:
-            model = read_python(path, origin.content, attribute).with_parameters(request.parameters)
+            model = read_python(path, origin.content, attribute, request.parameters)
             if request.noise not in (None, model.noise):
                 raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
         else:
@@ -73,7 +75,7 @@ def load(
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model.source, model.notices = origin, [*notices, *model.notices]
         _set_bounds(model, bounds or {})
-        check_model(model)
+        check_model(model, estimated_box=_is_xml(text))
     return model
 
 
@@ -111,12 +113,16 @@ def _content(path: Path) -> bytes:
     return content
 
 
+def _is_xml(text: str) -> bool:
+    return text.lstrip().startswith("<")
+
+
 def _read(text: str, path: Path, request: Request) -> Model | BarrierTable:
     suffix = path.suffix.lower()
     if not text.strip():
         raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
-    if text.lstrip().startswith("<"):
-        from torchscape.model.sbml import read_sbml  # libsbml is slow to import
+    if _is_xml(text):
+        from torchscape.model.sbml.read import read_sbml  # libsbml is slow to import
 
         return read_sbml(text, path.name, request)
     if suffix == ".toml" or _TOML_SECTION.search(text):
@@ -129,8 +135,6 @@ def _read(text: str, path: Path, request: Request) -> Model | BarrierTable:
         )
     if table.kind == BARRIERS:
         return read_barriers(table, path.name)
-    from torchscape.model.edge_file import read_edges
-
     return read_edges(table, path.name, request)
 
 

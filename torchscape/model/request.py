@@ -16,6 +16,7 @@ class Request:
     parameters: Mapping[str, float] = field(default_factory=dict)
     noise: str | None = None
     ignore_events: bool = False
+    bounds: Mapping[str, Any] = field(default_factory=dict)
 
 
 def as_number(value: Any) -> float:

@@ -1,5 +1,7 @@
 """The TOML model file."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,9 @@ from torchscape.model.equations import Equations
 from torchscape.model.graph import ONE, ZERO, Expr, const, parameter, total, variable
 from torchscape.model.model import Model
 from torchscape.model.parser import Formula, canonical, dependency_order
+from torchscape.model.reactions.build import network_model
+from torchscape.model.reactions.equation import parse_equation
+from torchscape.model.reactions.network import Direction, Network, Reaction
 from torchscape.model.request import Request, as_choice, as_number, as_range, unknown
 from torchscape.model.run_options import OPTIONS, read_options
 from torchscape.model.text import at, listed, shown
@@ -35,12 +40,15 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
     file = _File(_sections(parse_toml(text)))
     defaults = read_options(file.parts.get("run", {}))
     noise = request.noise or defaults.get("noise")
-    model = file.reaction_model(noise) if "reactions" in file.parts else file.drift_model(noise)
+    if "reactions" in file.parts:
+        model = network_model(file.network(request.parameters), replace(request, noise=noise))
+    else:
+        model = file.drift_model(noise).with_parameters(request.parameters)
     model.name = str(file.parts.get("name", Path(filename).stem))
     model.description = str(file.parts.get("description", ""))
     model.states = file.states()
     model.defaults = defaults | ({"noise": noise} if noise else {})
-    return model.with_parameters(request.parameters)
+    return model
 
 
 def _sections(data: dict[str, Any]) -> dict[str, Any]:
@@ -120,8 +128,49 @@ class _File:
             model.notices.append("Additive noise (D = 1) replaces the file's [diffusion]. The drift is unchanged.")
         return model
 
-    def reaction_model(self, noise: str | None) -> Model:
-        raise InputError("[reactions] is not read yet.")
+    def network(self, asked: Mapping[str, float]) -> Network:
+        reactions = []
+        for text, rates in self.parts["reactions"].items():
+            with at(f"[reactions] {shown(text)}"):
+                reactions += self._reactions(text, rates)
+        changed = {i for reaction in reactions for i in reaction.change}
+        if missing := [name for i, name in enumerate(self.variables) if i not in changed]:
+            raise InputError(f"No reaction changes {listed(missing)}. Add one, or move a constant to [parameters].")
+        initial = {
+            name: 0.0 if "initial" in self.parts else sum(self.bounds[i]) / 2 for i, name in enumerate(self.variables)
+        }
+        for name in self.parts.get("initial", {}):
+            with at(f"[initial] {name}"):
+                species = self.variables[self._index(name)]
+            initial[species] = self._number("initial", name)
+        values = self.parameters | initial
+        for name, value in asked.items():
+            if name not in values:
+                raise unknown("parameter or species", str(name), list(values))
+            with at(f"--set {name}"):
+                values[name] = as_number(value)
+        if negative := [name for i, name in enumerate(self.variables) if values[name] < 0 <= self.bounds[i][0]]:
+            raise InputError(f"The initial value of {listed(negative)} is negative. Give a concentration of 0 or more.")
+        starts = [parameter(j) for j in range(len(self.parameters), len(values))]
+        guessed = (
+            set() if "initial" in self.parts else {i for i, name in enumerate(self.variables) if name not in asked}
+        )
+        return Network(self.variables, values, starts, reactions, bounds=self.bounds, guessed=guessed)
+
+    def _reactions(self, text: str, rates: Any) -> list[Reaction]:
+        change, reversible = parse_equation(text, self.position, self._species)
+        if not (reversible and isinstance(rates, list) and len(rates) == 2):
+            direction = Direction.BOTH if reversible else Direction.FORWARD
+            return [Reaction(shown(text), change, self._expression(rates), direction)]
+        back = {i: -count for i, count in change.items()}
+        return [
+            Reaction(shown(text), way, self._expression(rate)) for way, rate in zip((change, back), rates, strict=True)
+        ]
+
+    def _species(self, name: str) -> int:
+        if canonical(name) in self.scope and canonical(name) not in self.position:
+            raise InputError(f"{name} is not under [variables]. Leave a constant species out, and use it in the rate.")
+        return self._index(name)
 
     def states(self) -> dict[str, dict[str, float]]:
         states = {}

@@ -1,0 +1,1 @@
+"""Reaction networks as chemical Langevin equations."""

@@ -1,0 +1,165 @@
+"""From a reaction network to a model: fewer variables, a box, and noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchscape.errors import InputError
+from torchscape.model.checks import sample
+from torchscape.model.equations import Equations
+from torchscape.model.graph import PARAMETERS, ZERO, Expr, const, parameter, substitute
+from torchscape.model.model import Model
+from torchscape.model.numbers import dependents, inputs_of, values_at
+from torchscape.model.reactions.conservation import Law, described
+from torchscape.model.reactions.coordinates import Coordinates, signed_species
+from torchscape.model.reactions.idle import without_idle
+from torchscape.model.reactions.network import Direction, Network
+from torchscape.model.reactions.noise import Matrix, projected_noise, reaction_noise
+from torchscape.model.reactions.reversible import split_rates
+from torchscape.model.request import Request
+from torchscape.model.text import listed
+
+
+def network_model(network: Network, request: Request) -> Model:
+    """The network's parameters already hold the values that were asked for."""
+    _check_values(network, network.drift())
+    network, laws = without_idle(_with_numeric_stoichiometry(network), request.bounds)
+    _check_values(network, [law.total for law in laws])
+    space = Coordinates(network, laws)
+    if not space.kept:
+        raise InputError(
+            "Nothing in this model changes: every rate is zero with these values. Use --set to give a rate constant "
+            "or an initial value above zero."
+        )
+    signed = signed_species(network, laws)
+    if network.bounds is None:
+        space, bounds, own = _with_box(space, laws, signed)
+    else:
+        bounds, own = np.array(network.bounds)[space.kept], np.empty((0, len(space.kept)))
+    start = network.start()[space.kept]
+    species = {network.names[i]: entry for i, entry in space.species.items()}
+    species |= _derived(space, np.concatenate([start[None], own]), signed.any())
+    equations = Equations(tuple(space.drift), {}, species=species if len(species) > len(space.kept) else None)
+    names = [network.names[i] for i in space.kept]
+    model = Model(equations, bounds, variables=names, nonnegative=not signed[list(space.species)].any())
+    model.parameters, model.initial = network.parameters, model.bounds.new_tensor(start)
+    network.notices += described(network, space.laws)
+    model.noise, diffusion = _noise(space, sample(model, defined=True).numpy(), request.noise)
+    _finish(model, replace(equations, diffusion=diffusion), network)
+    return model
+
+
+def _check_values(network: Network, roots: list[Expr]) -> None:
+    names = list(network.parameters)
+    missing = [names[j] for j in sorted(network.unset & inputs_of(roots, PARAMETERS))]
+    if missing:
+        raise InputError(f"The file gives no value for {listed(missing)}. Add one, or use --set {missing[0]}=VALUE.")
+    undefined = [network.names[i] for i in np.flatnonzero(~np.isfinite(network.start()))]
+    if undefined:
+        raise InputError(f"The initial value of {listed(undefined)} is not finite. Use --set {undefined[0]}=VALUE.")
+
+
+def _with_numeric_stoichiometry(network: Network) -> Network:
+    """What is conserved depends on the stoichiometry, so a parameter in it is fixed at its value."""
+    counts = {count for reaction in network.reactions for count in reaction.change.values()}
+    steady = list(counts - dependents(counts))
+    number = dict(zip(steady, map(const, values_at(steady, network.parameters.values())), strict=True))
+    reactions = []
+    for reaction in network.reactions:
+        change = {i: number.get(count, count) for i, count in reaction.change.items() if number.get(count) is not ZERO}
+        if any(count.op == "const" and not np.isfinite(count.value) for count in change.values()):
+            raise InputError(f"A stoichiometry of {reaction.name} is not a finite number. Give it one.")
+        reactions += [replace(reaction, change=change)] if change else []
+    return replace(network, reactions=reactions, fixed=network.fixed | inputs_of(steady, PARAMETERS))
+
+
+def _with_box(space: Coordinates, laws: list[Law], signed: np.ndarray) -> tuple[Coordinates, np.ndarray, np.ndarray]:
+    """A box, and the state that the initial values lead to. Products that pile up for ever are left out."""
+    network, unread = space.network, space.unread()
+    if unread and len(unread) < len(space.kept):
+        rest = Coordinates(network, laws, unread)
+        found = rest.survey(signed)
+        feeds = [space.full_drift[i] for i in unread]
+        usual = np.abs(rest.evaluate(feeds, found.bounds[None, :, 1] / 3))
+        if (np.abs(rest.evaluate(feeds, found.states)) > 1e-9 * usual).any():
+            gone = listed([network.names[i] for i in space.species if i not in rest.species])
+            network.notices.append(f"Left out, because no rate depends on them and they never come to rest: {gone}.")
+            return rest, found.bounds, found.own
+    found = space.survey(signed)
+    return space, found.bounds, found.own
+
+
+def _derived(space: Coordinates, points: np.ndarray, signed: bool) -> dict[str, Expr]:
+    """The species that rules give. One that is negative in the file's own run is no concentration to hold above 0."""
+    network = space.network
+    known = {name: entry for name, entry in network.derived.items() if inputs_of([entry]) <= space.species.keys()}
+    _check_values(network, list(known.values()))
+    values = space.evaluate(list(known.values()), points)
+    usable = (np.isfinite(values) & (signed | (values >= 0))).all(0)
+    shown = [name for name, good in zip(known, usable, strict=True) if good]
+    if hidden := [name for name in network.derived if name not in set(shown)]:
+        network.notices.append(f"Not shown, because their rules do not always give a concentration: {listed(hidden)}.")
+    return dict(zip(shown, space.rewrite([known[name] for name in shown]), strict=True))
+
+
+def _noise(space: Coordinates, x: np.ndarray, asked: str | None) -> tuple[str, Matrix]:
+    network = space.network
+    if asked != "additive" and network.reactions:
+        parts = split_rates(network)
+        matrix = reaction_noise(network, parts, space.kept)
+        diagonal = space.evaluate([matrix.get((i, i), ZERO) for i in range(len(space.kept))], x)
+        silent = [
+            network.names[i]
+            for i, column in zip(space.kept, diagonal.T, strict=True)
+            if i in network.dilution or not (column > 0).any()
+        ]
+        if not silent:
+            _remark_on_directions(space, x, [part.backward is not ZERO for part in parts])
+            return "reactions", dict(zip(matrix, space.rewrite(list(matrix.values())), strict=True))
+        cause = f"Running reactions alone do not drive {listed(silent)}, so noise from reactions would be singular"
+        if asked:
+            raise InputError(f"{cause}. Use --noise additive.")
+        network.notices.append(f"{cause}. Additive noise is used, as with --noise additive.")
+    if any(len(law.weights) > 1 for law in space.laws):
+        network.notices.append("Additive noise is D = 1 on all species, less the part that would change a total.")
+    matrix = projected_noise(space.laws, space.kept)
+    return "additive", dict(zip(matrix, space.rewrite(list(matrix.values())), strict=True))
+
+
+def _remark_on_directions(space: Coordinates, x: np.ndarray, split: list[bool]) -> None:
+    reactions = space.network.reactions
+    rates = space.evaluate([reaction.rate for reaction in reactions], x)
+    both_ways = (rates > 0).any(0) & (rates < 0).any(0)
+    net = [r.name for r, done, turns in zip(reactions, split, both_ways, strict=True) if turns and not done]
+    marked = [r.name for r, done in zip(reactions, split, strict=True) if done and r.direction is Direction.UNSURE]
+    if marked:
+        space.network.notices.append(
+            f"Marked as irreversible, but written as forward minus backward, so both directions make noise: {listed(marked)}."
+        )
+    if net:
+        space.network.notices.append(
+            f"These rates change sign in the search box and are not split into a forward and a backward part: "
+            f"{listed(net)}. Their noise comes from the net rate, which is too little near equilibrium. Write each "
+            "as two reactions, or use --noise additive."
+        )
+
+
+def _finish(model: Model, equations: Equations, network: Network) -> None:
+    """Write in the parameters that cannot change any more, so that a sweep over one fails instead of misleading."""
+    names, values = list(network.parameters), list(network.parameters.values())
+    free = [j for j in range(len(names)) if j not in network.fixed and j not in network.unset]
+    if len(free) < len(names):
+        new = {parameter(j): const(value) for j, value in enumerate(values)}
+        new |= {parameter(j): parameter(position) for position, j in enumerate(free)}
+        roots = [*equations.drift, *equations.diffusion.values(), *(equations.species or {}).values()]
+        changed = dict(zip(roots, substitute(roots, new), strict=True))
+        equations = Equations(
+            tuple(changed[entry] for entry in equations.drift),
+            {place: changed[entry] for place, entry in equations.diffusion.items()},
+            species=equations.species and {name: changed[entry] for name, entry in equations.species.items()},
+        )
+    if network.fixed:
+        fixed = listed([names[j] for j in sorted(network.fixed)])
+        network.notices.append(f"The values of {fixed} decide what is conserved. Only --set can change them.")
+    model.equations, model.notices = equations, network.notices
+    model.parameters = {names[j]: values[j] for j in free}

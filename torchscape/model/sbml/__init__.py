@@ -1,0 +1,1 @@
+"""SBML files, read through libsbml."""
