@@ -13,13 +13,12 @@ from torchscape.ensemble.verdicts import DISAGREES
 from torchscape.errors import InputError, suggestion
 from torchscape.model.load import examples
 from torchscape.model.model import Model
-from torchscape.report.render import render_report
+from torchscape.report.render import check_report, render_report
 from torchscape.runs.codec import read_json, reading
 from torchscape.runs.parts import head_of
 from torchscape.runs.store import HEADS, MANIFEST, SIMULATION, check_writable
 from torchscape.runs.validations import VALIDATION_FILES, open_validations
 
-_FILES = ("report.html", "report.ipynb")
 _FOR_A_MODEL = ("set", "bounds", "noise", "ignore_events", "interpretation", "effort", "seed", *SOLVER_OPTIONS)
 
 
@@ -41,7 +40,7 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
                 "Leave it out, or give the model in place of the folder."
             )
     output = args.output or head.parent
-    check_writable(output, _FILES)
+    check_report(output)
     as_device(args.device)
     eps = args.eps and as_eps(args.eps)
     with reading(head):
@@ -52,7 +51,7 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
         if check.verdict == DISAGREES
     ]
     options = given(args, "axes", "device")
-    page = render_report(head.parent, output=output, model=python_model(args), eps=eps, progress=progress, **options)
+    page = render_report(head.parent, out=output, model=python_model(args), eps=eps, progress=progress, **options)
     return paragraphs(remarks("Problem", problems), f"Report: {page}"), DOUBTFUL if problems else DONE
 
 
@@ -64,7 +63,8 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     for name in args.axes or ():
         if name not in known:
             raise InputError(f"--axes: {model.name} has no variable {name!r}.{suggestion(name, known)}")
-    check_writable(folder, _FILES + VALIDATION_FILES)
+    check_report(folder)
+    check_writable(folder, VALIDATION_FILES)
     land = run.solve_and_save(model, args, progress)
     parts, sound = [run.summary(land)], land.complete
     if land.model and land.states and not args.no_validate:

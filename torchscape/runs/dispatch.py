@@ -48,7 +48,9 @@ def dispatch(
     """Do or submit every piece that is neither saved nor in Slurm's hands. Pieces that failed are tried again."""
     total = sum(map(len, chains))
     with _claimed(pieces):
-        taken = {index for _, indices in tasks_in_queue(pieces).values() for index in indices}
+        # A cancelled task stays in the queue for a while as "completing", but does no more.
+        tasks = tasks_in_queue(pieces).values()
+        taken = {index for state, indices in tasks if state != "completing" for index in indices}
         pieces.reset(index for index in range(total) if index not in taken)
         settled = taken | pieces.marked("npz")
         left = ([index for index in chain if index not in settled] for chain in chains)
@@ -56,7 +58,7 @@ def dispatch(
         tally = Tally.of(pieces, total)
         progress(f"Resuming with {tally}" if tally.done else str(tally))
         if batch.chains and cluster.slurm is None:
-            run_locally(batch, cluster.workers, lambda: progress(str(Tally.of(pieces, total))))
+            run_locally(batch, cluster.workers, lambda remark: progress(f"{Tally.of(pieces, total)}{remark}"))
         elif batch.chains and cluster.slurm is not None:
             slurm.submit(batch, cluster.slurm, cluster.workers)
     if cluster.wait and (taken or cluster.slurm is not None):

@@ -13,13 +13,13 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
 
-from torchscape.arguments import as_device
+from torchscape.arguments import Progress, as_device
 from torchscape.errors import InputError
 from torchscape.runs.pieces import Batch, Parcel
 
@@ -41,8 +41,8 @@ def worker_devices(device: str, workers: int | None) -> list[str]:
     return [gpus[i % len(gpus)] for i in range(len(gpus) if workers is None else workers)]
 
 
-def run_locally(batch: Batch, workers: int | None, advanced: Callable[[], None]) -> None:
-    """Do every piece, calling `advanced` now and then. What cannot be sent to a worker is done in this process."""
+def run_locally(batch: Batch, workers: int | None, advanced: Progress) -> None:
+    """Do every piece, calling `advanced` with a remark now and then. What no worker can take is done here."""
     devices = worker_devices(batch.device, workers)[: len(batch.chains)]
     chains: queue.SimpleQueue[Sequence[int]] = queue.SimpleQueue()
     for chain in batch.chains:
@@ -58,14 +58,14 @@ def run_locally(batch: Batch, workers: int | None, advanced: Callable[[], None])
                 ended, running = wait(running, timeout=0.5, return_when=FIRST_EXCEPTION)
                 for future in ended:
                     future.result()
-                advanced()
+                advanced("")
         finally:
             for worker in crew:
                 worker.stop()
     while not chains.empty():
         for index in chains.get():
             batch.do(index)
-            advanced()
+            advanced(" (in one process, since the model cannot be sent to others)" * bool(devices))
 
 
 class _Worker:

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchscape.arguments import quiet
 from torchscape.errors import InputError
 from torchscape.files import write_atomically
 from torchscape.runs.codec import reading
@@ -32,7 +33,7 @@ class _Task:
     def __call__(self) -> None:
         batch = self.parcel.open()
         try:
-            run_locally(batch, self.workers, lambda: None)
+            run_locally(batch, self.workers, quiet)
         except InputError as error:  # such as a node without the GPU; status shows what a log would hide
             for index in set(batch.indices) - batch.pieces.marked("npz"):
                 batch.pieces.fail(index, str(error))
