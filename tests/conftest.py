@@ -1,9 +1,12 @@
 import os
+import textwrap
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+import torchscape
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,3 +24,15 @@ def shared():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set TORCHSCAPE_SHARED to the folder of outside SBML and network files")
     return Path(folder)
+
+
+@pytest.fixture
+def typed(tmp_path):
+    """Makes a model from the text of a TOML file."""
+
+    def load(text, **parameters):
+        path = tmp_path / "model.toml"
+        path.write_text(textwrap.dedent(text), encoding="utf-8")
+        return torchscape.load(path, parameters=parameters)
+
+    return load

@@ -42,6 +42,10 @@ class _Package(types.ModuleType):
         if not (name in _PUBLIC and isinstance(value, types.ModuleType)):
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A user's function that mentions the package is pickled to reach a cluster's workers.
+        return importlib.import_module, (self.__name__,)
+
     def __dir__(self) -> list[str]:
         return ["__version__", *_PUBLIC]
 

@@ -10,17 +10,13 @@ from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
 from torchscape.action.precondition import whiten
 from torchscape.action.system import System
+from torchscape.memory import chunk_bytes, in_chunks
 
 # Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
 _FEW_VARIABLES = 20
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_FIRST_ORDER_ELEMENTS = 256
 _LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 150, 1500
-
-
-def chunk_bytes(device: torch.device) -> int:
-    """Small enough on a CPU to stay near its caches, and large enough on a GPU to fill it."""
-    return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
 
 
 def _newton_fits(elements: int, system: System) -> bool:
@@ -38,10 +34,12 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
 
     def run(chosen: Tensor, bytes_per_path: int, minimise: Callable[[System, Tensor, Tensor], Descent]) -> None:
-        for rows in chosen.nonzero()[:, 0].split(max(1, chunk_bytes(x.device) // bytes_per_path)):
-            if len(rows):
-                part = minimise(system[rows], result.x[rows], slack[rows])
-                result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
+        def work(rows: Tensor) -> None:
+            part = minimise(system[rows], result.x[rows], slack[rows])
+            result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
+
+        if len(rows := chosen.nonzero()[:, 0]):
+            in_chunks(rows, chunk_bytes(x.device) // bytes_per_path, work)
 
     def first_order(system: System, x: Tensor, slack: Tensor) -> Descent:
         if optimizer == "adam":

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
+from torchscape.memory import in_chunks
 
 _NO_FINITE_PATH = (
     "No path with a finite action was found: the drift is undefined or the diffusion matrix is singular on every "
@@ -47,7 +48,7 @@ class Outcome:
 def in_batches(goals: int, values_each: int, device: torch.device, solve: Callable[[Tensor], Outcome]) -> Outcome:
     """Solve the goals some rows at a time, so that the working memory does not grow with their number."""
     at_once = max(1, _VALUES_AT_ONCE * (16 if device.type == "cuda" else 1) // values_each)
-    parts = [solve(rows) for rows in torch.arange(goals, device=device).split(at_once)]
+    parts = in_chunks(torch.arange(goals, device=device), at_once, solve)
     columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(Outcome)}
     lists = {name: [item for part in columns.pop(name) for item in part] for name in ("reasons", "paths")}
     return Outcome(**{name: torch.cat(column) for name, column in columns.items()}, **lists)  # type: ignore[arg-type]

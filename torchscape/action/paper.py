@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchscape.action import lbfgs
-from torchscape.action.descend import chunk_bytes
 from torchscape.action.functional import dot
 from torchscape.action.outcome import Outcome
 from torchscape.action.precondition import Whitened
 from torchscape.action.results import Path, Solver
 from torchscape.action.system import System
+from torchscape.memory import chunk_bytes
 
 _ITERATIONS = 5000
 _SLACK = 1e-7

@@ -38,6 +38,11 @@ class Sensitivities:
     barriers: Tensor  # (B, P) d action / d parameter, in the order of `Landscape.barriers`
     potentials: Tensor  # (A, P) d potential / d parameter, in the order of `Landscape.states`
 
+    def _repr_html_(self) -> str:
+        from torchscape.report.tables import as_html
+
+        return as_html(self)
+
     def ranking(self) -> list[tuple[str, float]]:
         """Parameters by the largest |value * derivative| of any barrier: the effect of a relative change."""
         scaled = (self.barriers * self.values).abs().nan_to_num(0.0)

@@ -1,0 +1,30 @@
+"""Work in chunks that fit the device."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+
+def chunk_bytes(device: torch.device) -> int:
+    """Small enough on a CPU to stay near its caches, and large enough on a GPU to fill it."""
+    return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
+
+
+def in_chunks(rows: Tensor, at_once: int, work: Callable[[Tensor], Result]) -> list[Result]:
+    """Work on some rows at a time, and at least once. Where device memory runs out, go on with half as many."""
+    results: list[Result] = []
+    while len(rows) or not results:
+        chunk = rows[: max(1, at_once)]
+        try:
+            results.append(work(chunk))
+        except torch.OutOfMemoryError:
+            if len(chunk) <= 1:
+                raise
+            at_once = len(chunk) // 2
+        else:
+            rows = rows[len(chunk) :]
+    return results
