@@ -13,11 +13,11 @@ from torchscape.model.table import BarrierTable
 from torchscape.runs.cluster import slurm_options
 
 
-def load_model(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
+def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Model | BarrierTable:
     progress(f"Reading {args.model}")
     return load(
         args.model,
-        dict(args.set) or None,
+        dict(args.set) | parameters or None,
         noise=args.noise,
         ignore_events=args.ignore_events,
         bounds=dict(args.bounds) or None,

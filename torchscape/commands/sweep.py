@@ -1,8 +1,11 @@
 """torchscape sweep"""
 
 import argparse
+import contextlib
 from collections import Counter
 from typing import Any
+
+import torch
 
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder, solver_options
@@ -10,6 +13,8 @@ from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table
 from torchscape.errors import InputError
 from torchscape.model.load import load_builder
+from torchscape.model.model import Model
+from torchscape.model.table import BarrierTable
 from torchscape.runs.sweep import sweep
 from torchscape.runs.sweep_result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit
 
@@ -52,11 +57,34 @@ def _model(args: argparse.Namespace, progress: Progress) -> Any:
     """A function in a Python file takes the varied parameters as keywords; every other input has them by name."""
     build = load_builder(args.model) if args.vary else None
     if build is None:
-        return load_model(args, progress)
+        return _for_the_whole_grid(args, progress)
     if args.bounds or args.noise or args.ignore_events:
         raise InputError("The function sets the model's own ranges and noise. Drop those options.")
     fixed = dict(args.set)
     return lambda **values: build(**fixed, **values)
+
+
+def _for_the_whole_grid(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
+    """The model as its file has it, with every varied name a parameter, and a box that holds both ends of the grid."""
+    model = load_model(args, progress)
+    if not isinstance(model, Model) or not model.equations or not args.vary:
+        return model
+    # In a reaction network, a computed value is a parameter only once it is set, and a rate of zero drops its reaction.
+    if hidden := {name: max(values, key=abs) for name, values in args.vary if not model.parameters.get(name)}:
+        zeros = {name: 0.0 for name in hidden if name in model.parameters}
+        model = _loaded(args, progress, hidden).with_parameters(zeros)
+    for end in (min, max):  # where ranges are estimated, they depend on the parameters
+        with contextlib.suppress(InputError):
+            other = _loaded(args, progress, {name: end(values) for name, values in args.vary})
+            if other.variables == model.variables:
+                model.bounds = torch.stack(torch.cat([model.bounds, other.bounds], 1).aminmax(dim=1), 1)
+    return model
+
+
+def _loaded(args: argparse.Namespace, progress: Progress, values: dict[str, float]) -> Model:
+    model = load_model(args, progress, **values)
+    assert isinstance(model, Model)
+    return model
 
 
 def _barriers(result: Sweep) -> str:

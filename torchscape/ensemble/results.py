@@ -55,7 +55,7 @@ class Ensemble:
     transitions: Tensor  # (E, A, A) how often a walker went from i to j
     rates: Tensor  # (E, A, A) transitions for each unit of time spent in i
     rates_error: Tensor
-    first_passage: Tensor  # (E, W) when each walker first reached a second attractor; infinite if it never did
+    first_passage: Tensor  # (E, W) when each walker first changed state; infinite if it never did; (E, 0) untracked
     curl: str  # how Q was found, for A-type
     notes: tuple[str, ...]  # whatever makes these numbers less than they seem
 
