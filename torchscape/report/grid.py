@@ -11,6 +11,7 @@ import numpy as np
 from torchscape.arguments import Progress, as_tensor, quiet
 from torchscape.landscape.result import Landscape
 from torchscape.report.plane import Plane, choose_plane, landmarks, lift, window
+from torchscape.report.streamlines import streamlines
 from torchscape.report.style import Unavailable, array
 from torchscape.runs.parts import open_part, save_part
 from torchscape.runs.store import digest
@@ -28,6 +29,10 @@ class Grid:
     upward: np.ndarray
     value: np.ndarray
     outside: np.ndarray  # True where a concentration would be negative, so that nothing was solved
+    flow: np.ndarray  # (K, 3) the number of a streamline and a point on it; kept because a Python model is not
+
+    def streamlines(self) -> list[np.ndarray]:
+        return [self.flow[self.flow[:, 0] == line, 1:] for line in np.unique(self.flow[:, 0])]
 
     @property
     def unconverged(self) -> int:
@@ -58,7 +63,7 @@ def store_grid(land: Landscape, axes: Sequence[str] | None = None, progress: Pro
 
 
 def _part_name(plane: Plane) -> str:
-    return f"surface-{digest(json.dumps(plane.titles).encode())[:8]}"
+    return f"potential-{digest(json.dumps(plane.titles).encode())[:8]}"
 
 
 def _identity(land: Landscape, plane: Plane) -> dict[str, list]:
@@ -108,7 +113,9 @@ def _solve(land: Landscape, plane: Plane, seconds: float, progress: Progress) ->
         ticks[axis] = _refined(ticks[axis], fixed[:, axis])
     found = np.array([solved[place] for place in places], dtype=object).reshape(len(ticks[0]), -1)
     outside = np.vectorize(lambda value: value is None)(found)
-    return Grid(ticks[0], ticks[1] if len(ticks) > 1 else np.zeros(1), found.astype(float), outside)
+    lines = [np.insert(line, 0, row, axis=1) for row, line in enumerate(streamlines(land, plane, limits))]
+    flow = np.concatenate([np.empty((0, 3)), *lines])
+    return Grid(ticks[0], ticks[1] if len(ticks) > 1 else np.zeros(1), found.astype(float), outside, flow)
 
 
 def _refined(ticks: np.ndarray, marks: np.ndarray) -> np.ndarray:

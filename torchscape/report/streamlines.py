@@ -1,18 +1,27 @@
 """Evenly spaced lines along a flow in the plane."""
 
-from collections.abc import Callable
-
 import numpy as np
+
+from torchscape.arguments import as_tensor
+from torchscape.landscape.result import Landscape
+from torchscape.report.plane import Plane
+from torchscape.report.style import array
 
 _CELLS, _STEPS, _SHORTEST = 22, 120, 10
 
 
-def streamlines(drift: Callable[[np.ndarray], np.ndarray], limits: np.ndarray) -> list[np.ndarray]:
+def streamlines(land: Landscape, plane: Plane, limits: np.ndarray) -> list[np.ndarray]:
     """Lines (K, 2) in the direction of the flow. Each ends where it enters a cell that an earlier one crossed."""
+    model = land.model
+    if model is None or model.size != 2:
+        return []
     low, size = limits[:, 0], limits[:, 1] - limits[:, 0]
 
     def heading(u: np.ndarray) -> np.ndarray:
-        velocity = drift(low + size * u) / size
+        velocity, going = np.full_like(u, np.nan), np.isfinite(u).all(1)
+        if going.any():
+            x = as_tensor((low + size * u[going]) @ plane.up, land.device)
+            velocity[going] = array(model.drift(x)) @ plane.down / size
         return velocity / np.linalg.norm(velocity, axis=1, keepdims=True)
 
     centres = (np.arange(_CELLS) + 0.5) / _CELLS

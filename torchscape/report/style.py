@@ -129,7 +129,14 @@ def array(values: Tensor) -> np.ndarray:
 
 def named_ticks(names: list[str]) -> dict[str, Any]:
     """An axis of positions 0, 1, ... under names. Plotly would read names such as `2` or `2024-01` as values."""
-    return {"tickmode": "array", "tickvals": list(range(len(names))), "ticktext": names, "ticks": "", "showline": False}
+    return {
+        "tickmode": "array",
+        "tickvals": list(range(len(names))),
+        "ticktext": names,
+        "ticks": "",
+        "showline": False,
+        "ticklabelstandoff": 5,
+    }
 
 
 def log_axis(title: str, values: Any) -> dict[str, Any]:
@@ -163,6 +170,12 @@ def unhidden(line: dict[str, Any], y: np.ndarray, drawn: list[np.ndarray]) -> di
     hides = sum(np.allclose(y, other, rtol=2e-3, atol=0, equal_nan=True) for other in drawn)
     drawn.append(y)
     return line | ({"dash": f"{10 // hides + 2}px,{22 - 10 // hides}px"} if hides else {})
+
+
+def round_up(value: float) -> float:
+    """The first of 1, 2, 5, 10, ... at any scale that is at least `value`."""
+    power = math.floor(math.log10(value))
+    return next(step for digit in (1, 2, 5, 10) if (step := float(f"{digit}e{power}")) >= value * (1 - 1e-9))
 
 
 def interpretation_name(interpretation: str) -> str:

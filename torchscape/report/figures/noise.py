@@ -92,7 +92,13 @@ def noise_slider(land: Landscape, eps: Any = None) -> go.Figure:
     figure.add_bar(x=first["x"][0], text=first["text"][0], textposition="outside", **bars, row=1, col=1)
     symbols = ["circle" if route.prefactor_known else "circle-open" for route in routes]
     dots = {"color": [looks[route.source].colour for route in routes], "symbol": symbols, "size": 11}
-    text = {"mode": "markers+text", "text": first["text"][1], "textposition": "middle right", "cliponaxis": False}
+    text = {
+        "mode": "markers+text",
+        "text": first["text"][1],
+        "textposition": "middle right",
+        "textfont_shadow": "0 0 3px white, 0 0 3px white, 0 0 3px white",
+        "cliponaxis": False,
+    }
     figure.add_scatter(
         x=first["x"][1], marker=dots | {"line_width": 2, "line_color": dots["color"]}, **text, row=1, col=2
     )
