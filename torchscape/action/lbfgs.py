@@ -7,7 +7,6 @@ from torchscape.action.functional import Descent
 from torchscape.action.precondition import Whitened
 
 HISTORY = 8
-STATS = {"its": 0, "pathits": 0}
 
 
 def bytes_per_element(size: int) -> int:
@@ -47,8 +46,6 @@ def minimise(problem: Whitened, slack: Tensor, iterations: int) -> Descent:
     products = y.new_zeros((len(y), 2 * HISTORY, HISTORY))
     scale, length = torch.ones_like(action), torch.ones_like(action)
     for iteration in range(iterations + 1):
-        STATS["its"] += 1
-        STATS["pathits"] += len(y)
         direction = _direction(history, products, scale, slope, (iteration - 1) % HISTORY)
         promise = -(direction * slope).sum(1)
         left = torch.where(action.isfinite(), torch.maximum(problem.remainder(slope), promise), torch.inf)

@@ -16,7 +16,6 @@ ITERATIONS = 40
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
 # The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for.
 _SOFTEST = 1e-3
-STATS = {"its": 0, "pathits": 0}
 
 
 def bytes_per_element(system: System) -> int:
@@ -42,8 +41,6 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
     rounding = 1e-15 * effort
     damping = torch.full_like(action, 0.01)
     for _ in range(ITERATIONS):
-        STATS["its"] += 1
-        STATS["pathits"] += len(x)
         step, promise, damping = _direction(method(system, x), damping)
         length = torch.ones_like(action)
         trial = method.action(system, x + step)[0]

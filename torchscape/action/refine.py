@@ -28,7 +28,6 @@ _NEGLIGIBLE = 1e-6
 _PATIENCE = 3
 _SAME_ROUTE = 0.02
 _FIRST_SLACK = 3e-4
-DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -150,12 +149,6 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
     leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
     going &= (leader == rows) | ~_same_route(system, trials.x, leader)
-    if DEBUG:
-        print("E", trials.elements)
-        for i in goal.argsort(stable=True).tolist():
-            print(
-                f"  g{goal[i]} v={value[i]:.8g} ch={change[i] / value[i]:.1e} ind={indicated[i] / value[i]:.1e} rem={remainder[i] / value[i]:.1e} T={found.h[i].sum():.3g} n={int(trials.stalled[i])} {'done' if finished[i] else 'go' if going[i] else 'drop'}"
-            )
     if not going.any():
         return None
     slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)

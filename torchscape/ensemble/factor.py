@@ -16,7 +16,9 @@ def cholesky(diffusion: Tensor) -> Tensor:
     for j in range(diffusion.shape[-1]):
         column = diffusion[..., j:, j] - (factor[..., j:, :j] * factor[..., j : j + 1, :j]).sum(-1)
         pivot = column[..., :1]
-        factor[..., j:, j] = torch.where(pivot <= _SINGULAR * diffusion[..., j, j, None].abs(), 0, column * pivot.rsqrt())
+        factor[..., j:, j] = torch.where(
+            pivot <= _SINGULAR * diffusion[..., j, j, None].abs(), 0, column * pivot.rsqrt()
+        )
     return factor
 
 

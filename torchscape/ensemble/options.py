@@ -23,7 +23,9 @@ def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (0 < number < math.inf or allow_zero and number == 0):
-        raise InputError(f"{name} must be a finite number {'of zero or more' if allow_zero else 'above zero'}, not {value!r}.")
+        raise InputError(
+            f"{name} must be a finite number {'of zero or more' if allow_zero else 'above zero'}, not {value!r}."
+        )
     return number
 
 

@@ -38,7 +38,9 @@ def model_of(given: Any, task: str) -> Model:
             "Python, use torchscape.open(folder, model=...) or --model."
         )
     if not isinstance(model, Model):
-        raise InputError(f"To {task}, equations are needed, not a {type(given).__name__}. Use torchscape.load or Model.")
+        raise InputError(
+            f"To {task}, equations are needed, not a {type(given).__name__}. Use torchscape.load or Model."
+        )
     return model
 
 
@@ -49,7 +51,10 @@ def spread_over(wells: tuple[Well, ...]) -> Tensor:
 
 
 def setting_of(motion: Motion, wells: tuple[Well, ...], start: Tensor, device: torch.device, seed: int) -> Setting:
-    slowest, fastest = min((well.slowest for well in wells), default=0), max((well.fastest for well in wells), default=0)
+    slowest, fastest = (
+        min((well.slowest for well in wells), default=0),
+        max((well.fastest for well in wells), default=0),
+    )
     return Setting(motion, start, device, seed, slowest, fastest, wells)
 
 
@@ -81,7 +86,10 @@ def plan_simulation(
     noises = as_eps(defaults["eps"] if eps is None else eps)
     reading = as_option(interpretation, INTERPRETATIONS, "interpretation") or defaults.get("interpretation", A_TYPE)
     scheme = as_option(scheme, SCHEMES, "scheme") or (HEUN if dt is None else EULER)
-    seed, place = as_seed(defaults.get("seed", 0) if seed is None else seed), as_device(device or defaults.get("device"))
+    seed, place = (
+        as_seed(defaults.get("seed", 0) if seed is None else seed),
+        as_device(device or defaults.get("device")),
+    )
     walkers, grids = as_count(walkers, "walkers", 2**32 - 64), as_grids(model, histograms, bins, ranges)
     time, dt = (None if value is None else as_positive(value, name) for name, value in (("time", time), ("dt", dt)))
     burn_in = None if burn_in is None else as_positive(burn_in, "burn_in", allow_zero=True)
@@ -96,7 +104,9 @@ def plan_simulation(
     wells: tuple[Well, ...] = ()
     if land or basins or start is None or not (time and dt):
         field = field_for(model, place)
-        wells = wells_of(field, land.skeleton if land and land.skeleton else survey(field, seed=seed, progress=progress))
+        wells = wells_of(
+            field, land.skeleton if land and land.skeleton else survey(field, seed=seed, progress=progress)
+        )
     if start is None and not wells:
         raise InputError(f"{model.name} has no stable point or cycle to start from. Give `start`.")
     setting = setting_of(motion, wells, spread_over(wells) if start is None else start, place, seed)
@@ -111,14 +121,16 @@ def plan_simulation(
     dtype = setting.precision(gentlest.eps, gentlest.dt)
     levels = [_with_bias(setting, level, walkers, dtype) for level in levels]
     plan = setting.plan(levels, walkers, dtype, grids=grids, tracked=basins is not False, stream=0)
-    notes = (curl.description,) if curl and not curl.exact else ()
+    notes = (curl.description,) if curl and curl.residual else ()
     return replace(plan, design=replace(plan.design, curl=curl.description if curl else "", notes=notes))
 
 
 def _as_start(model: Model, start: Any, walkers: int, nonnegative: bool) -> Tensor:
     points = as_points(start, model.size, CPU, "start")
     if not 0 < len(points) <= walkers:
-        raise InputError(f"start has {len(points):,} points for {walkers:,} walkers. Give one, or at most one for each.")
+        raise InputError(
+            f"start has {len(points):,} points for {walkers:,} walkers. Give one, or at most one for each."
+        )
     if nonnegative and (points < -1e-9 * model.scale).any():
         raise InputError("start has a negative value, but concentrations are kept non-negative. Use nonnegative=False.")
     return points

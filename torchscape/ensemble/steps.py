@@ -59,7 +59,9 @@ class Setting:
         motion, wells = self.motion, self.wells if tracked else ()
         names, centre = tuple(motion.model.variables), tuple(self.start.mean(0).tolist())
         states = tuple(well.id for well in wells)
-        design = Design(motion.interpretation, motion.scheme, names, walkers, self.seed, tuple(levels), centre, grids, states)
+        design = Design(
+            motion.interpretation, motion.scheme, names, walkers, self.seed, tuple(levels), centre, grids, states
+        )
         return Plan(design, motion, self.start, dtype, self.device, wells, stream, doubled)
 
     def pilot(self, eps: float, dt: float, time: float, *, tracked: bool = False) -> tuple[Level, Tally]:
@@ -71,7 +73,9 @@ class Setting:
         return min(time, dt * max(32, seconds / self.speed().seconds(PILOT_WALKERS, 1)))
 
 
-def step_bias(setting: Setting, eps: float, dt: float, time: float, walkers: int, dtype: torch.dtype) -> tuple[float, float]:
+def step_bias(
+    setting: Setting, eps: float, dt: float, time: float, walkers: int, dtype: torch.dtype
+) -> tuple[float, float]:
     """The clearest bias of a variance (relative) or a mean (in standard deviations), and its error.
 
     Runs at dt and dt / 2 follow the same Brownian paths, so that little but the bias is left in their difference.

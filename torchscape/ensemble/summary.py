@@ -82,7 +82,9 @@ def sampled_potential(design: Design, counts: Tensor, grid: int, eps: float) -> 
 
 def _histogram(design: Design, tally: Tally, number: int) -> Histogram:
     grid, counts = design.grids[number], tally.counts.sum(1)
-    levels = [sampled_potential(design, tally.counts[row], number, level.eps) for row, level in enumerate(design.levels)]
+    levels = [
+        sampled_potential(design, tally.counts[row], number, level.eps) for row, level in enumerate(design.levels)
+    ]
     return Histogram(
         variables=tuple(design.variables[axis] for axis in grid.axes),
         edges=grid.edges(counts.device).repeat(len(counts), 1, 1),
@@ -142,7 +144,9 @@ def summarise(plan: Plan | Design, tally: Tally) -> Ensemble:
     )
 
 
-def _notes(level: Level, lost: int, walkers: int, pairs: Tensor, histograms: tuple[Histogram, ...], row: int) -> list[str]:
+def _notes(
+    level: Level, lost: int, walkers: int, pairs: Tensor, histograms: tuple[Histogram, ...], row: int
+) -> list[str]:
     notes = []
     if lost:
         notes.append(

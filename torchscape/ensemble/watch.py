@@ -15,17 +15,23 @@ _FAR = 1e6  # ranges from the start that count as infinity
 def parameters_of(plan: Plan, level: Level) -> list[float]:
     """Whatever differs between runs of one model is an argument, so that they share a kernel."""
     design = plan.design
-    spans = [(low, grid.bins / (high - low)) for grid in design.grids for low, high in zip(grid.low, grid.high, strict=True)]
+    spans = [
+        (low, grid.bins / (high - low)) for grid in design.grids for low, high in zip(grid.low, grid.high, strict=True)
+    ]
     return [*plan.motion.parameters(level.eps, level.dt), *design.centre, *(value for span in spans for value in span)]
 
 
 def watch_of(plan: Plan) -> Watch:
     design, model = plan.design, plan.motion.model
-    eps, *_ = arguments = [parameter(i) for i in range(len(model.parameters), len(parameters_of(plan, design.levels[0])))]
+    eps, *_ = arguments = [
+        parameter(i) for i in range(len(model.parameters), len(parameters_of(plan, design.levels[0])))
+    ]
     offsets = [variable(i) - centre for i, centre in enumerate(arguments[2 : 2 + model.size])]
     spans = iter(arguments[2 + model.size :])
     was_lost, before, moved, waited = (slot(MEMORY, i) for i in range(4))
-    reach = total(apply("abs", offset) * (1 / scale) for offset, scale in zip(offsets, model.scale.tolist(), strict=True))
+    reach = total(
+        apply("abs", offset) * (1 / scale) for offset, scale in zip(offsets, model.scale.tolist(), strict=True)
+    )
     lost = apply("where", apply("lt", reach, _FAR), was_lost, ONE)
 
     cells: list[Expr] = []
@@ -33,7 +39,10 @@ def watch_of(plan: Plan) -> Watch:
         cell, inside = ZERO, ONE
         for axis in grid.axes:
             position = apply("floor", (variable(axis) - next(spans)) * next(spans))
-            cell, inside = cell * grid.bins + position, inside * apply("le", 0, position) * apply("lt", position, grid.bins)
+            cell, inside = (
+                cell * grid.bins + position,
+                inside * apply("le", 0, position) * apply("lt", position, grid.bins),
+            )
         cells.append(design.first_cell(number) + apply("where", inside, cell, math.prod(grid.shape)))
 
     state = before if len(plan.wells) > 1 else const(len(plan.wells))

@@ -82,7 +82,9 @@ class _Body:
         rounded = self.call("fmuladd", x, 1 / math.log(2), _ROUNDER + 127)
         count = self.op("fsub", rounded, _ROUNDER + 127)
         rest = self.call("fmuladd", count, 0.693359375 - math.log(2), self.call("fmuladd", count, -0.693359375, x))
-        bits = self.emit(f"shl {self.whole} {self.emit(f'bitcast {self.real} {rounded} to {self.whole}')}, splat (i32 23)")
+        bits = self.emit(
+            f"shl {self.whole} {self.emit(f'bitcast {self.real} {rounded} to {self.whole}')}, splat (i32 23)"
+        )
         result = self.op("fmul", self.polynomial(_EXP, rest), self.emit(f"bitcast {self.whole} {bits} to {self.real}"))
         return self.where("ogt", x, 88.3, math.inf, self.where("olt", x, -87, 0, result))
 

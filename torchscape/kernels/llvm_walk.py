@@ -70,7 +70,9 @@ class _Moves:
     def parameters(self, nodes: Sequence[Expr]) -> str:
         printer = self.printer
         for node in nodes:
-            value = self.emit(f"load double, ptr {self.emit(f'getelementptr double, ptr %parameters, i64 {node.value[1]}')}")
+            value = self.emit(
+                f"load double, ptr {self.emit(f'getelementptr double, ptr %parameters, i64 {node.value[1]}')}"
+            )
             value = value if printer.scalar == "double" else self.emit(f"fptrunc double {value} to float")
             one = self.emit(f"insertelement {printer.vector} poison, {printer.scalar} {value}, i32 0")
             spread = f"{printer.vector} {one}, {printer.vector} poison, <{printer.lanes} x i32> zeroinitializer"
@@ -81,7 +83,11 @@ class _Moves:
         wide = f"<{self.printer.lanes} x double>"
         for number, node in enumerate(nodes):
             value, place = self.load(self.held(node)), self.row("sums", number, "double")
-            value = value if self.printer.scalar == "double" else self.emit(f"fpext {self.printer.vector} {value} to {wide}")
+            value = (
+                value
+                if self.printer.scalar == "double"
+                else self.emit(f"fpext {self.printer.vector} {value} to {wide}")
+            )
             total = self.emit(f"fadd {wide} {value}, {self.emit(f'load {wide}, ptr {place}, align 8')}")
             self.lines.append(f"store {wide} {total}, ptr {place}, align 8")
         return self.take()
@@ -90,11 +96,15 @@ class _Moves:
         """Add one to the table for the walker in `%lane`. A cell out of range counts as the last."""
         scalar = self.printer.scalar
         for node in nodes:
-            value = self.emit(f"load {scalar}, ptr {self.emit(f'getelementptr {scalar}, ptr {self.held(node)}, i64 %lane')}")
+            value = self.emit(
+                f"load {scalar}, ptr {self.emit(f'getelementptr {scalar}, ptr {self.held(node)}, i64 %lane')}"
+            )
             cell = self.emit(f"freeze i64 {self.emit(f'fptosi {scalar} {value} to i64')}")
             cell = self.emit(f"call i64 @llvm.umin.i64(i64 {cell}, i64 %last_cell)")
             place = self.emit(f"getelementptr i64, ptr %counts, i64 {cell}")
-            self.lines.append(f"store i64 {self.emit(f'add i64 1, ' + self.emit(f'load i64, ptr {place}'))}, ptr {place}")
+            self.lines.append(
+                f"store i64 {self.emit(f'add i64 1, ' + self.emit(f'load i64, ptr {place}'))}, ptr {place}"
+            )
         return self.take()
 
 
@@ -227,6 +237,8 @@ class CpuWalk:
 
         if batch.count and leg.samples:
             operations = batch.count * leg.stride * leg.samples * self._operations
-            in_threads(work, batch.count, min(torch.get_num_threads(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK)
+            in_threads(
+                work, batch.count, min(torch.get_num_threads(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK
+            )
         for table in tables:
             batch.table.numpy()[:] += table

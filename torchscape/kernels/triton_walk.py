@@ -70,7 +70,12 @@ def _source(program: WalkProgram) -> str:
     for name in cells:
         cell = f"tl.minimum(tl.maximum({name}.to(tl.int64), 0), cells - 1)"
         looking.append(f'tl.atomic_add(counts + {cell}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")')
-    stepping = [*_noise(program.draws, dtype), *moving, *(f"x{i} = {name}" for i, name in enumerate(moved)), "step += 1"]
+    stepping = [
+        *_noise(program.draws, dtype),
+        *moving,
+        *(f"x{i} = {name}" for i, name in enumerate(moved)),
+        "step += 1",
+    ]
     body = [
         "column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
         "live = column < count",

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchscape.action.guesses import attraction_time, bent_lines, off_cycle
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.refine import Trials, refine
-from torchscape.action.results import UNCONVERGED, Solver
+from torchscape.action.results import UNCONVERGED, Path, Solver
 from torchscape.action.system import System
 from torchscape.arguments import as_points
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
+from torchscape.landscape.trees import tree_weights
 
 if TYPE_CHECKING:
     from torchscape.landscape.result import Landscape
@@ -39,6 +42,31 @@ class PotentialField:
 
 
 def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> PotentialField:
+    gradients = []
+
+    def keep_gradients(points: Tensor, outcome: Outcome) -> None:
+        unknown = points.new_full(points.shape[1:], torch.nan)
+        gradients.append(torch.stack([path.momentum[-1] if path else unknown for path in outcome.paths] or [unknown]))
+        outcome.paths = []  # far larger than the values, and not returned
+
+    found = _solve(land, x, options, keep_gradients)
+    # A value also rests on its attractor's potential, and so on the barriers in that attractor's tree.
+    used = np.abs(tree_weights([state.id for state in land.states], land.barriers)) > 0
+    errors = np.nan_to_num([barrier.error for barrier in land.barriers], nan=math.inf, posinf=math.inf)
+    doubtful = np.array([barrier.status == UNCONVERGED for barrier in land.barriers], dtype=bool)
+    inherited = found.error.new_tensor(np.where(used, errors, 0).sum(1))[found.origin]
+    sound = found.converged.new_tensor(~(used & doubtful).any(1))[found.origin]
+    gradient = torch.cat(gradients)[: len(found.value)]
+    return PotentialField(found.value, found.error + inherited, found.converged & sound, gradient, found.origin)
+
+
+def paths_to(land: Landscape, x: Tensor, options: dict[str, Any]) -> list[Path]:
+    """The paths that give phi at those of the points where one converges."""
+    found = _solve(land, x, options, lambda points, outcome: None)
+    return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
+
+
+def _solve(land: Landscape, x: Any, options: dict[str, Any], each_batch: Callable[[Tensor, Outcome], None]) -> Outcome:
     if land.model is None or land.skeleton is None:
         raise InputError(
             "The potential away from the states needs the model's equations. A barrier table has none; for a model "
@@ -49,18 +77,13 @@ def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> Potenti
     solver, skeleton = Solver.of(options, asdict(land.solver)), land.skeleton
     points = as_points(x, land.model.size, land.device, "x")
     system = System.of(field_for(land.model, land.device))
-    gradient = torch.full_like(points, torch.nan)
 
     def solve(rows: Tensor) -> Outcome:
         outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)
-        ends = {row: path.momentum[-1] for row, path in enumerate(outcome.paths) if path}
-        if ends:
-            gradient[rows[list(ends)]] = torch.stack(list(ends.values()))
-        outcome.paths = []  # far larger than the values, and not returned
+        each_batch(points, outcome)
         return outcome
 
-    found = in_batches(len(points), land.model.size * solver.starts * (4 if skeleton.cycles else 1), land.device, solve)
-    return PotentialField(found.value, found.error, found.converged, gradient, found.origin)
+    return in_batches(len(points), land.model.size * solver.starts * (4 if skeleton.cycles else 1), land.device, solve)
 
 
 def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:

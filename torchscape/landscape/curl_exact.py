@@ -20,7 +20,9 @@ _MATRIX_ENTRIES = 2**19
 
 def probes(field: Field, count: int, seed: int = 0) -> Tensor:
     """Points all over the box, at which the drift and the noise are defined."""
-    shares = torch.rand((count, field.size), generator=torch.Generator(CPU).manual_seed(seed), dtype=torch.float64, device=CPU)
+    shares = torch.rand(
+        (count, field.size), generator=torch.Generator(CPU).manual_seed(seed), dtype=torch.float64, device=CPU
+    )
     x = torch.lerp(field.low, field.high, shares.to(field.device))
     if field.model.nonnegative and (physical := (field.model.expand(x) >= 0).all(1)).sum() > 1:
         x = x[physical]

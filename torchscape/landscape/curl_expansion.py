@@ -53,7 +53,10 @@ class PolynomialCurl:
         return torch.einsum("mtj,tik->mikj", self.monomials(x)[1], self.terms)
 
     def divergence(self) -> list[Expr]:
-        u = [(variable(i) - c) * (1 / r) for i, (c, r) in enumerate(zip(self.centre.tolist(), self.reach.tolist(), strict=True))]
+        u = [
+            (variable(i) - c) * (1 / r)
+            for i, (c, r) in enumerate(zip(self.centre.tolist(), self.reach.tolist(), strict=True))
+        ]
         monomials = [math.prod((a**n for a, n in zip(u, row, strict=True)), start=ONE) for row in self.powers.tolist()]
         entries = {
             (i, k): total(c * term for c, term in zip(self.terms[:, i, k].tolist(), monomials, strict=True))
@@ -104,7 +107,9 @@ class _Condition:
         self.noise_slopes: Tensor | float = 0.0
         if not field.model.constant_noise:
             units = torch.eye(field.size, dtype=x.dtype, device=x.device)
-            self.noise_slopes = torch.stack([field.curvature(x, unit.expand_as(x) / 2)[0] - self.jacobian for unit in units], 2)
+            self.noise_slopes = torch.stack(
+                [field.curvature(x, unit.expand_as(x) / 2)[0] - self.jacobian for unit in units], 2
+            )
         self.upper = torch.triu_indices(field.size, field.size, 1, device=x.device).unbind()
         pace = (self.jacobian * noise / noise[:, None]).norm(dim=(1, 2))
         self.unit = (pace + pace.median())[:, None, None] * noise * noise[:, None]
@@ -126,7 +131,9 @@ class _Condition:
         knock_on = torch.einsum("mikj,mkp->mpij", slopes, torch.linalg.solve_ex(matrix, turned.mT).result)
         by_value = self._above(knock_on @ matrix.mT[:, None] + change[:, None] @ self.basis.mT)
         by_slope = self._above(-torch.einsum("mpi,mlj->mpjil", turned, matrix))
-        rows = torch.einsum("mt,mpe->metp", self.values, by_value) + torch.einsum("mtj,mpje->metp", self.slopes, by_slope)
+        rows = torch.einsum("mt,mpe->metp", self.values, by_value) + torch.einsum(
+            "mtj,mpje->metp", self.slopes, by_slope
+        )
         return rows.flatten(0, 1).flatten(1)
 
 

@@ -105,7 +105,9 @@ class MatrixFunction(_Wrapped):
             self.diagonal = shape in ((), (size,), (size + 1, 1), (size + 1, size))
             valid = self.diagonal or shape in ((size, size), (size + 1, size, size))
         if not valid:
-            raise InputError(f"The {what} has shape {shape}. Give {size} diagonal entries or a {size} by {size} matrix.")
+            raise InputError(
+                f"The {what} has shape {shape}. Give {size} diagonal entries or a {size} by {size} matrix."
+            )
 
     def __call__(self, x: Tensor) -> Tensor:
         flat = x.reshape(-1, x.shape[-1])

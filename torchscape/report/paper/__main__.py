@@ -23,7 +23,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if any((args.folder / head).exists() for head in HEADS):
             raise InputError(f"{args.folder} holds other results, whose report this would replace. Name a new folder.")
         title, parameters = "The paper, reproduced", {"effort": args.effort}
-        write_files(args.folder, report_files("paper", title, parameters, args.folder, lambda text: print(text, file=sys.stderr)))
+        write_files(
+            args.folder,
+            report_files("paper", title, parameters, args.folder, lambda text: print(text, file=sys.stderr)),
+        )
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -68,7 +68,9 @@ def cost_figure(costs: Costs) -> go.Figure:
         ("Least action", costs.action, LEVEL[4], "circle"),
     ):
         marker = {"symbol": symbol, "size": 8}
-        figure.add_scatter(x=[*times], y=[*times.values()], mode="lines+markers", line_color=colour, marker=marker, name=name)
+        figure.add_scatter(
+            x=[*times], y=[*times.values()], mode="lines+markers", line_color=colour, marker=marker, name=name
+        )
     size, last = max(costs.action.items())
     guide = {"mode": "lines", "line": {"color": GREY, "dash": "dot", "width": 1}, "name": "Slope of O(N)"}
     figure.add_scatter(x=[max(1, size / 8), size], y=[last / min(8, size) / 1.6, last / 1.6], **guide)
@@ -87,7 +89,12 @@ def cost_figure(costs: Costs) -> go.Figure:
 
 def cost_table(costs: Costs) -> Html:
     rows = [
-        [size, number(seconds, 2), number(found, 7) if np.isfinite(found) else flagged("unconverged"), number(abs(found / BARRIER - 1), 1)]
+        [
+            size,
+            number(seconds, 2),
+            number(found, 7) if np.isfinite(found) else flagged("unconverged"),
+            number(abs(found / BARRIER - 1), 1),
+        ]
         for (size, seconds), found in zip(costs.action.items(), costs.barrier.values(), strict=True)
     ]
     return table(["N", "Seconds", "Barrier", "Relative error"], rows, f"Least action, against the exact {BARRIER}.")
@@ -95,7 +102,14 @@ def cost_table(costs: Costs) -> Html:
 
 def _sampling_time(model: Model) -> float:
     """The time for each hundred walkers that end in the saddle's cell of the mesh."""
-    options = {"interpretation": "ito", "start": np.ones(model.size), "time": 5.0, "dt": 0.02, "histograms": [], "basins": False}
+    options = {
+        "interpretation": "ito",
+        "start": np.ones(model.size),
+        "time": 5.0,
+        "dt": 0.02,
+        "histograms": [],
+        "basins": False,
+    }
     simulate(model, _EPS, walkers=64, **options)  # compiles the kernel
     hits, began = 0, time.perf_counter()
     for batch in itertools.count():

@@ -50,8 +50,15 @@ def figure_1(system: Bistable) -> go.Figure:
         histogram, level = runs.histograms[0], runs.eps.index(1)
         x, y = array(histogram.centres[level])
         density = array(histogram.counts[level] / histogram.counts[level].max()).T
-        shading = {"colorscale": DEPTH[::-1], "showscale": False, "hovertemplate": "%{z:.2f} of the peak<extra></extra>"}
-        lines = {"contours": {"start": 0.08, "end": 0.99, "size": 0.08}, "line": {"width": 0.4, "color": "rgba(255,255,255,0.5)"}}
+        shading = {
+            "colorscale": DEPTH[::-1],
+            "showscale": False,
+            "hovertemplate": "%{z:.2f} of the peak<extra></extra>",
+        }
+        lines = {
+            "contours": {"start": 0.08, "end": 0.99, "size": 0.08},
+            "line": {"width": 0.4, "color": "rgba(255,255,255,0.5)"},
+        }
         figure.add_contour(x=x, y=y, z=density, **shading, **lines, row=row, col=2)
         for column in (1, 2):
             figure.add_traces([*point_traces(land, plane)], rows=row, cols=column)
@@ -69,7 +76,9 @@ def figure_1(system: Bistable) -> go.Figure:
     x, solved = least_action_line(system)
     marker = {"color": "#b3261e", "symbol": "circle-open", "size": 10}
     figure.add_scatter(x=x, y=solved, mode="markers", marker=marker, name="least action", row=2, col=3)
-    figure.update_xaxes(title="x₁").update_xaxes(range=[-0.9, 2.9], col=3).update_yaxes(title=PHI, range=[-0.9, 1.7], col=3)
+    figure.update_xaxes(title="x₁").update_xaxes(range=[-0.9, 2.9], col=3).update_yaxes(
+        title=PHI, range=[-0.9, 1.7], col=3
+    )
     figure.update_annotations(font_size=13)
     caption = (
         "Dots are the stable points of the noise-free flow, and the diamond is its saddle. Darker is denser in (b) and "
@@ -77,7 +86,14 @@ def figure_1(system: Bistable) -> go.Figure:
         f"{_BAND} of x₂ = 1, which is known up to a constant and is shifted to match φ on average."
     )
     legend = {"orientation": "h", "x": 0.5, "xanchor": "center", "y": -0.11, "yanchor": "top"}
-    return finish(figure, "Fig. 1: noise moves the wells under Itô's rule, and not under A-type", caption, 720, legend=legend, margin={"t": 84})
+    return finish(
+        figure,
+        "Fig. 1: noise moves the wells under Itô's rule, and not under A-type",
+        caption,
+        720,
+        legend=legend,
+        margin={"t": 84},
+    )
 
 
 def misfits(system: Bistable) -> Html:
@@ -121,13 +137,18 @@ def figure_3(land: Landscape) -> go.Figure:
     yaxis = {"title": "Probability relative to I", "range": [0, 1.08], "showgrid": True}
     caption = "At small noise nearly all cells are in C or I. At large noise the four types are about equally common."
     uniform = {"mode": "show", "minsize": 10}
-    return finish(figure, "Fig. 3: probability ratios", caption, xaxis=xaxis, yaxis=yaxis, uniformtext=uniform, bargap=0.12)
+    return finish(
+        figure, "Fig. 3: probability ratios", caption, xaxis=xaxis, yaxis=yaxis, uniformtext=uniform, bargap=0.12
+    )
 
 
 def ratio_table(land: Landscape, published: Mapping[str, Sequence[float]]) -> Html:
     looks = state_looks(land)
     rows = [
-        [looks[state.id].chip, *(f"{ours:.4f} ({theirs:.4f})" for ours, theirs in zip(ratios, published[state.id], strict=True))]
+        [
+            looks[state.id].chip,
+            *(f"{ours:.4f} ({theirs:.4f})" for ours, theirs in zip(ratios, published[state.id], strict=True)),
+        ]
         for state, ratios in zip(land.states, array(land.ratio()).T, strict=True)
     ]
     header = ["State", *(f"ε = {number(eps)}" for eps in land.eps)]
