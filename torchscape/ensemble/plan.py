@@ -37,6 +37,10 @@ class Level:
         skipped = min(samples - 1, max(0, math.ceil((burn_in / dt - lead) / stride - 1e-9)))
         return cls(eps, dt, lead, stride, samples, skipped)
 
+    def halved(self) -> Level:
+        """The same samples, with twice the steps between them."""
+        return Level(self.eps, self.dt / 2, 2 * self.lead, 2 * self.stride, self.samples, self.skipped)
+
     @property
     def steps(self) -> int:
         return self.lead + self.stride * self.samples

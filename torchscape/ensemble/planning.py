@@ -13,7 +13,7 @@ from torchscape.ensemble.cores import Well, wells_of
 from torchscape.ensemble.motion import A_TYPE, EULER, HEUN, INTERPRETATIONS, SCHEMES, Motion
 from torchscape.ensemble.options import as_count, as_grids, as_option, as_positive
 from torchscape.ensemble.plan import Level, Plan
-from torchscape.ensemble.steps import Setting, choose_step, step_bias
+from torchscape.ensemble.steps import Setting, choose_step, spread_over, step_bias
 from torchscape.ensemble.summary import mixing_time, rates
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
@@ -42,20 +42,6 @@ def model_of(given: Any, task: str) -> Model:
             f"To {task}, equations are needed, not a {type(given).__name__}. Use torchscape.load or Model."
         )
     return model
-
-
-def spread_over(wells: tuple[Well, ...]) -> Tensor:
-    """Starts that give each attractor as many walkers, and spread those of a cycle round it."""
-    rounds = max(len(well.x) for well in wells)
-    return torch.stack([well.x[turn * len(well.x) // rounds] for turn in range(rounds) for well in wells])
-
-
-def setting_of(motion: Motion, wells: tuple[Well, ...], start: Tensor, device: torch.device, seed: int) -> Setting:
-    slowest, fastest = (
-        min((well.slowest for well in wells), default=0),
-        max((well.fastest for well in wells), default=0),
-    )
-    return Setting(motion, start, device, seed, slowest, fastest, wells)
 
 
 def plan_simulation(
@@ -109,7 +95,7 @@ def plan_simulation(
         )
     if start is None and not wells:
         raise InputError(f"{model.name} has no stable point or cycle to start from. Give `start`.")
-    setting = setting_of(motion, wells, spread_over(wells) if start is None else start, place, seed)
+    setting = Setting.of(motion, wells, spread_over(wells) if start is None else start, place, seed)
     if not wells and not (time and dt):
         setting = _paced_by_start(setting)
 

@@ -23,6 +23,12 @@ _MOST_HALVINGS = 16
 _LONGEST_STRIDE = 64
 
 
+def spread_over(wells: tuple[Well, ...]) -> Tensor:
+    """Starts that give each attractor as many walkers, and spread those of a cycle round it."""
+    rounds = max(len(well.x) for well in wells)
+    return torch.stack([well.x[turn * len(well.x) // rounds] for turn in range(rounds) for well in wells])
+
+
 @dataclass(frozen=True)
 class Setting:
     """A motion with its start and time scales: what runs at any eps, step and length are made from."""
@@ -34,6 +40,11 @@ class Setting:
     slowest: float  # the rate at which walkers settle within a well; 0 where it is not known
     fastest: float
     wells: tuple[Well, ...] = ()
+
+    @classmethod
+    def of(cls, motion: Motion, wells: tuple[Well, ...], start: Tensor, device: torch.device, seed: int) -> Setting:
+        slowest = min((well.slowest for well in wells), default=0)
+        return cls(motion, start, device, seed, slowest, max((well.fastest for well in wells), default=0), wells)
 
     def level(self, eps: float, dt: float, time: float, burn_in: float) -> Level:
         interval = min(_LONGEST_STRIDE * dt, 0.25 / self.slowest if self.slowest else math.inf)
@@ -81,7 +92,7 @@ def step_bias(
     Runs at dt and dt / 2 follow the same Brownian paths, so that little but the bias is left in their difference.
     """
     coarse = setting.level(eps, dt, time, time / 4)
-    fine = Level(eps, coarse.dt / 2, 2 * coarse.lead, 2 * coarse.stride, coarse.samples, coarse.skipped)
+    fine = coarse.halved()
     plans = setting.plan([coarse], walkers, dtype, doubled=True), setting.plan([fine], walkers, dtype)
     gain = 1 / (1 - 0.5**setting.motion.order)
 

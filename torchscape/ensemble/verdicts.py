@@ -14,7 +14,7 @@ BY_DENSITY, BY_ESCAPES = "density", "escape times"
 class Comparison:
     """One number from the landscape beside the same number from walkers. NaN is unknown."""
 
-    kind: str  # "barrier", "potential", "occupancy", "escape time", "density" or "temperature"
+    kind: str  # "barrier", "occupancy", "escape time", "density" or "temperature"
     subject: str  # in words, such as "A1 over S1"
     state: str | None  # the id of the state that it concerns
     predicted: float
@@ -31,7 +31,7 @@ class Density:
     edges: Tensor  # (len(variables), B + 1)
     sampled: Tensor  # (B,) or (B, B), the first variable first; shifted to match `potential` on average
     error: Tensor
-    potential: Tensor | None  # phi at the bins' centres; None for a marginal, which phi does not predict
+    potential: Tensor | None  # phi as each bin averages it; None for a marginal, which phi does not predict
 
 
 @dataclass(frozen=True)

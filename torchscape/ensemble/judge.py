@@ -1,0 +1,47 @@
+"""The rules that turn a sampled number into a verdict.
+
+A number disagrees when it is farther from the prediction than sampling and the theory's own limits explain. It
+agrees only when the check was sharp enough to have failed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchscape.ensemble.verdicts import AGREES, DISAGREES, INCONCLUSIVE, Comparison
+
+SIGMAS = 3.5  # errors come from 31 groups, and one trial makes many comparisons
+BARRIER_ALLOWANCE = 0.03  # the share of a barrier that the methods of sampling it may miss
+RESOLUTION = 0.15  # a barrier agrees only if an error of this share would have been seen
+
+
+class Gap(NamedTuple):
+    """Sampled minus predicted."""
+
+    size: float
+    error: float
+    allowance: float
+
+    @property
+    def margin(self) -> float:
+        return self.allowance + SIGMAS * self.error
+
+    def verdict(self, resolution: float) -> str:
+        if abs(self.size) > self.margin:
+            return DISAGREES
+        return AGREES if self.margin <= resolution and math.isfinite(self.size) else INCONCLUSIVE
+
+
+def at_worst_inconclusive(verdict: str) -> str:
+    """For a formula that is only asymptotic, whose failure at this noise says nothing against the barriers."""
+    return INCONCLUSIVE if verdict == DISAGREES else verdict
+
+
+def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
+    """Such as "the barrier of A1 over S1 is 0.251 ± 0.002 against 0.25"."""
+    parts = [
+        f"the {pair.kind} of {pair.subject} is {pair.sampled:.3g} ± {pair.error:.1g} against {pair.predicted:.3g}"
+        for pair in comparisons[:most]
+    ]
+    text = "; ".join(parts) + f"; and {len(comparisons) - most} more" * (len(comparisons) > most)
+    return f"{text[:1].upper()}{text[1:]}."
