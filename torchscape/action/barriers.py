@@ -9,6 +9,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import Trials, refine
 from torchscape.action.relays import labelled, relay_paths
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
+from torchscape.action.spirals import spirals
 from torchscape.action.system import System
 from torchscape.arguments import Progress
 from torchscape.dynamics.skeleton import Branch, Skeleton
@@ -25,13 +26,15 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
 
     def direct(rows: Tensor) -> Outcome:
         trials = _first_paths(system, skeleton, [branches[row] for row in rows.tolist()], solver, seed)
-        return refine(system, trials, Outcome.blank(len(rows), field.device), solver, progress=progress)
+        return refine(
+            system, trials, Outcome.blank(len(rows), field.device), solver, count_routes=True, progress=progress
+        )
 
     found = in_batches(len(sides), field.size * solver.starts, field.device, direct)
     relays = relay_paths(system, skeleton, _as_barriers(found, sides), [far for _, far in sides], solver)
     if relays:
         progress("Trying routes by way of other attractors")
-        refine(system, relays, found, solver)
+        refine(system, relays, found, solver, count_routes=True)
     if solver.scheme == "paper":
         ends = [
             (path.x[0] if path else near.x[-1], near.x[0]) for path, near in zip(found.paths, branches, strict=True)
@@ -42,20 +45,11 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
 
 
 def _as_barriers(found: Outcome, sides: list[tuple[Branch, Branch]]) -> list[Barrier]:
-    columns = found.value.tolist(), found.error.tolist(), found.converged.tolist(), found.reasons, found.paths
+    status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
+    columns = found.value.tolist(), found.error.tolist(), status, found.reasons, found.paths, found.routes.tolist()
     return [
-        Barrier(
-            str(near.attractor),
-            near.saddle,
-            far.attractor,
-            value,
-            error,
-            CONVERGED if good else UNCONVERGED,
-            why,
-            (),
-            path,
-        )
-        for (near, far), value, error, good, why, path in zip(sides, *columns, strict=True)
+        Barrier(str(near.attractor), near.saddle, far.attractor, *outcome, path=path, routes=routes)
+        for (near, far), *outcome, path, routes in zip(sides, *columns, strict=True)
     ]
 
 
@@ -77,5 +71,6 @@ def _first_paths(system: System, skeleton: Skeleton, branches: list[Branch], sol
         if len(x) > 2:  # the reversed downhill flow, which is the answer where there is no rotation
             curves = [torch.cat([a[None], branches[row].x.flip(0)]) for a, row in zip(start, rows, strict=True)]
             x[-1] = torch.stack([along_curve(field, curve, FIRST_ELEMENTS) for curve in curves])
-        trials.append(Trials.of(system, x, torch.tensor(rows, device=field.device)))
+        goal = torch.tensor(rows, device=field.device)
+        trials += [Trials.of(system, x, goal), *spirals(system, start, end, goal, solver)]
     return trials

@@ -14,7 +14,7 @@ _BEND = 0.2
 _MOST_TURNS = 48
 
 
-def _eased(elements: int, device: torch.device) -> Tensor:
+def eased(elements: int, device: torch.device) -> Tensor:
     """Progress from 0 to 1 at the nodes, slow at both ends as a path between fixed points is."""
     s = node_positions(torch.linspace(0, 1, elements + 1, dtype=torch.float64, device=device)[None])[0]
     return s * s * (3 - 2 * s)
@@ -33,7 +33,7 @@ def bent_lines(field: Field, start: Tensor, end: Tensor, count: int, seed: int) 
     same random numbers, so a path does not depend on the others in its batch.
     """
     generator = torch.Generator().manual_seed(seed)
-    s = _eased(FIRST_ELEMENTS, start.device)[:, None]
+    s = eased(FIRST_ELEMENTS, start.device)[:, None]
     chord = (end - start) / field.scale
     length = chord.norm(dim=1, keepdim=True)
     along = chord / length.clamp_min(1e-300)
@@ -57,7 +57,7 @@ def bent_lines(field: Field, start: Tensor, end: Tensor, count: int, seed: int) 
 def along_curve(field: Field, curve: Tensor, elements: int) -> Tensor:
     """The nodes of a path that follows a curve (K, N)."""
     distance = arc_length(field, curve)
-    nodes = interpolate(distance[None], curve[None], distance[-1] * _eased(elements, curve.device)[None])[0]
+    nodes = interpolate(distance[None], curve[None], distance[-1] * eased(elements, curve.device)[None])[0]
     nodes[0], nodes[-1] = curve[0], curve[-1]
     return nodes
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchscape.action.gradient import with_gradient
-from torchscape.action.guesses import bent_lines
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.refine import Trials, refine
+from torchscape.action.refine import refine
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
+from torchscape.action.spirals import first_trials
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
 from torchscape.errors import InputError
@@ -44,8 +44,8 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
     outcome = Outcome.blank(len(start), start.device)
     still = (start == end).all(1)
     outcome.record_rest(still.nonzero()[:, 0], start[still])
-    lines = bent_lines(system.field, start[~still], end[~still], solver.starts, seed)
-    refine(system, [Trials.of(system, lines, (~still).nonzero()[:, 0])], outcome, solver)
+    goal = (~still).nonzero()[:, 0]
+    refine(system, first_trials(system, start[goal], end[goal], goal, solver, seed), outcome, solver)
     if solver.scheme == "paper" and len(start):
         return by_paper_scheme(system, start, end, solver, outcome)
     return outcome

@@ -26,6 +26,7 @@ class Outcome:
     to_beat: Tensor  # what another path must fall below to replace this one
     converged: Tensor
     origin: Tensor  # the caller's label for where the path starts
+    routes: Tensor  # how many different paths were seen to share the least action
     reasons: list[str]
     paths: list[Path | None]
 
@@ -34,7 +35,7 @@ class Outcome:
         value = torch.full((goals,), torch.nan, dtype=torch.float64, device=device)
         error, to_beat = torch.full_like(value, torch.inf), torch.full_like(value, torch.inf)
         origin = torch.full_like(value, -1, dtype=torch.long)
-        return cls(value, error, to_beat, origin > 0, origin, [_NO_FINITE_PATH] * goals, [None] * goals)
+        return cls(value, error, to_beat, origin > 0, origin, -origin, [_NO_FINITE_PATH] * goals, [None] * goals)
 
     def record_rest(self, goals: Tensor, x: Tensor, value: float = 0.0, origin: int = 0) -> None:
         """Settle goals whose path starts where it ends, and so takes no time and costs nothing."""

@@ -26,7 +26,7 @@ from torchscape.errors import InputError
 _NEGLIGIBLE = 1e-6
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
-_SAME_ROUTE = 0.02
+_SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
 _FIRST_SLACK = 3e-4
 
 
@@ -83,6 +83,7 @@ def refine(
     solver: Solver,
     *,
     floor: float = 0.0,
+    count_routes: bool = False,
     progress: Progress = quiet,
 ) -> Outcome:
     """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
@@ -94,7 +95,7 @@ def refine(
         trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
         waiting = [trials for trials in waiting if trials.elements != elements]
         progress(f"Minimising {len(trials.goal)} paths on {elements} elements")
-        survivors = _level(system, trials, solver, floor, outcome)
+        survivors = _level(system, trials, solver, floor, outcome, count_routes)
         if survivors:
             waiting.append(survivors)
     return outcome
@@ -112,7 +113,9 @@ def _leaders(values: Tensor, goal: Tensor, goals: int) -> Tensor:
     return _least(torch.where(lowest, rows, len(rows)), goal, rows.new_full((goals,), len(rows)))
 
 
-def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome) -> Trials | None:
+def _level(
+    whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome, count_routes: bool
+) -> Trials | None:
     """Work on one mesh size, record what finishes, and return what goes on."""
     system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
     descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
@@ -139,6 +142,10 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
         to_beat[places] = upper[won].clamp_max(1e300)
         outcome.value[places], outcome.error[places] = value[won], error[won]
         outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
+        if count_routes:
+            tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
+            for place in places.tolist():
+                outcome.routes[place] = _count_routes(system, trials.x[tied & (goal == place)])
         reasons = diagnose(system[won], mesh, solver, converged[won], error[won], remainder[won], value[won])
         for place, path, reason in zip(places.tolist(), sampled_paths(system[won], mesh), reasons, strict=True):
             outcome.paths[place], outcome.reasons[place] = path, reason
@@ -148,7 +155,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     behind = torch.where(value > ceiling, trials.behind + 1, 0)
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
     leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
-    going &= (leader == rows) | ~_same_route(system, trials.x, leader)
+    going &= (leader == rows) | ~(_apart(system, trials.x, leader) <= _SAME_ROUTE)
     if not going.any():
         return None
     slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
@@ -156,10 +163,17 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     return replace(survivors, x=Mesh(survivors.x, found.h[going]).doubled(found.local[going]).x)
 
 
-def _same_route(system: System, x: Tensor, other: Tensor) -> Tensor:
-    """Whether each path runs along the path in row `other`."""
+def _count_routes(system: System, x: Tensor) -> int:
+    count = 0
+    while len(x):
+        x, count = x[_apart(system, x, x.new_zeros(len(x), dtype=torch.long)) > _OTHER_ROUTE], count + 1
+    return max(1, count)
+
+
+def _apart(system: System, x: Tensor, other: Tensor) -> Tensor:
+    """How far each path strays from the path in row `other`, as a share of its extent."""
     distance = arc_length(system.field, x)
     marks = distance[:, -1:] * torch.linspace(0, 1, 12, dtype=x.dtype, device=x.device)
     route = interpolate(distance, x, marks) / system.field.scale
     extent = (route.amax(1) - route.amin(1)).amax(1)
-    return (route - route[other]).abs().amax((1, 2)) <= _SAME_ROUTE * extent
+    return (route - route[other]).abs().amax((1, 2)) / extent

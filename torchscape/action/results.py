@@ -91,3 +91,4 @@ class Barrier:
     # ln of the factor before exp(-action / eps) in the rate, by interpretation; None where it is not defined.
     log_prefactor: float | None = None
     log_ito_prefactor: float | None = None
+    routes: int = 1  # how many different paths were seen to share this action, as mirror images do

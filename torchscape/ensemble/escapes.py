@@ -9,16 +9,17 @@ import math
 
 from torchscape.ensemble.experiment import FEWEST_WALKERS, SETTLING, Bench, Experiment
 from torchscape.ensemble.judge import RESOLUTION, Gap, listed
-from torchscape.ensemble.predictions import Escape, escape_time, escapes, log_escape_rates
+from torchscape.ensemble.predictions import Escape, escape_time, escapes, log_escape_rates, step_bias_of_rates
 from torchscape.ensemble.steps import spread_over
+from torchscape.ensemble.summary import crossings
 from torchscape.ensemble.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Comparison, Trial
 
 LEAST_RARITY = 3.5
 _HOTTER = 1.5
-_FEWEST_ESCAPES, _ENOUGH_ESCAPES = 60, 8000
+_FEWEST_ESCAPES, _ENOUGH_ESCAPES = 60, 3000
 _ALLOWANCE = 0.04  # of the barrier
 _UNKNOWN_POWER = 0.6  # of eps in a prefactor that is not known
-_STEP_TOLERANCE = 0.005
+_STEP_TOLERANCE, _MOST_BIAS = 0.005, 0.05  # in the variances, and in the rates
 
 
 def by_escapes(bench: Bench, eps: float) -> Trial:
@@ -41,12 +42,13 @@ def by_escapes(bench: Bench, eps: float) -> Trial:
 
     cool = _run(bench, eps, dt, chosen, 0.7 * bench.seconds)
     if reason := cool.losses():
-        return bench.trial(eps, BY_ESCAPES, INCONCLUSIVE, reason, **cool.facts())
+        return cool.concluded(BY_ESCAPES, INCONCLUSIVE, reason, [])
+    dt = cool.level.dt
     hotter = {number: escape for number, escape in escapes(bench, _HOTTER * eps).items() if number in chosen}
     hot = _run(bench, _HOTTER * eps, dt, hotter, 0.3 * bench.seconds)
     logs = list(zip(*log_escape_rates(cool), *log_escape_rates(hot), strict=True))
     pairs = [pair for i in chosen for pair in _compare(bench, eps, i, chosen[i], hotter[i], logs[i])]
-    return bench.trial(eps, BY_ESCAPES, *_verdict(pairs, cool), comparisons=tuple(pairs), **cool.facts())
+    return cool.concluded(BY_ESCAPES, *_verdict(pairs, cool), pairs)
 
 
 def _schedule(bench: Bench, escape: Escape) -> tuple[float, float]:
@@ -72,8 +74,14 @@ def _run(bench: Bench, eps: float, dt: float, chosen: dict[int, Escape], seconds
     slowest = min(chosen.values(), key=lambda escape: escape.log_rate)
     start = spread_over(tuple(bench.setting.wells[number] for number in chosen))
     wanted = len(chosen) * _cost(bench, eps, dt, slowest, _ENOUGH_ESCAPES)
-    run = Experiment(bench, eps, dt, *_schedule(bench, slowest), min(seconds, wanted) / 2, start=start)
-    fewest = int((run.pairs.sum(1) - run.pairs.diagonal())[list(chosen)].min())
+    for step in (dt, dt / 2, dt / 5):
+        run = Experiment(
+            bench, eps, step, *_schedule(bench, slowest), min(seconds / 3, wanted * dt / step / 2), start=start
+        )
+        if not step_bias_of_rates(run)[list(chosen)].max() > _MOST_BIAS or 3 * run.seconds > seconds:
+            break
+        seconds -= run.seconds
+    fewest = int(crossings(run.pairs).sum(1)[list(chosen)].min())
     run.extend(min(seconds - run.seconds, run.seconds / 1.5 * (_ENOUGH_ESCAPES / max(fewest, 1) - 1)))
     return run
 
@@ -112,7 +120,9 @@ def _verdict(pairs: list[Comparison], run: Experiment) -> tuple[str, str]:
                 reason += f" The prefactor does not hold at this noise. {listed(off)}"
             return verdict, reason
     if all(not pair.error <= 0.02 * pair.predicted for pair in barriers):
-        return INCONCLUSIVE, f"Too few crossings ({run.facts()['crossings']:,}) to tell. Raise the effort, or eps."
+        if step_bias_of_rates(run).max() > _MOST_BIAS:
+            return INCONCLUSIVE, f"The step {run.level.dt:.2g} biases the rates too much to tell. Raise the effort."
+        return INCONCLUSIVE, f"Too few crossings ({int(crossings(run.pairs).sum()):,}) to tell. Raise the effort."
     return INCONCLUSIVE, (
         f"{listed(times)} The gap does not behave as a wrong barrier would, but as a prefactor does at finite noise. "
         "Try a smaller eps with more effort."

@@ -16,7 +16,7 @@ from torchscape.ensemble.plan import Grid, Plan
 from torchscape.ensemble.steps import Setting, choose_step
 from torchscape.ensemble.summary import crossings, jackknife
 from torchscape.ensemble.tally import Tally, merge, run_walkers
-from torchscape.ensemble.verdicts import Trial
+from torchscape.ensemble.verdicts import DISAGREES, INCONCLUSIVE, Comparison, Trial
 from torchscape.kernels.walk import GROUPS
 from torchscape.landscape.curl import Curl
 from torchscape.landscape.result import Landscape
@@ -26,6 +26,8 @@ SETTLING = 10  # times in which a well relaxes, before samples count
 _MOST_WALKERS, _MOST_VALUES = 2**20, 2**24
 _SECONDS = 20.0  # nominal, for one trial at an effort of 1
 _LOST_SHARE = 1e-3
+_STRIDE = 8  # a walker crosses a bin in few steps
+_TWINNED = 0.25  # of the walkers that are added later
 
 
 @dataclass
@@ -72,7 +74,7 @@ class Bench:
 
 
 class Experiment:
-    """Walkers at one noise strength. The first ones also run at twice the step, on the same Brownian paths."""
+    """Walkers at one noise strength. Some also run at twice the step, on the same Brownian paths."""
 
     def __init__(
         self,
@@ -87,19 +89,23 @@ class Experiment:
         grids: tuple[Grid, ...] = (),
     ) -> None:
         setting = bench.setting if start is None else replace(bench.setting, start=start)
-        rough, dtype = setting.level(eps, 2 * dt, time, burn_in), setting.precision(eps, dt)
+        rough, dtype = (
+            setting.level(eps, 2 * dt, time, burn_in, _STRIDE if grids else 8 * _STRIDE),
+            setting.precision(eps, dt),
+        )
         self.bench, self.level = bench, rough.halved()
         self._each = setting.speed(dtype).step * self.level.steps
         self._most = min(_MOST_WALKERS, _MOST_VALUES // setting.motion.model.size)
         self._plan = setting.plan([self.level], self._most, dtype, grids=grids, tracked=True, stream=1)
         self.design = self._plan.design
-        self.tally = self._run(self._plan, 0, self._walkers_for(seconds / 1.5))
-        doubled = setting.plan([rough], self._most, dtype, grids=grids, tracked=True, stream=1, doubled=True)
-        self._halving = torch.stack([self._run(doubled, 0, self.walkers).counts[0], self.tally.counts[0]], 1)
-        self.seconds = 1.5 * self._each * self.walkers
+        self._doubled = setting.plan([rough], self._most, dtype, grids=grids, tracked=True, stream=1, doubled=True)
+        walkers = min(self._most, max(FEWEST_WALKERS, int(seconds / 1.5 / self._each)))
+        self.tally, self._halving = self._at_both_steps(0, walkers)
+        self.seconds = 1.5 * self._each * walkers
 
-    def _walkers_for(self, seconds: float) -> int:
-        return min(self._most, FEWEST_WALKERS * max(1, int(seconds / self._each / FEWEST_WALKERS)))
+    def _at_both_steps(self, begin: int, end: int) -> tuple[Tally, Tensor]:
+        tally = self._run(self._plan, begin, end)
+        return tally, torch.stack([self._run(self._doubled, begin, end).counts[0], tally.counts[0]], 1)
 
     def _run(self, plan: Plan, begin: int, end: int) -> Tally:
         name = self.bench.interpretation
@@ -108,11 +114,13 @@ class Experiment:
 
     def extend(self, seconds: float) -> bool:
         """Add walkers for about this long, if there is room for any."""
-        more = min(self._most - self.walkers, int(seconds / self._each))
+        more = min(self._most - self.walkers, int(seconds / self._each / (1 + _TWINNED / 2)))
         if more < FEWEST_WALKERS // 2:
             return False
-        self.tally = merge([self.tally, self._run(self._plan, self.walkers, self.walkers + more)])
-        self.seconds += more * self._each
+        twins, halving = self._at_both_steps(self.walkers, self.walkers + int(_TWINNED * more))
+        self.tally = merge([self.tally, twins, self._run(self._plan, twins.end, self.walkers + more)])
+        self._halving += halving
+        self.seconds += more * self._each * (1 + _TWINNED / 2)
         return True
 
     @property
@@ -135,7 +143,7 @@ class Experiment:
         """A statistic of rows of counts, its error with the step's bias, and the part of that bias beyond doubt."""
         value, error = jackknife(statistic, self.counts)
         change, doubt = jackknife(lambda both: statistic(both[:, 0]) - statistic(both[:, 1]), self._halving)
-        bias = ((change.abs() - doubt) / (2**self._plan.motion.order - 1)).nan_to_num(0, 0, 0).clamp_min(0)
+        bias = ((change.abs() - 1.5 * doubt) / (2**self._plan.motion.order - 1)).nan_to_num(0, 0, 0).clamp_min(0)
         return value, error.hypot(bias), bias
 
     def losses(self) -> str:
@@ -147,9 +155,27 @@ class Experiment:
             "so there is no steady state to compare. Try a smaller eps."
         )
 
-    def facts(self) -> dict[str, Any]:
+    def doubt(self) -> str:
+        """Why a mismatch need not be the landscape's fault, or nothing."""
+        if self.lost:
+            return (
+                f"But {self.lost:,} walkers blew up, so the noise reaches a pole or the edge of the equations' domain, "
+                "which no barrier describes. Try a smaller eps."
+            )
+        # Reflection keeps exp(-phi / eps) only where no flux circles along the wall.
+        final = self.tally.final[0]
+        walled = self.bench.setting.motion.nonnegative and final.shape[1] > 1
+        if walled and ((final < 0.1 * final.std(0)).double().mean(0) > 0.01).any():
+            return "But many walkers are reflected at zero concentration, which phi does not describe."
+        return ""
+
+    def concluded(self, method: str, verdict: str, reason: str, pairs: list[Comparison], **details: Any) -> Trial:
+        if verdict == DISAGREES and (doubt := self.doubt()):
+            verdict, reason = INCONCLUSIVE, f"{reason} {doubt}"
+            pairs = [replace(pair, verdict=None) for pair in pairs]
         time, count = self.level.steps * self.level.dt, int(crossings(self.pairs).sum())
-        return {"walkers": self.walkers, "time": time, "dt": self.level.dt, "crossings": count, "lost": self.lost}
+        facts = {"walkers": self.walkers, "time": time, "dt": self.level.dt, "crossings": count, "lost": self.lost}
+        return self.bench.trial(self.level.eps, method, verdict, reason, comparisons=tuple(pairs), **facts, **details)
 
 
 def log_or_nan(values: Tensor) -> Tensor:

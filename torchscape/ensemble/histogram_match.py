@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +13,14 @@ from torchscape.ensemble.plan import Grid
 from torchscape.ensemble.predictions import crossing_barriers
 from torchscape.ensemble.summary import sampled_potential
 from torchscape.ensemble.verdicts import Comparison, Density
+from torchscape.landscape.interpolation import within_cells
 
 _QUICK_PATHS = {"tolerance": 1e-3, "starts": 2, "max_elements": 128}
 _BINS = (96, 40)
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
 _JUDGED, _ALLOWANCE, _RESOLUTION = 4, 0.05, 0.3
-_ALLOWANCE_PER_RESIDUAL = 3
+_ALLOWANCE_PER_RESIDUAL, _WANTED_NOISE = 3, 0.03
 _WINDOW = 0.15  # of the way from a state to its saddle
 _WANTED_ERROR = 0.012  # of a barrier
 
@@ -28,7 +30,6 @@ class Match(NamedTuple):
     density: Density
     shortfall: float  # how many times smaller the errors should be
     biased: bool = False  # whether it is the step that makes them too large
-    doubt: str = ""  # why a mismatch need not be the landscape's fault
 
 
 def grid_for(bench: Bench, eps: float, dt: float) -> Grid:
@@ -57,16 +58,6 @@ def sampled_density(run: Experiment, potential: Tensor | None) -> Density:
     return Density(names, grid.edges(value.device), value, error, potential)
 
 
-def wall_doubt(run: Experiment) -> str:
-    """Reflection at zero keeps exp(-phi / eps) only where no flux circles along the wall."""
-    final = run.tally.final[0]
-    if run.bench.setting.motion.nonnegative and final.shape[1] > 1:
-        final = final[final.isfinite().all(1)]
-        if ((final < 0.1 * final.std(0)).double().mean(0) > 0.01).any():
-            return "But many walkers are reflected at zero concentration, which phi does not describe."
-    return ""
-
-
 class HistogramMatch:
     def __init__(self, run: Experiment) -> None:
         self._run, self._eps = run, run.level.eps
@@ -74,36 +65,37 @@ class HistogramMatch:
         self._width = edges[:, 1] - edges[:, 0]
         self._centres = torch.stack(torch.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2, indexing="ij"), -1)
         self._barriers = crossing_barriers(run.bench)
-        self._phi, self._heights = bins.phi = bins.phi or self._solve()
+        self._phi, self._heights = bins.phi = bins.phi or self._solve(edges)
 
-    def _solve(self) -> tuple[Tensor, list[float]]:
-        visited = self._run.design.bins(self._run.counts.sum(0), 0) >= _FEWEST_SAMPLES
-        self._run.bench.progress(f"Solving phi at {int(visited.sum()):,} bins for eps = {self._eps:.3g}")
-        found, heights = phi_and_heights(self._run.bench, self._centres[visited])
-        values = found.new_full((*visited.shape, found.shape[1]), torch.nan)
-        values[visited] = found
-        return self._over_bins(values[..., 0], values[..., 1:]), heights
-
-    def _over_bins(self, phi: Tensor, slope: Tensor) -> Tensor:
-        """-eps ln of the mean of exp(-phi / eps) over each bin. NaN where the bin is too wide for that."""
-        size = len(self._width)
-        curvature = torch.stack(torch.gradient(slope, spacing=self._width.tolist(), dim=tuple(range(size))), -1)
-        marks = (torch.arange(6, dtype=phi.dtype, device=phi.device) - 2.5) / 6
-        offsets = torch.cartesian_prod(*[marks] * size).view(-1, size) * self._width
-        rise = slope @ offsets.T + torch.einsum("...ij,ki,kj->...k", curvature.nan_to_num(0), offsets, offsets) / 2
-        shift = (-rise / self._eps).exp().mean(-1).log()
-        return torch.where(shift.abs() < 0.5, phi - self._eps * shift, torch.nan)
+    def _solve(self, edges: Tensor) -> tuple[Tensor, list[float]]:
+        """-eps ln of the mean of exp(-phi / eps) over each visited bin, from phi and its slope at the corners."""
+        run, size = self._run, len(edges)
+        wanted = run.design.bins(run.counts.sum(0), 0) >= _FEWEST_SAMPLES
+        wanted = torch.nn.functional.pad(wanted, (0, 1) * size)
+        for axis in range(size):
+            wanted = wanted | wanted.roll(1, axis)
+        run.bench.progress(f"Solving phi at {int(wanted.sum()):,} points for eps = {self._eps:.3g}")
+        found, heights = phi_and_heights(run.bench, torch.stack(torch.meshgrid(*edges, indexing="ij"), -1)[wanted])
+        corners = found.new_full((*wanted.shape, size + 1), torch.nan)
+        corners[wanted] = found
+        points, weights = (edges.new_tensor(part) for part in np.polynomial.legendre.leggauss(6))
+        inside = within_cells(corners[..., 0], corners[..., 1:] * self._width, (points + 1) / 2)
+        for _ in range(size):
+            inside = -self._eps * (-inside / self._eps + (weights / 2).log()).logsumexp(-1)
+        return inside, heights
 
     def _window(self, centre: Tensor, chord: Tensor, usable: Tensor) -> Tensor:
         """Gaussian weights round a point, in units of bins: narrow along the chord, and wider across it."""
         offsets, chord = (self._centres - centre.to(self._width)) / self._width, chord.to(self._width) / self._width
         along = offsets @ chord / chord.norm()
         reach = max(0.6, _WINDOW * float(chord.norm()))
-        squares = (along / reach) ** 2 + (offsets.square().sum(-1) - along**2) / max(reach, 1.5) ** 2
-        # Bins far up the sides of a narrow pass hold few samples, and would add only noise.
+        squares = (along / reach) ** 2 + (offsets.square().sum(-1) - along**2) / max(
+            reach, min(4, float(chord.norm()))
+        ) ** 2
+        # Bins far above or below the point belong to something else.
         near = usable & (squares < 9)
         nearest = self._phi.flatten()[torch.where(usable, squares, torch.inf).argmin()]
-        weight = torch.where(near, (-squares / 2 - ((self._phi - nearest) / self._eps).clamp_min(0)).exp(), 0)
+        weight = torch.where(near, (-squares / 2 - (self._phi - nearest).abs() / self._eps).exp(), 0)
         return weight / weight.sum()
 
     def compare(self) -> Match:
@@ -114,10 +106,12 @@ class HistogramMatch:
         counts = run.design.bins(run.counts.sum(0), 0)
         if counts[usable].sum() < counts.sum() / 2 or judged.sum() < 8:
             return Match([], density, 0)
-        rms, noise = float(gap[judged].std(correction=0)), float(density.error[judged].square().mean().sqrt())
+        shares = run.measure(lambda rows: log_or_nan(run.design.bins(rows, 0)[:, judged] / rows.sum(1, keepdim=True)))
+        noise, drift = (eps * float(part.square().nanmean().sqrt()) for part in shares[1:])
+        rms = float(gap[judged].std(correction=0))
         verdict = Gap(rms, noise / 2, _ALLOWANCE * eps + slack).verdict(_RESOLUTION * eps)
         found = [Comparison("density", "all bins, as the rms gap to phi", None, 0.0, rms, noise, verdict)]
-        shortfall, biased = noise / (0.03 * eps), False
+        shortfall, biased = noise / (_WANTED_NOISE * eps), drift > _WANTED_NOISE * eps
         for barrier, height in zip(self._barriers, self._heights, strict=True):
             value, error, bias = self._height(barrier, height, usable)
             allowance = BARRIER_ALLOWANCE * barrier.action + slack / 2
@@ -126,7 +120,7 @@ class HistogramMatch:
             if error > 0 and allowance < RESOLUTION * barrier.action:
                 shortfall = max(shortfall, error / (_WANTED_ERROR * barrier.action))
                 biased |= bias > 1.5 * _WANTED_ERROR * barrier.action
-        return Match(found, density, shortfall, biased, wall_doubt(run))
+        return Match(found, density, shortfall, biased)
 
     def _height(self, barrier: Barrier, height: float, usable: Tensor) -> tuple[float, float, float]:
         """The sampled barrier, its error and its bias.

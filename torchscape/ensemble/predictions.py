@@ -72,9 +72,18 @@ def expected_mixing(bench: Bench, eps: float) -> tuple[float, float]:
     return mixing_time(matrix), 1 / visits if visits > 0 else math.inf
 
 
+def _measured_escapes(run: Experiment) -> tuple[Tensor, Tensor, Tensor]:
+    return run.measure(lambda counts: log_or_nan(rates(run.design.pairs(counts), run.level).sum(-1)))
+
+
 def log_escape_rates(run: Experiment) -> tuple[list[float], list[float]]:
-    value, error, _ = run.measure(lambda counts: log_or_nan(rates(run.design.pairs(counts), run.level).sum(-1)))
+    """For each state, with the errors."""
+    value, error, _ = _measured_escapes(run)
     return value.tolist(), error.tolist()
+
+
+def step_bias_of_rates(run: Experiment) -> Tensor:
+    return _measured_escapes(run)[2]
 
 
 def escape_time(

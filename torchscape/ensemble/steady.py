@@ -1,7 +1,6 @@
 """The check by the steady density, which A-type walkers must give at any noise strength."""
 
 import math
-from dataclasses import replace
 
 from torchscape.ensemble.experiment import FEWEST_WALKERS, SETTLING, Bench, Bins, Experiment
 from torchscape.ensemble.histogram_match import HistogramMatch, grid_for
@@ -39,10 +38,10 @@ def by_density(bench: Bench, eps: float) -> Trial:
         first = min(seconds, _FIRST_SHARE * bench.seconds)
         run = Experiment(bench, eps, dt, burn_in, time, first, grids=(bins.grid,))
         if reason := run.losses():
-            return bench.trial(eps, BY_DENSITY, INCONCLUSIVE, reason, **run.facts())
+            return run.concluded(BY_DENSITY, INCONCLUSIVE, reason, [])
         if not mixed(run.pairs):
             reason = f"The walkers have not mixed ({int(crossings(run.pairs).sum()):,} crossings). Raise the effort."
-            trial = bench.trial(eps, BY_DENSITY, INCONCLUSIVE, reason, **run.facts())
+            trial = run.concluded(BY_DENSITY, INCONCLUSIVE, reason, [])
             burn_in, time = 3 * burn_in, 4 * time
         else:
             trial, biased = _matched(run, seconds)
@@ -56,7 +55,7 @@ def by_density(bench: Bench, eps: float) -> Trial:
 
 def _matched(run: Experiment, seconds: float) -> tuple[Trial, bool]:
     """The trial, after more walkers where they help, and whether a shorter step is needed instead."""
-    bench, eps = run.bench, run.level.eps
+    bench = run.bench
     match = HistogramMatch(run) if bench.setting.motion.model.size <= 2 else TemperatureMatch(run)
     found = match.compare()
     for _ in range(2):
@@ -64,12 +63,8 @@ def _matched(run: Experiment, seconds: float) -> tuple[Trial, bool]:
             break
         found = match.compare()
     verdict, reason = _verdict(bench, found.comparisons)
-    if verdict == DISAGREES and found.doubt:
-        verdict, reason = INCONCLUSIVE, f"{reason} {found.doubt}"
-        found = found._replace(comparisons=[replace(pair, verdict=None) for pair in found.comparisons])
-    comparisons = (*found.comparisons, *steady_comparisons(run))
-    details = {"comparisons": comparisons, "density": found.density, **run.facts()}
-    return bench.trial(eps, BY_DENSITY, verdict, reason, **details), found.biased
+    pairs = [*found.comparisons, *steady_comparisons(run)]
+    return run.concluded(BY_DENSITY, verdict, reason, pairs, density=found.density), found.biased
 
 
 def _verdict(bench: Bench, pairs: list[Comparison]) -> tuple[str, str]:
@@ -77,7 +72,7 @@ def _verdict(bench: Bench, pairs: list[Comparison]) -> tuple[str, str]:
         return INCONCLUSIVE, "Too few paths converge where the walkers are, so phi is not known there."
     whole, *barriers = pairs
     shape = (
-        f"-eps ln density is within {whole.sampled:.2g} of phi (rms)."
+        f"-eps ln density differs from phi by {whole.sampled:.2g} (rms)."
         if whole.kind == "density"
         else f"The walkers' spread gives eps = {whole.sampled:.3g} ± {whole.error:.1g}."
     )
@@ -86,7 +81,6 @@ def _verdict(bench: Bench, pairs: list[Comparison]) -> tuple[str, str]:
         expected = (
             "" if bench.interpretation == A_TYPE else " Only A-type walkers are bound to follow phi at this noise."
         )
-        shape = shape.replace("is within", "differs by").replace("of phi", "from phi")
         return DISAGREES, f"{shape} {listed(wrong) if wrong else ''}".strip() + expected
     if whole.verdict == AGREES and (right or not crossing_barriers(bench)):
         return AGREES, f"{shape} {listed(right) if right else ''}".strip()

@@ -46,8 +46,8 @@ class Setting:
         slowest = min((well.slowest for well in wells), default=0)
         return cls(motion, start, device, seed, slowest, max((well.fastest for well in wells), default=0), wells)
 
-    def level(self, eps: float, dt: float, time: float, burn_in: float) -> Level:
-        interval = min(_LONGEST_STRIDE * dt, 0.25 / self.slowest if self.slowest else math.inf)
+    def level(self, eps: float, dt: float, time: float, burn_in: float, stride: int = _LONGEST_STRIDE) -> Level:
+        interval = min(stride * dt, 0.25 / self.slowest if self.slowest else math.inf)
         return Level.of(eps, dt, time, burn_in, interval)
 
     def precision(self, eps: float, dt: float) -> torch.dtype:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscape.ensemble.experiment import Experiment
-from torchscape.ensemble.histogram_match import Match, barrier_comparison, phi_and_heights, sampled_density, wall_doubt
+from torchscape.ensemble.histogram_match import Match, barrier_comparison, phi_and_heights, sampled_density
 from torchscape.ensemble.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
 from torchscape.ensemble.motion import A_TYPE
 from torchscape.ensemble.predictions import crossing_barriers
@@ -63,7 +63,7 @@ class TemperatureMatch:
             sampled, doubt = height * eps / value, height * eps * error / value**2
             verdict = Gap(sampled / barrier.action - 1, doubt / barrier.action, allowance).verdict(RESOLUTION)
             found.append(barrier_comparison(run.bench, barrier, sampled, doubt, verdict))
-        return Match(found, density, from_walkers / (_WANTED_ERROR * eps), doubt=wall_doubt(run))
+        return Match(found, density, from_walkers / (_WANTED_ERROR * eps))
 
 
 def _proxies(field: Field, x: Tensor) -> Tensor:

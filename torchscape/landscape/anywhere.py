@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.action.guesses import attraction_time, bent_lines, off_cycle
+from torchscape.action.guesses import attraction_time, off_cycle
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.refine import Trials, refine
 from torchscape.action.results import UNCONVERGED, Path, Solver
+from torchscape.action.spirals import first_trials
 from torchscape.action.system import System
 from torchscape.arguments import as_points
 from torchscape.dynamics.basins import basin_of
@@ -94,14 +95,16 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
     solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
     floor = _FLOOR * min((barrier.action for barrier in solved), default=0.0)
 
-    def trials(number: int, chosen: Tensor) -> Trials:
+    def trials(number: int, chosen: Tensor) -> list[Trials]:
         state, goal = known[number], chosen.nonzero()[:, 0]
         assert state.x is not None and state.potential is not None
+        labels: dict[str, Any] = {"origin": number, "offset": state.potential}
+        if not len(goal):
+            return []
         if cycle := cycles.get(state.id):
-            first, time = off_cycle(field, cycle, x[goal], solver.starts), attraction_time(cycle)
-        else:
-            first, time = bent_lines(field, state.x.expand(len(goal), -1), x[goal], solver.starts, land.seed), None
-        return Trials.of(system, first, goal, origin=number, offset=state.potential, start_time=time)
+            first = off_cycle(field, cycle, x[goal], solver.starts)
+            return [Trials.of(system, first, goal, start_time=attraction_time(cycle), **labels)]
+        return first_trials(system, state.x.expand(len(goal), -1), x[goal], goal, solver, land.seed, **labels)
 
     # A point that flows to a state of unknown potential has an unknown potential too.
     wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
@@ -111,7 +114,7 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
             outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
             wanted &= ~resting
     own = {number: wanted & (basin == number) for number in known}
-    refine(system, [trials(*item) for item in own.items() if item[1].any()], outcome, solver, floor=floor)
+    refine(system, [part for item in own.items() for part in trials(*item)], outcome, solver, floor=floor)
 
     def rim(number: int) -> float:
         exits = [barrier for barrier in land.barriers if barrier.source == known[number].id]
@@ -119,4 +122,4 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
         return (known[number].potential or 0.0) + (min(b.action - b.error for b in exits) if certain else -math.inf)
 
     others = {n: wanted & (basin != n) & ((basin < 0) | (outcome.to_beat > rim(n))) for n in known}
-    return refine(system, [trials(*item) for item in others.items() if item[1].any()], outcome, solver, floor=floor)
+    return refine(system, [part for item in others.items() for part in trials(*item)], outcome, solver, floor=floor)

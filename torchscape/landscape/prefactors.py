@@ -42,6 +42,8 @@ def with_prefactors(
         corrections = ito_corrections(field, [paths[row] for row in chunk], starts, rates).tolist()
         for row, correction in zip(chunk, corrections, strict=True):
             if math.isfinite(correction):
-                result[row] = replace(result[row], log_ito_prefactor=(result[row].log_prefactor or 0) + correction)
+                # Ito walkers arrive by each route. The A-type density is exp(-phi / eps) however many there are.
+                factor = (result[row].log_prefactor or 0) + correction + math.log(result[row].routes)
+                result[row] = replace(result[row], log_ito_prefactor=factor)
     volume = float(field.scale.log().sum())
     return {name: width + volume for name, width in widths.items()}, result

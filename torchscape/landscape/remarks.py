@@ -75,6 +75,13 @@ def _on_paths(land: Landscape) -> Iterable[str]:
     if relayed:
         routes = _listed(f"{b.source} to {b.saddle} by way of {' and '.join(b.via)}" for b in relayed)
         yield f"Some best paths leave their basin elsewhere first: {routes}. They add nothing to the direct rates."
+    tied = [b for b in land.barriers if b.routes > 1 and b.log_prefactor is not None]
+    if tied:
+        routes = _listed(f"{b.source} to {b.saddle} ({b.routes})" for b in tied)
+        yield (
+            f"Several different paths share the least action for {routes}. One of each is shown. Ito rates count "
+            "those that were found, and a symmetry may hide more."
+        )
     if land.model and land.model.nonnegative:
         negative = []
         for barrier in land.barriers:
