@@ -20,7 +20,7 @@ _BINS = (96, 40)
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
 _JUDGED, _ALLOWANCE, _RESOLUTION = 4, 0.05, 0.3
-_ALLOWANCE_PER_RESIDUAL, _WANTED_NOISE = 3, 0.03
+_ALLOWANCE_PER_RESIDUAL, _WANTED_NOISE = 6, 0.03
 _WINDOW = 0.15  # of the way from a state to its saddle
 _WANTED_ERROR = 0.012  # of a barrier
 

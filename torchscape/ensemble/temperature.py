@@ -21,7 +21,7 @@ from torchscape.landscape.hessians import dense_diffusion
 
 _PATH_VALUES, _FEWEST_PATHS = 1536, 32
 _MATRIX_ENTRIES, _MOST_ENTRIES = 2**20, 2**27
-_WANTED_ERROR = 0.015
+_WANTED_ERROR = 0.007
 
 
 class TemperatureMatch:
@@ -54,7 +54,7 @@ class TemperatureMatch:
         from_walkers = float((explained - value * contraction).std() / contraction.mean()) / len(everywhere) ** 0.5
         unexplained = (self._steepness - self._proxies @ weights).std(correction=len(weights))
         error = math.hypot(from_walkers, float(unexplained / contraction.mean()) / len(self._steepness) ** 0.5)
-        allowance = BARRIER_ALLOWANCE + run.bench.curl.residual
+        allowance = BARRIER_ALLOWANCE + 2 * run.bench.curl.residual
         verdict = Gap(value / eps - 1, error / eps, allowance).verdict(RESOLUTION)
         # Other walkers meet phi only as eps tends to zero.
         exempt = verdict == DISAGREES and run.bench.interpretation != A_TYPE

@@ -11,7 +11,8 @@ from torchscape.landscape.anywhere import paths_to
 from torchscape.landscape.hessians import at_attractor
 from torchscape.landscape.result import Landscape
 
-_ROUNDS, _PATHS_IN_A_ROUND, _SAMPLES_ON_A_PATH = 3, 128, 16
+_ROUNDS, _SAMPLES_ON_A_PATH = 3, 16
+_VALUES_IN_A_ROUND, _FEWEST_PATHS = 512, 64  # a path costs more in more variables, and says more too
 _OPTIONS = {"tolerance": 1e-3, "starts": 2, "max_elements": 128}
 
 
@@ -36,17 +37,18 @@ def anchors_of(land: Landscape, field: Field, eps: float, progress: Progress) ->
     roots = torch.linalg.cholesky_ex(torch.stack(widths)).L * field.scale[:, None]
     ceiling = max((b.action for b in land.barriers if b.action > 0), default=0) + (4 + field.size) * eps
     seeds = torch.cat([homes, *(_spaced(field, b.path.x)[1] for b in land.barriers if b.path)])
+    count = max(_FEWEST_PATHS, _VALUES_IN_A_ROUND // field.size)
     found: list[tuple[Tensor, Tensor, Tensor]] = []
     for turn in range(_ROUNDS):
         progress(f"Anchoring Q to least-action paths: round {turn + 1} of {_ROUNDS}")
-        picks = torch.randint(2**30, (2, _PATHS_IN_A_ROUND), generator=generator, device=CPU).to(field.device)
-        kicks = torch.randn((len(picks[0]), field.size, 1), generator=generator, dtype=homes.dtype, device=CPU)
+        picks = torch.randint(2**30, (2, count), generator=generator, device=CPU).to(field.device)
+        kicks = torch.randn((count, field.size, 1), generator=generator, dtype=homes.dtype, device=CPU)
         ends = seeds[picks[0] % len(seeds)] + (roots[picks[1] % len(roots)] @ kicks.to(field.device))[..., 0] * eps**0.5
         for path in paths_to(land, ends.abs() if field.model.nonnegative else ends, _OPTIONS):
             rows, x = _spaced(field, path.x)
             low = path.action[rows] < ceiling
             found.append((x[low], path.momentum[rows][low], path.action[rows][low] / ceiling))
-        if len(found) < _PATHS_IN_A_ROUND * (turn + 1) / 2:
+        if len(found) < count * (turn + 1) / 2:
             return None
         seeds = torch.cat([x[-4:] for x, _, _ in found])
     numbers = torch.cat([torch.full((len(x),), number, device=field.device) for number, (x, _, _) in enumerate(found)])

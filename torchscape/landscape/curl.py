@@ -19,7 +19,7 @@ from torchscape.landscape.result import Landscape
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 
-GOOD_ENOUGH = 0.06
+GOOD_ENOUGH = 0.03
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ MOST_VARIABLES = 12
 _MOST_RIDGES, _MOST_COEFFICIENTS = 64, 2400
 _ROUNDS, _CANDIDATES = 8, 256
 _HELD_OUT = 5  # every fifth path
-_SHRINKAGE = 1e-6
+_SHRINKAGE = 1e-8
 _DIGITS = 6  # kept, so that rounding in the fit does not reach the walkers
 
 
@@ -54,7 +54,7 @@ def _features(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
 
 
 def fit(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
-    """Q, and the rms of f + (D + Q) grad phi as a share of f, on paths that were kept out of the fit."""
+    """Q, and the mean size of f + (D + Q) grad phi as a share of f, on paths that were kept out of the fit."""
     x, diffusion = anchors.x, dense_diffusion(field, anchors.x)
     noise = diffusion.diagonal(dim1=1, dim2=2).median(0).values.sqrt()
     drift = field.drift(x) / noise
@@ -71,7 +71,7 @@ def fit(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
         features = _features(x, normals, offsets)
         terms = _least_squares(features[~held], slope[~held], wanted[~held], basis)
         left = wanted - (torch.einsum("mk,kij->mij", features, terms) @ slope[..., None])[..., 0]
-        results.append((float(left[held].norm() / (drift * weight)[held].norm()), len(normals)))
+        results.append((float(left[held].norm(dim=1).sum() / (drift * weight)[held].norm(dim=1).sum()), len(normals)))
         new = _best_ridges(x[~held], features[~held], slope[~held], left[~held], each_round, generator)
         normals, offsets = torch.cat([normals, new[0]]), torch.cat([offsets, new[1]])
     residual, count = min(results)
