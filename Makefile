@@ -16,8 +16,8 @@ report-paper: .venv/installed
 	$(BIN)/python -m torchscape.report.paper results/paper
 
 report-sweep: .venv/installed
-	$(BIN)/torchscape sweep toggle --vary a=1:8:36 -o results/sweep
-	$(BIN)/torchscape report results/sweep
+	$(BIN)/torchscape sweep toggle --vary a=1:12:45 -o results/toggle-sweep
+	$(BIN)/torchscape report results/toggle-sweep
 
 # The tutorial is copied, so that your edits and its output stay out of the repository.
 lab: .venv/installed

@@ -15,7 +15,7 @@ from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import field_for
 from torchscape.kernels.torch_kernel import TorchKernel
 from torchscape.model.equations import Equations
-from torchscape.model.graph import OPERATIONS, ONE, apply, const, parameter, variable
+from torchscape.model.graph import ONE, OPERATIONS, apply, const, parameter, variable
 from torchscape.model.model import Model
 
 X, Y, Z = (variable(i) for i in range(3))

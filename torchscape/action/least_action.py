@@ -16,6 +16,7 @@ from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
 from torchscape.action.spirals import first_trials
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
@@ -24,7 +25,7 @@ from torchscape.model.noise_drift import noise_drift_model
 
 
 @dataclass(frozen=True)
-class Paths:
+class Paths(ShownAsTable):
     """Least actions for B pairs. With `eps`, the tensors are (E, B) and each list holds E lists of B."""
 
     action: Tensor
@@ -33,11 +34,6 @@ class Paths:
     reason: list[Any]  # why a path is unconverged, and what to try
     paths: list[Any]  # a `Path`, or None where no path has a finite action
     eps: tuple[float, ...] | None = None
-
-    def _repr_html_(self) -> str:
-        from torchscape.report.tables import as_html
-
-        return as_html(self)
 
 
 def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: int) -> Outcome:

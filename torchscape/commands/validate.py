@@ -7,6 +7,7 @@ from typing import Any
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, python_model
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
+from torchscape.ensemble.judge import rounded
 from torchscape.ensemble.verdicts import DISAGREES, Trial, Validation
 from torchscape.errors import InputError
 from torchscape.landscape.result import Landscape
@@ -51,7 +52,7 @@ def _trial(trial: Trial, file: Path) -> str:
         f"eps = {trial.eps:.3g}, {trial.interpretation}, by {trial.method}: {trial.verdict}. {trial.reason}"
     )
     rows = [
-        (pair.kind, pair.subject, f"{pair.predicted:.4g}", f"{pair.sampled:.4g}", f"{pair.error:.1g}", pair.verdict)
+        (pair.kind, pair.subject, *map(rounded, (pair.predicted, pair.sampled, pair.error), (4, 4, 1)), pair.verdict)
         for pair in sorted(trial.comparisons, key=lambda pair: pair.verdict != DISAGREES)
     ]
     header = ("quantity", "of", "landscape", "walkers", "error", "verdict")

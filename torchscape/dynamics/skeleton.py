@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchscape.display import ShownAsTable
+
 
 @dataclass(frozen=True)
-class FixedPoints:
+class FixedPoints(ShownAsTable):
     """Fixed points, ordered by index and then by position.
 
     Ids are A1, A2, ... for stable points, S1, ... for saddles with one unstable direction, and U1, ... for the rest.

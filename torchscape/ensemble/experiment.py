@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import Progress
+from torchscape.ensemble.judge import rounded
 from torchscape.ensemble.plan import Grid, Plan
 from torchscape.ensemble.steps import Setting, choose_step
 from torchscape.ensemble.summary import crossings, jackknife
@@ -70,7 +71,7 @@ class Bench:
 
     def shortfall(self, seconds: float) -> str:
         factor = seconds / self.seconds
-        return f"That takes about {float(f'{1.5 * factor:.1g}'):g} times this effort." if factor < 1e5 else ""
+        return f"That takes about {rounded(1.5 * factor, 1)} times this effort." if factor < 1e5 else ""
 
 
 class Experiment:

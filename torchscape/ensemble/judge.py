@@ -37,10 +37,16 @@ def at_worst_inconclusive(verdict: str) -> str:
     return INCONCLUSIVE if verdict == DISAGREES else verdict
 
 
+def rounded(value: float, digits: int) -> str:
+    """Such as 2890 for 2.89e+03."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
 def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
     """Such as "the barrier of A1 over S1 is 0.251 ± 0.002 against 0.25"."""
     parts = [
-        f"the {pair.kind} of {pair.subject} is {pair.sampled:.3g} ± {pair.error:.1g} against {pair.predicted:.3g}"
+        f"the {pair.kind} of {pair.subject} is {rounded(pair.sampled, 3)} ± {rounded(pair.error, 1)} "
+        f"against {rounded(pair.predicted, 3)}"
         for pair in comparisons[:most]
     ]
     text = "; ".join(parts) + f"; and {len(comparisons) - most} more" * (len(comparisons) > most)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchscape.display import ShownAsTable
+
 
 @dataclass(frozen=True)
 class Histogram:
@@ -24,7 +26,7 @@ class Histogram:
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class Ensemble(ShownAsTable):
     """W walkers at each of E noise strengths. Statistics are time averages after the burn-in; NaN is unknown.
 
     Errors are standard errors from independent groups of walkers, so they hold whatever the correlation in time.

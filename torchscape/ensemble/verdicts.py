@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchscape.display import ShownAsTable
+
 AGREES, DISAGREES, INCONCLUSIVE = "agrees", "disagrees", "inconclusive"
 BY_DENSITY, BY_ESCAPES = "density", "escape times"
 
@@ -53,7 +55,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Validation:
+class Validation(ShownAsTable):
     """A landscape checked against simulation."""
 
     interpretation: str  # the one that was simulated

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchscape.action.barriers import solve_barriers
-from torchscape.action.results import CONVERGED, Barrier, Solver
+from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
@@ -21,7 +21,7 @@ from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 
-_ROUNDING = 1e-14
+_ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
 # With no eps given, the lowest barrier is about this many times each of those chosen.
 _DEFAULT_RARITIES = (10, 5, 2)
@@ -79,7 +79,9 @@ def landscape(
     ids = list(attractors)
     weights, actions = tree_weights(ids, barriers), np.nan_to_num([barrier.action for barrier in barriers])
     potentials = weights @ actions
-    potentials[potentials < _ROUNDING * (np.abs(weights) @ actions)] = 0
+    # States that are level within the errors, as by symmetry, are given as level.
+    errors = [0 if barrier.status == UNCONVERGED else barrier.error for barrier in barriers]
+    potentials[potentials < np.abs(weights) @ (_ROUNDING * actions + np.minimum(errors, _LEVEL * actions))] = 0
     states = [
         State(id, labels.get(id, id), *attractors[id], None if group else potential, group, widths.get(id))
         for id, potential, group in zip(ids, potentials.tolist(), groups(ids, barriers), strict=True)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Barrier, Solver
+from torchscape.display import ShownAsTable
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.landscape.anywhere import PotentialField, potential_field
 from torchscape.landscape.rates import log_ratio, occupancy, rate_matrix
@@ -32,7 +33,7 @@ class State:
 
 
 @dataclass
-class Landscape:
+class Landscape(ShownAsTable):
     """Everything here except `potential` works from stored numbers, without the model."""
 
     name: str
@@ -97,11 +98,6 @@ class Landscape:
     def sensitivities(self) -> Sensitivities:
         """The derivative of every barrier and potential by every parameter."""
         return sensitivities(self)
-
-    def _repr_html_(self) -> str:
-        from torchscape.report.tables import as_html
-
-        return as_html(self)
 
     def __repr__(self) -> str:
         counts = f"{len(self.states)} states, {len(self.barriers)} barriers"

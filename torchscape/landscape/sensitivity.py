@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED, Path
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.kernels.equation_field import MOMENTA, hamiltonian
 from torchscape.model.calculus import gradient
@@ -30,18 +31,13 @@ _ENTRIES_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True)
-class Sensitivities:
+class Sensitivities(ShownAsTable):
     """Derivatives by each of P parameters. NaN marks what rests on an unconverged barrier."""
 
     parameters: tuple[str, ...]
     values: Tensor  # (P,)
     barriers: Tensor  # (B, P) d action / d parameter, in the order of `Landscape.barriers`
     potentials: Tensor  # (A, P) d potential / d parameter, in the order of `Landscape.states`
-
-    def _repr_html_(self) -> str:
-        from torchscape.report.tables import as_html
-
-        return as_html(self)
 
     def ranking(self) -> list[tuple[str, float]]:
         """Parameters by the largest |value * derivative| of any barrier: the effect of a relative change."""

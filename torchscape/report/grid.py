@@ -103,7 +103,7 @@ def _solve(land: Landscape, plane: Plane, seconds: float, progress: Progress) ->
         inside = array((land.expand(x) >= 0).all(-1)) if model.nonnegative else np.ones(len(new), bool)
         solved |= dict.fromkeys(new)
         if inside.any():
-            field = land.potential_field(x[inside], tolerance=TOLERANCE)
+            field = land.potential_field(x[inside], tolerance=TOLERANCE, starts=2, max_elements=128)
             values = np.where(array(field.converged), array(field.value), np.nan)
             solved |= dict(zip((place for place, kept in zip(new, inside, strict=True) if kept), values, strict=True))
         now, axis = time.perf_counter(), int(np.argmin([len(axis) for axis in ticks]))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import CPU, Device, as_device, as_eps, as_tensor
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.landscape.result import Landscape
 from torchscape.runs.codec import decode_fields, read_json, reading
@@ -56,7 +57,7 @@ class Bifurcation:
 
 
 @dataclass
-class Sweep:
+class Sweep(ShownAsTable):
     """`points` run row by row: knock-downs outermost with the control first, and the last axis innermost."""
 
     name: str
@@ -77,11 +78,6 @@ class Sweep:
 
     def __repr__(self) -> str:
         return f"Sweep({self.name!r}, {len(self.points)} points, {len(self.states)} states)"
-
-    def _repr_html_(self) -> str:
-        from torchscape.report.tables import as_html
-
-        return as_html(self)
 
     @property
     def complete(self) -> bool:

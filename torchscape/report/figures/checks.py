@@ -57,9 +57,7 @@ def validation_comparisons(check: Validation) -> go.Figure:
     """Each number from the walkers against the same number from the landscape."""
     trials = [*check.trials, *check.beside]
     pairs = [(t, c) for t in trials for c in t.comparisons if np.isfinite([c.predicted, c.sampled]).all()]
-    kinds = [
-        kind for kind in ("barrier", "potential", "occupancy", "escape time") if any(c.kind == kind for _, c in pairs)
-    ]
+    kinds = [kind for kind in ("barrier", "occupancy", "escape time") if any(c.kind == kind for _, c in pairs)]
     if not kinds:
         raise Unavailable("The walkers gave no number to compare.", silent=True)
     titles = [kind.capitalize() for kind in kinds]
@@ -168,5 +166,7 @@ def _panels(trials: list[Trial]) -> list[tuple[str, Density, Tensor]]:
     panels = [] if first.potential is None else [(PHI, first, first.potential)]
     for trial in trials:
         title = f"{interpretation_name(trial.interpretation)} walkers, ε = {number(trial.eps)}"
-        panels.append((title, _density(trial), _density(trial).sampled))
+        sampled = _density(trial).sampled
+        # Walkers that stray from phi would otherwise fall off the end of its colour scale.
+        panels.append((title, _density(trial), sampled - min(0.0, float(sampled.nan_to_num(0).min()))))
     return panels

@@ -41,7 +41,9 @@ def state_graph(land: Landscape) -> go.Figure:
         arc = start + t * (end - start) + 0.5 * t * (1 - t) * side
         doubtful = barrier.status == UNCONVERGED
         height = number(barrier.action) + "?" * doubtful
-        width = float(np.interp(barrier.action, [min(heights), max(heights)], [3.5, 1.2])) * (1 if roomy else 0.6)
+        width = float(np.interp(barrier.action, [min(heights), max(*heights, 2 * min(heights))], [3.5, 1.2])) * (
+            1 if roomy else 0.6
+        )
         head = [0] * 15 + [14 if roomy else 8] + [0] * 5
         figure.add_scatter(
             x=arc[:, 0],
