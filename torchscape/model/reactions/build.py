@@ -16,8 +16,8 @@ from torchscape.model.reactions.idle import without_idle
 from torchscape.model.reactions.network import Direction, Network
 from torchscape.model.reactions.noise import Matrix, projected_noise, reaction_noise
 from torchscape.model.reactions.reversible import split_rates
-from torchscape.model.request import Request
-from torchscape.model.text import listed
+from torchscape.model.request import Request, as_range
+from torchscape.model.text import at, listed
 
 
 def network_model(network: Network, request: Request) -> Model:
@@ -32,6 +32,9 @@ def network_model(network: Network, request: Request) -> Model:
             "or an initial value above zero."
         )
     signed = signed_species(network, laws)
+    for name in request.bounds.keys() & set(network.names):
+        with at(f"the range of {name}"):
+            signed[network.names.index(name)] |= as_range(request.bounds[name])[0] < 0
     if network.bounds is None:
         space, bounds, own = _with_box(space, laws, signed)
     else:

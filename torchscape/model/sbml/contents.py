@@ -72,10 +72,14 @@ class Contents:
         return self.by_id[name]
 
     def _declare(self, model: Any) -> None:
-        flat = set()
+        def sized(compartment: Any) -> bool:
+            name = compartment.getId()
+            return bool(compartment.isSetSize() or model.getRule(name) or model.getInitialAssignment(name))
+
+        flat = set()  # points with no size, whose species are counted and have no concentration
         for each in model.getListOfCompartments():
             self._add(each, "compartment", each.getSize() if each.isSetSize() else None)
-            flat |= {each.getId()} if each.getSpatialDimensionsAsDouble() == 0 else set()
+            flat |= {each.getId()} if each.getSpatialDimensionsAsDouble() == 0 and not sized(each) else set()
         for each in model.getListOfParameters():
             self._add(each, "parameter", each.getValue() if each.isSetValue() else None)
         for each in model.getListOfSpecies():
