@@ -81,7 +81,9 @@ def test_chained_definitions_are_not_expanded(typed):
 def test_thousands_of_variables_load_and_too_many_are_refused(typed):
     def ring(size):
         ranges = "".join(f"x{i} = [0, 1]\n" for i in range(size))
-        return f"[variables]\n{ranges}[drift]\n" + "".join(f"x{i} = 'x{(i + 1) % size}^2 - x{i}'\n" for i in range(size))
+        return f"[variables]\n{ranges}[drift]\n" + "".join(
+            f"x{i} = 'x{(i + 1) % size}^2 - x{i}'\n" for i in range(size)
+        )
 
     assert typed(ring(3000)).drift([0.5] * 3000).tolist() == [-0.25] * 3000
     with pytest.raises(ts.InputError, match="limit"):

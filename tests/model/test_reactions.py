@@ -74,7 +74,8 @@ def test_the_barrier_out_of_an_extinct_state_is_its_limit_or_names_the_option(ty
 
 
 @pytest.mark.parametrize(
-    ("reaction", "message"), [('"A -> Z" = "A"', "Unknown variable 'Z'"), ('"A" = "A"', "->"), ('"A ->" = "k*A"', "'k'")]
+    ("reaction", "message"),
+    [('"A -> Z" = "A"', "Unknown variable 'Z'"), ('"A" = "A"', "->"), ('"A ->" = "k*A"', "'k'")],
 )
 def test_a_wrong_reaction_names_its_line(typed, reaction, message):
     with pytest.raises(ts.InputError, match=rf"\[reactions\].*{message}"):

@@ -25,7 +25,9 @@ def test_unequal_compartments_amounts_functions_and_local_parameters(load):
     model = load(
         document(
             FunctionDefinitions=f'<functionDefinition id="mm">{math("lambda(s, K, s/(K + s))")}</functionDefinition>',
-            Compartments="".join(f'<compartment id="{n}" size="{v}" constant="true"/>' for n, v in (("cell", 2), ("core", 5))),
+            Compartments="".join(
+                f'<compartment id="{n}" size="{v}" constant="true"/>' for n, v in (("cell", 2), ("core", 5))
+            ),
             Species=species("F", 6, boundary=True) + species("A", 4) + species("B", 10, "core", as_amount=True),
             Parameters='<parameter id="k" value="7" constant="true"/><parameter id="d" constant="true"/>',
             InitialAssignments=f'<initialAssignment symbol="d">{math("k/2")}</initialAssignment>',

@@ -21,7 +21,12 @@ def suite_cases(archive):
         results = files[f"{stem}-results.csv"].decode()
         header = [cell.strip() for cell in results.splitlines()[0].split(",")]
         columns = np.loadtxt(io.StringIO(results), delimiter=",", skiprows=1, ndmin=2).T
-        yield stem, files[name], {key: value.strip() for key, _, value in lines}, dict(zip(header, columns, strict=True))
+        yield (
+            stem,
+            files[name],
+            {key: value.strip() for key, _, value in lines},
+            dict(zip(header, columns, strict=True)),
+        )
 
 
 def published_concentrations(content, settings, published):

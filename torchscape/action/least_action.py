@@ -17,6 +17,7 @@ from torchscape.action.spirals import first_trials
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
 from torchscape.display import ShownAsTable
+from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
@@ -74,6 +75,12 @@ def least_action(
     if levels:
         start, end = start.repeat(len(levels), 1), end.repeat(len(levels), 1)
         if any(levels):
+            if not model.has_curl and constant_curl(field)[1] > EXACT:
+                raise InputError(
+                    f"The finite-noise action needs Q. {model.name} gives only a drift, and no constant Q fits it. "
+                    "Declare `potential` and `[curl]` in the model file (or `curl=` in Python), or leave out eps: the "
+                    "barrier itself does not depend on it."
+                )
             shift = field_for(noise_drift_model(model), place)
             system = System.of(field, shift, start.new_tensor(levels).repeat_interleave(pairs))
 

@@ -18,7 +18,6 @@ from torch import Tensor
 from torchscape.arguments import CPU
 from torchscape.dynamics.skeleton import Cycle, Skeleton
 from torchscape.kernels.field import Field
-from torchscape.landscape.hessians import dense_diffusion
 from torchscape.model.graph import ONE, Expr, apply, total, variable
 
 _REACH = 0.35  # of the way to a neighbour
@@ -69,8 +68,8 @@ def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list
     slowest, fastest = float(eigenvalues.real.abs().min()), float(eigenvalues.abs().max())
     jacobian = (field.jacobian(x).to(CPU) * scale / scale[:, None]).nan_to_num(0, 0, 0).numpy()
     # Noise may vanish at the state itself, so a little of its size in the box is added.
-    typical = dense_diffusion(field, (field.low + field.high) / 2).to(CPU).diagonal().abs().nan_to_num(1).diag()
-    diffusion = (dense_diffusion(field, x).to(CPU).nan_to_num(0) + 1e-6 * typical) / scale / scale[:, None]
+    typical = field.dense_diffusion((field.low + field.high) / 2).to(CPU).diagonal().abs().nan_to_num(1).diag()
+    diffusion = (field.dense_diffusion(x).to(CPU).nan_to_num(0) + 1e-6 * typical) / scale / scale[:, None]
     shrink = 1e-9 * fastest * np.eye(len(scale))
     covariance = torch.from_numpy(solve_continuous_lyapunov(jacobian - shrink, -2 * diffusion.numpy()))
     spread = covariance.diagonal().abs().sqrt().clamp_min(1e-150)

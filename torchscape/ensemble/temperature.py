@@ -17,7 +17,6 @@ from torchscape.ensemble.predictions import crossing_barriers
 from torchscape.ensemble.verdicts import DISAGREES, Comparison
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
-from torchscape.landscape.hessians import dense_diffusion
 
 _PATH_VALUES, _FEWEST_PATHS = 1536, 32
 _MATRIX_ENTRIES, _MOST_ENTRIES = 2**20, 2**27
@@ -35,7 +34,7 @@ class TemperatureMatch:
         found, self._heights = phi_and_heights(bench, x)
         slope, good = found[:, 1:], found.isfinite().all(1)
         self._covered = float(good.double().mean()) >= 0.95
-        self._steepness = torch.einsum("mi,mij,mj->m", slope, dense_diffusion(self._field, x), slope)[good]
+        self._steepness = torch.einsum("mi,mij,mj->m", slope, self._field.dense_diffusion(x), slope)[good]
         self._proxies = _proxies(self._field, x[good])
 
     def _walkers(self) -> Tensor:

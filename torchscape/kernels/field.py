@@ -30,6 +30,11 @@ class Field(ABC):
     def diffusion(self, x: Tensor) -> Tensor:
         """D, as (..., N) diagonals if `model.diagonal_noise` and as (..., N, N) otherwise."""
 
+    def dense_diffusion(self, x: Tensor) -> Tensor:
+        """D, always as (..., N, N)."""
+        diffusion = self.diffusion(x)
+        return torch.diag_embed(diffusion) if self.model.diagonal_noise else diffusion
+
     @abstractmethod
     def force(self, x: Tensor, p: Tensor) -> Tensor:
         """d H / d x, as (..., N). With constant noise this is J^T p."""

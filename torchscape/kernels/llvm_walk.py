@@ -103,7 +103,7 @@ class _Moves:
             cell = self.emit(f"call i64 @llvm.umin.i64(i64 {cell}, i64 %last_cell)")
             place = self.emit(f"getelementptr i64, ptr %counts, i64 {cell}")
             self.lines.append(
-                f"store i64 {self.emit(f'add i64 1, ' + self.emit(f'load i64, ptr {place}'))}, ptr {place}"
+                f"store i64 {self.emit('add i64 1, ' + self.emit(f'load i64, ptr {place}'))}, ptr {place}"
             )
         return self.take()
 

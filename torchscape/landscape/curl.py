@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 
 from torchscape.arguments import Progress
+from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.landscape.anchors import anchors_of
 from torchscape.landscape.build import landscape
-from torchscape.landscape.curl_exact import EXACT, constant_curl
 from torchscape.landscape.curl_expansion import expand
 from torchscape.landscape.curl_fit import MOST_VARIABLES, fit
 from torchscape.landscape.result import Landscape

@@ -14,9 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.dynamics.exact_curl import EXACT, asymmetry, probes
 from torchscape.kernels.field import Field
-from torchscape.landscape.curl_exact import EXACT, asymmetry, probes
-from torchscape.landscape.hessians import dense_diffusion
 from torchscape.model.calculus import divergence
 from torchscape.model.graph import ONE, Expr, total, variable
 
@@ -84,7 +83,7 @@ def _solve(field: Field, fixed_points: Tensor, degree: int) -> PolynomialCurl:
     chosen = (c for d in range(degree + 1) for c in itertools.combinations_with_replacement(range(size), d))
     powers = field.low.new_tensor([[c.count(i) for i in range(size)] for c in chosen])
     far = probes(field, 4 * len(powers) + 16)
-    noise = dense_diffusion(field, far).diagonal(dim1=1, dim2=2).median(0).values.sqrt()
+    noise = field.dense_diffusion(far).diagonal(dim1=1, dim2=2).median(0).values.sqrt()
     basis, middle = generators(noise), (field.low + field.high) / 2
     shape = PolynomialCurl(middle, field.scale / 2, powers, basis[:0])
     homes = fixed_points[torch.arange(len(far), device=far.device) % len(fixed_points)] if len(fixed_points) else middle
@@ -103,7 +102,7 @@ class _Condition:
 
     def __init__(self, field: Field, x: Tensor, shape: PolynomialCurl, basis: Tensor, noise: Tensor) -> None:
         self.basis, (self.values, self.slopes) = basis, shape.monomials(x)
-        self.drift, self.jacobian, self.diffusion = field.drift(x), field.jacobian(x), dense_diffusion(field, x)
+        self.drift, self.jacobian, self.diffusion = field.drift(x), field.jacobian(x), field.dense_diffusion(x)
         self.noise_slopes: Tensor | float = 0.0
         if not field.model.constant_noise:
             units = torch.eye(field.size, dtype=x.dtype, device=x.device)

@@ -17,7 +17,6 @@ from torchscape.arguments import CPU
 from torchscape.kernels.field import Field
 from torchscape.landscape.anchors import Anchors
 from torchscape.landscape.curl_expansion import generators
-from torchscape.landscape.hessians import dense_diffusion
 from torchscape.model.graph import Expr, total, variable
 
 MOST_VARIABLES = 12
@@ -55,7 +54,7 @@ def _features(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
 
 def fit(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
     """Q, and the mean size of f + (D + Q) grad phi as a share of f, on paths that were kept out of the fit."""
-    x, diffusion = anchors.x, dense_diffusion(field, anchors.x)
+    x, diffusion = anchors.x, field.dense_diffusion(anchors.x)
     noise = diffusion.diagonal(dim1=1, dim2=2).median(0).values.sqrt()
     drift = field.drift(x) / noise
     # Relative errors count alike at every height, except where f vanishes and at the rim, which few walkers see.

@@ -4,7 +4,6 @@ Matrices are NumPy arrays in variables scaled by their ranges; the Lyapunov solv
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
@@ -15,15 +14,10 @@ _RESONANT = 1e-6
 _NEAR_SADDLE = 0.15
 
 
-def dense_diffusion(field: Field, x: Tensor) -> Tensor:
-    diffusion = field.diffusion(x)
-    return torch.diag_embed(diffusion) if field.model.diagonal_noise else diffusion
-
-
 def _linearised(field: Field, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
     """J and D, or None where either is undefined or D is singular."""
     jacobian = (field.jacobian(x) * field.scale / field.scale[:, None]).cpu().numpy()
-    diffusion = (dense_diffusion(field, x) / field.scale / field.scale[:, None]).cpu().numpy()
+    diffusion = (field.dense_diffusion(x) / field.scale / field.scale[:, None]).cpu().numpy()
     if not (np.isfinite(jacobian).all() and np.isfinite(diffusion).all() and (np.diag(diffusion) > 0).all()):
         return None
     spread = np.sqrt(np.diag(diffusion))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchscape.action.results import Path
 from torchscape.kernels.field import Field
-from torchscape.landscape.hessians import dense_diffusion
 
 MOST_VARIABLES = 200
 # The integral leaves out this share of the path's extent at each end, where F vanishes and the path is noise.
@@ -35,7 +34,7 @@ def ito_corrections(field: Field, paths: list[Path], hessians: Tensor, rates: Te
     chosen = [(path, _stations(field, path, count)) for path in paths]
     t, x, p = (torch.stack([getattr(path, name)[at] for path, at in chosen], 1) for name in ("t", "x", "momentum"))
     mixed, second = field.curvature(x, p)
-    diffusion = dense_diffusion(field, x)
+    diffusion = field.dense_diffusion(x)
     velocity = (field.drift(x) + 2 * (diffusion @ p[..., None])[..., 0]) / scale
     pull = -field.force(x, p) * scale
     outer = scale * scale[:, None]

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.errors import InputError
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 
@@ -15,12 +14,7 @@ _derived: weakref.WeakKeyDictionary[Equations, Equations] = weakref.WeakKeyDicti
 
 
 def noise_drift_model(model: Model) -> Model:
-    """A noise-free model whose drift is div(D + Q). In one dimension Q is zero; otherwise it must be declared."""
-    if not model.has_curl and model.size > 1:
-        raise InputError(
-            f"The finite-noise action needs Q, and {model.name} gives only a drift. Declare `potential` and `[curl]` "
-            "in the model file (or `curl=` in Python), or leave out eps: the barrier itself does not depend on it."
-        )
+    """A noise-free model whose drift is div(D + Q). A Q that is not declared is taken to be constant."""
     if model.equations:
         if model.equations not in _derived:
             known = replace(model.equations, curl=model.equations.curl or {})

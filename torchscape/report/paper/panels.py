@@ -14,7 +14,7 @@ from torchscape.report.figures.terrain import contour_trace
 from torchscape.report.markup import Html, number, table
 from torchscape.report.plane import choose_plane
 from torchscape.report.streamlines import streamlines
-from torchscape.report.style import DEPTH, GREY, INK, PHI, array, finish, named_ticks, state_looks
+from torchscape.report.style import DEPTH, INK, PHI, array, finish, named_ticks, state_looks
 
 _LINE, _BAND, _TOP = 1.0, 0.3, 3.0
 _NOISES = (("#86a3bd", "circle"), ("#27285a", "square"), ("#a98a5b", "diamond"))

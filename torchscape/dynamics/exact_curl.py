@@ -10,9 +10,6 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.kernels.field import Field
-from torchscape.kernels.select import field_for
-from torchscape.landscape.hessians import dense_diffusion
-from torchscape.model.model import Model
 
 EXACT = 1e-6
 _MATRIX_ENTRIES = 2**19
@@ -34,7 +31,7 @@ def asymmetry(field: Field, x: Tensor, curl: Tensor, slopes: Tensor | None = Non
 
     `slopes[m, i, k, j]` is d Q_ik / d x_j. Each variable is measured in units of its own noise.
     """
-    diffusion = dense_diffusion(field, x)
+    diffusion = field.dense_diffusion(x)
     matrix = diffusion + curl
     pull = torch.linalg.solve_ex(matrix, field.drift(x)).result
     change = field.jacobian(x) if field.model.constant_noise else field.curvature(x, -pull / 2)[0]
@@ -63,13 +60,7 @@ def constant_curl(field: Field) -> tuple[Tensor, float]:
     least = asymmetry(field, x, best) if field.size > 1 else 0.0
     for point in x[:3]:
         if least > EXACT:
-            curl = lowest_order(field.jacobian(point), dense_diffusion(field, point))
+            curl = lowest_order(field.jacobian(point), field.dense_diffusion(point))
             if (residual := asymmetry(field, x, curl)) < least:
                 best, least = curl, residual
     return best, least
-
-
-def exact_curl(model: Model) -> Tensor | None:
-    """A constant Q (N, N) on the CPU where one is exact: in one dimension, for a gradient or a linear drift, and more."""
-    curl, residual = constant_curl(field_for(model, CPU))
-    return curl if residual <= EXACT else None

@@ -1,0 +1,55 @@
+"""The discrete action: its order, its gradient, and the fused Newton step."""
+
+import math
+
+import pytest
+import torch
+
+import torchscape as ts
+from torchscape.action.functional import gradient, sample
+from torchscape.action.fused import FusedLinearisation
+from torchscape.action.linearise import Linearisation
+from torchscape.action.mesh import DEGREE, node_positions
+from torchscape.action.system import System
+from torchscape.arguments import CPU
+from torchscape.kernels.select import field_for
+
+
+def system_of(name, **parameters):
+    return System.of(field_for(ts.load(name, parameters), CPU))
+
+
+def along(elements):
+    return node_positions(torch.linspace(0, 1, elements + 1, dtype=torch.float64)[None])
+
+
+def arc(elements):
+    s = along(elements)
+    return torch.stack([s - 1, 0.4 * torch.sin(math.pi * s) - 0.3], -1)
+
+
+def test_the_action_converges_at_twice_the_degree():
+    """On the exact climb x = -1 / sqrt(1 + exp(2 t)), the action is the rise of phi."""
+    system = system_of("maier_stein", beta=1)
+
+    def error(elements):
+        x = -(1 + torch.exp(2 * (6 * along(elements) - 3))).rsqrt()
+        phi = (x**2 - 1) ** 2 / 4
+        return abs(sample(system, torch.stack([x, 0 * x], -1)).action - (phi[0, -1] - phi[0, 0])).item()
+
+    assert math.log2(error(8) / error(16)) == pytest.approx(2 * DEGREE, abs=0.5)
+
+
+def test_the_gradient_matches_finite_differences():
+    system, x = system_of("multiplicative"), arc(4)
+    direction = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+    above, below = (sample(system, x + step * direction).action for step in (1e-7, -1e-7))
+    slope = (gradient(system, sample(system, x)) * direction).sum()
+    assert slope.item() == pytest.approx(((above - below) / 2e-7).item(), rel=1e-6)
+
+
+def test_the_fused_newton_step_is_the_tensor_one():
+    system, x, damping = system_of("multiplicative"), arc(8), torch.tensor([1e3], dtype=torch.float64)
+    fused, plain = (kind(system, x).step(damping, slice(None)) for kind in (FusedLinearisation, Linearisation))
+    assert fused[0].abs().max() > 1e-3
+    torch.testing.assert_close(fused, plain, rtol=1e-7, atol=1e-10)
