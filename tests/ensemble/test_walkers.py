@@ -50,7 +50,7 @@ def test_normals_are_normal_far_into_the_tails_and_independent():
     for level in (1, 2, 3, 4, 4.5):
         for side in (z, -z):
             assert stats.binomtest(int((side > level).sum()), z.numel(), stats.norm.sf(level)).pvalue > 1e-3
-    mixed = torch.cat([z[:4, 1:], z[:4, :-1], z[:4, 1:] ** 2])
+    mixed = torch.cat([z[:4, 1:], z[:4, :-1], z[4:, 1:] ** 2])
     assert (mixed.corrcoef() - torch.eye(12)).abs().max() < 4 / 2**10.5
 
 

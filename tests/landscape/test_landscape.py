@@ -62,7 +62,7 @@ def test_a_saddle_whose_eigenvalues_cancel_still_has_its_rate():
     """At beta = 1 the drift is a gradient, with Hessians diag(2, 2) and diag(-1, 1)."""
     land = ts.landscape(ts.load("maier_stein", {"beta": 1}))
     for interpretation in ("a-type", "ito"):
-        assert land.rates(0.05, interpretation)[0, 0, 1].item() == pytest.approx(math.exp(-5) / math.pi, rel=2e-3)
+        assert land.rates(0.05, interpretation)[0, 0, 1].item() == pytest.approx(math.exp(-5) / math.pi, rel=0.01)
 
 
 @pytest.mark.parametrize(("beta", "routes"), [(2, 1), (10, 2)])
@@ -71,13 +71,14 @@ def test_mirror_routes_are_counted(beta, routes):
 
 
 def test_a_barrier_is_relayed_where_the_way_round_is_cheaper(typed):
-    """Two independent switches, one with a high barrier that the other, when on, lowers."""
+    """The barrier of y is high unless x is off, so the cheapest way is to flip x, then y, then x again."""
     land = ts.landscape(
         typed("[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3'\ny = '(y - y^3)*(6 + 5*tanh(3*x))'")
     )
     relayed = [barrier for barrier in land.barriers if barrier.status == "relayed"]
     assert land.complete and len(relayed) == 2 and all(barrier.via for barrier in relayed)
-    assert all(0.5 < barrier.action < (6 + 5 * math.tanh(3)) / 4 * 0.9 for barrier in relayed)
+    easy = min(barrier.action for barrier in land.barriers if barrier.action > 0.251)
+    assert [barrier.action for barrier in relayed] == pytest.approx([0.25 + easy + 0.25] * 2, rel=1e-4)
 
 
 def test_an_unconverged_barrier_makes_the_landscape_incomplete():

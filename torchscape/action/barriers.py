@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
+from torchscape.action.legs import solve_by_legs
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import Trials, refine
@@ -35,6 +36,7 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
     if relays:
         progress("Trying routes by way of other attractors")
         refine(system, relays, found, solver, count_routes=True)
+    solve_by_legs(system, skeleton.points.x, found, solver, seed)
     if solver.scheme == "paper":
         ends = [
             (path.x[0] if path else near.x[-1], near.x[0]) for path, near in zip(found.paths, branches, strict=True)
@@ -48,8 +50,8 @@ def _as_barriers(found: Outcome, sides: list[tuple[Branch, Branch]]) -> list[Bar
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     columns = found.value.tolist(), found.error.tolist(), status, found.reasons, found.paths, found.routes.tolist()
     return [
-        Barrier(str(near.attractor), near.saddle, far.attractor, *outcome, path=path, routes=routes)
-        for (near, far), *outcome, path, routes in zip(sides, *columns, strict=True)
+        Barrier(str(near.attractor), near.saddle, far.attractor, value, error, state, reason, path=path, routes=routes)
+        for (near, far), value, error, state, reason, path, routes in zip(sides, *columns, strict=True)
     ]
 
 

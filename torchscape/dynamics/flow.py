@@ -33,7 +33,8 @@ def sample(box: Box, trail: Trail, times: Tensor, stiff: bool) -> Tensor:
         before = torch.searchsorted(trail.t, times, right=True) - 1
         x, h = trail.x[before], (times - trail.t[before]).clamp_min(1e-200)[:, None]
         return implicit_step(box, x, box.drift(x), h).x
-    from torchdiffeq import odeint  # slow to import, and most models have no cycle
+    with torch.device("cpu"):  # its import makes tensors
+        from torchdiffeq import odeint  # slow to import, and most models have no cycle
 
     unit = box.magnitude(trail.x).amax(0)
     moved = odeint(

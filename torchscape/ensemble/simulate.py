@@ -51,7 +51,7 @@ def simulate(
     What is left out comes from the landscape, or from the model file's `[run]` table.
     """
     plan = plan_simulation(**locals())
-    result = summarise(plan, run_walkers(plan, progress=progress))
+    result = summarise(plan.design, run_walkers(plan, progress=progress))
     if lost := int(result.lost.sum()):
         warnings.warn(f"{lost:,} walkers blew up: see `lost` and `notes` on the result.", RuntimeWarning, stacklevel=2)
     return result

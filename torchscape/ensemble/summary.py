@@ -95,8 +95,7 @@ def _histogram(design: Design, tally: Tally, number: int) -> Histogram:
     )
 
 
-def summarise(plan: Plan | Design, tally: Tally) -> Ensemble:
-    design = plan.design if isinstance(plan, Plan) else plan
+def summarise(design: Design, tally: Tally) -> Ensemble:
     levels, pairs, numbers = design.levels, design.pairs(tally.counts), tally.sums.new_tensor
 
     def at_each_level(estimate: Callable[[int, Level], tuple[Tensor, Tensor]]) -> list[Tensor]:

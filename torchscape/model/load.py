@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from torchscape.model.checks import check_model
 from torchscape.model.delimited import BARRIERS, read_table
 from torchscape.model.edge_file import read_edges
 from torchscape.model.model import Model, Source
-from torchscape.model.python_file import read_python
+from torchscape.model.python_file import names_a_function, read_python
 from torchscape.model.request import NOISES, Request, as_choice, as_range, unknown
 from torchscape.model.table import BarrierTable
 from torchscape.model.table_file import read_barriers
@@ -77,6 +78,19 @@ def load(
         _set_bounds(model, bounds or {})
         check_model(model, estimated_box=_is_xml(text))
     return model
+
+
+def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:
+    """Where `file.py:name` names a function that makes models: a function from its keywords to the checked model."""
+    path, attribute = _locate(source)
+    with at(str(path)):
+        if not (attribute and names_a_function(path, _content(path), attribute)):
+            return None
+    return partial(_build, f"{path.resolve()}:{attribute}")
+
+
+def _build(source: str, /, **parameters: float) -> Model | BarrierTable:
+    return load(source, parameters)
 
 
 def _locate(source: str) -> tuple[Path, str]:

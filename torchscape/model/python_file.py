@@ -6,7 +6,8 @@ import inspect
 import sys
 import traceback
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,38 +15,54 @@ from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
 
+_FUNCTIONS = (types.FunctionType, functools.partial)
+
 
 def read_python(path: Path, content: bytes, name: str, parameters: Mapping[str, float]) -> Model:
     """Run the file as a module, and return its `Model` of that name, or what its function of that name returns.
 
     Such a function gets the parameters as keyword arguments.
     """
+    model = found = _named(path, content, name)
+    if isinstance(found, _FUNCTIONS):
+        if refusal := _refusal(found, name, parameters):
+            raise refusal
+        with _running(path.resolve()):
+            model = found(**parameters)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{name} is a {type(model).__name__}, not a Model. Wrap the drift: model = torchscape.Model(drift, bounds)."
+        )
+    return model.with_parameters(parameters) if model is found else model
+
+
+def names_a_function(path: Path, content: bytes, name: str) -> bool:
+    return isinstance(_named(path, content, name), _FUNCTIONS)
+
+
+def _named(path: Path, content: bytes, name: str) -> Any:
     path = path.resolve()
     module = types.ModuleType(f"torchscape_model_{hashlib.sha256(bytes(path)).hexdigest()[:16]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses and pickle look classes up here
+    with _running(path):
+        exec(compile(content, str(path), "exec", dont_inherit=True), vars(module))
+    if (found := getattr(module, name, None)) is None:
+        raise unknown("model", name, [key for key, value in vars(module).items() if isinstance(value, Model)])
+    return found
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
     sys.path.insert(0, str(path.parent))  # as for a script, the files beside it can be imported
     try:
-        exec(compile(content, str(path), "exec", dont_inherit=True), vars(module))
-        found = getattr(module, name, None)
-        is_factory = isinstance(found, types.FunctionType | functools.partial)
-        refusal = _refusal(found, name, parameters) if is_factory else None
-        model = found(**parameters) if callable(found) and is_factory and not refusal else found
+        yield
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f"line {lines[-1]}: " if lines else ""
         raise InputError(f"{place}Running the file raised {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(str(path.parent))
-    if refusal:
-        raise refusal
-    if found is None:
-        raise unknown("model", name, [key for key, value in vars(module).items() if isinstance(value, Model)])
-    if not isinstance(model, Model):
-        raise InputError(
-            f"{name} is a {type(model).__name__}, not a Model. Wrap the drift: model = torchscape.Model(drift, bounds)."
-        )
-    return model if is_factory else model.with_parameters(parameters)
 
 
 def _refusal(factory: Any, name: str, parameters: Mapping[str, float]) -> InputError | None:

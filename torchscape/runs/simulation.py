@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from torchscape.arguments import Device, Progress, quiet
-from torchscape.ensemble.planning import Plan, plan_simulation
+from torchscape.ensemble.plan import Plan
+from torchscape.ensemble.planning import plan_simulation
 from torchscape.ensemble.results import Ensemble
 from torchscape.ensemble.tally import run_walkers
 from torchscape.errors import InputError
@@ -62,9 +63,10 @@ def simulate_sharded(
     usual = min(_MOST_SHARDS, max(_FEWEST_SHARDS, math.ceil(work.walkers / _WALKERS_IN_A_SHARD)))
     count = min(shards or usual, work.walkers)
     arrays: Arrays = {}
-    setup = encode(work.setup, arrays, "")
+    design = encode(work.design, arrays, "")
+    arrays["start"] = work.start.numpy()  # not read back, but other starts make another simulation
     packed = to_npz(arrays)
-    identity = {"model": model_identity(equations), "settings": [setup, digest(packed)], "shards": count}
+    identity = {"model": model_identity(equations), "settings": [design, digest(packed)], "shards": count}
     facts = {"model": model_to_data(equations), "pieces": count}
     plan, changes = start_plan(folder, SIMULATION, identity, equations.source, {SETUP: packed}, **facts)
     for change in changes:

@@ -7,7 +7,7 @@ import torch
 
 from torchscape.arguments import CPU
 from torchscape.ensemble.results import Ensemble
-from torchscape.ensemble.setup import Setup
+from torchscape.ensemble.plan import Design
 from torchscape.ensemble.summary import summarise
 from torchscape.ensemble.tally import Tally, merge
 from torchscape.runs.codec import FORMAT, Arrays, decode, encode, from_npz, read_json, reading, to_json, to_npz
@@ -30,9 +30,9 @@ def collect_simulation(folder: Path) -> Ensemble | None:
         if len(shards) < plan["pieces"]:
             return None
         settings, mark = plan["identity"]["settings"]
-        setup = decode(Setup, settings, from_npz(read_checked(folder / SETUP, mark)), CPU)
+        design = decode(Design, settings, from_npz(read_checked(folder / SETUP, mark)), CPU)
         tallies = [decode(Tally, *shard, CPU) for shard in shards]
-    runs = summarise(setup, merge(tallies))
+    runs = summarise(design, merge(tallies))
     arrays: Arrays = {}
     fields = encode(runs, arrays, "")
     packed = to_npz(arrays)
