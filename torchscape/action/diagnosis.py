@@ -38,7 +38,10 @@ def diagnose(
         elif stalled and solver.optimizer in ("lbfgs", "adam"):
             cause = f"{solver.optimizer} stalled, as it does on stiff or rotating models. Try --optimizer auto"
         elif stalled:
-            cause = "the optimiser stalled, as it can on a kink or a very stiff drift. Try more --starts, or a looser --tolerance"
+            cause = (
+                "the optimiser stalled, as it can on a kink or a very stiff drift. "
+                "Try more --starts, or a looser --tolerance"
+            )
         elif 2 * mesh.elements > solver.max_elements:
             cause = (
                 f"{mesh.elements} elements do not resolve the path, as with fast rotation or a jump in the drift. "

@@ -22,7 +22,7 @@ def _inputs(group: str, *shape: int) -> np.ndarray:
 
 
 def _output(*parts: np.ndarray | list[Expr]) -> Output:
-    entries = [entry for part in parts for entry in np.ravel(part)]
+    entries = [entry for part in parts for entry in np.asarray(part).flat]
     return Output.vector(entries, len(entries))
 
 

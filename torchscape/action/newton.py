@@ -63,5 +63,6 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
         if not len(going):
             break
         if len(going) < len(x):
-            system, x, slack, action, damping, rows = (a[going] for a in (system, x, slack, action, damping, rows))
+            system = system[going]
+            x, slack, action, damping, rows = (a[going] for a in (x, slack, action, damping, rows))
     return result

@@ -31,7 +31,8 @@ def first_trials(
 
 def spirals(system: System, start: Tensor, end: Tensor, goal: Tensor, solver: Solver, **labels: Any) -> list[Trials]:
     """For the pairs round whose start the flow turns far enough to matter. `labels` go to `Trials.of`."""
-    field, trials = system.field, []
+    field = system.field
+    trials: list[Trials] = []
     if field.size == 1 or solver.starts == 1 or not len(goal):
         return trials
     distance = ((end - start) / field.scale).norm(dim=1, keepdim=True)

@@ -90,7 +90,10 @@ def notes(found: Findings, names: Names) -> Iterator[str]:
         )
         yield f"From part of the box the flow escapes to infinity.{leak}"
     if outside := [names[root] for root in roots if not root.inside]:
-        yield f"Outside the box, but reached from it or needed to join its states: {listed(outside)}. Widen the ranges to search there."
+        yield (
+            f"Outside the box, but reached from it or needed to join its states: {listed(outside)}. "
+            "Widen the ranges to search there."
+        )
     flat = [root for root in roots if root.neutral and not root.continuum]
     if flat:
         idle = [names[root] for root in flat if not root.attracts and not root.index]
@@ -108,7 +111,10 @@ def notes(found: Findings, names: Names) -> Iterator[str]:
         yield f"A branch of {listed(unfollowed)} points out of the box and does not return to any of the states."
     total = found.index_sum()
     if total == 1:
-        yield "The signs (-1)^index sum to 1, as in a box that the flow points into: evidence, not proof, that no fixed point was missed."
+        yield (
+            "The signs (-1)^index sum to 1, as in a box that the flow points into: evidence, not proof, that no fixed "
+            "point was missed."
+        )
     elif total is not None and roots and not _is_trapping(found):
         yield f"The signs (-1)^index sum to {total}. The flow leaves the box in places, so the sum need not be 1."
 

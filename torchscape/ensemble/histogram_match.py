@@ -16,6 +16,7 @@ from torchscape.ensemble.verdicts import Comparison, Density
 from torchscape.landscape.interpolation import within_cells
 
 _QUICK_PATHS = {"tolerance": 1e-3, "starts": 2, "max_elements": 128}
+_TOLERANCE_OFF_CYCLES = 0.02  # such paths spend most of their mesh on following the cycle
 _BINS = (96, 40)
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
@@ -149,9 +150,14 @@ def barrier_comparison(bench: Bench, barrier: Barrier, value: float, error: floa
     )
 
 
+def has_cycles(bench: Bench) -> bool:
+    return any(state.kind == "cycle" for state in bench.land.states)
+
+
 def phi_and_heights(bench: Bench, x: Tensor) -> tuple[Tensor, list[float]]:
     """phi and its gradient (M, 1 + N), and its rise over each crossing barrier, solved afresh. NaN is unconverged."""
     ends = torch.cat([b.path.x[[0, -1]].to(x) for b in crossing_barriers(bench) if b.path] or [x[:0]])
-    field = bench.land.potential_field(torch.cat([ends, x]), **_QUICK_PATHS)
+    options = _QUICK_PATHS | ({"tolerance": _TOLERANCE_OFF_CYCLES} if has_cycles(bench) else {})
+    field = bench.land.potential_field(torch.cat([ends, x]), **options)
     found = torch.where(field.converged[:, None], torch.cat([field.value[:, None], field.gradient], 1), torch.nan)
     return found[len(ends) :].to(x), found[: len(ends), 0].view(-1, 2).diff()[:, 0].tolist()

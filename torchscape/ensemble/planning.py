@@ -66,7 +66,9 @@ def plan_simulation(
 ) -> Plan:
     """The plan of `simulate` with the same arguments."""
     land, model = model if isinstance(model, Landscape) else None, model_of(model, "simulate")
-    defaults = model.defaults | ({"eps": land.eps, "seed": land.seed, "device": land.device} if land else {})
+    defaults: dict[str, Any] = model.defaults | (
+        {"eps": land.eps, "seed": land.seed, "device": land.device} if land else {}
+    )
     if eps is None and "eps" not in defaults:
         raise InputError(f"{model.name} sets no noise strength. Give eps, such as eps=0.1.")
     noises = as_eps(defaults["eps"] if eps is None else eps)

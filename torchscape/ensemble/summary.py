@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.ensemble.plan import Design, Level, Plan
+from torchscape.ensemble.plan import Design, Level
 from torchscape.ensemble.results import Ensemble, Histogram
 from torchscape.ensemble.tally import Tally
 
@@ -156,8 +156,8 @@ def _notes(
         notes.append(f"the step {level.dt:.3g} biases the moments by about {level.step_bias:.0%}. Use a shorter one.")
     if not mixed(pairs):
         notes.append(
-            f"the walkers have not mixed between the states ({int(crossings(pairs).sum()):,} crossings), so occupancies, "
-            "moments and histograms depend on the start. Use a longer time."
+            f"the walkers have not mixed between the states ({int(crossings(pairs).sum()):,} crossings), so "
+            "occupancies, moments and histograms depend on the start. Use a longer time."
         )
     beyond = [float(each.outside[row] / (each.outside[row] + each.counts[row].sum())) for each in histograms]
     if max(beyond, default=0) > 0.01:

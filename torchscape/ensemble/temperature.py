@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscape.ensemble.experiment import Experiment
-from torchscape.ensemble.histogram_match import Match, barrier_comparison, phi_and_heights, sampled_density
+from torchscape.ensemble.histogram_match import Match, barrier_comparison, has_cycles, phi_and_heights, sampled_density
 from torchscape.ensemble.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
 from torchscape.ensemble.motion import A_TYPE
 from torchscape.ensemble.predictions import crossing_barriers
@@ -19,6 +19,7 @@ from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 
 _PATH_VALUES, _FEWEST_PATHS = 1536, 32
+_COST_OFF_CYCLES, _PILOT = 16, 4
 _MATRIX_ENTRIES, _MOST_ENTRIES = 2**20, 2**27
 _WANTED_ERROR = 0.007
 
@@ -28,9 +29,13 @@ class TemperatureMatch:
         self._run, bench = run, run.bench
         self._field = field_for(bench.setting.motion.model, run.counts.device)
         self._barriers = crossing_barriers(bench)
-        count = max(_FEWEST_PATHS, int(_PATH_VALUES * bench.effort / self._field.size))
+        cost = self._field.size * (_COST_OFF_CYCLES if has_cycles(bench) else 1)
+        count = max(_FEWEST_PATHS, int(_PATH_VALUES * bench.effort / cost))
         x = self._walkers()[:count]
         bench.progress(f"Solving phi at {len(x):,} walkers for eps = {run.level.eps:.3g}")
+        if has_cycles(bench):
+            # Paths off a cycle are dear, and where a few of them fail, so will the rest.
+            x = x if phi_and_heights(bench, x[:_PILOT])[0].isfinite().all() else x[:0]
         found, self._heights = phi_and_heights(bench, x)
         slope, good = found[:, 1:], found.isfinite().all(1)
         self._covered = float(good.double().mean()) >= 0.95

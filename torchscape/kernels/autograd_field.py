@@ -11,9 +11,8 @@ from torchscape.model.model import Model
 def hamiltonian_at(model: Model, x: Tensor, p: Tensor) -> Tensor:
     """H = p . f + p^T D p at points (..., N), through the model's own torch code."""
     if model.diagonal_noise:
-        spread = model.diffusion_diagonal(x) * p
-    else:
-        spread = (model.diffusion(x) @ p[..., None])[..., 0]
+        return (p * (model.drift(x) + model.diffusion_diagonal(x) * p)).sum(-1)
+    spread = (model.diffusion(x) @ p[..., None])[..., 0]
     return (p * (model.drift(x) + spread)).sum(-1)
 
 

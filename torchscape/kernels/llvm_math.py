@@ -17,7 +17,7 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 
 def _series(function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int) -> list[float]:
-    return Chebyshev.interpolate(function, degree, (low, high)).convert(kind=Polynomial).coef.tolist()
+    return list(map(float, Chebyshev.interpolate(function, degree, (low, high)).convert(kind=Polynomial).coef))
 
 
 _LOG = _series(lambda t: np.log1p(t) / t, 0.5**0.5 - 1, 2**0.5 - 1, 8)
@@ -150,5 +150,6 @@ def print_draw(printer: VectorPrinter) -> None:
                 value = emit(f"fpext {body.real} {value} to {printer.vector}")
             place = emit(f"getelementptr {printer.vector}, ptr %out, i64 {pair + offset}")
             body.lines.append(f"store {printer.vector} {value}, ptr {place}, align 4")
-    head = "define internal void @draw(ptr noalias %out, ptr noalias %keys, i64 %call, i64 %walker, i64 %stream) nounwind {"
+    arguments = "ptr noalias %out, ptr noalias %keys, i64 %call, i64 %walker, i64 %stream"
+    head = f"define internal void @draw({arguments}) nounwind {{"
     printer.definitions |= single.definitions | {"draw": "\n".join([head, *body.lines, "ret void\n}"])}

@@ -53,7 +53,8 @@ def find_curl(given: Model | Landscape, eps: tuple[float, ...], device: torch.de
         return Curl(f"{'A constant Q' if constant.any() else 'Q = 0'} is exact (residual {residual:.0e}).")
     if model.size > MOST_VARIABLES:
         return Curl(
-            f"No constant Q is exact (residual {residual:.2g}), and Q is fitted for at most {MOST_VARIABLES} variables.",
+            f"No constant Q is exact (residual {residual:.2g}), and Q is fitted for at most "
+            f"{MOST_VARIABLES} variables.",
             available=False,
         )
     land = given if isinstance(given, Landscape) else landscape(model, device=device, progress=progress)

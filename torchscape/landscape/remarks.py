@@ -19,7 +19,8 @@ def _listed(names: Iterable[str]) -> str:
 
 def problems(land: Landscape) -> list[str]:
     found = [
-        f"The barrier from {barrier.source} to {barrier.saddle} is unconverged, and so is what rests on it. {barrier.reason}"
+        f"The barrier from {barrier.source} to {barrier.saddle} is unconverged, and so is what rests on it. "
+        f"{barrier.reason}"
         for barrier in land.barriers
         if barrier.status == UNCONVERGED
     ]

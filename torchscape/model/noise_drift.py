@@ -33,6 +33,7 @@ def noise_drift_model(model: Model) -> Model:
         def slope(i: int, j: int) -> Tensor:
             return torch.autograd.grad(matrix[..., i, j].sum(), x, create_graph=True, materialize_grads=True)[0][..., j]
 
-        return 0 * x + torch.stack([sum(slope(i, j) for j in range(model.size)) for i in range(model.size)], -1)
+        axes = range(model.size)
+        return 0 * x + torch.stack([torch.stack([slope(i, j) for j in axes]).sum(0) for i in axes], -1)
 
     return Model(divergence, model.bounds, diffusion=0.0)

@@ -31,7 +31,7 @@ class Numeric:
             else:
                 inputs.append((position, node.value[1]))
         self._inputs = np.array(inputs, dtype=int).reshape(-1, 2).T
-        self._steps = [(OPERATIONS[op], *np.array(rows).T) for (_, op), rows in sorted(groups.items())]
+        self._steps = [(OPERATIONS[op], list(np.array(rows).T)) for (_, op), rows in sorted(groups.items())]
         self._roots = np.array([row[root] for root in roots], dtype=int)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Numeric:
         values = np.repeat(self._fixed[:, None], len(x), 1)
         values[self._inputs[0]] = x.T[self._inputs[1]]
         with np.errstate(all="ignore"):
-            for operation, results, *args in self._steps:
+            for operation, (results, *args) in self._steps:
                 values[results] = operation(*(values[arg] for arg in args))
         return values[self._roots].T
 

@@ -139,7 +139,7 @@ class Formula:
         else:
             hint = suggestion(token.text[:100], scope)
             remedy = f"{hint} Declare it under [parameters], [variables] or [definitions].".strip()
-        self._fail(token, f"Unknown name {shown(token.text)}", remedy)
+        return self._fail(token, f"Unknown name {shown(token.text)}", remedy)
 
     def _known_function(self, token: _Token, scope: Mapping[str, Expr]) -> _Token:
         if token.text in FUNCTIONS:
@@ -147,7 +147,7 @@ class Formula:
         if token.text in scope or token.text in _CONSTANTS:
             self._fail(token, f"{shown(token.text)} is not a function", f"For a product, write {token.text}*(...).")
         hint = suggestion(token.text[:100], FUNCTIONS).strip() or f"The functions are {', '.join(FUNCTIONS)}."
-        self._fail(token, f"Unknown function {shown(token.text)}", hint)
+        return self._fail(token, f"Unknown function {shown(token.text)}", hint)
 
     def _reduce(self, values: list[Expr], pending: list[_Pending], least: int) -> None:
         while pending and pending[-1].precedence >= least:

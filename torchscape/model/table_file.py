@@ -53,7 +53,7 @@ def _check_decimal_marks(table: Table) -> None:
     if commas and point:
         raise InputError(
             f"line {commas[0].line}: {shown(commas[0].value)} has a comma and {shown(point.value)} on line "
-            f"{point.line} has a point, so either may separate thousands. Write every barrier with a decimal point only."
+            f"{point.line} has a point, so either may separate thousands. Write every barrier with a point only."
         )
     if commas and table.delimiter != ";" and all(_THOUSANDS.fullmatch(row.value) for row in commas):
         raise InputError(

@@ -52,7 +52,7 @@ def holds_run(folder: Path, run: str) -> bool:
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba")}
+    libraries = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "llvmlite")}
     return {"torchscape": __version__, "python": platform.python_version(), **libraries}
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 
 from torchscape.arguments import CPU
-from torchscape.ensemble.results import Ensemble
 from torchscape.ensemble.plan import Design
+from torchscape.ensemble.results import Ensemble
 from torchscape.ensemble.summary import summarise
 from torchscape.ensemble.tally import Tally, merge
 from torchscape.runs.codec import FORMAT, Arrays, decode, encode, from_npz, read_json, reading, to_json, to_npz

@@ -67,7 +67,7 @@ def _assemble(folder: Path, plan: dict[str, Any], pieces: Pieces) -> Sweep:
         elif (reason := pieces.failure(index)) is not None:
             point = dataclasses.replace(point, status=FAILED, problems=[reason])
         points.append(point)
-    first = next(iter(results.values()), {})
+    first: dict[str, Any] = next(iter(results.values()), {})
     return Sweep(
         name=model["name"],
         description=model["description"],

@@ -41,7 +41,7 @@ def network_model(network: Network, request: Request) -> Model:
         bounds, own = np.array(network.bounds)[space.kept], np.empty((0, len(space.kept)))
     start = network.start()[space.kept]
     species = {network.names[i]: entry for i, entry in space.species.items()}
-    species |= _derived(space, np.concatenate([start[None], own]), signed.any())
+    species |= _derived(space, np.concatenate([start[None], own]), bool(signed.any()))
     equations = Equations(tuple(space.drift), {}, species=species if len(species) > len(space.kept) else None)
     names = [network.names[i] for i in space.kept]
     model = Model(equations, bounds, variables=names, nonnegative=not signed[list(space.species)].any())
@@ -132,12 +132,13 @@ def _noise(space: Coordinates, x: np.ndarray, asked: str | None) -> tuple[str, M
 def _remark_on_directions(space: Coordinates, x: np.ndarray, split: list[bool]) -> None:
     reactions = space.network.reactions
     rates = space.evaluate([reaction.rate for reaction in reactions], x)
-    both_ways = (rates > 0).any(0) & (rates < 0).any(0)
+    both_ways = [(column > 0).any() and (column < 0).any() for column in rates.T]
     net = [r.name for r, done, turns in zip(reactions, split, both_ways, strict=True) if turns and not done]
     marked = [r.name for r, done in zip(reactions, split, strict=True) if done and r.direction is Direction.UNSURE]
     if marked:
         space.network.notices.append(
-            f"Marked as irreversible, but written as forward minus backward, so both directions make noise: {listed(marked)}."
+            "Marked as irreversible, but written as forward minus backward, so both directions make noise: "
+            f"{listed(marked)}."
         )
     if net:
         space.network.notices.append(

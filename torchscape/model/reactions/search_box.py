@@ -41,8 +41,8 @@ def survey(
     if len(drift) > _DENSE:
         x = balance(Numeric(drift, parameters), draw(typical, 8, 1), ~draw.tied)
         bounded = (np.abs(x) < 1e12 * typical) & (np.abs(x) > 1e-12 * typical)
-        seen = np.where(draw.tied, typical, np.where(bounded, _MARGIN * x, 0))
-        return Survey(_box(seen, typical[None], start, ceiling, signed), x[:0], x[:0])
+        sizes = np.where(draw.tied, typical, np.where(bounded, _MARGIN * x, 0))
+        return Survey(_box(sizes, typical[None], start, ceiling, signed), x[:0], x[:0])
     flow, count = Flow(drift, others, parameters, signed), 64 if len(drift) <= 30 else 24
     first = flow.follow(np.concatenate([draw.anchor[None], draw(typical, count, 6)]), 200)
     states = _distinct(first.x[first.settled])
@@ -95,7 +95,7 @@ class _Starts:
             broken = (self._others(x) < 0).any(1)
             if not broken.any():
                 break
-            x = np.where(broken[:, None] & self.tied, 0.3 * self.anchor + 0.7 * x, x)
+            x = np.where(broken.reshape(-1, 1) & self.tied, 0.3 * self.anchor + 0.7 * x, x)
         return x
 
 

@@ -14,8 +14,8 @@ _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
 # Faults in notes, annotations, units and ontology terms, none of which enter the equations.
 _HARMLESS = {*range(10307, 10314), *range(10401, 10405), *range(10501, 10805 + 1), *range(20401, 20422)}
 _WORDS = (  # noqa: SIM905
-    "id name value size compartment initialAmount initialConcentration hasOnlySubstanceUnits boundaryCondition constant "
-    "conversionFactor reversible species stoichiometry variable symbol spatialDimensions listOfCompartments "
+    "id name value size compartment initialAmount initialConcentration hasOnlySubstanceUnits boundaryCondition "
+    "constant conversionFactor reversible species stoichiometry variable symbol spatialDimensions listOfCompartments "
     "listOfSpecies listOfParameters listOfLocalParameters listOfReactions listOfReactants listOfProducts "
     "listOfModifiers listOfRules listOfInitialAssignments listOfFunctionDefinitions kineticLaw speciesReference "
     "parameter localParameter reaction rateRule assignmentRule initialAssignment"

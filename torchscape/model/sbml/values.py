@@ -69,8 +69,8 @@ class Values:
         for symbol, volume in dict(zip(species, sizes, strict=True)).items():
             if not 0 < volume < float("inf") and symbol.compartment:
                 raise InputError(
-                    f"The compartment {symbol.compartment.id} has size {volume:g}, so {symbol.id} has no concentration. "
-                    f"Give a size above zero, in the file or with --set {symbol.compartment.id}=1."
+                    f"The compartment {symbol.compartment.id} has size {volume:g}, so {symbol.id} has no "
+                    f"concentration. Give a size above zero, in the file or with --set {symbol.compartment.id}=1."
                 )
             if symbol.given_amount and symbol in meanings.parameters and volume != 1:
                 j = meanings.parameters[symbol]

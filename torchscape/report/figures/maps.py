@@ -1,6 +1,7 @@
 """A sweep seen from above: over two parameters, over a parameter and the noise, and over the knock-downs."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import plotly.graph_objects as go
@@ -145,7 +146,8 @@ def knockdowns(sweep: Sweep) -> go.Figure:
                 column = list(sweep.states).index(state["id"])
                 ways = [b["action"] for b in point.barriers if b["from"] == state["id"] != b["to"]]
                 shares[row, column], heights[row, column] = state["occupancy"][0], min(ways, default=np.nan)
-        for column, (z, write) in enumerate(((shares, percent), (heights, number)), 1):
+        panels: list[tuple[np.ndarray, Callable[[float], str]]] = [(shares, percent), (heights, number)]
+        for column, (z, write) in enumerate(panels, 1):
             text = [
                 [write(value) if np.isfinite(value) else "" if point.status == DONE else "?" for value in row]
                 for point, row in zip(points, z, strict=True)

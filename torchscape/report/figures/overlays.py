@@ -115,7 +115,7 @@ def path_traces(land: Landscape, plane: Plane) -> Iterator[go.Scatter]:
         line = {"width": 4 if kind == "limit cycle" else 2.5, "dash": "dot" if kind == "unconverged path" else "solid"}
         kinds[kind] = line
         common = {"x": u[:, 0], "y": u[:, 1], "mode": "lines", "showlegend": False, "legendgroup": kind}
-        yield go.Scatter(line={"color": "white", "width": line["width"] + 2}, hoverinfo="skip", **common)
+        yield go.Scatter(line={"color": "white", "width": float(line["width"]) + 2}, hoverinfo="skip", **common)
         hover = {"hovertext": f"{looks[source].text}: {kind}", "hoverinfo": "text"}
         yield go.Scatter(line={**line, "color": looks[source].colour}, **hover, **common)
     for kind, line in kinds.items():

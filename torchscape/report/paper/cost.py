@@ -5,6 +5,7 @@ import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
@@ -81,9 +82,9 @@ def cost_figure(costs: Costs) -> go.Figure:
         f"power {np.log(last / before_time) / np.log(size / before):.2f}. From N = {first} to {final}, each added "
         f"dimension multiplied the time of simulation by {(final_time / first_time) ** (1 / (final - first)):.2g}."
     )
-    times = [*costs.action.values(), *costs.simulation.values()]
+    both = [*costs.action.values(), *costs.simulation.values()]
     xaxis = log_axis("Dimension N", [0.9, 1.15 * max(size, final)])
-    yaxis = log_axis("Seconds for one barrier", [min(times) / 2, max(times) * 2]) | {"showgrid": True}
+    yaxis = log_axis("Seconds for one barrier", [min(both) / 2, max(both) * 2]) | {"showgrid": True}
     return finish(figure, "Cost against dimension", caption, xaxis=xaxis, yaxis=yaxis)
 
 
@@ -102,7 +103,7 @@ def cost_table(costs: Costs) -> Html:
 
 def _sampling_time(model: Model) -> float:
     """The time for each hundred walkers that end in the saddle's cell of the mesh."""
-    options = {
+    options: dict[str, Any] = {
         "interpretation": "ito",
         "start": np.ones(model.size),
         "time": 5.0,

@@ -42,7 +42,7 @@ def figure_1(system: Bistable) -> go.Figure:
     land, plane = system.land, choose_plane(system.land)
     figure = make_subplots(2, 3, subplot_titles=_TITLES, horizontal_spacing=0.07, vertical_spacing=0.15)
     limits = array(system.a_type.histograms[0].edges[0, :, [0, -1]])
-    across, upward = (np.linspace(*ends, 121) for ends in limits)
+    across, upward = (np.linspace(low, high, 121) for low, high in limits)
     figure.add_traces(flow_traces(streamlines(land, plane, limits)), rows=1, cols=1)
     exact = system.exact(across[:, None], upward)
     figure.add_trace(contour_trace(across, upward, exact - exact.min(), _TOP, showscale=False), row=2, col=1)

@@ -82,7 +82,7 @@ def _extent(sweep: Sweep) -> Iterator[str]:
         Html("<em>{}</em> from {} to {}").format(name, number(values[0], 6), number(values[-1], 6))
         for name, values in sweep.axes.items()
     ]
-    spans += [f"{counted(len(sweep.knockdowns), 'knock-down')} beside a control"] * bool(sweep.knockdowns)
+    spans += [Html("{} beside a control").format(counted(len(sweep.knockdowns), "knock-down"))] * bool(sweep.knockdowns)
     yield Html("{}, over {}.").format(counted(len(sweep.points), "landscape"), listing(spans))
 
 
