@@ -65,6 +65,15 @@ def test_a_saddle_whose_eigenvalues_cancel_still_has_its_rate():
         assert land.rates(0.05, interpretation)[0, 0, 1].item() == pytest.approx(math.exp(-5) / math.pi, rel=0.01)
 
 
+@pytest.mark.parametrize(("rotation", "stiffness"), [(5, 1), (1, 1000)])
+def test_the_ito_correction_matches_its_closed_form_on_rotating_and_stiff_flows(rotation, stiffness):
+    """With D = 1, F = -div(Q grad phi), which needs no Hessian."""
+    for barrier in ts.landscape(ts.load("swirl", {"rotation": rotation, "stiffness": stiffness})).barriers:
+        (x, y), (px, py) = barrier.path.x.T, barrier.path.momentum.T
+        exact = rotation * barrier.path.weight @ ((y / 2 + 1 / 3) * py - x / 2 * px)
+        assert barrier.log_ito_prefactor - barrier.log_prefactor == pytest.approx(exact.item(), abs=0.03)
+
+
 @pytest.mark.parametrize(("beta", "routes"), [(2, 1), (10, 2)])
 def test_mirror_routes_are_counted(beta, routes):
     assert [barrier.routes for barrier in ts.landscape(ts.load("maier_stein", {"beta": beta})).barriers] == [routes] * 2

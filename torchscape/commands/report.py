@@ -50,7 +50,7 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
         for check in open_validations(head.parent)
         if check.verdict == DISAGREES
     ]
-    options = given(args, "axes", "device")
+    options = given(args, "axes", "grid_seconds", "device")
     page = render_report(head.parent, out=output, model=python_model(args), eps=eps, progress=progress, **options)
     return paragraphs(remarks("Problem", problems), f"Report: {page}"), DOUBTFUL if problems else DONE
 
@@ -73,5 +73,7 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         parts.append(validate.summary(check, file))
         sound &= check.verdict != DISAGREES
     code = land.model if land.model and not land.model.equations else None
-    page = render_report(folder, model=code, device=land.device, progress=progress, **given(args, "axes"))
+    page = render_report(
+        folder, model=code, device=land.device, progress=progress, **given(args, "axes", "grid_seconds")
+    )
     return paragraphs(*parts, f"Saved in {folder}\nReport: {page}"), DONE if sound else DOUBTFUL

@@ -8,7 +8,7 @@ apart, and a wrong constant moves only the first, so neither is taken for a wron
 import math
 
 from torchscape.ensemble.experiment import FEWEST_WALKERS, SETTLING, Bench, Experiment
-from torchscape.ensemble.judge import RESOLUTION, Gap, listed
+from torchscape.ensemble.judge import RESOLUTION, Gap, at_worst_inconclusive, listed
 from torchscape.ensemble.predictions import Escape, escape_time, escapes, log_escape_rates, step_bias_of_rates
 from torchscape.ensemble.steps import spread_over
 from torchscape.ensemble.summary import crossings
@@ -103,6 +103,7 @@ def _compare(
         best, verdict = direct, DISAGREES
     else:
         best, verdict = slope, AGREES if slope.verdict(resolution) == AGREES else INCONCLUSIVE
+    verdict = verdict if cool.asymptotic else at_worst_inconclusive(verdict)
     state, by_slope = bench.land.states[number], best is not direct
     subject = state.label + " (by the slope in 1 / eps)" * by_slope
     return [

@@ -23,6 +23,7 @@ class Escape(NamedTuple):
     barrier: float  # their mean, weighted by their rates
     log_rate: float  # of all together; where a prefactor is missing, it is guessed from the well's relaxation
     prefactor_known: bool
+    asymptotic: bool  # False where the noise bends the flow so much that small-noise theory need not hold
 
 
 def crossing_barriers(bench: Bench) -> list[Barrier]:
@@ -42,6 +43,7 @@ def _log_rates(bench: Bench, eps: float) -> tuple[Tensor, Tensor]:
 def escapes(bench: Bench, eps: float) -> dict[int, Escape]:
     """By position in `states`, for those whose ways out all converged."""
     land, (log_rate, known), found = bench.land, _log_rates(bench, eps), {}
+    first_order = channel_rates(land, eps, A_TYPE if bench.interpretation == A_TYPE else ITO).first_order[0].cpu()
     for number, state in enumerate(land.states):
         exits = {row: b for row, b in enumerate(land.barriers) if b.source == state.id and b.status != RELAYED}
         exits = {row: b for row, b in exits.items() if b.target not in (None, b.source)}
@@ -49,7 +51,8 @@ def escapes(bench: Bench, eps: float) -> dict[int, Escape]:
             share = log_rate[list(exits)].softmax(0)
             barrier = float(share @ share.new_tensor([barrier.action for barrier in exits.values()]))
             certain = float(share[~known[list(exits)]].sum()) < 0.01
-            found[number] = Escape(barrier, float(log_rate[list(exits)].logsumexp(0)), certain)
+            asymptotic = float(share[~first_order[list(exits)]].sum()) < 0.01
+            found[number] = Escape(barrier, float(log_rate[list(exits)].logsumexp(0)), certain, asymptotic)
     return found
 
 

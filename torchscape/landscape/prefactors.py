@@ -38,8 +38,7 @@ def with_prefactors(
     rows, at_once = list(paths) if field.size <= MOST_VARIABLES else [], max(1, _ITO_ENTRIES_AT_ONCE // field.size**2)
     for chunk in (rows[first : first + at_once] for first in range(0, len(rows), at_once)):
         starts = torch.as_tensor(np.linalg.inv([wells[result[row].source] for row in chunk]), device=field.device)
-        rates = starts.new_tensor([growth[str(result[row].saddle)] for row in chunk])
-        corrections = ito_corrections(field, [paths[row] for row in chunk], starts, rates).tolist()
+        corrections = ito_corrections(field, [paths[row] for row in chunk], starts).tolist()
         for row, correction in zip(chunk, corrections, strict=True):
             if math.isfinite(correction):
                 # Ito walkers arrive by each route. The A-type density is exp(-phi / eps) however many there are.

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # Below this barrier / eps, escapes are not rare and the formulas for rates and occupancies are rough.
 LEAST_RARITY = 3.0
+# The Ito correction c shifts the barrier by eps c, and the next order shifts ln(rate) by about eps c^2 / barrier.
+_MOST_NEXT_ORDER = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class ChannelRates:
     log_rate: Tensor  # (E, B); just the exponent -barrier / eps where the prefactor is not known
     prefactor_known: Tensor  # (B,)
     in_range: Tensor  # (E, B) whether barrier / eps is at least LEAST_RARITY
+    first_order: Tensor  # (E, B) whether the Ito correction is small enough to be the only one; true for A-type
 
 
 def _numbers(land: Landscape, values: Iterable[float | None]) -> Tensor:
@@ -55,7 +58,9 @@ def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-typ
         land, (b.log_ito_prefactor if interpretation == "ito" else b.log_prefactor for b in land.barriers)
     )
     rarity = _numbers(land, (barrier.action for barrier in land.barriers)) / _levels(land, eps)
-    return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite(), rarity >= LEAST_RARITY)
+    correction = (factors - _numbers(land, (barrier.log_prefactor for barrier in land.barriers))).nan_to_num(0)
+    first_order = correction**2 <= _MOST_NEXT_ORDER * rarity
+    return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite(), rarity >= LEAST_RARITY, first_order)
 
 
 def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from torchscape.action.results import RELAYED, UNCONVERGED
-from torchscape.landscape.rates import LEAST_RARITY
+from torchscape.landscape.rates import LEAST_RARITY, channel_rates
 from torchscape.landscape.result import Landscape
 
 _MOST_NAMES = 8
@@ -69,6 +69,15 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
     direct = [b for b in land.barriers if b.source in wells and b.status not in (RELAYED, UNCONVERGED)]
     if saddles := _listed(str(barrier.saddle) for barrier in direct if barrier.log_prefactor is None):
         yield f"The potential has no Hessian at {saddles}, so only the exponent of the rates over it is known."
+    rough = (~channel_rates(land, min(land.eps), "ito").first_order[0]).tolist()
+    rare = [
+        b for b, beyond in zip(land.barriers, rough, strict=True) if beyond and b.action >= LEAST_RARITY * min(land.eps)
+    ]
+    if routes := _listed(f"{barrier.source} over {barrier.saddle}" for barrier in rare):
+        yield (
+            f"Ito and A-type rates differ so much for {routes} that the Ito formula is rough even at "
+            f"eps = {min(land.eps):g}. Measure those rates with torchscape simulate."
+        )
 
 
 def _on_paths(land: Landscape) -> Iterable[str]:

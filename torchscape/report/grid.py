@@ -12,13 +12,15 @@ from torchscape.arguments import Progress, as_tensor, quiet
 from torchscape.landscape.result import Landscape
 from torchscape.report.plane import Plane, choose_plane, landmarks, lift, window
 from torchscape.report.streamlines import streamlines
-from torchscape.report.style import Unavailable, array
+from torchscape.report.style import Unavailable, array, round_up
 from torchscape.runs.parts import open_part, save_part
 from torchscape.runs.store import digest
 
 TOLERANCE = 1e-2
 SECONDS = 30.0
 _FINEST = {1: 385, 2: 49}
+_PILOTS = (2, 14)  # the first points are solved in batches that end here, to see what all would cost
+_OVERRUN = 6  # the coarsest grid may take this many times the seconds given
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Grid:
     value: np.ndarray
     outside: np.ndarray  # True where a concentration would be negative, so that nothing was solved
     flow: np.ndarray  # (K, 3) the number of a streamline and a point on it; kept because a Python model is not
+    needs: float = 0.0  # where even the coarsest grid is too slow, and so is empty: about how many seconds it takes
 
     def streamlines(self) -> list[np.ndarray]:
         return [self.flow[self.flow[:, 0] == line, 1:] for line in np.unique(self.flow[:, 0])]
@@ -40,26 +43,38 @@ class Grid:
 
 
 def potential_grid(
-    land: Landscape, axes: Sequence[str] | None = None, *, seconds: float = SECONDS, progress: Progress = quiet
+    land: Landscape, axes: Sequence[str] | None = None, *, seconds: float | None = None, progress: Progress = quiet
 ) -> Grid:
-    """The grid that is in memory or in the result folder, or else the finest that can be solved in about `seconds`."""
+    """The finest grid that can be solved in about `seconds`. Without them, one in memory or in the folder will do."""
     plane = choose_plane(land, axes)
     if not land.states:
         raise Unavailable("With no attractor there is no potential to draw.")
+    grid = _grid(land, plane, seconds, progress)
+    if grid.needs:
+        raise Unavailable(
+            f"The potential between the states is not drawn, because even a coarse grid would take about "
+            f"{grid.needs / 60:.0f} minutes. To draw it, make the report with "
+            f"--grid-seconds {round_up(grid.needs):.0f}."
+        )
+    return grid
+
+
+def _grid(land: Landscape, plane: Plane, seconds: float | None, progress: Progress) -> Grid:
     known = vars(land).setdefault("_grids", {})
-    if plane.titles not in known:
-        known[plane.titles] = _stored(land, plane) or _solve(land, plane, seconds, progress)
+    kept = None if seconds else known.get(plane.titles) or _stored(land, plane)
+    known[plane.titles] = kept or _solve(land, plane, seconds or SECONDS, progress)
     return known[plane.titles]
 
 
-def store_grid(land: Landscape, axes: Sequence[str] | None = None, progress: Progress = quiet) -> None:
+def store_grid(land: Landscape, axes: Sequence[str] | None, seconds: float | None, progress: Progress) -> None:
     """Make sure that the landscape's folder holds its grid."""
     assert land.folder
     plane = choose_plane(land, axes)
     # Where the folder is read-only, the notebook solves the grid for itself.
-    if not _stored(land, plane) and os.access(land.folder, os.W_OK):
-        grid = potential_grid(land, axes, progress=progress)
-        save_part(land.folder, _part_name(plane), _identity(land, plane), asdict(grid))
+    if land.states and (seconds or not _stored(land, plane)) and os.access(land.folder, os.W_OK):
+        grid = _grid(land, plane, seconds, progress)
+        arrays = {name: np.asarray(value) for name, value in asdict(grid).items()}
+        save_part(land.folder, _part_name(plane), _identity(land, plane), arrays)
 
 
 def _part_name(plane: Plane) -> str:
@@ -78,7 +93,9 @@ def _identity(land: Landscape, plane: Plane) -> dict[str, list]:
 def _stored(land: Landscape, plane: Plane) -> Grid | None:
     name = _part_name(plane)
     part = open_part(land.folder, name) if land.folder and (land.folder / f"{name}.json").is_file() else None
-    return Grid(**part[1]) if part and part[0] == _identity(land, plane) else None
+    if not part or part[0] != _identity(land, plane):
+        return None
+    return Grid(needs=float(part[1].pop("needs", 0)), **part[1])
 
 
 def _solve(land: Landscape, plane: Plane, seconds: float, progress: Progress) -> Grid:
@@ -101,11 +118,18 @@ def _solve(land: Landscape, plane: Plane, seconds: float, progress: Progress) ->
         level_began = time.perf_counter()
         x = as_tensor(lift(land, plane, np.array(new)), land.device)
         inside = array((land.expand(x) >= 0).all(-1)) if model.nonnegative else np.ones(len(new), bool)
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(inside))
+        batches = [rows] if solved else np.split(rows, _PILOTS)
         solved |= dict.fromkeys(new)
-        if inside.any():
-            field = land.potential_field(x[inside], tolerance=TOLERANCE, starts=2, max_elements=128)
+        for batch in filter(len, batches):
+            batch_began = time.perf_counter()
+            field = land.potential_field(x[batch], tolerance=TOLERANCE, starts=2, max_elements=128)
             values = np.where(array(field.converged), array(field.value), np.nan)
-            solved |= dict(zip((place for place, kept in zip(new, inside, strict=True) if kept), values, strict=True))
+            solved |= dict(zip((new[row] for row in batch), values, strict=True))
+            taken = time.perf_counter() - batch_began
+            needs = taken * len(rows) / len(batch)
+            if batch is not batches[-1] and taken > seconds / 2 and needs > max(_OVERRUN * seconds, 60):
+                return Grid(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0), bool), np.empty((0, 3)), needs)
         now, axis = time.perf_counter(), int(np.argmin([len(axis) for axis in ticks]))
         next_cost = (now - level_began) * len(places) / len(new)
         if len(ticks[axis]) >= _FINEST[len(ticks)] or now - began + next_cost > seconds:

@@ -34,6 +34,7 @@ def render_report(
     model: Model | None = None,
     axes: Sequence[str] | None = None,
     eps: Any = None,
+    grid_seconds: float | None = None,
     device: Device = "auto",
 ) -> Path:
     """Write the report of a saved run or sweep, and return the path of its page.
@@ -43,6 +44,7 @@ def render_report(
         model: The model, if it is written in Python. Without it the potential between the states is left out.
         axes: The variables to draw the landscape over, or those of a sweep's bifurcation diagram.
         eps: The noise strengths to tabulate, in place of those of the run.
+        grid_seconds: Solve the potential of the map again, as finely as about this much time allows.
     """
     result = open_folder(folder, model=model, device=device)
     if not isinstance(result, Landscape | Sweep):
@@ -61,7 +63,7 @@ def render_report(
     else:
         parameters["device"] = str(device or "auto")
         with contextlib.suppress(Unavailable):
-            store_grid(result, axes, progress)
+            store_grid(result, axes, grid_seconds, progress)
     files = report_files(
         "sweep" if isinstance(result, Sweep) else "landscape", result.name, parameters, target, progress
     )

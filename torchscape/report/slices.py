@@ -57,7 +57,15 @@ def bands(sweep: Sweep, along: str, points: Sequence[SweepPoint]) -> list[dict[s
     line = describe(sweep, points[0], [along])
     events = [e for e in sweep.bifurcations if e.parameter == along and describe(sweep, e, [along]) == line]
     shapes = [
-        {**tall, "type": "rect", "x0": e.low, "x1": e.high, "fillcolor": GREY, "opacity": 0.16, "line": {"width": 0}}
+        {
+            **tall,
+            "type": "rect",
+            "x0": e.low,
+            "x1": e.high,
+            "fillcolor": GREY,
+            "opacity": 0.16,
+            "line": {"width": 3, "color": GREY},
+        }
         for e in events
     ]
     doubtful = [point.values[along] for point in points if point.status != DONE]

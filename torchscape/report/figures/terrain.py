@@ -37,7 +37,7 @@ from torchscape.report.style import (
     state_looks,
 )
 
-_PIXELS = 129
+_PIXELS, _FEWEST_POINTS = 129, 30
 
 
 @marks_incomplete
@@ -140,8 +140,8 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
 def smoothed(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The grid at even steps, by interpolation that adds no well or peak. Blanks stay blank."""
     blank = np.isnan(grid.value)
-    if blank.all():
-        raise Unavailable(f"No path converged to any of the {blank.size} points of the grid, so φ cannot be drawn.")
+    if (~blank).sum() < _FEWEST_POINTS:
+        raise Unavailable(f"φ is known at too few points of the grid to be drawn. {_blanks(grid)}")
     value = grid.value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
     fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (grid.across, grid.upward)]
     for axis, ticks in enumerate((grid.across, grid.upward)):
@@ -232,9 +232,10 @@ def _meaning(land: Landscape, plane: Plane) -> str:
 
 def _method(grid: Grid) -> str:
     size = " × ".join(str(length) for length in grid.value.shape if length > 1)
-    text = f"Solved to {TOLERANCE:.0%} at {size} points and interpolated between them."
-    if grid.unconverged:
-        text += f" {counted(grid.unconverged, 'point')} did not converge and stay blank."
-    if grid.outside.any():
-        text += f" {counted(int(grid.outside.sum()), 'point')} would have a negative concentration and stay blank."
-    return text
+    return f"Solved to {TOLERANCE:.0%} at {size} points and interpolated between them. {_blanks(grid)}".strip()
+
+
+def _blanks(grid: Grid) -> str:
+    counts = {"did not converge": grid.unconverged, "would have a negative concentration": int(grid.outside.sum())}
+    causes = [f"{counted(count, 'point')} that {cause}" for cause, count in counts.items() if count]
+    return f"Left blank: {', and '.join(causes)}." if causes else ""

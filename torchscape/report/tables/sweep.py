@@ -125,10 +125,11 @@ def _events(sweep: Sweep) -> Iterator[str]:
         return
     for event in events:
         rest = describe(sweep, event, [event.parameter])
-        yield Html("Between <em>{}</em> = {} and {}{}, {}.").format(
+        low, high = number(event.low, 4), number(event.high, 4)
+        yield Html("{} <em>{}</em> = {}{}, {}.").format(
+            "At" if low == high else "Between",
             event.parameter,
-            number(event.low, 5),
-            number(event.high, 5),
+            low if low == high else f"{low} and {high}",
             f" ({rest})" * bool(rest),
             listing([*changes(event)]),
         )
