@@ -44,7 +44,9 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     def first_order(system: System, x: Tensor, slack: Tensor) -> Descent:
         if optimizer == "adam":
             return adam.minimise(whiten(system, x), slack)
-        return lbfgs.minimise(whiten(system, x), slack, _LBFGS_BEFORE_NEWTON if fallback else _LBFGS_ALONE)
+        # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
+        patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 16), _LBFGS_ALONE)
+        return lbfgs.minimise(whiten(system, x), slack, patience if fallback else _LBFGS_ALONE)
 
     fallback = optimizer == "auto" and _newton_fits(elements, system)
     if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):

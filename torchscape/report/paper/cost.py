@@ -34,7 +34,7 @@ class Costs:
 def chain(size: int) -> Model:
     """A double well that drives a chain. Nothing acts back on it, so the barrier is 1/4, without detailed balance."""
     ranges = [f"x{i} = [-2, 2]" for i in range(size)]
-    drift = ['x0 = "x0 - x0^3"', *(f'x{i} = "(3*x0 + x{i - 1})/4 - x{i}"' for i in range(1, size))]
+    drift = ['x0 = "x0 - x0^3"', *(f'x{i} = "x{i - 1}/2 - x{i}"' for i in range(1, size))]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "chain.toml")
         file.write_text("\n".join(["[variables]", *ranges, "[drift]", *drift]))
@@ -43,11 +43,15 @@ def chain(size: int) -> Model:
     return model
 
 
+def _well(size: int) -> np.ndarray:
+    return 0.5 ** np.arange(size)
+
+
 def measure(seconds: float) -> Costs:
     """Each method goes on to larger dimensions for as long as the next is likely to take less than `seconds`."""
     costs = Costs({}, {}, {})
     for size in (2**power for power in range(_LARGEST.bit_length())):
-        model, ends = chain(size), (np.ones(size), np.zeros(size))
+        model, ends = chain(size), (_well(size), np.zeros(size))
         least_action(model, *ends, optimizer="lbfgs", tolerance=0.1, starts=1)  # compiles the kernels
         began = time.perf_counter()
         paths = least_action(model, *ends, optimizer="lbfgs")
@@ -105,7 +109,7 @@ def _sampling_time(model: Model) -> float:
     """The time for each hundred walkers that end in the saddle's cell of the mesh."""
     options: dict[str, Any] = {
         "interpretation": "ito",
-        "start": np.ones(model.size),
+        "start": _well(model.size),
         "time": 5.0,
         "dt": 0.02,
         "histograms": [],

@@ -131,12 +131,16 @@ def figure_3(land: Landscape) -> go.Figure:
     """The probability of each state relative to the most probable, at each of the landscape's noise strengths."""
     looks, figure = state_looks(land), go.Figure()
     for state, ratios in zip(land.states, array(land.ratio()).T, strict=True):
-        words = {"text": [number(ratio, 2) for ratio in ratios], "textposition": "outside", "cliponaxis": False}
+        words = {
+            "text": [f"{ratio:.3f}" if ratio < 0.01 else number(ratio, 2) for ratio in ratios],
+            "textposition": "outside",
+            "cliponaxis": False,
+        }
         figure.add_bar(y=ratios, name=looks[state.id].text, marker_color=looks[state.id].colour, **words)
     xaxis = {"title": "Noise strength ε", **named_ticks([number(eps) for eps in land.eps])}
     yaxis = {"title": "Probability relative to I", "range": [0, 1.08], "showgrid": True}
     caption = "At small noise nearly all cells are in C or I. At large noise the four types are about equally common."
-    uniform = {"mode": "show", "minsize": 10}
+    uniform = {"mode": "show", "minsize": 9}
     return finish(
         figure, "Fig. 3: probability ratios", caption, xaxis=xaxis, yaxis=yaxis, uniformtext=uniform, bargap=0.12
     )

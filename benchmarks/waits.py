@@ -1,0 +1,25 @@
+"""What a user waits for: whole commands in fresh processes, with a cold kernel cache and a warm one."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+
+from harness import Figure, in_fresh_process
+
+_SECONDS = {"toggle": None, "stem_cell52": 15, "lattice38": 30, "emt16": 60}
+
+
+def measure() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def command(line: str) -> tuple[float, float, str]:
+            return in_fresh_process([sys.executable, "-m", "torchscape", *line.split()], {"TORCHSCAPE_CACHE": scratch})
+
+        yield Figure("torchscape --help", min(command("--help")[0] for _ in range(3)), "s", at_most=0.5)
+        for name, target in _SECONDS.items():
+            (cold, _, _), (warm, memory, _) = (command(f"run {name} --device cpu -o {scratch}/{name}") for _ in "12")
+            yield Figure(f"run {name}", warm, "s", at_most=target)
+            yield Figure(f"run {name}: added by a cold cache", cold - warm, "s", at_most=60)
+            yield Figure(f"run {name}: peak memory", memory, "GB", at_most=2)
+        seconds = command(f"report tang_fig1 --device cpu -o {scratch}/report")[0]
+        yield Figure("report tang_fig1, cold, with validation", seconds, "s", at_most=120)
