@@ -37,9 +37,10 @@ def test_the_bias_of_the_step_is_measured(typed):
 def test_a_type_keeps_the_barriers_where_ito_loses_a_well():
     """The Ito minimum, at x1 = 0.06 and 0.585 below x1 = 1, is from the Fokker-Planck equation."""
     window = {"x1": (-1.05, 3.05), "x2": (-3.1, 5.1)}
-    options = {"walkers": 20_000, "time": 40.0, "bins": 41, "ranges": window}
-    x, phi = along_the_wells(ts.simulate(ts.load("tang_fig1_drift"), 1, **options), 0)
-    assert [np.interp(1, x, phi) - np.interp(well, x, phi) for well in (0, 2)] == pytest.approx([0.25] * 2, rel=0.05)
+    options = {"walkers": 50_000, "time": 40.0, "bins": 41, "ranges": window}
+    # phi is a sum of terms in x1 and in x2, so the marginal of x1 has the same barriers.
+    (marginal,) = ts.simulate(ts.load("tang_fig1_drift"), 1, histograms=["x1"], **options).histograms
+    assert (marginal.potential[0, 20] - marginal.potential[0, [10, 30]]).tolist() == pytest.approx([0.25] * 2, rel=0.05)
     x, phi = along_the_wells(ts.simulate(ts.load("tang_fig1"), 1, interpretation="ito", **options), 0)
     bottom = np.polynomial.Polynomial.fit(x[abs(x) < 0.55], phi[abs(x) < 0.55], 3)
     lowest = min(bottom.deriv().roots(), key=abs).real

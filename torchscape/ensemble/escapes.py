@@ -48,7 +48,7 @@ def by_escapes(bench: Bench, eps: float) -> Trial:
     hot = _run(bench, _HOTTER * eps, dt, hotter, 0.3 * bench.seconds)
     logs = list(zip(*log_escape_rates(cool), *log_escape_rates(hot), strict=True))
     pairs = [pair for i in chosen for pair in _compare(bench, eps, i, chosen[i], hotter[i], logs[i])]
-    return cool.concluded(BY_ESCAPES, *_verdict(pairs, cool), pairs)
+    return cool.concluded(BY_ESCAPES, *_verdict(pairs, cool, [*chosen.values()]), pairs)
 
 
 def _schedule(bench: Bench, escape: Escape) -> tuple[float, float]:
@@ -112,7 +112,7 @@ def _compare(
     ]
 
 
-def _verdict(pairs: list[Comparison], run: Experiment) -> tuple[str, str]:
+def _verdict(pairs: list[Comparison], run: Experiment, expected: list[Escape]) -> tuple[str, str]:
     barriers, times = pairs[::2], pairs[1::2]
     for verdict in (DISAGREES, AGREES):
         if rows := [row for row, pair in enumerate(barriers) if pair.verdict == verdict]:
@@ -120,6 +120,10 @@ def _verdict(pairs: list[Comparison], run: Experiment) -> tuple[str, str]:
             if off := [times[row] for row in rows if times[row].verdict is None and times[row].predicted > 0]:
                 reason += f" The prefactor does not hold at this noise. {listed(off)}"
             return verdict, reason
+    if bent := [time for time, escape in zip(times, expected, strict=True) if not escape.asymptotic]:
+        return INCONCLUSIVE, (
+            f"{listed(bent)} The noise bends the flow too much here for the formula of the rate. Try a smaller eps."
+        )
     if all(not pair.error <= 0.02 * pair.predicted for pair in barriers):
         if step_bias_of_rates(run).max() > _MOST_BIAS:
             return INCONCLUSIVE, f"The step {run.level.dt:.2g} biases the rates too much to tell. Raise the effort."

@@ -40,7 +40,7 @@ def simulate(
             where none can be found.
         start: One point or several, which the walkers take in turn. By default they share out the attractors.
         time: For each walker, with the burn-in. Statistics are averages over the time after the burn-in.
-        dt: The step. By default one is chosen for each eps that biases means and variances by about 0.5%.
+        dt: The step. By default one is chosen for each eps that biases means and variances by about 1% or less.
         scheme: "euler" is Euler-Maruyama, the default with a given dt. "heun" averages the drift over the step.
         histograms: Names of variables, or pairs of names, each with `bins` bins along an axis.
         ranges: (low, high) of the histograms by name, where the model's bounds will not do.

@@ -13,7 +13,7 @@ from torchscape.ensemble.planning import model_of
 from torchscape.ensemble.predictions import crossing_barriers, escapes
 from torchscape.ensemble.steady import by_density
 from torchscape.ensemble.steps import Setting, spread_over
-from torchscape.ensemble.verdicts import BY_DENSITY, INCONCLUSIVE, Trial, Validation
+from torchscape.ensemble.verdicts import BY_DENSITY, INCONCLUSIVE, Trial, Validation, judged_states, unchecked
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.landscape.curl import Curl, find_curl
@@ -92,9 +92,7 @@ def _trial(bench: Bench, eps: float, *, fallback: bool) -> Trial:
 
 def _next_level(bench: Bench, trials: list[Trial]) -> float | None:
     """A noise strength that suits the lowest barrier without a verdict, unless one like it was tried."""
-    pairs = [pair for trial in trials for pair in trial.comparisons if pair.kind == "barrier"]
-    judged = {pair.state for pair in pairs if pair.verdict not in (None, INCONCLUSIVE)}
-    lowest = escapes(bench, min(trial.eps for trial in trials))
+    judged, lowest = judged_states(trials), escapes(bench, min(trial.eps for trial in trials))
     for barrier in sorted(way.barrier for number, way in lowest.items() if bench.land.states[number].id not in judged):
         level = float(f"{barrier / _ADDED_RARITY:.2g}")
         if level > 0 and all(not 0.85 < trial.eps / level < 1.15 for trial in trials):
@@ -113,4 +111,4 @@ def _summary(bench: Bench, trials: list[Trial], fell_back: bool, added: list[flo
         sentences.append("In more than two variables, the density is tested by its slope along phi, not bin by bin.")
     if added:
         sentences.append(f"eps = {', '.join(f'{eps:g}' for eps in sorted(added))} was added, to suit the barriers.")
-    return " ".join(sentences)
+    return " ".join([*sentences, unchecked(bench.land, trials)]).strip()

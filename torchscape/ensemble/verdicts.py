@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchscape.display import ShownAsTable
+from torchscape.landscape.result import Landscape
+from torchscape.model.text import listed
 
 AGREES, DISAGREES, INCONCLUSIVE = "agrees", "disagrees", "inconclusive"
 BY_DENSITY, BY_ESCAPES = "density", "escape times"
@@ -74,3 +77,16 @@ class Validation(ShownAsTable):
     def __repr__(self) -> str:
         lines = [f"eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}" for trial in self.trials]
         return "\n".join([self.summary, *lines])
+
+
+def judged_states(trials: Sequence[Trial]) -> set[str | None]:
+    """The ids of the states with a verdict on a barrier."""
+    pairs = [pair for trial in trials for pair in trial.comparisons if pair.kind == "barrier"]
+    return {pair.state for pair in pairs if pair.verdict not in (None, INCONCLUSIVE)}
+
+
+def unchecked(land: Landscape, trials: Sequence[Trial]) -> str:
+    """A sentence on the states that a verdict does not cover, if it covers some."""
+    judged = judged_states(trials)
+    left = [state.label for state in land.states if state.id not in judged]
+    return f"The barriers out of {listed(left)} remain unchecked." if judged and left else ""

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import as_eps
-from torchscape.ensemble.verdicts import DISAGREES, Validation
+from torchscape.ensemble.verdicts import DISAGREES, Validation, unchecked
 from torchscape.landscape.result import Landscape, State
 from torchscape.report.markup import Html, box, counted, heading, listing, number, percent, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
@@ -140,5 +140,6 @@ def _trust(land: Landscape, checks: Sequence[Validation]) -> Iterator[str]:
         worst = max((b.error / b.action for b in land.barriers if b.action > 0), default=math.nan)
         yield f"Every barrier converged; the largest relative error is estimated at {number(worst, 1)}."
     yield from map(verdict_sentence, checks)
+    yield from filter(None, [unchecked(land, [trial for check in checks for trial in check.trials])])
     if land.states and not checks:
         yield "It has not been checked by simulation."
