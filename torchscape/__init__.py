@@ -24,6 +24,9 @@ _PUBLIC = {
     "simulate_sharded": ("runs.simulation", "simulate_sharded"),
     "validate": ("ensemble.validate", "validate"),
     "open": ("runs.folder", "open_folder"),
+    "save_validation": ("runs.validations", "save_validation"),
+    "open_validations": ("runs.validations", "open_validations"),
+    "render_report": ("report.render", "render_report"),
     "sweep": ("runs.sweep", "sweep"),
 }
 

@@ -1,0 +1,120 @@
+"""Reports in a real browser, and the notebooks behind them."""
+
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import nbformat
+import pytest
+
+import torchscape as ts
+from torchscape.arguments import quiet
+from torchscape.files import bundled
+from torchscape.report import render
+from torchscape.report.paper.__main__ import main as paper
+
+NAME = '</script><img src=x onerror="document.title=1"> **bold** $x$'
+GENE, LABEL = "=<b>u</b>", '<i>"on"</i> & [a](b)'
+MODEL = f"""
+    name = '{NAME}'
+    [parameters]
+    a = 5
+    [variables]
+    '{GENE}' = [0, 6]
+    v = [0, 6]
+    [drift]
+    '{GENE}' = 'a/(1 + v^2) - `{GENE}`'
+    v = '5/(1 + `{GENE}`^2) - v'
+    [states]
+    '{LABEL}' = {{ v = 0 }}
+"""
+SOFTWARE_WEBGL = ["--no-sandbox", "--use-gl=angle", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium")):
+        pytest.skip("needs chromium")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=SOFTWARE_WEBGL)
+
+
+@contextlib.contextmanager
+def opened(browser, file, figures):
+    """The page with at least that many figures, all drawn. It may log no error and fetch nothing."""
+    page, faults = browser.new_page(), []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request))
+    page.goto(file.as_uri())
+    page.wait_for_selector("body[data-drawn=all]", timeout=120_000)
+    assert page.locator("figure").count() == page.locator("figure:has(.main-svg .gtitle)").count() >= figures
+    yield page
+    page.close()
+    assert not faults and file.stat().st_size < 15e6
+
+
+@pytest.fixture(scope="module")
+def switch(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("switch")
+    (folder / "m.toml").write_text(MODEL)
+    land = ts.landscape(ts.load(folder / "m.toml"))
+    ts.save_validation(land.save(folder / "out"), ts.validate(land, 0.5, interpretation="ito", effort=0.02))
+    return ts.render_report(folder / "out", grid_seconds=1)
+
+
+def test_the_report_draws_everything_and_its_slider_moves(browser, switch):
+    with opened(browser, switch, 11) as page:
+        figure = page.locator("figure:has(.slider-grip-rect)").first
+        before = figure.locator(".cartesianlayer").text_content()
+        rail = figure.locator(".slider-rail-touch-rect")
+        rail.click(position={"x": rail.bounding_box()["width"] - 12, "y": 10}, force=True)
+        changed = "([figure, text]) => figure.querySelector('.cartesianlayer').textContent != text"
+        page.wait_for_function(changed, arg=[figure.element_handle(), before])
+        with page.expect_download() as download:
+            figure.get_by_text("Save as SVG").click()
+        assert Path(download.value.path()).read_text().startswith("<svg") and page.locator("math").count()
+
+
+def test_names_stay_text(browser, switch):
+    with opened(browser, switch, 11) as page:
+        assert page.title() == page.locator("h1").inner_text() == NAME and not page.locator("img").count()
+        assert GENE in page.locator(".xtitle").all_text_contents()
+        assert LABEL in page.locator(".annotation-text").all_text_contents()
+    notebook = nbformat.read(switch.with_suffix(".ipynb"), 4)
+    outputs = [output.data.get("text/html", "") for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert not any(text in html for html in outputs for text in ("<img", GENE, LABEL))
+
+
+def test_a_failing_notebook_gives_a_short_error_and_leaves_the_report(switch, tmp_path, monkeypatch):
+    notebook = nbformat.read(bundled("reports") / "landscape.ipynb", 4)
+    notebook.cells[2].source = "1 / 0"
+    nbformat.write(notebook, tmp_path / "landscape.ipynb")
+    monkeypatch.setattr(render, "bundled", lambda name: tmp_path)
+    before = switch.read_bytes()
+    with pytest.raises(ts.InputError, match=r"^The report stopped at .{,200}ZeroDivisionError.{,200}$"):
+        ts.render_report(switch.parent)
+    assert switch.read_bytes() == before
+
+
+def test_the_report_of_a_sweep(browser, tmp_path):
+    ts.sweep(ts.load("toggle"), {"a": [3, 4, 5]}, folder=tmp_path, workers=0)
+    with opened(browser, ts.render_report(tmp_path), 4) as page:
+        assert "At a = 3.679" in page.inner_text("main")
+
+
+def test_the_paper_is_reproduced(browser, tmp_path):
+    assert paper([str(tmp_path), "--effort", "0.05"]) == 0
+    with opened(browser, tmp_path / "report.html", 5) as page:
+        assert all(words in page.inner_text("main") for words in ("reconstruction", "were not available", "0.5117"))
+
+
+def test_the_tutorial_ends_in_a_validated_landscape(tmp_path):
+    files = render.report_files("tutorial", "Tutorial", {"effort": 0.2}, tmp_path, quiet)
+    assert files[render.PAGE].decode().count("simulation agrees") >= 2
+
+
+@pytest.mark.parametrize("file", sorted(bundled("reports").glob("*.ipynb")), ids=lambda file: file.name)
+def test_shipped_notebooks_hold_no_output(file):
+    assert not any(cell.get("outputs") for cell in json.loads(file.read_bytes())["cells"])
