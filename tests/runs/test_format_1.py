@@ -1,5 +1,6 @@
 """A folder that was saved in format 1 opens whole in every version. Never write this fixture again."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -21,7 +22,7 @@ def test_a_run(saved):
     assert land.complete and [state.label for state in land.states] == ["off", "on"]
     assert [barrier.action for barrier in land.barriers] == pytest.approx([1, 1], rel=1e-4)
     assert land.potential([[1.0]]).item() == pytest.approx(0.25, rel=1e-4)
-    assert land.rates(0.2)[0, 0, 1].item() == pytest.approx(0.006066, rel=1e-3)
+    assert land.rates(0.2)[0, 0, 1].item() == pytest.approx(8**0.5 / (2 * math.pi) * math.exp(-5), rel=1e-3)
     assert open_sensitivities(saved / "run").barriers.flatten().tolist() == pytest.approx([1, 1], rel=1e-3)
     assert [check.verdict for check in ts.open_validations(saved / "run")] == ["agrees"]
     assert ts.load(next((saved / "run").glob("model-*.toml"))).parameters == {"r": 1}

@@ -65,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
     report.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")
     report.add_argument(
-        "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (30)"
+        "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
     )
     _validation_options(report)
     _python_model(report)

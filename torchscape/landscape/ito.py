@@ -1,7 +1,8 @@
 """The factor exp(-integral of F dt) that turns an A-type rate into an Ito rate.
 
 F = div f + D : H + 2 (div D) . grad phi. The Hessian H of phi is carried along each path by its Riccati equation.
-In a stiff model the terms of F are huge and nearly cancel, so they are integrated exactly between the samples.
+In a stiff model the terms of F are huge and nearly cancel, so no quadrature rule will do: each step carries its
+own integral.
 """
 
 import torch
@@ -61,8 +62,7 @@ def _carry(field: Field, x: Tensor, p: Tensor, weight: Tensor, late: Tensor, hes
         after.append(steps.rows(row)(hessian))
         hessian = torch.baddbmm(known[row + 1], across[row + 1].mT @ after[-1], across[row + 1])
     # The trace of d2H/dp dx is div f + 2 (div D) . p.
-    spread = mixed.diagonal(dim1=-2, dim2=-1).sum(-1) * weight / 2
-    return (spread[1:] + spread[:-1] + steps.growth(torch.stack(before), torch.stack(after))) / 2, hessian
+    return steps.growth(torch.stack(before), torch.stack(after)), hessian
 
 
 def ito_corrections(field: Field, paths: list[Path], hessians: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchscape.runs.parts import open_part, save_part
 from torchscape.runs.store import digest
 
 TOLERANCE = 1e-2
-SECONDS = 30.0
+SECONDS = 20.0
 _FINEST = {1: 385, 2: 49}
 _PILOTS = (2, 14)  # the first points are solved in batches that end here, to see what all would cost
 _OVERRUN = 6  # the coarsest grid may take this many times the seconds given

@@ -13,8 +13,11 @@ VALIDATION_FILES = tuple(f"{part}.{suffix}" for part in _PARTS.values() for suff
 _COLUMNS = ("kind", "subject", "state", "predicted", "sampled", "error", "verdict")
 
 
-def save_validation(check: Validation, folder: Path, run: str | None = None) -> Path:
-    """Add a validation to a folder, and return its table. `run` is the folder's `run_id` when the work began."""
+def save_validation(check: Validation, folder: str | Path, run: str | None = None) -> Path:
+    """Add a validation to the folder of its landscape, and return its table.
+
+    `run` is the folder's `run_id` when the work began.
+    """
     part = _PARTS[check.interpretation]
     arrays: Arrays = {}
     data = {"verdict": check.verdict, **encode(check, arrays, "")}
@@ -25,7 +28,7 @@ def save_validation(check: Validation, folder: Path, run: str | None = None) -> 
     )
     table = to_csv(("eps", "interpretation", "method", "trial_verdict", *_COLUMNS), rows)
     save_part(folder, part, data, arrays, run=run, beside={f"{part}.csv": table})
-    return folder / f"{part}.csv"
+    return Path(folder, f"{part}.csv")
 
 
 def open_validations(folder: str | Path) -> list[Validation]:
