@@ -1,6 +1,6 @@
 """Barriers against the paper's method, at equal accuracy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ import torchscape as ts
 
 ACCURACY = 1e-3
 _FEWEST_STEPS, _MOST_STEPS = 100, 6400
+_SAMPLED = 7  # of many barriers, the baseline solves one in this many
 
 
 def _baseline(drift: paper_method.Drift, start: np.ndarray, end: np.ndarray, exact: float) -> tuple[float, int]:
@@ -33,9 +34,13 @@ def _network(name: str, written_out: Callable[[ts.Model], paper_method.Drift]) -
     exact = np.array([barrier.action for barrier in barriers])
     ours, paths = timed(lambda: ts.least_action(model, start, end, tolerance=ACCURACY, device="cpu"))
     np.testing.assert_allclose(paths.action, exact, rtol=ACCURACY)
-    times, steps = zip(*map(partial(_baseline, written_out(model)), start.numpy(), end.numpy(), exact), strict=True)
-    detail = f"{len(exact)} barriers in {ours:.2f} s against {sum(times):.1f} s at K = {min(steps)} to {max(steps)}"
-    return Figure(f"Barriers of {name}", sum(times) / ours, "times faster", at_least=30, detail=detail)
+    some = (values[:: 1 if len(exact) < 5 else _SAMPLED] for values in (start.numpy(), end.numpy(), exact))
+    times, steps = zip(*map(partial(_baseline, written_out(model)), *some), strict=True)
+    each, theirs = ours / len(exact), float(np.mean(times))
+    detail = (
+        f"{each:.2f} s each against {theirs:.0f} s at K = {min(steps):,} to {max(steps):,}, over {len(times)} of them"
+    )
+    return Figure(f"{len(exact)} barriers of {name}", theirs / each, "times faster", at_least=30, detail=detail)
 
 
 def _scattered() -> Figure:
@@ -51,5 +56,7 @@ def _scattered() -> Figure:
     return Figure("1,024 paths of maier_stein", theirs / each, "times faster", at_least=300, detail=detail)
 
 
-def measure() -> list[Figure]:
-    return [_network("stem_cell52", paper_method.stem_cell), _network("lattice38", paper_method.lattice), _scattered()]
+def measure() -> Iterator[Figure]:
+    yield _scattered()
+    yield _network("stem_cell52", paper_method.stem_cell)
+    yield _network("lattice38", paper_method.lattice)

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import torchscape as ts
-from torchscape.kernels import equation_field
+from torchscape.kernels import select
 
 
 def sweep(*args, **options):
@@ -96,13 +96,15 @@ def test_a_hopf_bifurcation_gives_a_cycle(load_text):
 
 
 def test_a_grid_of_two_parameters_compiles_nothing_again(well, monkeypatch):
-    tasks, program = [], equation_field._program
-    monkeypatch.setattr(equation_field, "_program", lambda *args: tasks.append(args[1]) or program(*args))
+    compiled, compile_program = [], select.compile_program
+    monkeypatch.setattr(select, "compile_program", lambda *a, **k: compiled.append(a) or compile_program(*a, **k))
+    sweep(well, {"r": [3, 4]})
+    first = len(compiled)
     result = sweep(well, {"r": [2, 1, 2], "d": [0.5, 1, 4]})
     assert [point.values for point in result.points] == [{"r": r, "d": d} for r in (1, 2) for d in (0.5, 1, 4)]
     assert lowest(result) == pytest.approx([r**2 / (4 * d) for r in (1, 2) for d in (0.5, 1, 4)], rel=1e-4)
     assert len(result.states) == 2
-    assert tasks and len(tasks) == len(set(tasks))
+    assert len(compiled) == first > 0
 
 
 def test_all_points_share_one_eps_where_none_is_given(well):

@@ -72,7 +72,7 @@ def landscape(
         attractors = _attractors(skeleton)
         labels, clashes = _labels(model, attractors)
     else:
-        barriers = [Barrier(source, None, target, action, 0.0, CONVERGED) for source, target, action in model.rows]
+        barriers = [Barrier(source, None, target, float(rise), 0.0, CONVERGED) for source, target, rise in model.rows]
         attractors = {name: ("table", None) for row in model.rows for name in row[:2]}
         widths, labels, clashes = {}, {}, []
 
