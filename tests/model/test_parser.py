@@ -62,7 +62,11 @@ def test_random_text_gives_a_value_or_an_input_error(text):
         assert isinstance(value_of(text), float)
 
 
-@pytest.mark.parametrize("formula", ["9^9^9^9", "x^1e9", "(" * 10_000 + "x" + ")" * 10_000])
+@pytest.mark.parametrize(
+    "formula",
+    ["9^9^9^9", "x^1e9", "(" * 10_000 + "x" + ")" * 10_000, "x+" * 2_000_001 + "x"],
+    ids=["tower", "power", "brackets", "length"],
+)
 def test_formulas_past_the_limits_are_refused(typed, formula):
     with pytest.raises(ts.InputError, match="limit"):
         typed(f"[variables]\nx = [0, 1]\n[drift]\nx = '{formula}'")

@@ -54,11 +54,11 @@ def cancel_one_task(folder, when_it_has=0):
 
 
 def test_a_sweep_resumes_after_a_task_is_cancelled(slurm, tmp_path, capsys):
-    # The third point waits for the gate, so that the cancellation finds the first task in mid-work.
-    gate, folder, caller = tmp_path / "gate", tmp_path / "it's a sweep", os.getpid()
+    # The first task waits for the gate at its second point, so that the cancellation finds it in mid-work.
+    gate, folder = tmp_path / "gate", tmp_path / "it's a sweep"
 
     def build(r):
-        while r == 1.5 and os.getpid() != caller and not gate.exists():
+        while r == 1.5 and os.environ.get("SLURM_ARRAY_TASK_ID") == "0" and not gate.exists():
             time.sleep(0.1)
         return ts.Model(lambda x: r * x - x**3, [(-3, 3)])
 

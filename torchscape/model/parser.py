@@ -58,13 +58,13 @@ class Formula:
 
     def __init__(self, text: str, budget: limits.Budget) -> None:
         self._text = plain_signs(text)
+        budget.spend(sum(map(self._text.count, "+-*/^,([{")))
         self._tokens: list[_Token] = []
         depth = 0
         for match in _TOKEN.finditer(self._text):
             kind = match.lastgroup or ""
             token = _Token("name" if kind == "quoted" else kind, canonical(match[kind]), match.start())
             if kind == "sign":
-                budget.spend(1)
                 depth += (token.text in _CLOSERS) - (token.text in _CLOSERS.values())
                 if depth > limits.NESTING:
                     raise InputError(f"Brackets nest deeper than the limit of {limits.NESTING:,}. Use [definitions].")
