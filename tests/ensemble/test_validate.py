@@ -55,3 +55,16 @@ def test_without_a_curl_the_check_is_by_ito_escapes_and_says_so():
     check = ts.validate(solved("cycle_and_point"), effort=0.2)
     assert check.interpretation == "ito" and "instead by the escape times of Ito" in check.summary
     assert check.verdict == "agrees", check
+
+
+def test_the_uneven_density_along_a_cycle_is_not_held_against_the_landscape(typed):
+    model = typed("""
+        [variables]
+        x = [-2, 2]
+        y = [-2, 2]
+        [drift]
+        x = "y*(2 + x) + x*(1 - x^2 - y^2)"
+        y = "-x*(2 + x) + y*(1 - x^2 - y^2)"
+    """)
+    check = ts.validate(ts.landscape(model), 0.005)
+    assert check.verdict == "agrees", check

@@ -61,16 +61,20 @@ def test_schloegl_barriers_match_quadrature(noise):
     assert [b.action for b in land.barriers] == pytest.approx([quad(slope, a, 2)[0] for a in (1, 4)], rel=1e-4)
 
 
-def test_the_barrier_out_of_an_extinct_state_is_its_limit_or_names_the_option(typed):
+def test_the_barrier_out_of_an_extinct_state_is_its_limit(typed):
     model = typed('[variables]\nX = [0, 5]\n[reactions]\n"X ->" = "3*X + X^3"\n"2 X -> 3 X" = "4*X^2"')
     land = ts.landscape(model)
     assert [state.x.item() for state in land.states] == pytest.approx([0, 3], abs=1e-9)
     for barrier, start in zip(land.barriers, (0, 3), strict=True):
         exact = quad(lambda x: 2 * (3 + x * x - 4 * x) / (3 + x * x + 4 * x), start, 1)[0]
-        if barrier.status == "converged":
-            assert barrier.action == pytest.approx(exact, rel=1e-4)
-        else:
-            assert start == 0 and "--noise additive" in barrier.reason
+        assert barrier.status == "converged" and abs(barrier.action - exact) <= barrier.error
+    assert any("extinct" in note for note in land.notes)
+
+
+def test_where_that_limit_does_not_exist_the_option_that_helps_is_named(typed):
+    """With D = X^2 the action grows as ln X."""
+    land = ts.landscape(typed("[variables]\nX = [0, 5]\n[drift]\nX = 'X*(1 - X)*(X - 3)'\n[diffusion]\nX = 'X^2'"))
+    assert land.barriers[0].status == "unconverged" and "--noise additive" in land.barriers[0].reason
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchscape.action.extinction import solve_from_beside
 from torchscape.action.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
 from torchscape.action.legs import solve_by_legs
 from torchscape.action.outcome import Outcome, in_batches
@@ -36,6 +37,7 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
     if relays:
         progress("Trying routes by way of other attractors")
         refine(system, relays, found, solver, count_routes=True)
+    solve_from_beside(system, found, solver, seed)
     solve_by_legs(system, skeleton.points.x, found, solver, seed)
     if solver.scheme == "paper":
         ends = [

@@ -10,7 +10,7 @@ from torchscape.action.system import System
 _SINGULAR = 1e-7
 
 
-def _meets_singular_noise(system: System, x: Tensor) -> Tensor:
+def meets_singular_noise(system: System, x: Tensor) -> Tensor:
     field = system.field
     if field.model.constant_noise:
         return torch.zeros(len(x), dtype=torch.bool, device=x.device)
@@ -29,7 +29,7 @@ def diagnose(
     rows = (~converged).nonzero()[:, 0]
     if not len(rows):
         return reasons
-    singular = _meets_singular_noise(system[rows], mesh.x[rows])
+    singular = meets_singular_noise(system[rows], mesh.x[rows])
     columns = rows, singular, (remainder >= error / 2)[rows], (error / value)[rows]
     for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
         reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"

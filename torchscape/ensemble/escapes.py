@@ -121,9 +121,11 @@ def _verdict(pairs: list[Comparison], run: Experiment, expected: list[Escape]) -
                 reason += f" The prefactor does not hold at this noise. {listed(off)}"
             return verdict, reason
     if bent := [time for time, escape in zip(times, expected, strict=True) if not escape.asymptotic]:
+        known = [time for time in bent if time.predicted > 0]
         return INCONCLUSIVE, (
-            f"{listed(bent)} The noise bends the flow too much here for the formula of the rate. Try a smaller eps."
-        )
+            f"{listed(known) if known else ''} The formula of the rate need not hold here: the noise bends the flow too "
+            "much, or the well is not quadratic. Try a smaller eps."
+        ).strip()
     if all(not pair.error <= 0.02 * pair.predicted for pair in barriers):
         if step_bias_of_rates(run).max() > _MOST_BIAS:
             return INCONCLUSIVE, f"The step {run.level.dt:.2g} biases the rates too much to tell. Raise the effort."

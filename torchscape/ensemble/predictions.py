@@ -23,7 +23,7 @@ class Escape(NamedTuple):
     barrier: float  # their mean, weighted by their rates
     log_rate: float  # of all together; where a prefactor is missing, it is guessed from the well's relaxation
     prefactor_known: bool
-    asymptotic: bool  # False where the noise bends the flow so much that small-noise theory need not hold
+    asymptotic: bool  # False where the noise bends the flow too much, or vanishes, for the formula of the rate
 
 
 def crossing_barriers(bench: Bench) -> list[Barrier]:
@@ -52,6 +52,7 @@ def escapes(bench: Bench, eps: float) -> dict[int, Escape]:
             barrier = float(share @ share.new_tensor([barrier.action for barrier in exits.values()]))
             certain = float(share[~known[list(exits)]].sum()) < 0.01
             asymptotic = float(share[~first_order[list(exits)]].sum()) < 0.01
+            asymptotic &= state.kind == "cycle" or state.log_width is not None
             found[number] = Escape(barrier, float(log_rate[list(exits)].logsumexp(0)), certain, asymptotic)
     return found
 

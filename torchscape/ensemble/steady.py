@@ -18,8 +18,8 @@ _FIRST_SHARE = 0.08
 _STEP_TOLERANCE = 0.005
 
 
-def by_density(bench: Bench, eps: float) -> Trial:
-    """Without comparisons where the walkers cannot be mixed."""
+def by_density(bench: Bench, eps: float, *, by_bins: bool = True) -> Trial:
+    """Without comparisons where the walkers cannot be mixed. Bins are compared in at most two variables."""
     mixing, visit = expected_mixing(bench, eps)
     burn_in = max(SETTLING / bench.setting.slowest, _MIXINGS * mixing)
     time = burn_in + max(_SAMPLING * burn_in, _FEWEST_VISITS * visit / FEWEST_WALKERS)
@@ -44,7 +44,7 @@ def by_density(bench: Bench, eps: float) -> Trial:
             trial = run.concluded(BY_DENSITY, INCONCLUSIVE, reason, [])
             burn_in, time = 3 * burn_in, 4 * time
         else:
-            trial, biased = _matched(run, seconds)
+            trial, biased = _matched(run, seconds, by_bins)
             if not biased:
                 break
             dt /= 2
@@ -53,10 +53,10 @@ def by_density(bench: Bench, eps: float) -> Trial:
     return trial
 
 
-def _matched(run: Experiment, seconds: float) -> tuple[Trial, bool]:
+def _matched(run: Experiment, seconds: float, by_bins: bool) -> tuple[Trial, bool]:
     """The trial, after more walkers where they help, and whether a shorter step is needed instead."""
     bench = run.bench
-    match = HistogramMatch(run) if bench.setting.motion.model.size <= 2 else TemperatureMatch(run)
+    match = HistogramMatch(run) if by_bins and bench.setting.motion.model.size <= 2 else TemperatureMatch(run)
     found = match.compare()
     for _ in range(2):
         if found.biased or not run.extend(min(seconds - run.seconds, run.seconds * (found.shortfall**2 - 1))):

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchscape.dynamics.skeleton import Cycle
 from torchscape.ensemble.experiment import Experiment
 from torchscape.ensemble.histogram_match import Match, barrier_comparison, has_cycles, phi_and_heights, sampled_density
 from torchscape.ensemble.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
@@ -19,7 +20,8 @@ from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 
 _PATH_VALUES, _FEWEST_PATHS = 1536, 32
-_COST_OFF_CYCLES, _PILOT = 16, 4
+_PILOT = 4
+_MOST_HARMONICS, _PATHS_FOR_A_HARMONIC = 6, 24
 _MATRIX_ENTRIES, _MOST_ENTRIES = 2**20, 2**27
 _WANTED_ERROR = 0.007
 
@@ -29,7 +31,7 @@ class TemperatureMatch:
         self._run, bench = run, run.bench
         self._field = field_for(bench.setting.motion.model, run.counts.device)
         self._barriers = crossing_barriers(bench)
-        cost = self._field.size * (_COST_OFF_CYCLES if has_cycles(bench) else 1)
+        cost = self._field.size ** (3 if has_cycles(bench) else 1)
         count = max(_FEWEST_PATHS, int(_PATH_VALUES * bench.effort / cost))
         x = self._walkers()[:count]
         bench.progress(f"Solving phi at {len(x):,} walkers for eps = {run.level.eps:.3g}")
@@ -40,7 +42,13 @@ class TemperatureMatch:
         slope, good = found[:, 1:], found.isfinite().all(1)
         self._covered = float(good.double().mean()) >= 0.95
         self._steepness = torch.einsum("mi,mij,mj->m", slope, self._field.dense_diffusion(x), slope)[good]
-        self._proxies = _proxies(self._field, x[good])
+        self._cycles = bench.land.skeleton.cycles if bench.land.skeleton else ()
+        self._harmonics = min(_MOST_HARMONICS, len(x) // (_PATHS_FOR_A_HARMONIC * max(1, len(self._cycles))))
+        self._proxies = self._proxies_at(x[good])
+
+    def _proxies_at(self, x: Tensor) -> Tensor:
+        near = (_off_cycle(self._field, cycle, x, self._harmonics) for cycle in self._cycles)
+        return torch.cat([_proxies(self._field, x), *near], 1)
 
     def _walkers(self) -> Tensor:
         final = self._run.tally.final[0]
@@ -51,7 +59,7 @@ class TemperatureMatch:
         if not self._covered:
             return Match([], density, 0)
         # Paths are dear and the proxies are not, so all walkers give the part of the mean that they explain.
-        everywhere, unit = _proxies(self._field, self._walkers()), self._proxies.abs().mean(0).clamp_min(1e-300)
+        everywhere, unit = self._proxies_at(self._walkers()), self._proxies.abs().mean(0).clamp_min(1e-300)
         weights = torch.linalg.pinv(self._proxies / unit, rtol=1e-8) @ self._steepness / unit
         explained, contraction = everywhere @ weights, everywhere[:, 1]
         value = float(explained.mean() / contraction.mean())
@@ -79,3 +87,15 @@ def _proxies(field: Field, x: Tensor) -> Tensor:
         pull = drift / noise if field.model.diagonal_noise else torch.linalg.solve_ex(noise, drift).result
         parts.append(torch.stack([torch.ones_like(contraction), contraction, (drift * pull).sum(1)], 1))
     return torch.cat(parts).nan_to_num(0, 0, 0)
+
+
+def _off_cycle(field: Field, cycle: Cycle, x: Tensor, harmonics: int) -> Tensor:
+    """(M, 1 + 2 harmonics): the squared distance from a cycle, times waves in the phase of the nearest point."""
+    orbit, x = cycle.x.to(x) / field.scale, x / field.scale
+    chunks = x.split(max(1, _MATRIX_ENTRIES // len(orbit)))
+    nearest = torch.cat([torch.cdist(chunk, orbit).argmin(1) for chunk in chunks])
+    tangent = torch.nn.functional.normalize(orbit.roll(-1, 0) - orbit.roll(1, 0))[nearest]
+    offset = x - orbit[nearest]
+    square = offset.square().sum(1) - (offset * tangent).sum(1).square()
+    angles = nearest[:, None] * torch.arange(harmonics + 1, device=x.device) * (2 * math.pi / len(orbit))
+    return square[:, None] * torch.cat([angles.cos(), angles[:, 1:].sin()], 1)

@@ -7,13 +7,14 @@ from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, q
 from torchscape.ensemble.cores import wells_of
 from torchscape.ensemble.escapes import LEAST_RARITY, by_escapes
 from torchscape.ensemble.experiment import Bench, Bins
+from torchscape.ensemble.histogram_match import has_cycles
 from torchscape.ensemble.motion import A_TYPE, HEUN, INTERPRETATIONS, ITO, Motion
 from torchscape.ensemble.options import as_option, as_positive
 from torchscape.ensemble.planning import model_of
 from torchscape.ensemble.predictions import crossing_barriers, escapes
 from torchscape.ensemble.steady import by_density
 from torchscape.ensemble.steps import Setting, spread_over
-from torchscape.ensemble.verdicts import BY_DENSITY, INCONCLUSIVE, Trial, Validation, judged_states, unchecked
+from torchscape.ensemble.verdicts import INCONCLUSIVE, Trial, Validation, judged_states, unchecked
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.landscape.curl import Curl, find_curl
@@ -79,7 +80,9 @@ def validate(
 def _trial(bench: Bench, eps: float, *, fallback: bool) -> Trial:
     barriers = [barrier.action for barrier in crossing_barriers(bench)]
     if bench.interpretation == A_TYPE or len(bench.land.states) == 1:
-        trial = by_density(bench, eps)
+        # The Ito density has a factor before exp(-phi / eps) that no small eps removes, but its slope does tend to phi's.
+        by_bins = bench.interpretation == A_TYPE or not (fallback or has_cycles(bench))
+        trial = by_density(bench, eps, by_bins=by_bins)
         if trial.verdict != INCONCLUSIVE or not max(barriers, default=0) >= LEAST_RARITY * eps:
             return trial
         second = by_escapes(bench, eps)
@@ -107,8 +110,8 @@ def _summary(bench: Bench, trials: list[Trial], fell_back: bool, added: list[flo
     sentences.append(f"The landscape was checked{' instead' * fell_back} by the {methods} of {name} walkers.")
     if bench.curl.available:
         sentences.append(bench.curl.description)
-    if any(trial.method == BY_DENSITY for trial in trials) and bench.setting.motion.model.size > 2:
-        sentences.append("In more than two variables, the density is tested by its slope along phi, not bin by bin.")
+    if any(pair.kind == "temperature" for trial in trials for pair in trial.comparisons):
+        sentences.append("The density is tested by its slope along phi, not bin by bin.")
     if added:
         sentences.append(f"eps = {', '.join(f'{eps:g}' for eps in sorted(added))} was added, to suit the barriers.")
     return " ".join([*sentences, unchecked(bench.land, trials)]).strip()

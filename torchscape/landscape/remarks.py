@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 
+import torch
+
 from torchscape.action.results import RELAYED, UNCONVERGED
 from torchscape.landscape.rates import LEAST_RARITY, channel_rates
 from torchscape.landscape.result import Landscape
 
 _MOST_NAMES = 8
+_SILENT = 1e-9  # of the largest variance at any state
 # A residual below this share of the lowest barrier is within the rounding of a published table.
 _NOTABLE_RESIDUAL = 0.01
 
@@ -36,7 +39,11 @@ def problems(land: Landscape) -> list[str]:
 
 
 def notes(land: Landscape) -> list[str]:
-    return [note for note in (*_on_loops(land), *_on_prefactors(land), *_on_paths(land), _on_range(land)) if note]
+    return [
+        note
+        for note in (*_on_loops(land), *_on_prefactors(land), *_on_paths(land), _on_extinction(land), _on_range(land))
+        if note
+    ]
 
 
 def _on_loops(land: Landscape) -> Iterable[str]:
@@ -104,6 +111,23 @@ def _on_paths(land: Landscape) -> Iterable[str]:
                 f"The best path passes through negative concentrations for {_listed(negative)}. The equations allow "
                 "that; a system that does not has a higher barrier there."
             )
+
+
+def _on_extinction(land: Landscape) -> str:
+    model, flat = land.model, {state.id for state in land.states if state.kind == "point" and state.log_width is None}
+    if model is None or model.constant_noise or len(land.states) < 2 or not flat:
+        return ""
+    noise = model.diffusion_diagonal(torch.stack([state.x for state in land.states if state.x is not None]))
+    silent = (noise <= _SILENT * noise.amax(0)).any(1).tolist()
+    if names := _listed(
+        state.label for state, gone in zip(land.states, silent, strict=True) if gone and state.id in flat
+    ):
+        return (
+            f"The noise of some variable vanishes at {names}, as when a species is extinct. A system that gets exactly "
+            "there cannot leave that way, whatever the occupancies say. The barrier out of such a state is the limit "
+            "from just beside it, as with a trace of basal production."
+        )
+    return ""
 
 
 def _on_range(land: Landscape) -> str:
