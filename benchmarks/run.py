@@ -1,6 +1,7 @@
 """Prints every benchmark, or those named, as a Markdown table. Exits 1 if a target is missed."""
 
 import importlib
+import multiprocessing
 import sys
 
 from harness import Figure
@@ -14,16 +15,26 @@ def _row(figure: Figure) -> str:
     return f"| {figure.name} | {value} | {target}{'' if figure.holds else ', missed'} | {figure.detail} |"
 
 
+def _measure(name: str) -> None:
+    missed = False
+    for figure in importlib.import_module(name).measure():
+        print(_row(figure), flush=True)
+        missed |= not figure.holds
+    sys.exit(int(missed))
+
+
 def main(names: list[str]) -> int:
     if unknown := set(names) - set(NAMES):
         sys.exit(f"There is no benchmark {min(unknown)!r}. Choose from: {', '.join(NAMES)}.")
     print("| What | Measured | Target | Detail |\n| --- | --- | --- | --- |", flush=True)
-    missed = False
+    failed = False
     for name in names or NAMES:
-        for figure in importlib.import_module(name).measure():
-            print(_row(figure), flush=True)
-            missed |= not figure.holds
-    return int(missed)
+        # A child's peak memory starts from its parent's, so each benchmark has a process of its own.
+        process = multiprocessing.get_context("spawn").Process(target=_measure, args=(name,))
+        process.start()
+        process.join()
+        failed |= bool(process.exitcode)
+    return int(failed)
 
 
 if __name__ == "__main__":

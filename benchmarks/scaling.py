@@ -11,7 +11,7 @@ from harness import Figure, in_fresh_process, timed
 import torchscape as ts
 
 
-def ring(size: int) -> ts.Model:
+def ring(size: int) -> "ts.Model":
     """f = -(1 + Q) grad phi on a ring, with phi = sum of x^2/2 + x^4/4 + (x - next)^2/4 and Q between neighbours."""
     lines = ["[variables]", *(f"x{i} = [-2, 2]" for i in range(size)), "[definitions]"]
     sides = [(i, (i - 1) % size, (i + 1) % size) for i in range(size)]

@@ -123,8 +123,8 @@ def _verdict(pairs: list[Comparison], run: Experiment, expected: list[Escape]) -
     if bent := [time for time, escape in zip(times, expected, strict=True) if not escape.asymptotic]:
         known = [time for time in bent if time.predicted > 0]
         return INCONCLUSIVE, (
-            f"{listed(known) if known else ''} The formula of the rate need not hold here: the noise bends the flow too "
-            "much, or the well is not quadratic. Try a smaller eps."
+            f"{listed(known) if known else ''} The formula of the rate need not hold here: the noise bends the "
+            "flow too much, or the well is not quadratic. Try a smaller eps."
         ).strip()
     if all(not pair.error <= 0.02 * pair.predicted for pair in barriers):
         if step_bias_of_rates(run).max() > _MOST_BIAS:

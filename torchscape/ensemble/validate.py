@@ -80,7 +80,7 @@ def validate(
 def _trial(bench: Bench, eps: float, *, fallback: bool) -> Trial:
     barriers = [barrier.action for barrier in crossing_barriers(bench)]
     if bench.interpretation == A_TYPE or len(bench.land.states) == 1:
-        # The Ito density has a factor before exp(-phi / eps) that no small eps removes, but its slope does tend to phi's.
+        # An Ito density has a factor before exp(-phi / eps) that no small eps removes. Its slope does tend to phi's.
         by_bins = bench.interpretation == A_TYPE or not (fallback or has_cycles(bench))
         trial = by_density(bench, eps, by_bins=by_bins)
         if trial.verdict != INCONCLUSIVE or not max(barriers, default=0) >= LEAST_RARITY * eps:

@@ -73,7 +73,8 @@ def ito_corrections(field: Field, paths: list[Path], hessians: Tensor) -> Tensor
     x, p, weight, late = _stations(field, paths)
     block, parts = max(1, _ENTRIES_AT_ONCE // hessians.numel()), []
     for first in range(0, len(x) - 1, block):
-        part, hessians = _carry(field, *(array[first : first + block + 1] for array in (x, p, weight, late)), hessians)
+        rows = slice(first, first + block + 1)
+        part, hessians = _carry(field, x[rows], p[rows], weight[rows], late[rows], hessians)
         parts.append(part)
     if not parts:
         return x.new_full((len(paths),), torch.nan)
