@@ -38,14 +38,20 @@ def test_a_single_precision_module_is_solved_and_left_as_it_was():
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("multiplicative", {}), ("maier_stein", {"optimizer": "lbfgs"}), ("cycle_and_point", {}), ("schloegl", {})],
+    [
+        ("multiplicative", {}),
+        ("maier_stein", {"optimizer": "lbfgs"}),
+        ("cycle_and_point", {}),
+        ("schloegl", {}),
+        ("stem_cell52", {}),
+    ],
 )
 def test_no_tensor_is_made_without_a_device(name, options):
     """A tensor that falls on the default device, here `meta`, cannot be mixed with the others."""
     model = ts.load(name)
     with torch.device("meta"):
         land = ts.landscape(model, device="cpu", **options)
-        phi = land.potential(model.bounds.mean(1)[None] + 0.1)
+        phi = land.potential(land.states[0].x[None] + 0.1)
         results = [phi, land.occupancy(), land.sensitivities().barriers]
         runs = ts.simulate(land, 0.1, interpretation="ito", walkers=100, time=1.0, device="cpu")
     assert land.complete and all(result.isfinite().all() for result in (*results, runs.final))

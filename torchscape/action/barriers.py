@@ -6,6 +6,7 @@ from torch import Tensor
 from torchscape.action.extinction import solve_from_beside
 from torchscape.action.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
 from torchscape.action.legs import solve_by_legs
+from torchscape.action.levers import lever_paths
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import Trials, refine
@@ -33,6 +34,10 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
         )
 
     found = in_batches(len(sides), field.size * solver.starts, field.device, direct)
+    from_points = [row for row, branch in enumerate(branches) if branch.attractor in skeleton.points.ids]
+    if levers := lever_paths(system, found, from_points, solver):
+        progress("Trying routes that push one variable over a threshold")
+        refine(system, levers, found, solver, count_routes=True)
     relays = relay_paths(system, skeleton, _as_barriers(found, sides), [far for _, far in sides], solver)
     if relays:
         progress("Trying routes by way of other attractors")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.gradient import with_gradient
+from torchscape.action.levers import lever_paths
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import refine
@@ -43,6 +44,7 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
     outcome.record_rest(still.nonzero()[:, 0], start[still])
     goal = (~still).nonzero()[:, 0]
     refine(system, first_trials(system, start[goal], end[goal], goal, solver, seed), outcome, solver)
+    refine(system, lever_paths(system, outcome, goal.tolist(), solver), outcome, solver)
     if solver.scheme == "paper" and len(start):
         return by_paper_scheme(system, start, end, solver, outcome)
     return outcome
