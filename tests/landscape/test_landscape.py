@@ -31,6 +31,21 @@ def test_the_potential_anywhere_is_the_declared_one_which_the_solver_never_reads
     torch.testing.assert_close(land.potential(points), phi(points) - lowest, rtol=1e-4, atol=1e-5)
 
 
+def test_the_potential_is_the_least_over_all_attractors_although_few_are_tried(typed):
+    model = typed("""
+        [variables]
+        x = [0, 2.5]
+        y = [0, 2.5]
+        [drift]
+        x = "1.05*activation(x, 0.5, 4) + inhibition(y, 0.5, 4) - x"
+        y = "2*(activation(y, 0.5, 4) + inhibition(x, 0.5, 4) - y)"
+        """)
+    land, points = ts.landscape(model), scattered(model, 100)
+    each = torch.stack([state.potential + ts.least_action(model, state.x, points).action for state in land.states])
+    assert len(each) == 3
+    torch.testing.assert_close(land.potential(points), each.amin(0), rtol=2e-4, atol=1e-6)
+
+
 def test_far_points_of_a_fast_rotating_flow_are_right_or_marked():
     land = ts.landscape(ts.load("tang_fig1"))
     points = 1.3 * scattered(land.model, 60)

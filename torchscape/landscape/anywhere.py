@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.guesses import attraction_time, off_cycle
+from torchscape.action.levers import lever_paths
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.refine import Trials, refine
 from torchscape.action.results import UNCONVERGED, Path, Solver
@@ -106,6 +107,15 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
             return [Trials.of(system, first, goal, start_time=attraction_time(cycle), **labels)]
         return first_trials(system, state.x.expand(len(goal), -1), x[goal], goal, solver, land.seed, **labels)
 
+    potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
+    points = basin.new_tensor([number for number, state in known.items() if state.id not in cycles])
+
+    def improve(goals: dict[int, Tensor]) -> None:
+        before = outcome.to_beat.clone()
+        refine(system, [part for item in goals.items() for part in trials(*item)], outcome, solver, floor=floor)
+        new = ((outcome.to_beat < before) & torch.isin(outcome.origin, points)).nonzero()[:, 0]
+        refine(system, lever_paths(system, outcome, new.tolist(), solver, potentials), outcome, solver, floor=floor)
+
     # A point that flows to a state of unknown potential has an unknown potential too.
     wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
     for number, state in known.items():
@@ -113,13 +123,16 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
             resting = ((x - state.x) / field.scale).abs().amax(1) < _AT_REST
             outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
             wanted &= ~resting
-    own = {number: wanted & (basin == number) for number in known}
-    refine(system, [part for item in own.items() for part in trials(*item)], outcome, solver, floor=floor)
+    improve({number: wanted & (basin == number) for number in known})
 
-    def rim(number: int) -> float:
-        exits = [barrier for barrier in land.barriers if barrier.source == known[number].id]
-        certain = land.complete and exits
-        return (known[number].potential or 0.0) + (min(b.action - b.error for b in exits) if certain else -math.inf)
+    # A path from another attractor crosses the edge of both basins, and phi on an edge is nowhere below its rim.
+    rims = potentials + x.new_tensor([_lowest_exit(land, state.id) for state in land.states])
+    above = {number: outcome.to_beat > torch.maximum(rims[number], rims[basin]) for number in known}
+    improve({number: wanted & (basin != number) & ((basin < 0) | above[number]) for number in known})
+    return outcome
 
-    others = {n: wanted & (basin != n) & ((basin < 0) | (outcome.to_beat > rim(n))) for n in known}
-    return refine(system, [part for item in others.items() for part in trials(*item)], outcome, solver, floor=floor)
+
+def _lowest_exit(land: Landscape, state: str) -> float:
+    """A lower bound of the action out of a state's basin."""
+    exits = [barrier.action - barrier.error for barrier in land.barriers if barrier.source == state]
+    return min(exits) if land.complete and exits else -math.inf
