@@ -6,6 +6,8 @@ from dataclasses import replace
 import pytest
 
 import torchscape as ts
+from torchscape.ensemble.judge import listed
+from torchscape.ensemble.verdicts import Comparison
 
 
 @functools.cache
@@ -49,6 +51,12 @@ def test_ito_at_large_noise_disagrees():
 def test_a_run_that_is_too_short_is_inconclusive(eps, effort):
     (trial,) = ts.validate(solved("tang_fig1"), eps, effort=effort).trials
     assert trial.verdict == "inconclusive" and trial.reason
+
+
+def test_a_time_that_was_not_measured_is_put_in_words():
+    unknown = float("nan")
+    pair = Comparison("escape time", "A4", "A4", 1.04, unknown, unknown, None)
+    assert listed([pair]) == "Too few walkers crossed to measure the escape time of A4."
 
 
 def test_without_a_curl_the_check_is_by_ito_escapes_and_says_so():

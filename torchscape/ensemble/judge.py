@@ -38,8 +38,8 @@ def at_worst_inconclusive(verdict: str) -> str:
 
 
 def rounded(value: float, digits: int) -> str:
-    """Such as 2890 for 2.89e+03."""
-    return f"{float(f'{value:.{digits}g}'):g}"
+    """Such as 2890 for 2.89e+03, and a dash for what is unknown."""
+    return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
 
 
 def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
@@ -47,6 +47,8 @@ def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
     parts = [
         f"the {pair.kind} of {pair.subject} is {rounded(pair.sampled, 3)} ± {rounded(pair.error, 1)} "
         f"against {rounded(pair.predicted, 3)}"
+        if math.isfinite(pair.sampled)
+        else f"too few walkers crossed to measure the {pair.kind} of {pair.subject}"
         for pair in comparisons[:most]
     ]
     text = "; ".join(parts) + f"; and {len(comparisons) - most} more" * (len(comparisons) > most)

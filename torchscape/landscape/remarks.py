@@ -137,5 +137,5 @@ def _on_range(land: Landscape) -> str:
         return ""
     return (
         f"At eps = {_listed(large)} the lowest barrier is under {LEAST_RARITY:g} eps. Escapes over it are not rare, so "
-        "rates and occupancies are rough there. Ratios are not affected."
+        "rates and occupancies are rough there. Ratios do not need rare escapes."
     )

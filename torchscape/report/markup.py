@@ -57,6 +57,8 @@ def exponential(logarithm: float) -> str:
 def percent(share: float) -> str:
     if math.isnan(share):
         return UNKNOWN
+    if share < 1e-302:  # no share is truly zero, but floats end here
+        return "<1e−300%"
     return ">99.9%" if share > 0.999 else f"{number(100 * share, 3 if share > 0.01 else 2)}%"
 
 
