@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from torchscape.model.calculus import gradient
+from torchscape.expressions.calculus import gradient
+from torchscape.expressions.graph import apply, parameter, variable
 from torchscape.model.equations import Equations
-from torchscape.model.graph import apply, parameter, variable
 from torchscape.model.model import Model
 
 

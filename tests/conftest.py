@@ -36,3 +36,31 @@ def typed(tmp_path):
         return torchscape.load(path, parameters=parameters)
 
     return load
+
+
+# With c = 0 the states are at x = -sqrt(r) and sqrt(r), and both barriers are r^2 / (4 d).
+WELL = """
+name = "Double well"
+[parameters]
+r = 1
+c = 0
+d = 1
+[variables]
+x = [-3, 3]
+[drift]
+x = "c + r*x - x^3"
+[diffusion]
+x = "d"
+"""
+
+
+@pytest.fixture
+def well_file(tmp_path):
+    file = tmp_path / "well.toml"
+    file.write_text(WELL)
+    return file
+
+
+@pytest.fixture
+def well(well_file):
+    return torchscape.load(well_file)

@@ -7,9 +7,9 @@ import torch
 
 import torchscape as ts
 from torchscape.action.functional import gradient, sample
-from torchscape.action.fused import FusedLinearisation
-from torchscape.action.linearise import Linearisation
 from torchscape.action.mesh import DEGREE, node_positions
+from torchscape.action.optimizers.fused import FusedLinearisation
+from torchscape.action.optimizers.linearise import Linearisation
 from torchscape.action.system import System
 from torchscape.arguments import CPU
 from torchscape.kernels.select import field_for

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from torchscape.runs.validations import open_validations
+from torchscape.storage.validations import open_validations
 
 WELL = "[variables]\nx = [-2, 2]\n[drift]\nx = 'x - x^3 + 0.05'\n[run]\neps = [0.15]\n"
 

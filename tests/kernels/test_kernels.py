@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from torchscape.arguments import CPU
+from torchscape.expressions.graph import ONE, OPERATIONS, apply, const, parameter, variable
 from torchscape.kernels import cache
 from torchscape.kernels.autograd_field import AutogradField
-from torchscape.kernels.llvm_kernel import CpuKernel
+from torchscape.kernels.llvm.kernel import CpuKernel
 from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import field_for
 from torchscape.kernels.torch_kernel import TorchKernel
 from torchscape.model.equations import Equations
-from torchscape.model.graph import ONE, OPERATIONS, apply, const, parameter, variable
 from torchscape.model.model import Model
 
 X, Y, Z = (variable(i) for i in range(3))
@@ -114,7 +114,7 @@ def test_cache_falls_back_when_its_folder_cannot_be_made(tmp_path, monkeypatch):
 
 def check_triton_interpreter():
     from torchscape.kernels.equation_field import EquationField
-    from torchscape.kernels.triton_kernel import TritonKernel
+    from torchscape.kernels.triton.kernel import TritonKernel
 
     assert_matches_torch(TritonKernel(every_operation()))
     model = smooth_model()
@@ -134,7 +134,7 @@ def test_triton_kernel_compiles_for_a_gpu():
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from torchscape.kernels.triton_kernel import BLOCK, TritonKernel
+    from torchscape.kernels.triton.kernel import BLOCK, TritonKernel
 
     function = TritonKernel(every_operation()).function
     signature = dict.fromkeys(function.arg_names, "*fp64") | {"count": "i32", "BLOCK": "constexpr"}

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchscape.action.extinction import solve_from_beside
-from torchscape.action.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
 from torchscape.action.legs import solve_by_legs
-from torchscape.action.levers import lever_paths
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import Trials, refine
-from torchscape.action.relays import labelled, relay_paths
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
-from torchscape.action.spirals import spirals
+from torchscape.action.routes.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
+from torchscape.action.routes.levers import lever_paths
+from torchscape.action.routes.relays import labelled, relay_paths
+from torchscape.action.routes.spirals import spirals
 from torchscape.action.system import System
 from torchscape.arguments import Progress
 from torchscape.dynamics.skeleton import Branch, Skeleton

@@ -13,7 +13,7 @@ from torchscape.action.diagnosis import meets_singular_noise
 from torchscape.action.outcome import Outcome
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
-from torchscape.action.spirals import first_trials
+from torchscape.action.routes.spirals import first_trials
 from torchscape.action.system import System
 
 _OFFSETS = (2e-3, 1e-3, 5e-4)  # shares of the way to the saddle

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchscape.action.gradient import with_gradient
-from torchscape.action.levers import lever_paths
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import refine
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
-from torchscape.action.spirals import first_trials
+from torchscape.action.routes.levers import lever_paths
+from torchscape.action.routes.spirals import first_trials
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
-from torchscape.display import ShownAsTable
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
+from torchscape.hooks import ShownAsTable
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.action.guesses import FIRST_ELEMENTS, along_curve
 from torchscape.action.outcome import Outcome
 from torchscape.action.refine import Trials, refine
 from torchscape.action.results import Path, Solver
-from torchscape.action.spirals import first_trials
+from torchscape.action.routes.guesses import FIRST_ELEMENTS, along_curve
+from torchscape.action.routes.spirals import first_trials
 from torchscape.action.system import System
 
 # A path passes through a point if it comes within this share of its own extent. Cutting a corner by that much

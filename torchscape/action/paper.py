@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.action import lbfgs
 from torchscape.action.functional import dot
+from torchscape.action.optimizers import lbfgs
+from torchscape.action.optimizers.precondition import Whitened
 from torchscape.action.outcome import Outcome
-from torchscape.action.precondition import Whitened
 from torchscape.action.results import Path, Solver
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes

@@ -11,13 +11,13 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from torchscape.action.descend import can_descend, descend
 from torchscape.action.diagnosis import diagnose
 from torchscape.action.estimate import estimate, relaxation_times, sampled_paths
-from torchscape.action.guesses import arc_length
 from torchscape.action.mesh import DEGREE, Mesh, interpolate
+from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
+from torchscape.action.routes.guesses import arc_length
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError

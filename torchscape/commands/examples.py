@@ -7,7 +7,7 @@ from pathlib import Path
 from torchscape.arguments import Progress
 from torchscape.commands.terminal import DONE, paragraphs, table
 from torchscape.errors import InputError, suggestion
-from torchscape.model.load import examples
+from torchscape.readers.load import examples
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:

@@ -7,10 +7,10 @@ from typing import Any
 from torchscape.arguments import Progress
 from torchscape.commands.options import SLURM_OPTIONS, SOLVER_OPTIONS
 from torchscape.errors import InputError
-from torchscape.model.load import load
+from torchscape.jobs.cluster import slurm_options
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
-from torchscape.runs.cluster import slurm_options
+from torchscape.readers.load import load
 
 
 def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Model | BarrierTable:

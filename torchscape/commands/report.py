@@ -9,15 +9,15 @@ from torchscape.commands import run, validate
 from torchscape.commands.inputs import given, load_model, output_folder, python_model
 from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
-from torchscape.ensemble.verdicts import DISAGREES
 from torchscape.errors import InputError, suggestion
-from torchscape.model.load import examples
 from torchscape.model.model import Model
+from torchscape.readers.load import examples
 from torchscape.report.render import check_report, render_report
-from torchscape.runs.codec import read_json, reading
-from torchscape.runs.parts import head_of
-from torchscape.runs.store import HEADS, MANIFEST, SIMULATION, check_writable
-from torchscape.runs.validations import VALIDATION_FILES, open_validations
+from torchscape.storage.codec import read_json, reading
+from torchscape.storage.parts import head_of
+from torchscape.storage.store import HEADS, MANIFEST, SIMULATION, check_writable
+from torchscape.storage.validations import VALIDATION_FILES, open_validations
+from torchscape.validation.verdicts import DISAGREES
 
 _FOR_A_MODEL = ("set", "bounds", "noise", "ignore_events", "interpretation", "effort", "seed", *SOLVER_OPTIONS)
 

@@ -5,11 +5,11 @@ import argparse
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import load_model, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
-from torchscape.landscape.build import landscape
-from torchscape.landscape.result import Landscape
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
-from torchscape.runs.folder import check_folder, open_sensitivities, save_folder
+from torchscape.potential.build import landscape
+from torchscape.potential.result import Landscape
+from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
 
 _MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
 _NOISE = {

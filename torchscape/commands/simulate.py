@@ -7,10 +7,10 @@ from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, counted, paragraphs, remarks, table
-from torchscape.ensemble.results import Ensemble
 from torchscape.errors import InputError
+from torchscape.jobs.simulation import simulate_sharded
 from torchscape.model.model import Model
-from torchscape.runs.simulation import simulate_sharded
+from torchscape.sampling.results import Ensemble
 
 _OPTIONS = ("eps", "interpretation", "start", "walkers", "dt", "burn_in", "bins", "shards", "seed", "device")
 

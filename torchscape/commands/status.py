@@ -6,12 +6,12 @@ from pathlib import Path
 from torchscape.arguments import Progress
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks
 from torchscape.errors import InputError
-from torchscape.runs.codec import read_json, reading
-from torchscape.runs.dispatch import Tally, describe_tasks, is_running, tasks_in_queue
-from torchscape.runs.grid import Grid
-from torchscape.runs.pieces import Pieces, read_plan
-from torchscape.runs.slurm import log_folder
-from torchscape.runs.store import PLAN, SWEEP
+from torchscape.jobs.dispatch import Tally, describe_tasks, is_running, tasks_in_queue
+from torchscape.jobs.pieces import Pieces, read_plan
+from torchscape.jobs.slurm import log_folder
+from torchscape.storage.codec import read_json, reading
+from torchscape.storage.store import PLAN, SWEEP
+from torchscape.sweeps.grid import Grid
 
 _MOST_FAILURES = 8
 

@@ -12,11 +12,11 @@ from torchscape.commands.inputs import cluster_options, given, load_model, outpu
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table
 from torchscape.errors import InputError
-from torchscape.model.load import load_builder
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
-from torchscape.runs.sweep import sweep
-from torchscape.runs.sweep_result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit
+from torchscape.readers.load import load_builder
+from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit
+from torchscape.sweeps.sweep import sweep
 
 _MOST_STATES = 6
 

@@ -7,14 +7,14 @@ from typing import Any
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, python_model
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
-from torchscape.ensemble.judge import rounded
-from torchscape.ensemble.verdicts import DISAGREES, Trial, Validation
 from torchscape.errors import InputError
-from torchscape.landscape.result import Landscape
-from torchscape.runs.folder import open_landscape
-from torchscape.runs.parts import run_id
-from torchscape.runs.store import check_writable
-from torchscape.runs.validations import VALIDATION_FILES, save_validation
+from torchscape.potential.result import Landscape
+from torchscape.storage.folder import open_landscape
+from torchscape.storage.parts import run_id
+from torchscape.storage.store import check_writable
+from torchscape.storage.validations import VALIDATION_FILES, save_validation
+from torchscape.validation.judge import rounded
+from torchscape.validation.verdicts import DISAGREES, Trial, Validation
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
@@ -33,7 +33,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
 
 
 def validate_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> tuple[Validation, Path]:
-    from torchscape.ensemble.validate import validate
+    from torchscape.validation.validate import validate
 
     assert land.folder
     check_writable(land.folder, VALIDATION_FILES)

@@ -6,11 +6,11 @@ from torch import Tensor
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED, Fates, follow
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.cycles import Orbit, Shot, shoot
+from torchscape.dynamics.integrate.trails import Trail, extent, last_loop
+from torchscape.dynamics.integrate.variations import is_chaotic
 from torchscape.dynamics.roots import Root, Roots
 from torchscape.dynamics.starts import Sampler
-from torchscape.dynamics.trails import Trail, extent, last_loop
 from torchscape.dynamics.traps import Traps, Tube
-from torchscape.dynamics.variations import is_chaotic
 
 # Steps between looks for new attractors.
 _STAGES = (48, 80, 128, 256, 512, 1024, 2048, 4096)

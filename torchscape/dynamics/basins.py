@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box, clearance
+from torchscape.dynamics.integrate.trails import Trail, trails_from
+from torchscape.dynamics.integrate.trajectories import Trajectories
 from torchscape.dynamics.skeleton import Skeleton
-from torchscape.dynamics.trails import Trail, trails_from
-from torchscape.dynamics.trajectories import Trajectories
 from torchscape.dynamics.traps import Traps
 from torchscape.kernels.field import Field
 

@@ -9,8 +9,8 @@ from torchscape.dynamics.atlas import Atlas
 from torchscape.dynamics.basins import follow
 from torchscape.dynamics.box import clearance
 from torchscape.dynamics.cycles import Orbit
+from torchscape.dynamics.integrate.trails import Trail, extent, filled
 from torchscape.dynamics.roots import Root, eigenvector
-from torchscape.dynamics.trails import Trail, extent, filled
 
 BARRED = -5  # the label of a branch that would need negative concentrations
 _PIECES = 4  # straight pieces for each step of the integrator

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.flow import sample
-from torchscape.dynamics.trails import Loop, Trail, extent, last_loop, trails_from
-from torchscape.dynamics.trajectories import Trajectories
+from torchscape.dynamics.integrate.flow import sample
+from torchscape.dynamics.integrate.trails import Loop, Trail, extent, last_loop, trails_from
+from torchscape.dynamics.integrate.trajectories import Trajectories
+from torchscape.dynamics.integrate.variations import monodromy
 from torchscape.dynamics.traps import Traps
-from torchscape.dynamics.variations import monodromy
 
 _TOLERANCE, _STIFF_TOLERANCE = 1e-9, 1e-8
 _NEUTRAL = 1e-5  # a multiplier this near the unit circle cannot be told from it

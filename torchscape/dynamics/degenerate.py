@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.trails import trails_from
-from torchscape.dynamics.trajectories import Trajectories
+from torchscape.dynamics.integrate.trails import trails_from
+from torchscape.dynamics.integrate.trajectories import Trajectories
 
 _ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
 _PROBE_STEPS = 400

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchscape.dynamics.atlas import Atlas
 from torchscape.dynamics.basins import ESCAPED, follow
+from torchscape.dynamics.integrate.trails import Trail, last_loop, trails_from
+from torchscape.dynamics.integrate.trajectories import Trajectories
 from torchscape.dynamics.roots import Root
-from torchscape.dynamics.trails import Trail, last_loop, trails_from
-from torchscape.dynamics.trajectories import Trajectories
 
 _LEVELS, _CUTS = 3, 8  # of the first, coarse bisection
 _TOGETHER, _APART = 3e-5, 0.03  # relative distances between the two trajectories that straddle an edge

@@ -10,7 +10,7 @@ from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import Orbit
 from torchscape.dynamics.findings import Findings
 from torchscape.dynamics.roots import Root
-from torchscape.model.text import listed
+from torchscape.text import listed
 
 Names = dict[Root | Orbit, str]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchscape.display import ShownAsTable
+from torchscape.hooks import ShownAsTable
 
 
 @dataclass(frozen=True)

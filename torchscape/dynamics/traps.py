@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box, distances
+from torchscape.dynamics.integrate.trails import extent
 from torchscape.dynamics.starts import Sampler
-from torchscape.dynamics.trails import extent
 
 _TUBE = 0.01  # the radius of the trap round a cycle, in extents of the cycle
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchscape.expressions.calculus import gradient, jacobian
+from torchscape.expressions.graph import VARIABLES, ZERO, Expr, slot, total
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
-from torchscape.model.calculus import gradient, jacobian
 from torchscape.model.equations import Equations
-from torchscape.model.graph import VARIABLES, ZERO, Expr, slot, total
 from torchscape.model.model import Model
 
 MOMENTA = "p"

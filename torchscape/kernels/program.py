@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchscape.model.graph import ZERO, Expr, apply, ordered
+from torchscape.expressions.graph import ZERO, Expr, apply, ordered
 
 LARGEST_UNROLLED_POWER = 64
 

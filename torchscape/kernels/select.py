@@ -35,11 +35,11 @@ def backend(device: torch.device) -> str:
 def compile_program(program: Program, device: torch.device) -> Kernel:
     match backend(device):
         case "llvm":
-            from torchscape.kernels.llvm_kernel import CpuKernel
+            from torchscape.kernels.llvm.kernel import CpuKernel
 
             return CpuKernel(program)
         case "triton":
-            from torchscape.kernels.triton_kernel import TritonKernel
+            from torchscape.kernels.triton.kernel import TritonKernel
 
             return TritonKernel(program)
     return TorchKernel(program, device)

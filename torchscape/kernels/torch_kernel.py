@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchscape.expressions.evaluate import Evaluator
+from torchscape.expressions.graph import PARAMETERS
 from torchscape.kernels.program import Program
-from torchscape.model.evaluate import Evaluator
-from torchscape.model.graph import PARAMETERS
 
 
 class TorchKernel:

@@ -5,11 +5,11 @@ import functools
 import torch
 from torch import Tensor
 
+from torchscape.expressions.graph import VARIABLES, slot
 from torchscape.kernels.philox import normals
 from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import backend, compile_program
 from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Leg, Walk, WalkProgram, Watch
-from torchscape.model.graph import VARIABLES, slot
 
 
 def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
@@ -21,10 +21,10 @@ def _compiled(program: WalkProgram, device: torch.device, kind: str) -> Walk:
     if kind == "torch" or not isinstance(program.step, tuple):
         return TorchWalk(program, device)
     if kind == "llvm":
-        from torchscape.kernels.llvm_walk import CpuWalk
+        from torchscape.kernels.llvm.walk import CpuWalk
 
         return CpuWalk(program)
-    from torchscape.kernels.triton_walk import TritonWalk
+    from torchscape.kernels.triton.walk import TritonWalk
 
     return TritonWalk(program)
 

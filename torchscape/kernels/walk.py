@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.model.graph import Expr
+from torchscape.expressions.graph import Expr
 
 NOISE, MEMORY = "z", "m"
 # Walker w counts towards group w % GROUPS. A prime, so that starts given in turn spread over all groups.

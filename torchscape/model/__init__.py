@@ -1,1 +1,1 @@
-"""Models, the expression graph, and one reader for each input format."""
+"""The model, its Hamiltonian and domain, and reaction networks."""

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.errors import InputError
-from torchscape.model.graph import ZERO, Expr
+from torchscape.expressions.graph import ZERO, Expr
+from torchscape.expressions.numbers import Numeric
 from torchscape.model.model import Model
-from torchscape.model.numbers import Numeric
-from torchscape.model.text import listed
+from torchscape.text import listed
 
 _POINTS = 256
 _DENSE_ENTRIES = 2**22  # numbers held at once when full matrices are tested

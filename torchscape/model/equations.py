@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torchscape.model.calculus import divergence
-from torchscape.model.graph import Expr, flatten, unflatten
+from torchscape.expressions.calculus import divergence
+from torchscape.expressions.graph import Expr, flatten, unflatten
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError, suggestion
+from torchscape.expressions.evaluate import Evaluator
+from torchscape.expressions.graph import PARAMETERS, VARIABLES, depends_on
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
-from torchscape.model.evaluate import Evaluator
-from torchscape.model.graph import PARAMETERS, VARIABLES, depends_on
 
 
 @dataclass(frozen=True)

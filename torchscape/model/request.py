@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchscape.errors import InputError, suggestion
-from torchscape.model.text import listed, shown
+from torchscape.text import listed, shown
 
 NOISES = ("reactions", "additive")
 

@@ -9,12 +9,12 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from torchscape.arguments import Progress, as_tensor, quiet
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.plane import Plane, choose_plane, landmarks, lift, window
 from torchscape.report.streamlines import streamlines
 from torchscape.report.style import Unavailable, array, round_up
-from torchscape.runs.parts import open_part, save_part
-from torchscape.runs.store import digest
+from torchscape.storage.parts import open_part, save_part
+from torchscape.storage.store import digest
 
 TOLERANCE = 1e-2
 SECONDS = 20.0

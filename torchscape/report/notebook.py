@@ -7,10 +7,10 @@ from typing import Any
 import plotly.graph_objects as go
 from IPython.display import display
 
-from torchscape.ensemble.verdicts import Validation
 from torchscape.report import figures, tables
 from torchscape.report.markup import Html, paragraph
 from torchscape.report.style import FIGURE, Unavailable
+from torchscape.validation.verdicts import Validation
 
 
 def show(results: Any, *parts: Callable[..., Any], **options: Any) -> None:

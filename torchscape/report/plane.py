@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from torchscape.errors import InputError, suggestion
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.routes import evenly, widths
 from torchscape.report.style import Unavailable, array
 

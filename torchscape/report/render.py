@@ -11,17 +11,17 @@ import nbformat
 from torchscape.arguments import Device, Progress, as_eps, quiet
 from torchscape.errors import InputError
 from torchscape.files import bundled
-from torchscape.landscape.result import Landscape
+from torchscape.folders import open as open_folder
 from torchscape.model.model import Model
+from torchscape.potential.result import Landscape
 from torchscape.report.figures.sweep import chosen_species
 from torchscape.report.grid import store_grid
 from torchscape.report.kernel import execute
 from torchscape.report.page import to_html
 from torchscape.report.style import Unavailable
-from torchscape.runs.folder import open_folder
-from torchscape.runs.parts import run_id
-from torchscape.runs.store import check_writable, write_files, writing_to
-from torchscape.runs.sweep_result import Sweep
+from torchscape.storage.parts import run_id
+from torchscape.storage.store import check_writable, write_files, writing_to
+from torchscape.sweeps.result import Sweep
 
 PAGE, NOTEBOOK = "report.html", "report.ipynb"
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
-from torchscape.landscape.rates import channel_rates
-from torchscape.landscape.result import Landscape
-from torchscape.landscape.sensitivity import Sensitivities
+from torchscape.potential.rates.formulas import channel_rates
+from torchscape.potential.result import Landscape
+from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.style import array
-from torchscape.runs.folder import open_sensitivities
+from torchscape.storage.folder import open_sensitivities
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from torchscape.errors import InputError, suggestion
 from torchscape.report.markup import number
 from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, slider
-from torchscape.runs.sweep_result import DONE, Sweep, SweepPoint
+from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
 _MOST_SLICES = 40
 BANDS = " A grey band holds a bifurcation."

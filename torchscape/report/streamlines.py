@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchscape.arguments import as_tensor
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.plane import Plane
 from torchscape.report.style import array
 

@@ -12,7 +12,7 @@ import plotly.graph_objects as go
 from torch import Tensor
 
 from torchscape.errors import InputError
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, number
 
 INK, GREY, FAINT, ALERT = "#1f2933", "#66727f", "#e4e8ec", "#b3261e"

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchscape.errors import InputError
+from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, const, parameter, substitute
+from torchscape.expressions.numbers import dependents, inputs_of, values_at
 from torchscape.model.checks import sample
 from torchscape.model.equations import Equations
-from torchscape.model.graph import PARAMETERS, ZERO, Expr, const, parameter, substitute
 from torchscape.model.model import Model
-from torchscape.model.numbers import dependents, inputs_of, values_at
 from torchscape.model.reactions.conservation import Law, described
 from torchscape.model.reactions.coordinates import Coordinates, signed_species
 from torchscape.model.reactions.idle import without_idle
@@ -17,7 +17,7 @@ from torchscape.model.reactions.network import Direction, Network
 from torchscape.model.reactions.noise import Matrix, projected_noise, reaction_noise
 from torchscape.model.reactions.reversible import split_rates
 from torchscape.model.request import Request, as_range
-from torchscape.model.text import at, listed
+from torchscape.text import at, listed
 
 
 def network_model(network: Network, request: Request) -> Model:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchscape.model.graph import Expr, substitute, variable
-from torchscape.model.numbers import Numeric, inputs_of
+from torchscape.expressions.graph import Expr, substitute, variable
+from torchscape.expressions.numbers import Numeric, inputs_of
 from torchscape.model.reactions.conservation import Law, ceilings
 from torchscape.model.reactions.network import Network
 from torchscape.model.reactions.search_box import Survey, survey, typical_sizes

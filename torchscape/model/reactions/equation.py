@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Container
 
 from torchscape.errors import InputError
-from torchscape.model.graph import Expr, const
-from torchscape.model.parser import canonical
-from torchscape.model.text import plain_signs, shown
+from torchscape.expressions.graph import Expr, const
+from torchscape.expressions.parser import canonical
+from torchscape.text import plain_signs, shown
 
 _ARROW = re.compile(
     r"(?P<both><-{1,2}>|<={1,2}>|[⇌⇄⇆⇋↔⟷⇔])|(?P<forward>-{1,2}>|={1,2}>|[→⟶⇒])|(?P<backward><-{1,2}|[←⟵])"

@@ -5,8 +5,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from torchscape.model.graph import ONE, Expr, total
-from torchscape.model.numbers import values_at
+from torchscape.expressions.graph import ONE, Expr, total
+from torchscape.expressions.numbers import values_at
 
 
 class Direction(Enum):

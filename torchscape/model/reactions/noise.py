@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from torchscape.errors import InputError
-from torchscape.model import limits
-from torchscape.model.graph import ONE, ZERO, Expr, apply, total
+from torchscape.expressions import limits
+from torchscape.expressions.graph import ONE, ZERO, Expr, apply, total
 from torchscape.model.reactions.conservation import Law
 from torchscape.model.reactions.network import Network
 from torchscape.model.reactions.reversible import Parts

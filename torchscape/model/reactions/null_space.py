@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from torchscape.errors import InputError
-from torchscape.model import limits
+from torchscape.expressions import limits
 
 Vector = dict[int, Fraction]
 

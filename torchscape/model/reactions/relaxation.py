@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscape.model.calculus import jacobian
-from torchscape.model.graph import Expr
-from torchscape.model.numbers import Numeric
+from torchscape.expressions.calculus import jacobian
+from torchscape.expressions.graph import Expr
+from torchscape.expressions.numbers import Numeric
 
 _VANISHED = 1e-22  # of the starting value
 _ESCAPED = 1e18

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscape.model.graph import ZERO, Expr, apply, ordered
-from torchscape.model.numbers import Numeric, dependents, inputs_of, values_at
+from torchscape.expressions.graph import ZERO, Expr, apply, ordered
+from torchscape.expressions.numbers import Numeric, dependents, inputs_of, values_at
 from torchscape.model.reactions.network import Direction, Network, Reaction
 
 _TRACE = 1e-40  # stands for zero, where a law such as k A (1 - B / (K A)) would give NaN

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscape.model.graph import Expr
-from torchscape.model.numbers import Numeric, inputs_of
+from torchscape.expressions.graph import Expr
+from torchscape.expressions.numbers import Numeric, inputs_of
 from torchscape.model.reactions.relaxation import Ends, Flow, balance
 
 _DENSE = 150  # variables up to which the flow is followed with full Jacobians

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from math import isfinite
 
-from torchscape.model.graph import Expr, ordered
+from torchscape.expressions.graph import Expr, ordered
 from torchscape.model.reactions.null_space import as_fraction
 
 Product = frozenset[tuple[Expr, int]]  # factors with their powers

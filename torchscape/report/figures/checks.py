@@ -7,7 +7,6 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 from torch import Tensor
 
-from torchscape.ensemble.verdicts import DISAGREES, Density, Trial, Validation
 from torchscape.report.markup import number
 from torchscape.report.style import (
     ALERT,
@@ -22,6 +21,7 @@ from torchscape.report.style import (
     interpretation_name,
     literal,
 )
+from torchscape.validation.verdicts import DISAGREES, Density, Trial, Validation
 
 SAMPLED = "−ε ln density"
 # Walkers are told apart by shape and shade, because the bright colours stand for states.

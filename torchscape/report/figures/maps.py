@@ -25,7 +25,7 @@ from torchscape.report.style import (
     marks_incomplete,
     named_ticks,
 )
-from torchscape.runs.sweep_result import DONE, Sweep, SweepPoint
+from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
 _MOST_PANELS, _MOST_COLUMNS = 6, 120
 

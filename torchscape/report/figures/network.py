@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from torchscape.action.results import UNCONVERGED
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.markup import number
 from torchscape.report.routes import easiest, summits
 from torchscape.report.style import GREY, PHI, Unavailable, finish, marks_incomplete, named_ticks, state_looks

@@ -8,8 +8,8 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from torchscape.arguments import as_eps
-from torchscape.landscape.rates import LEAST_RARITY
-from torchscape.landscape.result import Landscape
+from torchscape.potential.rates.formulas import LEAST_RARITY
+from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
 from torchscape.report.markup import exponential, number, percent
 from torchscape.report.routes import easiest, transitions

@@ -7,7 +7,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.action.results import UNCONVERGED
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane
 from torchscape.report.routes import evenly, widths

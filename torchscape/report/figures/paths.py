@@ -10,7 +10,7 @@ from plotly.subplots import make_subplots
 
 from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.arguments import as_tensor
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
 from torchscape.report.routes import descent, distance_along, easiest, evenly, most_changed, widths
 from torchscape.report.style import (

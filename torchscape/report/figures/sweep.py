@@ -13,7 +13,7 @@ from torchscape.errors import InputError, suggestion
 from torchscape.report.markup import number
 from torchscape.report.slices import add_slices, chosen_axis, parameter_axis, slices, slider_room
 from torchscape.report.style import GREY, INK, Unavailable, finish, literal, looks_of, marks_incomplete, unhidden
-from torchscape.runs.sweep_result import Sweep, SweepPoint
+from torchscape.sweeps.result import Sweep, SweepPoint
 
 _MOST_PANELS = 3
 _UNSTABLE = {"S": ("saddle", {"color": INK, "dash": "dash"}), "U": ("other unstable", {"color": GREY, "dash": "dot"})}

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 from scipy.ndimage import distance_transform_edt
 
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.figures.overlays import (
     MOST_LABELS,
     SADDLE,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchscape.errors import InputError
 from torchscape.report.render import PAGE, check_report, report_files
-from torchscape.runs.store import HEADS, write_files
+from torchscape.storage.store import HEADS, write_files
 
 
 def main(argv: Sequence[str] | None = None) -> int:

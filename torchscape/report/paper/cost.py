@@ -12,11 +12,11 @@ import plotly.graph_objects as go
 
 from torchscape.action.least_action import least_action
 from torchscape.action.results import CONVERGED
-from torchscape.ensemble.simulate import simulate
-from torchscape.model.load import load
 from torchscape.model.model import Model
+from torchscape.readers.load import load
 from torchscape.report.markup import Html, flagged, number, table
 from torchscape.report.style import GREY, LEVEL, finish, log_axis
+from torchscape.sampling.simulate import simulate
 
 BARRIER = 0.25
 _LARGEST, _HITS, _CELL, _EPS = 1024, 100, 0.25, 0.25

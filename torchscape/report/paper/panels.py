@@ -7,14 +7,14 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from torchscape.ensemble.results import Ensemble
-from torchscape.landscape.result import Landscape
+from torchscape.potential.result import Landscape
 from torchscape.report.figures.overlays import flow_traces, point_traces
 from torchscape.report.figures.terrain import contour_trace
 from torchscape.report.markup import Html, number, table
 from torchscape.report.plane import choose_plane
 from torchscape.report.streamlines import streamlines
 from torchscape.report.style import DEPTH, INK, PHI, array, finish, named_ticks, state_looks
+from torchscape.sampling.results import Ensemble
 
 _LINE, _BAND, _TOP = 1.0, 0.3, 3.0
 _NOISES = (("#86a3bd", "circle"), ("#27285a", "square"), ("#a98a5b", "diamond"))

@@ -4,17 +4,17 @@ from typing import Any
 
 from torchscape.action.least_action import Paths
 from torchscape.dynamics.skeleton import FixedPoints
-from torchscape.ensemble.results import Ensemble
-from torchscape.ensemble.verdicts import Validation
-from torchscape.landscape.result import Landscape
-from torchscape.landscape.sensitivity import Sensitivities
+from torchscape.potential.result import Landscape
+from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.markup import Html, box, paragraph
 from torchscape.report.tables.findings import findings
 from torchscape.report.tables.landscape import barriers, fixed_points, occupancy, paths, ranking, rates, states
 from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
 from torchscape.report.tables.sweep import bifurcations, sweep_findings, sweep_points
-from torchscape.runs.sweep_result import Sweep
+from torchscape.sampling.results import Ensemble
+from torchscape.sweeps.result import Sweep
+from torchscape.validation.verdicts import Validation
 
 __all__ = [
     "as_html",

@@ -6,12 +6,12 @@ from typing import Any
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import as_eps
-from torchscape.ensemble.verdicts import DISAGREES, Validation, unchecked
-from torchscape.landscape.result import Landscape, State
+from torchscape.potential.result import Landscape, State
 from torchscape.report.markup import Html, box, counted, heading, listing, number, percent, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
 from torchscape.report.style import state_looks
 from torchscape.report.tables.sampling import verdict_sentence
+from torchscape.validation.verdicts import DISAGREES, Validation, unchecked
 
 
 def findings(land: Landscape, checks: Sequence[Validation] = (), eps: Any = None) -> Html:

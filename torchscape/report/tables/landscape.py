@@ -9,9 +9,9 @@ from torchscape.action.least_action import Paths
 from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.arguments import as_eps
 from torchscape.dynamics.skeleton import FixedPoints
-from torchscape.landscape.rates import LEAST_RARITY, log_ratio
-from torchscape.landscape.result import Landscape
-from torchscape.landscape.sensitivity import Sensitivities
+from torchscape.potential.rates.formulas import LEAST_RARITY, log_ratio
+from torchscape.potential.result import Landscape
+from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.markup import UNKNOWN, Html, exponential, flagged, folded, number, paragraph, percent, table
 from torchscape.report.routes import most_changed, state_levels, transitions
 from torchscape.report.style import Look, array, state_looks

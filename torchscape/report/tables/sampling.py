@@ -1,9 +1,9 @@
 """Simulations and validations as tables."""
 
-from torchscape.ensemble.results import Ensemble
-from torchscape.ensemble.verdicts import AGREES, DISAGREES, Validation
 from torchscape.report.markup import Html, box, counted, flagged, folded, listing, number, paragraph, table
 from torchscape.report.style import interpretation_name
+from torchscape.sampling.results import Ensemble
+from torchscape.validation.verdicts import AGREES, DISAGREES, Validation
 
 _MOST_VARIABLES = 8
 

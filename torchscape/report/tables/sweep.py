@@ -20,7 +20,7 @@ from torchscape.report.markup import (
 )
 from torchscape.report.slices import describe
 from torchscape.report.style import looks_of
-from torchscape.runs.sweep_result import DONE, Bifurcation, Sweep
+from torchscape.sweeps.result import DONE, Bifurcation, Sweep
 
 _MOST_SENTENCES = 4
 

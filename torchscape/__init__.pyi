@@ -1,0 +1,16 @@
+from .action.least_action import least_action as least_action
+from .dynamics.search import fixed_points as fixed_points
+from .errors import InputError as InputError
+from .folders import open as open
+from .jobs.simulation import simulate_sharded as simulate_sharded
+from .model.model import Model as Model
+from .potential.build import landscape as landscape
+from .potential.result import Landscape as Landscape
+from .readers.load import load as load
+from .report.render import render_report as render_report
+from .sampling.simulate import simulate as simulate
+from .storage.validations import open_validations as open_validations
+from .storage.validations import save_validation as save_validation
+from .sweeps.sweep import sweep as sweep
+from .validation.validate import validate as validate
+from .version import __version__ as __version__

@@ -1,0 +1,1 @@
+"""Optimisers of the action on one mesh."""

@@ -1,0 +1,60 @@
+"""Chooses an optimiser for each path, and feeds it in chunks that fit memory."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchscape.action.functional import Descent
+from torchscape.action.mesh import DEGREE
+from torchscape.action.optimizers import adam, lbfgs, newton
+from torchscape.action.optimizers.precondition import whiten
+from torchscape.action.system import System
+from torchscape.memory import chunk_bytes, in_chunks
+
+# Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
+_FEW_VARIABLES = 20
+_MOST_BYTES_FOR_A_PATH = 2**30
+_MOST_FIRST_ORDER_ELEMENTS = 256
+_LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 150, 1500
+
+
+def _newton_fits(elements: int, system: System) -> bool:
+    return elements * newton.bytes_per_element(system) <= _MOST_BYTES_FOR_A_PATH
+
+
+def can_descend(optimizer: str, elements: int, system: System) -> bool:
+    by_newton = optimizer in ("auto", "newton") and _newton_fits(elements, system)
+    return by_newton or optimizer != "newton" and elements <= _MOST_FIRST_ORDER_ELEMENTS
+
+
+def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer: str) -> tuple[Descent, Tensor]:
+    """Minimise on one mesh. `stalled` (B,) marks the paths on which L-BFGS has stalled, and comes back updated."""
+    elements, size = x.shape[1] // DEGREE, x.shape[2]
+    result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
+
+    def run(chosen: Tensor, bytes_per_path: int, minimise: Callable[[System, Tensor, Tensor], Descent]) -> None:
+        def work(rows: Tensor) -> None:
+            part = minimise(system[rows], result.x[rows], slack[rows])
+            result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
+
+        if len(rows := chosen.nonzero()[:, 0]):
+            in_chunks(rows, chunk_bytes(x.device) // bytes_per_path, work)
+
+    def first_order(system: System, x: Tensor, slack: Tensor) -> Descent:
+        if optimizer == "adam":
+            return adam.minimise(whiten(system, x), slack)
+        # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
+        patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 16), _LBFGS_ALONE)
+        return lbfgs.minimise(whiten(system, x), slack, patience if fallback else _LBFGS_ALONE)
+
+    fallback = optimizer == "auto" and _newton_fits(elements, system)
+    if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):
+        stalled = torch.ones_like(stalled)
+    elif not fallback:
+        stalled = torch.zeros_like(stalled)
+    run(~stalled, elements * lbfgs.bytes_per_element(size) + 32 * x.shape[1] ** 2, first_order)
+    if fallback:
+        stalled = stalled | ~result.settled
+    run(stalled, elements * newton.bytes_per_element(system), newton.minimise)
+    return result, stalled

@@ -1,0 +1,69 @@
+"""Newton steps for a few variables on the CPU, where batched algebra on tiny matrices is nearly all overhead.
+
+One generated kernel takes an element from its nodes to its condensed system, with one element in each SIMD lane.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchscape.action.mesh import DEGREE
+from torchscape.action.optimizers.element_programs import element_program, merge_program, recovery_program
+from torchscape.action.system import System
+from torchscape.arguments import CPU
+from torchscape.kernels.equation_field import EquationField
+from torchscape.kernels.program import Kernel
+from torchscape.kernels.select import backend, compile_program
+
+# The kernel grows as N^3, and beyond this takes longer to print than it saves.
+_MOST_VARIABLES = 3
+
+
+def can_fuse(system: System) -> bool:
+    field = system.field
+    plain = isinstance(field, EquationField) and system.eps is None
+    return plain and field.size <= _MOST_VARIABLES and backend(field.device) == "llvm"
+
+
+@functools.cache
+def _chain_kernels(size: int) -> list[Kernel]:
+    programs = merge_program(size), recovery_program(size, False), recovery_program(size, True)
+    return [compile_program(program, CPU) for program in programs]
+
+
+def _elements(x: Tensor) -> Tensor:
+    """Nodes (B, E * DEGREE + 1, N) as (B, E, (DEGREE + 1) * N)."""
+    return x.flatten(1).unfold(1, (DEGREE + 1) * x.shape[2], DEGREE * x.shape[2])
+
+
+class FusedLinearisation:
+    """Gives what `Linearisation` gives."""
+
+    def __init__(self, system: System, x: Tensor) -> None:
+        assert isinstance(system.field, EquationField)
+        self.field, self.x = system.field, x
+
+    @staticmethod
+    def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
+        field = system.field
+        assert isinstance(field, EquationField)
+        (each,) = field.kernel("element cost", element_program)(field.parameters, _elements(x).flatten(0, 1))
+        action, effort = each.view(len(x), -1, 2).sum(1).unbind(1)
+        return action.nan_to_num(torch.inf, torch.inf), effort
+
+    def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        size, parameters, nodes = self.field.size, self.field.parameters, _elements(self.x[rows])
+        batch, elements, _ = nodes.shape
+        merge, halve, finish = _chain_kernels(size)
+        trust = (1 + damping[rows]).reciprocal()[:, None].expand(-1, elements).reshape(-1, 1)
+        links, inner = self.field.kernel("element system", element_program)(parameters, nodes.flatten(0, 1), trust)
+        records = []
+        while len(links) > batch:
+            links, record = merge(parameters, links.view(len(links) // 2, -1))
+            records.append(record)
+        sides = links.new_zeros((batch, 2 * size))
+        for record in reversed(records):
+            sides = halve(parameters, record, sides)[0].view(-1, 2 * size)
+        step = finish(parameters, inner, sides)[0].view(batch, -1, size)
+        return torch.nn.functional.pad(step, (0, 0, 0, 1)), -links[:, -1]

@@ -1,0 +1,68 @@
+"""Damped Newton: N^3 for each element, and indifferent to scaling and stiffness.
+
+The Hessian is a positive Gauss-Newton part plus terms that may not be. Dividing the latter by 1 + damping moves
+between Gauss-Newton, which is safe far from the minimum, and Newton, which does not crawl near it.
+"""
+
+import torch
+from torch import Tensor
+
+from torchscape.action.functional import Descent
+from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
+from torchscape.action.optimizers.linearise import Linearisation
+from torchscape.action.system import System
+
+ITERATIONS = 40
+_LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
+# The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for.
+_SOFTEST = 1e-3
+
+
+def bytes_per_element(system: System) -> int:
+    size = system.field.size
+    return 8 * ((20 if can_fuse(system) else 170) * size**2 + 150 * size)
+
+
+def _direction(linear: Linearisation | FusedLinearisation, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The Newton step, the fall that its slope promises, and the damping that made the Hessian positive."""
+    step, promise = linear.step(damping, slice(None))
+    while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]):
+        damping = torch.where(promise.isnan(), (damping * (5 + damping)).clamp_min(1e-5), damping)
+        step[rows], promise[rows] = linear.step(damping, rows)
+    return step, promise, damping
+
+
+def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
+    """Descend until each path is within its slack of the minimum on this mesh."""
+    result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
+    rows = torch.arange(len(x), device=x.device)
+    method = FusedLinearisation if can_fuse(system) else Linearisation
+    action, effort = method.action(system, x)
+    rounding = 1e-15 * effort
+    damping = torch.full_like(action, 0.01)
+    for _ in range(ITERATIONS):
+        step, promise, damping = _direction(method(system, x), damping)
+        length = torch.ones_like(action)
+        trial = method.action(system, x + step)[0]
+        for _ in range(8):
+            failed = (
+                ~(trial <= action - 0.1 * length * promise) & (length * promise > 1e-3 * slack * action)
+            ).nonzero()[:, 0]
+            if not len(failed):
+                break
+            length[failed] *= 0.35
+            trial[failed] = method.action(system[failed], x[failed] + length[failed, None, None] * step[failed])[0]
+        better = trial < action
+        x = torch.where(better[:, None, None], x + length[:, None, None] * step, x)
+        action = torch.where(better, trial, action)
+        remainder = (promise / 2 * (damping / (1 + damping) / _SOFTEST).clamp_min(1)).nan_to_num(torch.inf, torch.inf)
+        settled = remainder <= slack * action + rounding[rows]
+        result.x[rows], result.remainder[rows], result.settled[rows] = x, remainder, settled
+        going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
+        damping = torch.where(length == 1, damping / 8, damping * 3).clamp(_LEAST_DAMPING, 100)
+        if not len(going):
+            break
+        if len(going) < len(x):
+            system = system[going]
+            x, slack, action, damping, rows = (a[going] for a in (x, slack, action, damping, rows))
+    return result

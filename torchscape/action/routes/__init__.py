@@ -1,0 +1,1 @@
+"""The global search for routes, which gives the exact solver its starts."""

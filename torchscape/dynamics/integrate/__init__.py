@@ -1,0 +1,1 @@
+"""Integrators of the noise-free flow and of its variations."""

@@ -1,1 +1,0 @@
-"""Stochastic simulation, its running statistics, and validation of a landscape."""

@@ -1,0 +1,1 @@
+"""The parser, the expression graph, and its derivatives."""

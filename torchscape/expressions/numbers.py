@@ -1,0 +1,65 @@
+"""Expression graphs evaluated with NumPy, which needs no compiling for the few points that loading looks at."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchscape.expressions.graph import OPERATIONS, PARAMETERS, VARIABLES, Expr, ordered
+
+_HELD = 2**23  # numbers in memory at once
+
+
+class Numeric:
+    """Maps points (M, N) to the values of the roots (M, R). Like operations at one depth run as one call."""
+
+    def __init__(self, roots: Sequence[Expr], parameters: Iterable[float]) -> None:
+        theta = list(parameters)
+        row = {node: position for position, node in enumerate(ordered(roots))}
+        self._fixed = np.zeros(len(row))
+        depth: dict[Expr, int] = {}
+        groups: dict[tuple[int, str], list[list[int]]] = {}
+        inputs = []
+        for node, position in row.items():
+            depth[node] = 1 + max((depth[arg] for arg in node.args), default=0)
+            if node.args:
+                groups.setdefault((depth[node], node.op), []).append([position, *(row[arg] for arg in node.args)])
+            elif node.op == "const":
+                self._fixed[position] = node.value
+            elif node.value[0] == PARAMETERS:
+                self._fixed[position] = theta[node.value[1]]
+            else:
+                inputs.append((position, node.value[1]))
+        self._inputs = np.array(inputs, dtype=int).reshape(-1, 2).T
+        self._steps = [(OPERATIONS[op], list(np.array(rows).T)) for (_, op), rows in sorted(groups.items())]
+        self._roots = np.array([row[root] for root in roots], dtype=int)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        most = max(1, _HELD // max(1, len(self._fixed)))
+        if len(x) > most:
+            return np.concatenate([self(x[start : start + most]) for start in range(0, len(x), most)])
+        values = np.repeat(self._fixed[:, None], len(x), 1)
+        values[self._inputs[0]] = x.T[self._inputs[1]]
+        with np.errstate(all="ignore"):
+            for operation, (results, *args) in self._steps:
+                values[results] = operation(*(values[arg] for arg in args))
+        return values[self._roots].T
+
+
+def values_at(roots: Sequence[Expr], parameters: Iterable[float], point: Any = ()) -> np.ndarray:
+    """The values of the roots at one point, which roots without variables do not need."""
+    return Numeric(roots, parameters)(np.array([point], dtype=float))[0]
+
+
+def inputs_of(roots: Iterable[Expr], group: str = VARIABLES) -> set[int]:
+    """The positions of the inputs of one group that the roots read."""
+    return {node.value[1] for node in ordered(roots) if node.op == "input" and node.value[0] == group}
+
+
+def dependents(roots: Iterable[Expr]) -> set[Expr]:
+    """The nodes under the roots whose values depend on a variable."""
+    found: set[Expr] = set()
+    for node in ordered(roots):
+        if node.op == "input" and node.value[0] == VARIABLES or not found.isdisjoint(node.args):
+            found.add(node)
+    return found

@@ -1,0 +1,29 @@
+"""Opens a folder of any kind."""
+
+from pathlib import Path
+from typing import Any
+
+from torchscape.arguments import Device, as_device
+from torchscape.errors import InputError
+from torchscape.jobs.simulation_folder import open_simulation
+from torchscape.model.model import Model
+from torchscape.potential.result import Landscape
+from torchscape.storage.folder import open_landscape
+from torchscape.storage.parts import head_of
+from torchscape.storage.store import RESULT, SWEEP
+from torchscape.sweeps.result import open_sweep
+
+
+def open(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape | Any:
+    """Read a folder back: the `Landscape` of a run, the `Sweep` of a sweep, or the `Ensemble` of a simulation.
+
+    Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
+    """
+    head = head_of(folder)
+    if head.name == RESULT:
+        return open_landscape(folder, model=model, device=device)
+    if model is not None:
+        raise InputError(f"{head.parent} holds a {head.stem}, which takes no model. Leave the model out.")
+    if head.name == SWEEP:
+        return open_sweep(folder)
+    return open_simulation(head, as_device(device))

@@ -1,0 +1,1 @@
+"""Long work in pieces, on local workers or on Slurm."""

@@ -1,0 +1,244 @@
+"""Walker programs as vectorised, threaded CPU kernels.
+
+A block of walkers, one to a lane, runs a whole leg before the next block starts, so its state stays in the cache.
+"""
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, ordered, slot
+from torchscape.kernels.llvm.math import SinglePrinter, print_draw
+from torchscape.kernels.llvm.printer import VectorPrinter
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function
+from torchscape.kernels.philox import round_keys
+from torchscape.kernels.program import unroll_powers
+from torchscape.kernels.triton.printer import _lower
+from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, WIDEST_BLOCK, Batch, Leg, WalkProgram
+
+# Wide blocks hide latency, until their scratch array outgrows the first cache.
+_MOST_NODES_FOR_WIDE_BLOCKS = 400
+_OPERATIONS_PER_THREAD = 2_000_000
+_NUMBERS = ("begin", "end", "columns", "cells", "walker", "stream", "first_step", "stride", "samples")
+_ARRAYS = ("scratch", "keys", "parameters", "x", "memory", "sums", "table")
+
+
+class _Moves:
+    """Straight-line moves between the scratch array and the rows of a batch, at the block that starts at `%first`."""
+
+    def __init__(self, printer: VectorPrinter) -> None:
+        self.printer, self.lines, self._names = printer, list[str](), 0
+
+    def emit(self, instruction: str) -> str:
+        self._names += 1
+        self.lines.append(f"%m{self._names} = {instruction}")
+        return f"%m{self._names}"
+
+    def take(self) -> str:
+        text, self.lines = "\n".join(self.lines), []
+        return text
+
+    def held(self, node: Expr) -> str:
+        return self.emit(f"getelementptr {self.printer.vector}, ptr %scratch, i64 {self.printer.slot(node)}")
+
+    def row(self, array: str, number: int, scalar: str) -> str:
+        position = self.emit(f"add i64 %first, {self.emit(f'mul i64 %columns, {number}')}")
+        return self.emit(f"getelementptr {scalar}, ptr %{array}, i64 {position}")
+
+    def load(self, place: str) -> str:
+        return self.emit(f"load {self.printer.vector}, ptr {place}, align 4")
+
+    def store(self, value: str, place: str) -> None:
+        self.lines.append(f"store {self.printer.vector} {value}, ptr {place}, align 4")
+
+    def assign(self, targets: Sequence[Expr], sources: Sequence[Expr]) -> str:
+        # A source that is itself a target must be read before anything is written.
+        early = {source: self.load(self.held(source)) for source in sources if source in targets}
+        for target, source in zip(targets, sources, strict=True):
+            self.store(early.get(source) or self.load(self.held(source)), self.held(target))
+        return self.take()
+
+    def exchange(self, array: str, nodes: Sequence[Expr], *, inwards: bool) -> str:
+        for number, node in enumerate(nodes):
+            places = self.row(array, number, self.printer.scalar), self.held(node)
+            self.store(self.load(places[not inwards]), places[inwards])
+        return self.take()
+
+    def parameters(self, nodes: Sequence[Expr]) -> str:
+        printer = self.printer
+        for node in nodes:
+            value = self.emit(
+                f"load double, ptr {self.emit(f'getelementptr double, ptr %parameters, i64 {node.value[1]}')}"
+            )
+            value = value if printer.scalar == "double" else self.emit(f"fptrunc double {value} to float")
+            one = self.emit(f"insertelement {printer.vector} poison, {printer.scalar} {value}, i32 0")
+            spread = f"{printer.vector} {one}, {printer.vector} poison, <{printer.lanes} x i32> zeroinitializer"
+            self.store(self.emit(f"shufflevector {spread}"), self.held(node))
+        return self.take()
+
+    def accumulate(self, nodes: Sequence[Expr]) -> str:
+        wide = f"<{self.printer.lanes} x double>"
+        for number, node in enumerate(nodes):
+            value, place = self.load(self.held(node)), self.row("sums", number, "double")
+            value = (
+                value
+                if self.printer.scalar == "double"
+                else self.emit(f"fpext {self.printer.vector} {value} to {wide}")
+            )
+            total = self.emit(f"fadd {wide} {value}, {self.emit(f'load {wide}, ptr {place}, align 8')}")
+            self.lines.append(f"store {wide} {total}, ptr {place}, align 8")
+        return self.take()
+
+    def count(self, nodes: Sequence[Expr]) -> str:
+        """Add one to the table for the walker in `%lane`. A cell out of range counts as the last."""
+        scalar = self.printer.scalar
+        for node in nodes:
+            value = self.emit(
+                f"load {scalar}, ptr {self.emit(f'getelementptr {scalar}, ptr {self.held(node)}, i64 %lane')}"
+            )
+            cell = self.emit(f"freeze i64 {self.emit(f'fptosi {scalar} {value} to i64')}")
+            cell = self.emit(f"call i64 @llvm.umin.i64(i64 {cell}, i64 %last_cell)")
+            place = self.emit(f"getelementptr i64, ptr %counts, i64 {cell}")
+            self.lines.append(
+                f"store i64 {self.emit('add i64 1, ' + self.emit(f'load i64, ptr {place}'))}, ptr {place}"
+            )
+        return self.take()
+
+
+def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
+    """The IR of `@walk`, its printer, and about how many operations a step takes."""
+    assert isinstance(program.step, tuple)
+    single, draws = program.dtype == torch.float32, program.draws
+    step, watch = (unroll_powers(roots) for roots in (program.step, program.watch.roots))
+    step, watch = (_lower(step), _lower(watch)) if single else (step, watch)
+    operations = len(ordered(step))
+    lanes = (WIDEST_BLOCK if operations < _MOST_NODES_FOR_WIDE_BLOCKS else WIDEST_BLOCK // 2) // (1 if single else 2)
+    printer = SinglePrinter(lanes) if single else VectorPrinter("double", lanes, "contract")
+    # The normals come first in the scratch array, with room for two that a call makes ahead of the next step.
+    noise = [slot(NOISE, i) for i in range(draws + 2)]
+    for node in noise:
+        printer.slot(node)
+    printer.print_graph("step", step)
+    printer.print_graph("watch", watch)
+    print_draw(printer)
+    x = [slot(VARIABLES, i) for i in range(len(step))]
+    memory = [slot(MEMORY, i) for i in range(len(program.watch.memory))]
+    sums_end = len(memory) + len(program.watch.sums)
+    moves, vector = _Moves(printer), printer.vector
+    shared = [node for node in ordered([*step, *watch]) if node.op == "input" and node.value[0] == PARAMETERS]
+    arguments = ", ".join([*(f"ptr %{name}" for name in _ARRAYS), *(f"i64 %{name}" for name in _NUMBERS)])
+    driver = f"""
+    declare i64 @llvm.umin.i64(i64, i64)
+    define void @walk({arguments}) nounwind {{
+    entry:
+      {moves.parameters(shared)}
+      call void @step.setup(ptr %scratch)
+      call void @watch.setup(ptr %scratch)
+      %last_cell = sub i64 %cells, 1
+      %first_draw = mul i64 %first_step, {draws}
+      %leg_draws = mul i64 %stride, {draws}
+      br label %block
+    block:
+      %first = phi i64 [%begin, %entry], [%next_block, %leave]
+      %number = add i64 %walker, %first
+      %first_group = urem i64 %number, {GROUPS}
+      %left = sub i64 %end, %first
+      %live = call i64 @llvm.umin.i64(i64 %left, i64 {lanes})
+      {moves.exchange("x", x, inwards=True)}
+      {moves.exchange("memory", memory, inwards=True)}
+      %first_call = lshr i64 %first_draw, 2
+      %ahead = getelementptr {vector}, ptr %scratch, i64 {draws - 2}
+      {"call void @draw(ptr %ahead, ptr %keys, i64 %first_call, i64 %number, i64 %stream)" if draws % 4 else ""}
+      br label %sample
+    sample:
+      %taken = phi i64 [0, %block], [%next_sample, %sampled]
+      %from = phi i64 [%first_draw, %block], [%until, %sampled]
+      %until = add i64 %from, %leg_draws
+      br label %steps
+    steps:
+      %drawn = phi i64 [%from, %sample], [%needed, %move]
+      %needed = add i64 %drawn, {draws}
+      %moving = icmp ult i64 %drawn, %until
+      br i1 %moving, label %refill, label %look
+    refill:
+      {moves.assign(noise[:2], noise[draws:]) if draws % 4 else ""}
+      %spare = and i64 %drawn, 2
+      %fresh = add i64 %drawn, %spare
+      br label %calls
+    calls:
+      %position = phi i64 [%fresh, %refill], [%next_position, %call]
+      %short = icmp ult i64 %position, %needed
+      br i1 %short, label %call, label %move
+    call:
+      %offset = sub i64 %position, %drawn
+      %out = getelementptr {vector}, ptr %scratch, i64 %offset
+      %counter = lshr i64 %position, 2
+      call void @draw(ptr %out, ptr %keys, i64 %counter, i64 %number, i64 %stream)
+      %next_position = add i64 %position, 4
+      br label %calls
+    move:
+      call void @step(ptr %scratch)
+      {moves.assign(x, step)}
+      br label %steps
+    look:
+      call void @watch(ptr %scratch)
+      {moves.accumulate(watch[len(memory) : sums_end])}
+      br label %tally
+    tally:
+      %lane = phi i64 [0, %look], [%next_lane, %tally]
+      %group = phi i64 [%first_group, %look], [%next_group, %tally]
+      %group_start = mul i64 %group, %cells
+      %counts = getelementptr i64, ptr %table, i64 %group_start
+      {moves.count(watch[sums_end:])}
+      %following = add i64 %group, 1
+      %wraps = icmp eq i64 %following, {GROUPS}
+      %next_group = select i1 %wraps, i64 0, i64 %following
+      %next_lane = add i64 %lane, 1
+      %more_lanes = icmp ult i64 %next_lane, %live
+      br i1 %more_lanes, label %tally, label %sampled
+    sampled:
+      {moves.assign(memory, watch[: len(memory)])}
+      %next_sample = add i64 %taken, 1
+      %more_samples = icmp ult i64 %next_sample, %samples
+      br i1 %more_samples, label %sample, label %leave
+    leave:
+      {moves.exchange("x", x, inwards=False)}
+      {moves.exchange("memory", memory, inwards=False)}
+      %next_block = add i64 %first, {lanes}
+      %more_blocks = icmp ult i64 %next_block, %end
+      br i1 %more_blocks, label %block, label %done
+    done:
+      ret void
+    }}"""
+    return printer.text() + driver, printer, operations + 40 * draws
+
+
+class CpuWalk:
+    def __init__(self, program: WalkProgram) -> None:
+        ir, printer, self._operations = _print_module(program)
+        self._bytes = printer.bytes * printer.lanes * len(printer.slots)
+        self._run = native_function(ir, "walk", [ctypes.c_void_p] * len(_ARRAYS) + [ctypes.c_int64] * len(_NUMBERS))
+
+    def __call__(self, batch: Batch, parameters: Tensor, leg: Leg) -> None:
+        keys = np.array(round_keys(leg.seed), dtype=np.int64)
+        shape = batch.x.shape[1], batch.table.shape[1]
+        tables = []
+
+        def work(begin: int, end: int) -> None:
+            scratch = aligned_bytes(self._bytes)
+            table = np.zeros(batch.table.shape, dtype=np.int64) if begin else batch.table.numpy()
+            arrays = [array.data_ptr() for array in (parameters, batch.x, batch.memory, batch.sums)]
+            numbers = begin, end, *shape, batch.first, leg.stream, leg.first_step, leg.stride, leg.samples
+            self._run(scratch.ctypes.data, keys.ctypes.data, *arrays, table.ctypes.data, *numbers)
+            tables.extend([table] if begin else [])
+
+        if batch.count and leg.samples:
+            operations = batch.count * leg.stride * leg.samples * self._operations
+            in_threads(
+                work, batch.count, min(torch.get_num_threads(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK
+            )
+        for table in tables:
+            batch.table.numpy()[:] += table

@@ -1,0 +1,1 @@
+"""Kernels for CUDA, printed as Triton source."""

@@ -1,1 +1,0 @@
-"""From barriers to potentials, probabilities and rates, and the recovery of Q."""

@@ -1,0 +1,1 @@
+"""From barriers to potentials, probabilities and rates."""

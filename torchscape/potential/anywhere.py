@@ -1,0 +1,138 @@
+"""phi at any point: the least, over attractors, of the attractor's potential plus the action from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscape.action.outcome import Outcome, in_batches
+from torchscape.action.refine import Trials, refine
+from torchscape.action.results import UNCONVERGED, Path, Solver
+from torchscape.action.routes.guesses import attraction_time, off_cycle
+from torchscape.action.routes.levers import lever_paths
+from torchscape.action.routes.spirals import first_trials
+from torchscape.action.system import System
+from torchscape.arguments import as_points
+from torchscape.dynamics.basins import basin_of
+from torchscape.errors import InputError
+from torchscape.kernels.select import field_for
+from torchscape.potential.trees import tree_weights
+
+if TYPE_CHECKING:
+    from torchscape.potential.result import Landscape
+
+_AT_REST = 1e-9
+# Near the bottom of a well phi tends to zero, so its error is held to this share of the lowest barrier instead.
+_FLOOR = 1e-2
+
+
+@dataclass(frozen=True)
+class PotentialField:
+    """phi at M points. Where a path did not converge, `value` is the best that was reached, or NaN."""
+
+    value: Tensor  # (M,)
+    error: Tensor  # (M,)
+    converged: Tensor  # (M,)
+    gradient: Tensor  # (M, N)
+    state: Tensor  # (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
+
+
+def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> PotentialField:
+    gradients = []
+
+    def keep_gradients(points: Tensor, outcome: Outcome) -> None:
+        unknown = points.new_full(points.shape[1:], torch.nan)
+        gradients.append(torch.stack([path.momentum[-1] if path else unknown for path in outcome.paths] or [unknown]))
+        outcome.paths = []  # far larger than the values, and not returned
+
+    found = _solve(land, x, options, keep_gradients)
+    # A value also rests on its attractor's potential, and so on the barriers in that attractor's tree.
+    used = np.abs(tree_weights([state.id for state in land.states], land.barriers)) > 0
+    errors = np.nan_to_num([barrier.error for barrier in land.barriers], nan=math.inf, posinf=math.inf)
+    doubtful = np.array([barrier.status == UNCONVERGED for barrier in land.barriers], dtype=bool)
+    inherited = found.error.new_tensor(np.where(used, errors, 0).sum(1))[found.origin]
+    sound = found.converged.new_tensor(~(used & doubtful).any(1))[found.origin]
+    gradient = torch.cat(gradients)[: len(found.value)]
+    return PotentialField(found.value, found.error + inherited, found.converged & sound, gradient, found.origin)
+
+
+def paths_to(land: Landscape, x: Tensor, options: dict[str, Any]) -> list[Path]:
+    """The paths that give phi at those of the points where one converges."""
+    found = _solve(land, x, options, lambda points, outcome: None)
+    return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
+
+
+def _solve(land: Landscape, x: Any, options: dict[str, Any], each_batch: Callable[[Tensor, Outcome], None]) -> Outcome:
+    if land.model is None or land.skeleton is None:
+        raise InputError(
+            "The potential away from the states needs the model's equations. A barrier table has none; for a model "
+            "written in Python, use torchscape.open(folder, model=...)."
+        )
+    if not land.states:
+        raise InputError(f"{land.name} has no attractor, so it has no potential.")
+    solver, skeleton = Solver.of(options, asdict(land.solver)), land.skeleton
+    points = as_points(x, land.model.size, land.device, "x")
+    system = System.of(field_for(land.model, land.device))
+
+    def solve(rows: Tensor) -> Outcome:
+        outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)
+        each_batch(points, outcome)
+        return outcome
+
+    return in_batches(len(points), land.model.size * solver.starts * (4 if skeleton.cycles else 1), land.device, solve)
+
+
+def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
+    """Solve from each point's own attractor, and then from every other whose way out could still be cheaper."""
+    field, outcome = system.field, Outcome.blank(len(x), x.device)
+    cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
+    known = {number: state for number, state in enumerate(land.states) if state.potential is not None}
+    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
+    floor = _FLOOR * min((barrier.action for barrier in solved), default=0.0)
+
+    def trials(number: int, chosen: Tensor) -> list[Trials]:
+        state, goal = known[number], chosen.nonzero()[:, 0]
+        assert state.x is not None and state.potential is not None
+        labels: dict[str, Any] = {"origin": number, "offset": state.potential}
+        if not len(goal):
+            return []
+        if cycle := cycles.get(state.id):
+            first = off_cycle(field, cycle, x[goal], solver.starts)
+            return [Trials.of(system, first, goal, start_time=attraction_time(cycle), **labels)]
+        return first_trials(system, state.x.expand(len(goal), -1), x[goal], goal, solver, land.seed, **labels)
+
+    potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
+    points = basin.new_tensor([number for number, state in known.items() if state.id not in cycles])
+
+    def improve(goals: dict[int, Tensor]) -> None:
+        before = outcome.to_beat.clone()
+        refine(system, [part for item in goals.items() for part in trials(*item)], outcome, solver, floor=floor)
+        new = ((outcome.to_beat < before) & torch.isin(outcome.origin, points)).nonzero()[:, 0]
+        refine(system, lever_paths(system, outcome, new.tolist(), solver, potentials), outcome, solver, floor=floor)
+
+    # A point that flows to a state of unknown potential has an unknown potential too.
+    wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
+    for number, state in known.items():
+        if state.kind == "point" and state.x is not None:
+            resting = ((x - state.x) / field.scale).abs().amax(1) < _AT_REST
+            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
+            wanted &= ~resting
+    improve({number: wanted & (basin == number) for number in known})
+
+    # A path from another attractor crosses the edge of both basins, and phi on an edge is nowhere below its rim.
+    rims = potentials + x.new_tensor([_lowest_exit(land, state.id) for state in land.states])
+    above = {number: outcome.to_beat > torch.maximum(rims[number], rims[basin]) for number in known}
+    improve({number: wanted & (basin != number) & ((basin < 0) | above[number]) for number in known})
+    return outcome
+
+
+def _lowest_exit(land: Landscape, state: str) -> float:
+    """A lower bound of the action out of a state's basin."""
+    exits = [barrier.action - barrier.error for barrier in land.barriers if barrier.source == state]
+    return min(exits) if land.complete and exits else -math.inf

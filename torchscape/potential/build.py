@@ -1,0 +1,149 @@
+"""From a model, or a table of barriers, to its landscape."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchscape.action.barriers import solve_barriers
+from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
+from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.survey import survey
+from torchscape.errors import InputError
+from torchscape.kernels.select import field_for
+from torchscape.model.checks import check_model
+from torchscape.model.model import Model
+from torchscape.model.table import BarrierTable
+from torchscape.potential.rates.prefactors import with_prefactors
+from torchscape.potential.remarks import notes, problems
+from torchscape.potential.result import Landscape, State
+from torchscape.potential.trees import cycle_residual, groups, tree_weights
+
+_ROUNDING, _LEVEL = 1e-14, 1e-5
+_FALLBACK_EPS = (0.01, 0.1, 1.0)
+# With no eps given, the lowest barrier is about this many times each of those chosen.
+_DEFAULT_RARITIES = (10, 5, 2)
+
+
+def landscape(
+    model: Model | BarrierTable,
+    *,
+    eps: Any = None,
+    device: Device = None,
+    seed: int | None = None,
+    search_starts: int | None = None,
+    near: Landscape | None = None,
+    progress: Progress = quiet,
+    **options: Any,
+) -> Landscape:
+    """Find the attractors and saddles, solve the barriers, and join them into potentials.
+
+    Args:
+        eps: The noise strengths that are tabulated and saved. Barriers do not depend on them.
+        search_starts: How many starts the search for fixed points uses.
+        near: A landscape at nearby parameter values, whose states the search starts from.
+        progress: Called with a line of text at each stage.
+        options: Fields of `Solver`, such as `tolerance` and `optimizer`.
+
+    What is left out comes from the model file's `[run]` table. Check `complete` and `problems` on the result.
+    """
+    if not isinstance(model, Model | BarrierTable):
+        raise InputError(f"landscape needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
+    given = {"eps": eps, "device": device, "seed": seed, "search_starts": search_starts}
+    chosen = model.defaults | {name: value for name, value in given.items() if value is not None}
+    levels = as_eps(chosen["eps"]) if "eps" in chosen else None
+    solver, seed, place = (
+        Solver.of(options, model.defaults),
+        as_seed(chosen.get("seed", 0)),
+        as_device(chosen.get("device")),
+    )
+    equations = model if isinstance(model, Model) else None
+    skeleton = None
+    if isinstance(model, Model):
+        check_model(model)
+        field = field_for(model, place)
+        before = near.skeleton if near else None
+        skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
+        barriers = solve_barriers(field, skeleton, solver, seed, progress)
+        progress("Computing widths and prefactors")
+        widths, barriers = with_prefactors(field, skeleton.points, barriers)
+        attractors = _attractors(skeleton)
+        labels, clashes = _labels(model, attractors)
+    else:
+        barriers = [Barrier(source, None, target, float(rise), 0.0, CONVERGED) for source, target, rise in model.rows]
+        attractors = {name: ("table", None) for row in model.rows for name in row[:2]}
+        widths, labels, clashes = {}, {}, []
+
+    ids = list(attractors)
+    weights, actions = tree_weights(ids, barriers), np.nan_to_num([barrier.action for barrier in barriers])
+    potentials = weights @ actions
+    # States that are level within the errors, as by symmetry, are given as level.
+    errors = [0 if barrier.status == UNCONVERGED else barrier.error for barrier in barriers]
+    potentials[potentials < np.abs(weights) @ (_ROUNDING * actions + np.minimum(errors, _LEVEL * actions))] = 0
+    states = [
+        State(id, labels.get(id, id), *attractors[id], None if group else potential, group, widths.get(id))
+        for id, potential, group in zip(ids, potentials.tolist(), groups(ids, barriers), strict=True)
+    ]
+    land = Landscape(
+        name=model.name,
+        description=equations.description if equations else "",
+        model=equations,
+        source=model.source,
+        variables=list(equations.variables) if equations else [],
+        species=list(equations.species) if equations else [],
+        bounds=equations.bounds if equations else None,
+        noise=equations.noise if equations else "unknown",
+        eps=levels or _default_eps(barriers),
+        skeleton=skeleton,
+        barriers=barriers,
+        states=states,
+        cycle_residual=cycle_residual(ids, barriers),
+        solver=solver,
+        seed=seed,
+        device=place,
+    )
+    land.problems = [*(skeleton.problems if skeleton else ()), *problems(land)]
+    land.notes = [*model.notices, *clashes, *notes(land), *(skeleton.notes if skeleton else ())]
+    return land
+
+
+def _attractors(skeleton: Skeleton) -> dict[str, tuple[str, torch.Tensor | None]]:
+    points = skeleton.points
+    return {
+        **{points.ids[row]: ("point", points.x[row]) for row in points.stable},
+        **{cycle.id: ("cycle", cycle.x.mean(0)) for cycle in skeleton.cycles},
+    }
+
+
+def _labels(model: Model, attractors: dict[str, tuple[str, Any]]) -> tuple[dict[str, str], list[str]]:
+    """Give each label to the nearest attractor. Of two labels for one attractor the nearer wins, with a note."""
+    if not model.states or not attractors:
+        return {}, []
+    species = model.expand(torch.stack([x for _, x in attractors.values()])).detach().cpu().numpy()
+    ranges = dict(zip(model.variables, model.scale.tolist(), strict=True))
+    nearest = []
+    for label, place in model.states.items():
+        if unknown := place.keys() - set(model.species):
+            raise InputError(f"The state {label!r} names {min(unknown)!r}, which is not one of the variables.")
+        distance = np.zeros(len(species))
+        for name, value in place.items():
+            column = species[:, model.species.index(name)]
+            distance += ((column - value) / (ranges.get(name) or np.abs(column).max() or 1)) ** 2
+        nearest.append((distance.min(), label, list(attractors)[distance.argmin()]))
+    labels: dict[str, str] = {}
+    clashes = [
+        f"The label {label!r} is unused: its nearest attractor, {id}, is nearer to {labels[id]!r}."
+        for _, label, id in sorted(nearest)
+        if labels.setdefault(id, label) != label
+    ]
+    return labels, clashes
+
+
+def _default_eps(barriers: list[Barrier]) -> tuple[float, ...]:
+    """Round numbers on the scale of the lowest barrier."""
+    lowest = min((barrier.action for barrier in barriers if barrier.action > 0), default=math.inf)
+    if not math.isfinite(lowest):
+        return _FALLBACK_EPS
+    return tuple(float(f"{lowest / rarity:.0e}") for rarity in _DEFAULT_RARITIES)

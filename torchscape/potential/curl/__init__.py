@@ -1,0 +1,1 @@
+"""The recovery of Q, which A-type walkers need."""

@@ -1,0 +1,1 @@
+"""Small-noise formulas for occupancies and rates."""

@@ -1,0 +1,75 @@
+"""Probabilities and rates at any noise strength, from the stored potentials and prefactors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchscape.action.results import RELAYED
+from torchscape.arguments import as_eps
+from torchscape.errors import InputError
+
+if TYPE_CHECKING:
+    from torchscape.potential.result import Landscape
+
+# Below this barrier / eps, escapes are not rare and the formulas for rates and occupancies are rough.
+LEAST_RARITY = 3.0
+# The Ito correction c shifts the barrier by eps c, and the next order shifts ln(rate) by about eps c^2 / barrier.
+_MOST_NEXT_ORDER = 0.5
+
+
+@dataclass(frozen=True)
+class ChannelRates:
+    """The rate over each barrier, in the order of `Landscape.barriers`."""
+
+    log_rate: Tensor  # (E, B); just the exponent -barrier / eps where the prefactor is not known
+    prefactor_known: Tensor  # (B,)
+    in_range: Tensor  # (E, B) whether barrier / eps is at least LEAST_RARITY
+    first_order: Tensor  # (E, B) whether the Ito correction is small enough to be the only one; true for A-type
+
+
+def _numbers(land: Landscape, values: Iterable[float | None]) -> Tensor:
+    return torch.tensor([math.nan if v is None else v for v in values], dtype=torch.float64, device=land.device)
+
+
+def _levels(land: Landscape, eps: Any) -> Tensor:
+    return _numbers(land, land.eps if eps is None else as_eps(eps))[:, None]
+
+
+def log_ratio(land: Landscape, eps: Any) -> Tensor:
+    return -_numbers(land, (state.potential for state in land.states)) / _levels(land, eps)
+
+
+def occupancy(land: Landscape, eps: Any) -> Tensor:
+    """Laplace's approximation. If any state has no width, all are weighted by their exponents alone."""
+    widths = [state.log_width for state in land.states]
+    return (log_ratio(land, eps) + (0 if None in widths else _numbers(land, widths))).softmax(1)
+
+
+def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-type") -> ChannelRates:
+    if interpretation not in ("a-type", "ito"):
+        raise InputError(f"There is no rate formula for the interpretation {interpretation!r}. Use a-type or ito.")
+    factors = _numbers(
+        land, (b.log_ito_prefactor if interpretation == "ito" else b.log_prefactor for b in land.barriers)
+    )
+    rarity = _numbers(land, (barrier.action for barrier in land.barriers)) / _levels(land, eps)
+    correction = (factors - _numbers(land, (barrier.log_prefactor for barrier in land.barriers))).nan_to_num(0)
+    first_order = correction**2 <= _MOST_NEXT_ORDER * rarity
+    return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite(), rarity >= LEAST_RARITY, first_order)
+
+
+def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:
+    """Sums over the saddles between each pair. A relayed barrier is a chain of other transitions, and adds nothing."""
+    channels = channel_rates(land, eps, interpretation)
+    each = torch.where(channels.prefactor_known, channels.log_rate.exp(), torch.nan)
+    number = {state.id: position for position, state in enumerate(land.states)}
+    matrix = each.new_zeros((len(each), len(number), len(number)))
+    for barrier, rate in zip(land.barriers, each.T, strict=True):
+        if barrier.target and barrier.target != barrier.source and barrier.status != RELAYED:
+            matrix[:, number[barrier.source], number[barrier.target]] += rate
+    return matrix

@@ -1,0 +1,106 @@
+"""The landscape: states, barriers, and what follows from them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchscape import hooks
+from torchscape.action.results import Barrier, Solver
+from torchscape.dynamics.skeleton import Skeleton
+from torchscape.model.model import Model, Source
+from torchscape.potential.anywhere import PotentialField, potential_field
+from torchscape.potential.rates.formulas import log_ratio, occupancy, rate_matrix
+from torchscape.potential.sensitivity import Sensitivities, sensitivities
+
+
+@dataclass(frozen=True)
+class State:
+    """An attractor, or a name in a barrier table."""
+
+    id: str
+    label: str  # the user's label, or else the id
+    kind: str  # "point", "cycle" or "table"
+    x: Tensor | None  # (N,); the mean over time for a cycle
+    potential: float | None  # above the lowest state; None outside group 0
+    group: int  # states of one group can all reach one another; the largest is 0
+    log_width: float | None  # ln det(H)^(-1/2), where the Hessian H of phi exists
+
+
+@dataclass
+class Landscape(hooks.ShownAsTable):
+    """Everything here except `potential` works from stored numbers, without the model."""
+
+    name: str
+    description: str
+    model: Model | None  # None for a barrier table, and for a Python model opened from a folder
+    source: Source | None
+    variables: list[str]  # the N coordinates of every x
+    species: list[str]  # what `expand` gives
+    bounds: Tensor | None  # (N, 2)
+    noise: str  # "additive", "declared", "reactions" or "unknown"
+    eps: tuple[float, ...]
+    skeleton: Skeleton | None
+    barriers: list[Barrier]
+    states: list[State]
+    cycle_residual: float
+    solver: Solver
+    seed: int
+    device: torch.device
+    problems: list[str] = field(default_factory=list)  # each makes the command line exit 3
+    notes: list[str] = field(default_factory=list)
+    folder: Path | None = None  # where it was last saved or opened from
+
+    @property
+    def complete(self) -> bool:
+        """Whether every barrier converged and every attractor found is connected."""
+        return not self.problems
+
+    def save(self, folder: str | Path) -> Path:
+        """Write a self-contained result folder that `torchscape.open` reads back."""
+        return hooks.save_folder(self, folder)
+
+    def ratio(self, eps: Any = None) -> Tensor:
+        """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own."""
+        return log_ratio(self, eps).exp()
+
+    def occupancy(self, eps: Any = None) -> Tensor:
+        """(E, A) basin masses. NaN if the states are not all connected."""
+        return occupancy(self, eps)
+
+    def rates(self, eps: Any = None, interpretation: str = "a-type") -> Tensor:
+        """(E, A, A) rates from state i to state j, "a-type" or "ito". NaN where a prefactor is not defined."""
+        return rate_matrix(self, eps, interpretation)
+
+    def potential(self, x: Any, **options: Any) -> Tensor:
+        """phi at points (M, N). It is NaN, with a warning, where no path converged. Options are `Solver` fields."""
+        found = self.potential_field(x, **options)
+        if missing := int((~found.converged).sum()):
+            warnings.warn(
+                f"The potential is NaN at {missing} of {len(found.value)} points, where no path converged. "
+                "potential_field(x) gives the best values reached, with their errors.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return torch.where(found.converged, found.value, torch.nan)
+
+    def potential_field(self, x: Any, **options: Any) -> PotentialField:
+        """phi at points (M, N), with its error and gradient and the attractor that each value comes from."""
+        return potential_field(self, x, options)
+
+    def sensitivities(self) -> Sensitivities:
+        """The derivative of every barrier and potential by every parameter."""
+        return sensitivities(self)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.states)} states, {len(self.barriers)} barriers"
+        return f"Landscape({self.name!r}, {counts}{'' if self.complete else ', incomplete'})"
+
+    def expand(self, x: Tensor) -> Tensor:
+        """The value of each of `species` at points (..., N)."""
+        return self.model.expand(x) if self.model else x

@@ -1,0 +1,119 @@
+"""Three-column tables as editors and spreadsheets save them: edge lists and barrier tables."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torchscape.errors import InputError, suggestion
+from torchscape.text import listed, shown
+
+BARRIERS, EDGES = "barrier", "type"
+# Each column with the headings that it goes by. The third column tells the two kinds of table apart.
+_HEADINGS = {
+    "from": ("from", "source", "regulator"),
+    "to": ("to", "target"),
+    BARRIERS: ("barrier", "barriers", "action"),
+    EDGES: ("type", "sign", "interaction", "effect"),
+}
+_COLUMN = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_TITLE_LINES = 200
+
+
+class Row(NamedTuple):
+    line: int
+    source: str
+    target: str
+    value: str
+
+
+@dataclass(frozen=True)
+class Table:
+    kind: str  # BARRIERS or EDGES
+    delimiter: str
+    rows: list[Row]
+    notices: list[str]
+
+
+def read_table(text: str, *, bare_edges: bool = False) -> Table | None:
+    """The rows under the header, or None where there is no header. `bare_edges` lets an edge list go without one."""
+    lines = text.split("\n")
+    near_miss = None
+    for number, line in itertools.islice(_filled(lines), _TITLE_LINES):
+        for delimiter in _DELIMITERS:
+            header = _cells(line[:2000].lstrip("#"), delimiter)
+            columns = [_COLUMN.get(_heading(cell)) for cell in header]
+            kind = BARRIERS if BARRIERS in columns else EDGES
+            wanted = ("from", "to", kind)
+            if all(column in columns for column in wanted):
+                if any(columns.count(column) > 1 for column in wanted):
+                    raise InputError(f"line {number}: Two columns of {shown(line)} mean the same. Remove one.")
+                places = [columns.index(column) for column in wanted]
+                others = [shown(cell) for place, cell in enumerate(header) if cell and place not in places]
+                notices = [f"These columns are not used: {listed(others)}."] if others else []
+                return Table(kind, delimiter, list(_rows(lines, number, delimiter, header, places)), notices)
+            if near_miss is None and sum(column in columns for column in wanted) == 2 and "=" not in line:
+                near_miss = _misspelt(number, header, columns) if not line.startswith("#") else None
+    if near_miss:
+        raise near_miss
+    if not bare_edges:
+        return None
+    first = next((line for _, line in _filled(lines) if not line.startswith("#")), "")
+    delimiter = next((mark for mark in _DELIMITERS if mark in first), " ")
+    return Table(EDGES, delimiter, list(_rows(lines, 0, delimiter, ["Source", "Target", "Type"], [0, 1, 2])), [])
+
+
+def _filled(lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]:
+    return ((number, line) for number, line in enumerate(lines, first) if line.strip(' \t,;|"'))
+
+
+def _heading(cell: str) -> str:
+    return re.split(r"[(\[]", cell)[0].strip(" :*").casefold()  # a unit may follow in brackets
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def _misspelt(number: int, header: list[str], columns: list[str | None]) -> InputError:
+    strange = [cell for cell, column in zip(header, columns, strict=True) if cell and column is None]
+    hints = [f"Unknown column {shown(cell)}.{hint} " for cell in strange if (hint := suggestion(cell, _COLUMN))]
+    return InputError(
+        f"line {number}: {''.join(hints[:1]) or 'The header lacks a column. '}"
+        "A barrier table has the columns from, to and barrier; an edge list has Source, Target and Type."
+    )
+
+
+def _rows(lines: list[str], skipped: int, delimiter: str, header: list[str], places: list[int]) -> Iterator[Row]:
+    width = sum(map(bool, header))
+    for number, line in _filled(lines[skipped:], skipped + 1):
+        cells = _cells(line, delimiter)
+        filled = sum(map(bool, cells))
+        if line.lstrip().startswith("#") or cells == header:
+            continue
+        if delimiter == "\t" and width == 3 and (len(cells) != len(header) or filled != 3):
+            # Columns lined up by hand, with runs of tabs or with spaces.
+            loose = list(filter(None, cells)) if filled == 3 else _cells(line, " ")
+            if len(loose) == 3:
+                words = iter(loose)
+                cells = [next(words) if heading else "" for heading in header]
+        spare = [cell for cell, heading in itertools.zip_longest(cells, header) if cell and not heading]
+        if spare and not spare[0].startswith("#"):
+            remedy = {
+                ",": "Write decimals with a point, or separate the columns with semicolons.",
+                " ": "Put names that hold spaces in quotes, or separate the columns with tabs.",
+            }.get(delimiter, "Remove the cell, or give its column a heading.")
+            raise InputError(f"line {number}: {shown(line)} has more cells than the header. {remedy}")
+        for place in places:
+            if place >= len(cells) or not cells[place]:
+                raise InputError(f"line {number}: {shown(line)} has nothing under {header[place]!r}. Fill it in.")
+        yield Row(number, *(cells[place] for place in places))

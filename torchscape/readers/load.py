@@ -1,0 +1,162 @@
+"""From a path, or the name of an example, to a model."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchscape.errors import InputError, suggestion
+from torchscape.expressions import limits
+from torchscape.files import bundled
+from torchscape.model.checks import check_model
+from torchscape.model.model import Model, Source
+from torchscape.model.request import NOISES, Request, as_choice, as_range, unknown
+from torchscape.model.table import BarrierTable
+from torchscape.readers.barrier_table import read_barriers
+from torchscape.readers.delimited import BARRIERS, read_table
+from torchscape.readers.edge_list import read_edges
+from torchscape.readers.python import names_a_function, read_python
+from torchscape.readers.toml.read import SECTIONS, read_toml
+from torchscape.text import WINDOWS, at, decode, encoding_of
+
+_EDGE_SUFFIXES = (".topo", ".tpo")
+_SUFFIXES = (".toml", ".csv", ".xml", *_EDGE_SUFFIXES)
+_TOML_SECTION = re.compile(rf"^[ \t]*\[[ \t]*({'|'.join(SECTIONS)})[ \t]*\]", re.MULTILINE | re.IGNORECASE)
+
+
+def examples() -> dict[str, Path]:
+    """The models that ship with the package, by name."""
+    files = sorted(bundled("configs").iterdir())
+    return {path.stem: path for path in files if path.suffix in _SUFFIXES and not path.name.startswith("cluster")}
+
+
+def load(
+    source: str | Path,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    noise: str | None = None,
+    ignore_events: bool = False,
+    bounds: Mapping[str, Any] | None = None,
+) -> Model | BarrierTable:
+    """Read a TOML model, SBML, an edge list, a barrier table or `file.py:name`.
+
+    Args:
+        source: A path, or the name of a shipped example.
+        parameters: Values that replace the file's. In a reaction network, a species' name sets its initial value.
+        noise: `reactions` (the default where there are reactions) or `additive`.
+        ignore_events: Drop the events of an SBML file, with a notice, instead of refusing it.
+        bounds: (low, high) by variable name, in place of the file's range or the automatic one.
+    """
+    for name, given in (("parameters", parameters), ("bounds", bounds)):
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"`{name}` must be a dictionary keyed by name, not {type(given).__name__}.")
+    noise = None if noise is None else as_choice(noise, NOISES, "noise")
+    request = Request(parameters or {}, noise, ignore_events, bounds or {})
+    path, attribute = _locate(str(source))
+    origin = Source(path.name, _content(path))
+    text = "" if attribute else decode(origin.content, str(path))
+    notices = []
+    if not attribute and encoding_of(origin.content) == WINDOWS:
+        notices.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+    with at(str(path)):
+        if attribute:
+            model = read_python(path, origin.content, attribute, request.parameters)
+            if request.noise not in (None, model.noise):
+                raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
+        else:
+            found = _read(text, path, request)
+            if isinstance(found, BarrierTable):
+                if parameters or bounds or noise:
+                    raise InputError("A barrier table has no parameters, ranges or noise to set. Drop those options.")
+                return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
+            model = found
+        if (request.noise or model.defaults.get("noise")) == "reactions" != model.noise:
+            raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
+        model.source, model.notices = origin, [*notices, *model.notices]
+        _set_bounds(model, bounds or {})
+        check_model(model, estimated_box=_is_xml(text))
+    return model
+
+
+def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:
+    """Where `file.py:name` names a function that makes models: a function from its keywords to the checked model."""
+    path, attribute = _locate(source)
+    with at(str(path)):
+        if not (attribute and names_a_function(path, _content(path), attribute)):
+            return None
+    return partial(_build, f"{path.resolve()}:{attribute}")
+
+
+def _build(source: str, /, **parameters: float) -> Model | BarrierTable:
+    return load(source, parameters)
+
+
+def _locate(source: str) -> tuple[Path, str]:
+    """The file, and for Python the name in it."""
+    python = re.fullmatch(r"(.*\.py)(?::(\w*))?", source, re.DOTALL | re.IGNORECASE)
+    if python and not python[2]:
+        raise InputError(f"A Python file runs as code, so name the model in it: {python[1]}:model.")
+    path = Path(python[1] if python else source)
+    try:
+        path = path.expanduser()
+        if path.exists() and not path.is_dir():
+            return path, python[2] if python else ""
+        shipped = examples()
+        for name, example in shipped.items():
+            if source in (name, example.name):
+                return example, ""
+        if path.is_dir():
+            raise InputError(f"{source or '.'} is a folder. Give a model file, or the name of an example.")
+        nearby = [entry.name for entry in path.parent.glob("*.*")]
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{source} cannot be read: {error}.") from None
+    hint = suggestion(path.name, [*shipped, *nearby])
+    raise InputError(f"There is no file or example named {source!r}.{hint} `torchscape examples` lists the examples.")
+
+
+def _content(path: Path) -> bytes:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(content) > limits.FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MB for a model file.")
+    return content
+
+
+def _is_xml(text: str) -> bool:
+    return text.lstrip().startswith("<")
+
+
+def _read(text: str, path: Path, request: Request) -> Model | BarrierTable:
+    suffix = path.suffix.lower()
+    if not text.strip():
+        raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
+    if _is_xml(text):
+        from torchscape.readers.sbml.read import read_sbml  # libsbml is slow to import
+
+        return read_sbml(text, path.name, request)
+    if suffix == ".toml" or _TOML_SECTION.search(text):
+        return read_toml(text, path.name, request)
+    table = read_table(text, bare_edges=suffix in _EDGE_SUFFIXES)
+    if table is None:
+        raise InputError(
+            "The format is not known. A TOML model has a [variables] section, SBML starts with '<', an edge list has "
+            "the header Source Target Type, and a barrier table has the header from,to,barrier."
+        )
+    if table.kind == BARRIERS:
+        return read_barriers(table, path.name)
+    return read_edges(table, path.name, request)
+
+
+def _set_bounds(model: Model, bounds: Mapping[str, Any]) -> None:
+    model.bounds = model.bounds.clone()
+    for name, pair in bounds.items():
+        with at(f"the range of {name}"):
+            if name not in model.variables:
+                error = unknown("variable", str(name), model.variables)
+                raise InputError(f"This species follows from the others. {error}") if name in model.species else error
+            model.bounds[model.variables.index(name)] = model.bounds.new_tensor(as_range(pair))

@@ -1,0 +1,107 @@
+"""An SBML file as a reaction network."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from torchscape.errors import InputError
+from torchscape.expressions import limits
+from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, ordered, substitute
+from torchscape.expressions.numbers import dependents, inputs_of
+from torchscape.model.model import Model
+from torchscape.model.reactions.build import network_model
+from torchscape.model.reactions.network import Direction, Network, Reaction
+from torchscape.model.request import Request
+from torchscape.readers.sbml.contents import Contents, Symbol
+from torchscape.readers.sbml.document import check_features, parse_document
+from torchscape.readers.sbml.mathml import TIME
+from torchscape.readers.sbml.meanings import Meanings, at_start, concentration, dilution, explicit_time, size
+from torchscape.readers.sbml.values import Values, chosen_values
+from torchscape.text import listed
+
+
+def read_sbml(text: str, filename: str, request: Request) -> Model:
+    document = parse_document(text)
+    source = document.getModel()
+    limits.check_variables(source.getNumSpecies())
+    notices = check_features(source, request.ignore_events)
+    contents = Contents(source)
+    chosen = chosen_values(contents, request.parameters)
+    meanings = Meanings(contents, chosen)
+    limits.check_variables(len(meanings.variables))
+    network = _network(contents, meanings, Values(meanings, chosen))
+    network.notices[:0] = notices
+    model = network_model(network, request)
+    model.name = source.getName() or source.getId() or Path(filename).stem
+    labels = [f"{s.id} is {s.label}" for s in meanings.variables if s.label and s.label != s.id]
+    model.description = f"In the SBML file, {listed(labels, 60)}." if labels else ""
+    if len(request.bounds) < model.size:
+        ranges = zip(model.variables, model.bounds.tolist(), strict=True)
+        box = [f"{name} {low:g} to {high:g}" for name, (low, high) in ranges if name not in request.bounds]
+        model.notices.append(
+            f"The search box is estimated from trial runs: {listed(box, 6)}. Change it with --bounds NAME=LOW:HIGH."
+        )
+    names = meanings.parameter_names()
+    model.notices += _without_effect(model, [names[meanings.parameters[symbol]] for symbol in chosen])
+    return model
+
+
+def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:
+    states = meanings.variables
+    rules: dict[int, Expr] = {}
+    volumes: dict[int, Expr] = {}
+    diluted: dict[int, Expr] = {}
+    changes: dict[Symbol, dict[int, Expr]] = {reaction: {} for reaction in contents.reversible}
+    for symbol, i in states.items():
+        if TIME in ordered([symbol.rate_rule or ZERO, *symbol.changes.values()]):
+            raise explicit_time(f"The {'rule for' if symbol.rate_rule else 'stoichiometry of'} {symbol.id}")
+        if symbol.rate_rule:
+            rules[i] = symbol.rate_rule / size(symbol) if symbol.means_amount else symbol.rate_rule
+        else:
+            volumes[i] = size(symbol) / symbol.conversion
+        if symbol.changes or symbol.means_amount:
+            diluted[i] = dilution(symbol)
+        for reaction, count in symbol.changes.items():
+            changes[reaction][i] = count
+    changes = {reaction: change for reaction, change in changes.items() if change}
+    others = [symbol for symbol in contents.symbols if symbol.kind == "species" and symbol not in states]
+    derived = {symbol.id: concentration(symbol) for symbol in others}
+    initial = [at_start(concentration(symbol)) for symbol in states]
+
+    formulas = [*initial, *rules.values(), *volumes.values(), *diluted.values(), *derived.values()]
+    formulas += [entry for reaction, change in changes.items() for entry in (reaction.value, *change.values())]
+    formulas += [symbol.value for symbol in others]
+    final = dict(zip(formulas, substitute(meanings.resolve(formulas), values.in_concentrations), strict=True))
+    if not states:
+        raise InputError("The model has no dynamic variable: no reaction or rate rule changes anything.")
+
+    def resolved(entries: dict[int, Expr]) -> dict[int, Expr]:
+        return {i: final[entry] for i, entry in entries.items() if final[entry] is not ZERO}
+
+    network = Network(
+        names=[symbol.id for symbol in states],
+        parameters=dict(zip(meanings.parameter_names(), values.numbers, strict=True)),
+        initial=[final[entry] for entry in initial],
+        reactions=[
+            Reaction(
+                r.id, resolved(change), final[r.value], Direction.BOTH if contents.reversible[r] else Direction.UNSURE
+            )
+            for r, change in changes.items()
+        ],
+        volumes=resolved(volumes),
+        rules=resolved(rules),
+        dilution=resolved(diluted),
+        pools={final[symbol.value] for symbol in others},
+        unset=values.unset,
+        notices=values.notices,
+    )
+    moving = dependents([final[entry] for entry in derived.values()])
+    return replace(network, derived={name: final[entry] for name, entry in derived.items() if final[entry] in moving})
+
+
+def _without_effect(model: Model, names: list[str]) -> list[str]:
+    assert model.equations
+    roots = [*model.equations.drift, *model.equations.diffusion.values(), *(model.equations.species or {}).values()]
+    read = inputs_of(roots, PARAMETERS)
+    idle = [name for j, name in enumerate(model.parameters) if name in names and j not in read]
+    notice = f"Setting {listed(idle)} does not change the landscape: no rate and no conserved total depends on it."
+    return [notice] if idle else []

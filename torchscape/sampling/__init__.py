@@ -1,0 +1,1 @@
+"""Stochastic simulation and its running statistics."""

@@ -1,0 +1,182 @@
+"""One step of a walker: as a graph for the generated kernels, or in torch for a model written in Python."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU
+from torchscape.expressions.calculus import divergence
+from torchscape.expressions.graph import (
+    ONE,
+    PARAMETERS,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    ordered,
+    parameter,
+    slot,
+    substitute,
+    total,
+    variable,
+)
+from torchscape.kernels.select import field_for
+from torchscape.kernels.walk import NOISE, TorchStep
+from torchscape.model.equations import Equations
+from torchscape.model.model import Model
+from torchscape.sampling.factor import cholesky, cholesky_graph, stratonovich_graph
+
+A_TYPE, ITO, STRATONOVICH = INTERPRETATIONS = ("a-type", "ito", "stratonovich")
+EULER, HEUN = SCHEMES = ("euler", "heun")
+_DIFFERENCE = 1e-6  # of a variable's range
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Kernels take the model's parameters, then eps and dt.
+
+    The drift is always the model's own f. An interpretation adds eps times its `shift` to it.
+    """
+
+    model: Model
+    interpretation: str
+    scheme: str
+    nonnegative: bool
+    curl_divergence: Equations | None = None  # div Q as a drift, where Q was recovered and is not constant
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Motion, (self.model, self.interpretation, self.scheme, self.nonnegative, self.curl_divergence)
+
+    @property
+    def draws(self) -> int:
+        return self.model.size + self.model.size % 2
+
+    @property
+    def order(self) -> int:
+        """The power of dt in the bias of averages."""
+        return 2 if self.scheme == HEUN and self.model.constant_noise else 1
+
+    def parameters(self, eps: float, dt: float) -> list[float]:
+        return [*self.model.parameters.values(), eps, dt]
+
+    @functools.cached_property
+    def step(self) -> tuple[Expr, ...] | TorchStep:
+        return _graph_step(self) if self.model.equations else functools.partial(_torch_step, self)
+
+    @functools.cached_property
+    def double_step(self) -> tuple[Expr, ...] | TorchStep:
+        """A step that uses the normals of two, so that it follows the same Brownian path as two of half its length."""
+        step, draws = self.step, self.draws
+        if not isinstance(step, tuple):
+            return lambda parameters, x, z: step(parameters, x, (z[:, :draws] + z[:, draws:]) * 0.5**0.5)
+        pairs = {slot(NOISE, i): (slot(NOISE, i) + slot(NOISE, draws + i)) * 0.5**0.5 for i in range(draws)}
+        return tuple(substitute(step, pairs))
+
+    def shift(self, x: Tensor) -> Tensor:
+        """What the interpretation adds to the Ito drift for each unit of eps, at points (M, N)."""
+        model, result = self.model, torch.zeros_like(x)
+        if self.interpretation == ITO:
+            return result
+        if self.interpretation == STRATONOVICH and not model.constant_noise:
+            factor = cholesky(model.diffusion(x))
+            slopes = _slopes(lambda y: cholesky(model.diffusion(y)), x, model)
+            result += sum((slope @ factor[:, j, :, None])[..., 0] for j, slope in enumerate(slopes))
+        if self.interpretation == A_TYPE:
+            parts = [model.diffusion] * (not model.constant_noise) + [model.curl] * model.has_curl
+            result += sum(slope[..., j] for part in parts for j, slope in enumerate(_slopes(part, x, model)))
+            if self.curl_divergence:
+                result += field_for(self._curl_model, x.device).drift(x)
+        return result
+
+    @functools.cached_property
+    def _curl_model(self) -> Model:
+        assert self.curl_divergence
+        return Model(self.curl_divergence, self.model.bounds)
+
+    @functools.cached_property
+    def _constant_factor(self) -> Tensor:
+        return cholesky(self.model.diffusion(self.model.bounds.mean(1).to(CPU)).detach())
+
+
+def _slopes(matrix: Callable[[Tensor], Tensor], x: Tensor, model: Model) -> list[Tensor]:
+    """A matrix's derivative by each variable. Differences take N passes, where autograd would take N^2."""
+    widths = _DIFFERENCE * model.scale.to(x.device)
+    steps = zip(torch.diag(widths), widths, strict=True)
+    return [(matrix(x + step) - matrix(x - step)) / (2 * width) for step, width in steps]
+
+
+def _torch_step(motion: Motion, parameters: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    model, z = motion.model, z[:, : motion.model.size]
+    eps, dt = parameters[len(model.parameters) :][:2].tolist()
+    plain = motion.interpretation == ITO or model.constant_noise and not (model.has_curl or motion.curl_divergence)
+
+    def drift(y: Tensor) -> Tensor:
+        return model.drift(y) if plain else torch.add(model.drift(y), motion.shift(y), alpha=eps)
+
+    if model.diagonal_noise:
+        kick = model.diffusion_diagonal(x[:1] if model.constant_noise else x).clamp_min(0).sqrt() * z
+    elif model.constant_noise:
+        kick = z @ motion._constant_factor.to(x.device).T
+    else:
+        kick = (cholesky(model.diffusion(x)) @ z[..., None])[..., 0]
+    kicked, rate = torch.add(x, kick, alpha=math.sqrt(2 * eps * dt)), drift(x)
+    moved = torch.add(kicked, rate, alpha=dt)
+    if motion.scheme == HEUN:
+        moved = torch.add(kicked, rate + drift(moved.abs() if motion.nonnegative else moved), alpha=dt / 2)
+    return moved.abs_() if motion.nonnegative else moved
+
+
+def _graph_step(motion: Motion) -> tuple[Expr, ...]:
+    model, equations = motion.model, motion.model.equations
+    assert equations
+    size = model.size
+    eps, dt = parameter(len(model.parameters)), parameter(len(model.parameters) + 1)
+    factor = cholesky_graph(equations.diffusion, size)
+    shift: Sequence[Expr] = [ZERO] * size
+    if motion.interpretation == STRATONOVICH:
+        shift = stratonovich_graph(equations.diffusion, factor)
+    elif motion.interpretation == A_TYPE and equations.curl is not None:
+        shift = equations.noise_drift()
+    elif motion.interpretation == A_TYPE:
+        from_curl = motion.curl_divergence.drift if motion.curl_divergence else shift
+        shift = [a + b for a, b in zip(divergence(equations.diffusion, size), from_curl, strict=True)]
+    drift = [rate + eps * extra for rate, extra in zip(equations.drift, shift, strict=True)]
+    x, spread = [variable(i) for i in range(size)], apply("sqrt", 2 * eps * dt)
+    kicked = [x[i] + total(spread * entry * slot(NOISE, k) for k, entry in factor[i].items()) for i in range(size)]
+
+    def advanced(rates: Sequence[Expr], duration: Expr) -> list[Expr]:
+        moved = [start + duration * rate for start, rate in zip(kicked, rates, strict=True)]
+        return _kept_nonnegative(equations, x, moved) if motion.nonnegative else moved
+
+    moved = advanced(drift, dt)
+    if motion.scheme == HEUN:
+        ahead = substitute(drift, dict(zip(x, moved, strict=True)))
+        moved = advanced([a + b for a, b in zip(drift, ahead, strict=True)], dt / 2)
+    return _with_fixed_exponents(moved, list(model.parameters.values()))
+
+
+def _kept_nonnegative(equations: Equations, x: list[Expr], moved: list[Expr]) -> list[Expr]:
+    """Reflect at zero. A step that would make a species negative through a conservation law is not taken."""
+    moved = [apply("abs", value) for value in moved]
+    derived = [entry for entry in (equations.species or {}).values() if entry not in x]
+    after = substitute(derived, dict(zip(x, moved, strict=True)))
+    # A walker that starts outside may move, as long as it does not get farther out.
+    allowed = math.prod(
+        (1 - apply("lt", new, apply("min", old, 0)) for old, new in zip(derived, after, strict=True)), start=ONE
+    )
+    return [apply("where", allowed, new, old) for old, new in zip(x, moved, strict=True)]
+
+
+def _with_fixed_exponents(roots: list[Expr], values: list[float]) -> tuple[Expr, ...]:
+    """Put in the values of parameters that are exponents, so that whole powers become products."""
+    exponents = ordered(node.args[1] for node in ordered(roots) if node.op == "pow")
+    inputs = (node for node in exponents if node.op == "input" and node.value[0] == PARAMETERS)
+    fixed = {node: const(values[node.value[1]]) for node in inputs if node.value[1] < len(values)}
+    return tuple(substitute(roots, fixed))

@@ -1,0 +1,60 @@
+"""Checks of the arguments of `simulate` and `validate`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchscape.errors import InputError
+from torchscape.model.model import Model
+from torchscape.model.request import as_choice, as_range, unknown
+from torchscape.sampling.plan import Grid
+
+_MOST_CELLS = 2**20
+_DEFAULT_HISTOGRAMS = 4
+
+
+def as_option(value: Any, choices: Sequence[str], what: str) -> str | None:
+    return None if value is None else as_choice(value, choices, what)
+
+
+def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (0 < number < math.inf or allow_zero and number == 0):
+        raise InputError(
+            f"{name} must be a finite number {'of zero or more' if allow_zero else 'above zero'}, not {value!r}."
+        )
+    return number
+
+
+def as_count(value: Any, name: str, most: int) -> int:
+    number = as_positive(value, name)
+    if not number.is_integer() or number > most:
+        raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
+    return int(number)
+
+
+def as_grids(model: Model, histograms: Any, bins: Any, ranges: Any) -> tuple[Grid, ...]:
+    def position(name: Any) -> int:
+        if name not in model.variables:
+            raise unknown("variable", str(name), model.variables)
+        return model.variables.index(name)
+
+    if not isinstance(ranges or {}, Mapping):
+        raise InputError(f"ranges maps names to (low, high), such as {{{model.variables[0]!r}: (0, 1)}}.")
+    spans = model.bounds.tolist()
+    for name, span in (ranges or {}).items():
+        spans[position(name)] = as_range(span)
+    if histograms is None:
+        histograms = [model.variables] if model.size == 2 else model.variables[:_DEFAULT_HISTOGRAMS]
+    bins, grids = as_count(bins, "bins", _MOST_CELLS), []
+    for names in histograms if isinstance(histograms, list | tuple) else [histograms]:
+        axes = tuple(map(position, names if isinstance(names, list | tuple) else [names]))
+        if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
+            raise InputError(f"A histogram is over one variable or two different ones, not {names!r}.")
+        grids.append(Grid(axes, tuple(spans[i][0] for i in axes), tuple(spans[i][1] for i in axes), bins))
+    if sum(math.prod(grid.shape) for grid in grids) > _MOST_CELLS:
+        raise InputError(f"The histograms have more than {_MOST_CELLS:,} bins in all. Use fewer bins or histograms.")
+    return tuple(grids)

@@ -1,0 +1,134 @@
+"""The time step: its bias, measured by halving, and the choice of one that is stable and accurate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.sampling.cores import Well
+from torchscape.sampling.effort import Speed, precision_for, speed_of
+from torchscape.sampling.motion import HEUN, Motion
+from torchscape.sampling.plan import Design, Grid, Level, Plan
+from torchscape.sampling.summary import jackknife, moment_sums, moments
+from torchscape.sampling.tally import Tally, run_walkers
+
+PILOT_WALKERS = 1024
+_PILOT_STREAM = -1
+_RELAXATIONS = 12
+_HOTTER = 3  # a pilot at this many times eps visits the tails that a long run will
+_MOST_HALVINGS = 16
+_LONGEST_STRIDE = 64
+
+
+def spread_over(wells: tuple[Well, ...]) -> Tensor:
+    """Starts that give each attractor as many walkers, and spread those of a cycle round it."""
+    rounds = max(len(well.x) for well in wells)
+    return torch.stack([well.x[turn * len(well.x) // rounds] for turn in range(rounds) for well in wells])
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A motion with its start and time scales: what runs at any eps, step and length are made from."""
+
+    motion: Motion
+    start: Tensor
+    device: torch.device
+    seed: int
+    slowest: float  # the rate at which walkers settle within a well; 0 where it is not known
+    fastest: float
+    wells: tuple[Well, ...] = ()
+
+    @classmethod
+    def of(cls, motion: Motion, wells: tuple[Well, ...], start: Tensor, device: torch.device, seed: int) -> Setting:
+        slowest = min((well.slowest for well in wells), default=0)
+        return cls(motion, start, device, seed, slowest, max((well.fastest for well in wells), default=0), wells)
+
+    def level(self, eps: float, dt: float, time: float, burn_in: float, stride: int = _LONGEST_STRIDE) -> Level:
+        interval = min(stride * dt, 0.25 / self.slowest if self.slowest else math.inf)
+        return Level.of(eps, dt, time, burn_in, interval)
+
+    def precision(self, eps: float, dt: float) -> torch.dtype:
+        return precision_for(self.motion, self.start, eps, dt)
+
+    def speed(self, dtype: torch.dtype = torch.float32) -> Speed:
+        return speed_of(self.motion, self.device, dtype)
+
+    def plan(
+        self,
+        levels: list[Level],
+        walkers: int,
+        dtype: torch.dtype,
+        *,
+        grids: tuple[Grid, ...] = (),
+        tracked: bool = False,
+        stream: int = _PILOT_STREAM,
+        doubled: bool = False,
+    ) -> Plan:
+        motion, wells = self.motion, self.wells if tracked else ()
+        names, centre = tuple(motion.model.variables), tuple(self.start.mean(0).tolist())
+        states = tuple(well.id for well in wells)
+        design = Design(
+            motion.interpretation, motion.scheme, names, walkers, self.seed, tuple(levels), centre, grids, states
+        )
+        return Plan(design, motion, self.start, dtype, self.device, wells, stream, doubled)
+
+    def pilot(self, eps: float, dt: float, time: float, *, tracked: bool = False) -> tuple[Level, Tally]:
+        level = self.level(eps, dt, time, time / 4)
+        return level, run_walkers(self.plan([level], PILOT_WALKERS, self.precision(eps, dt), tracked=tracked))
+
+    def affordable(self, time: float, dt: float, seconds: float) -> float:
+        """The time, or as much of it as a pilot covers in these nominal seconds."""
+        return min(time, dt * max(32, seconds / self.speed().seconds(PILOT_WALKERS, 1)))
+
+
+def step_bias(
+    setting: Setting, eps: float, dt: float, time: float, walkers: int, dtype: torch.dtype
+) -> tuple[float, float]:
+    """The clearest bias of a variance (relative) or a mean (in standard deviations), and its error.
+
+    Runs at dt and dt / 2 follow the same Brownian paths, so that little but the bias is left in their difference.
+    """
+    coarse = setting.level(eps, dt, time, time / 4)
+    fine = coarse.halved()
+    plans = setting.plan([coarse], walkers, dtype, doubled=True), setting.plan([fine], walkers, dtype)
+    gain = 1 / (1 - 0.5**setting.motion.order)
+
+    def bias(sums: Tensor) -> Tensor:
+        long, short = moments(sums).unbind(1)
+        return gain * (long - short) / torch.stack([short[:, 1].sqrt(), short[:, 1]], 1)
+
+    value, error = jackknife(bias, torch.stack([moment_sums(coarse, run_walkers(plan), 0) for plan in plans], 1))
+    clearest = (value.abs() - 2 * error).nan_to_num(-math.inf).argmax()
+    return float(value.flatten()[clearest].abs()), float(error.flatten()[clearest])
+
+
+def choose_step(setting: Setting, eps: float, tolerance: float, seconds: float = 0.3) -> float:
+    """A step whose bias is within the tolerance. Each pilot takes at most about `seconds`."""
+    time = _RELAXATIONS / setting.slowest
+    dt = (0.6 if setting.motion.scheme == HEUN else 0.2) / setting.fastest
+    dt = _stable(setting, _HOTTER * eps, dt, time, seconds)
+    for _ in range(4):
+        span = setting.affordable(time, dt, seconds / 3)
+        bias, error = step_bias(setting, eps, dt, span, PILOT_WALKERS, setting.precision(eps, dt / 2))
+        if not bias - 2 * error > tolerance:
+            break
+        dt /= min(4, max(1.4, (bias / tolerance) ** (1 / setting.motion.order)))
+    return dt
+
+
+def _stable(setting: Setting, eps: float, dt: float, time: float, seconds: float) -> float:
+    """Halve the step until no walker blows up, or until halving stops helping: then the model itself is to blame."""
+    hazards: list[float] = []
+    for halvings in range(_MOST_HALVINGS):
+        step = dt / 2**halvings
+        span = setting.affordable(time, step, seconds)
+        survivors = int(setting.pilot(eps, step, span)[1].survivors.sum())
+        if survivors == PILOT_WALKERS:
+            return step
+        hazards.append(-math.log(survivors / PILOT_WALKERS) / span if survivors else math.inf)
+        if len(hazards) > 3 and hazards[-1] > 0.6 * hazards[-4]:
+            return 4 * step
+    return dt

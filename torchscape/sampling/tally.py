@@ -1,0 +1,132 @@
+"""Runs a range of a plan's walkers, a chunk at a time, so that memory depends on neither time nor their number."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import Device, Progress, as_device, quiet
+from torchscape.errors import InputError
+from torchscape.kernels.torch_walk import compile_walk
+from torchscape.kernels.walk import GROUPS, Batch, Leg, WalkProgram
+from torchscape.sampling.effort import Speed, speed_of
+from torchscape.sampling.plan import Level, Plan
+from torchscape.sampling.watch import LOST, MOVED, WAITED, parameters_of, watch_of
+
+_CHUNK_BYTES = {"cpu": 2**24, "cuda": 2**30}
+_LEG_SECONDS = 0.5  # an interrupt waits for the end of a leg
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What walkers `begin` to `end` gave at each of E noise strengths, summed within each of G groups."""
+
+    begin: int
+    end: int
+    final: Tensor  # (E, end - begin, N)
+    first_passage: Tensor  # (E, end - begin)
+    counts: Tensor  # (E, G, cells)
+    sums: Tensor  # (E, G, 2 N) of offsets and their squares, over the survivors
+    survivors: Tensor  # (E, G)
+
+
+def merge(tallies: Sequence[Tally]) -> Tally:
+    """Join the tallies of consecutive ranges."""
+    if not tallies or any(a.end != b.begin for a, b in pairwise(tallies)):
+        raise InputError("The parts of the simulation do not cover consecutive walkers. Run the missing ones.")
+    parts = {field.name: [getattr(tally, field.name) for tally in tallies] for field in fields(Tally)}
+    joined = (torch.cat(parts[name], 1) for name in ("final", "first_passage"))
+    added = (torch.stack(parts[name]).sum(0) for name in ("counts", "sums", "survivors"))
+    return tallies[0] if len(tallies) == 1 else Tally(tallies[0].begin, tallies[-1].end, *joined, *added)
+
+
+def run_walkers(
+    plan: Plan, begin: int = 0, end: int | None = None, device: Device = None, progress: Progress = quiet
+) -> Tally:
+    """A walker's path depends on its number alone, so the tallies of any split merge to the same counts."""
+    design, motion = plan.design, plan.motion
+    end, place = design.walkers if end is None else end, as_device(device or plan.device)
+    step, draws = (motion.double_step, 2 * motion.draws) if plan.doubled else (motion.step, motion.draws)
+    program = WalkProgram(step, draws, watch_of(plan), plan.dtype)
+    levels, size = len(design.levels), motion.model.size
+    try:
+        final = torch.empty((levels, end - begin, size), dtype=torch.float64, device=place)
+    except RuntimeError:
+        raise InputError(
+            f"The final positions of {end - begin:,} walkers need {8e-9 * levels * (end - begin) * size:.3g} GB, "
+            "more than is free. Use fewer walkers or noise strengths."
+        ) from None
+    tally = Tally(
+        begin,
+        end,
+        final,
+        final.new_empty(final.shape[:2]),
+        final.new_zeros((levels, GROUPS, design.cells), dtype=torch.int64),
+        final.new_zeros((levels, GROUPS, 2 * size)),
+        final.new_zeros((levels, GROUPS), dtype=torch.int64),
+    )
+    speed = speed_of(motion, place, plan.dtype)
+    chunk = max(speed.walkers, _CHUNK_BYTES[place.type] // (32 * size + 64))
+    for row, level in enumerate(design.levels):
+        first = begin
+        while first < end:
+            progress(f"Simulating eps = {level.eps:g}: walker {first + 1:,} of {design.walkers:,}")
+            count = min(chunk, end - first)
+            try:
+                batch = _run_chunk(plan, program, level, speed, first, count, place)
+            except torch.OutOfMemoryError:
+                if count < 128:
+                    raise
+                chunk = count // 2
+                continue
+            _record(tally, row, level, batch)
+            first += count
+    return tally
+
+
+def _run_chunk(
+    plan: Plan, program: WalkProgram, level: Level, speed: Speed, first: int, count: int, device: torch.device
+) -> Batch:
+    walk, start = compile_walk(program, device), plan.start
+    batch = Batch.blank(program, start.shape[1], plan.design.cells, first, count, device)
+    rows = torch.arange(first, first + batch.x.shape[1], device=start.device) % len(start)
+    batch.x.copy_(start[rows].T)
+    parameters = torch.tensor(parameters_of(plan, level), dtype=torch.float64, device=device)
+    # Each noise strength has noise of its own, whichever others run beside it.
+    seed, stream = plan.design.seed, zlib.crc32(struct.pack("<dq", level.eps, plan.stream))
+    walk(batch, parameters, Leg(seed, stream, 0, 0, 1))
+    walk(batch, parameters, Leg(seed, stream, 0, level.lead, 1))
+    at_once = max(1, int(_LEG_SECONDS / speed.seconds(count, level.stride)))
+
+    def advance(begin: int, end: int) -> None:
+        for sample in range(begin, end, at_once):
+            leg = Leg(seed, stream, level.lead + sample * level.stride, level.stride, min(at_once, end - sample))
+            walk(batch, parameters, leg)
+
+    advance(0, level.skipped)
+    batch.sums.zero_()
+    batch.table.zero_()
+    advance(level.skipped, level.samples)
+    return batch
+
+
+def _record(tally: Tally, row: int, level: Level, batch: Batch) -> None:
+    count, memory = batch.count, batch.memory[:, : batch.count]
+    lost, place = memory[LOST] != 0, slice(batch.first - tally.begin, batch.first - tally.begin + count)
+    tally.final[row, place] = batch.x[:, :count].masked_fill_(lost, torch.nan).T
+    # The first two samples are those before and after the lead.
+    passage = (level.lead + (memory[WAITED].double() - 2) * level.stride) * level.dt
+    tally.first_passage[row, place] = torch.where(memory[MOVED] != 0, passage, torch.where(lost, torch.nan, torch.inf))
+    groups = torch.arange(batch.first, batch.first + count, device=lost.device) % GROUPS
+    tally.counts[row] += batch.table
+    tally.survivors[row] += torch.bincount(groups[~lost], minlength=GROUPS)
+    # Whole rounds of the groups are summed by a reshape, which, unlike a scatter, is repeatable on a GPU.
+    before = batch.first % GROUPS
+    sums = torch.nn.functional.pad(batch.sums[:, :count].masked_fill_(lost, 0), (before, -(before + count) % GROUPS))
+    tally.sums[row] += sums.unflatten(1, (-1, GROUPS)).sum(1).T

@@ -1,0 +1,105 @@
+"""The result folder of one landscape."""
+
+import copy
+import json
+from pathlib import Path
+
+from torchscape.arguments import CPU, Device, as_device, as_tensor
+from torchscape.errors import InputError
+from torchscape.model.model import Model
+from torchscape.potential.result import Landscape
+from torchscape.potential.sensitivity import Sensitivities, parameter_count, sensitivities
+from torchscape.storage.codec import Arrays, decode, encode, from_npz, read_json, reading, to_json, to_npz
+from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
+from torchscape.storage.model_data import (
+    MODEL,
+    check_same_model,
+    model_from_data,
+    model_to_data,
+    read_source,
+    source_copy,
+)
+from torchscape.storage.parts import fingerprint, head_of, holds_run, open_part, part_files, read_checked, versions
+from torchscape.storage.store import RESULT, check_kind, check_writable, digest, write_files
+from torchscape.storage.tables import TABLES, result_tables, to_csv
+
+PATHS, SENSITIVITIES = "paths.npz", "sensitivities"
+# The weights of a large network are not parameters that anyone would rank.
+_MOST_MODULE_PARAMETERS = 1000
+
+
+def check_folder(folder: str | Path) -> None:
+    """Refuse now a folder that `save_folder` would refuse after the work is done."""
+    extras = (f"{SENSITIVITIES}{suffix}" for suffix in (".json", ".npz", ".csv"))
+    check_writable(folder, (RESULT, PATHS, MODEL, *TABLES, *extras))
+    check_kind(Path(folder), RESULT)
+
+
+def save_folder(land: Landscape, folder: str | Path) -> Path:
+    """Write a landscape in one step. Validations and reports of a different, earlier run go with that run."""
+    folder = Path(folder)
+    check_folder(folder)
+    data, arrays = landscape_to_data(land)
+    data["source"], files = source_copy(land.source)
+    files[PATHS] = to_npz(arrays)
+    if land.model:
+        files[MODEL] = to_json(model_to_data(land.model))
+    data["digests"] = {name: digest(files[name]) for name in (PATHS, MODEL) if name in files}
+    data["versions"] = versions()
+    run = fingerprint(data)
+    files |= result_tables(data, land.rates().tolist())
+    files |= _sensitivity_files(land, run)
+    unchanged = holds_run(folder, run)
+    write_files(folder, {**files, RESULT: to_json(data)}, keep=lambda name: unchanged)
+    land.folder = folder
+    return folder
+
+
+def open_landscape(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape:
+    head = head_of(folder)
+    if head.name != RESULT:
+        raise InputError(
+            f"{head.parent} holds a {head.stem}, not one landscape. Give the folder of a `torchscape run`."
+        )
+    folder, data, chosen = head.parent, read_json(head), as_device(device)
+    with reading(head):
+        arrays = from_npz(read_checked(folder / PATHS, data["digests"][PATHS]))
+        source = read_source(data["source"], folder)
+        if MODEL in data["digests"]:
+            stored = json.loads(read_checked(folder / MODEL, data["digests"][MODEL]))
+            if model is not None:
+                check_same_model(model, stored, folder)
+                model = copy.copy(model)
+                model.bounds = as_tensor(stored["bounds"], CPU)
+            elif model := model_from_data(stored):
+                model.source = source
+        elif model is not None:
+            raise InputError(f"{folder} was not saved with a model, so it takes none. Leave the model out.")
+        land = landscape_from_data(data, arrays, model, chosen)
+    land.source, land.folder = source, folder
+    return land
+
+
+def open_sensitivities(folder: str | Path) -> Sensitivities | None:
+    """The saved sensitivities, or None where the model has no parameters or there is no barrier."""
+    part = open_part(folder, SENSITIVITIES)
+    with reading(Path(folder, f"{SENSITIVITIES}.json")):
+        return decode(Sensitivities, *part, CPU) if part else None
+
+
+def _sensitivity_files(land: Landscape, run: str) -> dict[str, bytes]:
+    count = parameter_count(land.model) if land.model and land.barriers else 0
+    if not count or land.model and not land.model.equations and count > _MOST_MODULE_PARAMETERS:
+        return {}
+    slopes = sensitivities(land)
+    arrays: Arrays = {}
+    files = part_files(SENSITIVITIES, encode(slopes, arrays, ""), arrays, run)
+    subjects = [("barrier", barrier.source, barrier.saddle, barrier.target) for barrier in land.barriers]
+    subjects += [("potential", state.id, None, None) for state in land.states]
+    rows = (
+        (*subject, name, value, slope, value * slope)
+        for subject, row in zip(subjects, slopes.barriers.tolist() + slopes.potentials.tolist(), strict=True)
+        for name, value, slope in zip(slopes.parameters, slopes.values.tolist(), row, strict=True)
+    )
+    header = ("quantity", "state", "saddle", "to", "parameter", "value", "derivative", "scaled")
+    return {**files, f"{SENSITIVITIES}.csv": to_csv(header, rows)}

@@ -1,0 +1,41 @@
+"""The validations in a result folder: the latest one for each interpretation."""
+
+from pathlib import Path
+
+from torchscape.arguments import CPU
+from torchscape.storage.codec import Arrays, decode, encode, reading
+from torchscape.storage.parts import open_part, save_part
+from torchscape.storage.tables import to_csv
+from torchscape.validation.verdicts import Validation
+
+_PARTS = {name: f"validation-{name}" for name in ("a-type", "ito", "stratonovich")}
+VALIDATION_FILES = tuple(f"{part}.{suffix}" for part in _PARTS.values() for suffix in ("json", "npz", "csv"))
+_COLUMNS = ("kind", "subject", "state", "predicted", "sampled", "error", "verdict")
+
+
+def save_validation(check: Validation, folder: str | Path, run: str | None = None) -> Path:
+    """Add a validation to the folder of its landscape, and return its table.
+
+    `run` is the folder's `run_id` when the work began.
+    """
+    part = _PARTS[check.interpretation]
+    arrays: Arrays = {}
+    data = {"verdict": check.verdict, **encode(check, arrays, "")}
+    rows = (
+        (trial.eps, trial.interpretation, trial.method, trial.verdict, *(getattr(pair, name) for name in _COLUMNS))
+        for trial in check.trials + check.beside
+        for pair in trial.comparisons
+    )
+    table = to_csv(("eps", "interpretation", "method", "trial_verdict", *_COLUMNS), rows)
+    save_part(folder, part, data, arrays, run=run, beside={f"{part}.csv": table})
+    return Path(folder, f"{part}.csv")
+
+
+def open_validations(folder: str | Path) -> list[Validation]:
+    """Those that belong to the results now in the folder, A-type first."""
+    found = []
+    for name in _PARTS.values():
+        if part := open_part(folder, name):
+            with reading(Path(folder, f"{name}.json")):
+                found.append(decode(Validation, *part, CPU))
+    return found

@@ -1,0 +1,1 @@
+"""Landscapes over changing parameters."""

@@ -1,0 +1,116 @@
+"""The models that a sweep passes through: other parameter values, and knock-downs."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU
+from torchscape.errors import InputError, suggestion
+from torchscape.expressions.calculus import gradient
+from torchscape.expressions.graph import ZERO, apply, parameter, variable
+from torchscape.kernels.select import field_for
+from torchscape.model.model import Model
+from torchscape.storage.model_data import spread_points
+
+
+@dataclass(frozen=True)
+class Family:
+    """`build` makes a model from parameter values where `base` cannot. `rates` are those of the knock-downs."""
+
+    base: Model
+    build: Callable[..., Model] | None = None
+    rates: dict[str, float] = field(default_factory=dict)
+
+    def at(self, values: Mapping[str, float], knockdown: str | None = None, extent: float = 1.0) -> Model:
+        model = self.base.with_parameters(values) if self.build is None else self.build(**values)
+        if not isinstance(model, Model) or model.variables != self.base.variables:
+            raise InputError("The function must return a torchscape.Model with the same variables for all values.")
+        if knockdown is None:
+            return model
+        rate = extent * self.rates[knockdown]
+        if not model.equations:
+            return _with_decay(model, knockdown, rate)
+        model = model if self.build is None else _with_decay_parameters(model, list(self.rates))
+        return model.with_parameters({_rate_name(knockdown): rate})
+
+    def with_knockdowns(self, names: Sequence[str], fold: float) -> "Family":
+        """Each knock-down adds -k x to one drift, with k = (fold - 1) times that variable's own rate of decay."""
+        model = self.base
+        own = dict(zip(model.variables, _own_rates(model), strict=True))
+        base = _with_decay_parameters(model, names) if model.equations and self.build is None else model
+        return Family(base, self.build, {name: (fold - 1) * own[name] for name in names})
+
+
+def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple[list[str], list[str]]:
+    """The variables to knock down, and a note on any that a conservation law rules out."""
+    free = [name for name in model.variables if name not in _conserved(model)]
+    tied = [name for name in model.species if name not in free]
+    remedy = "Extra decay would break a conservation law. Vary the conserved total or a rate constant instead."
+    if wanted is True:
+        if not free:
+            raise InputError(f"No variable of {model.name} can be knocked down. {remedy}")
+        return free, [f"Not knocked down: {', '.join(tied)}. {remedy}"] * bool(tied)
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or ()))
+    for name in names:
+        if name in tied:
+            raise InputError(f"{name} cannot be knocked down. {remedy}")
+        if name not in free:
+            raise InputError(f"{model.name} has no variable {name!r} to knock down.{suggestion(str(name), free)}")
+    return names, []
+
+
+def _conserved(model: Model) -> set[str]:
+    species = model.equations.species if model.equations and model.equations.species else {}
+    removed = [entry for name, entry in species.items() if name not in model.variables]
+    return {model.variables[i] for entry in removed for i in gradient(entry)}
+
+
+def _own_rates(model: Model) -> list[float]:
+    """The median of |d f_i / d x_i| over the box, to three digits. For f = production - g x it is g."""
+    kernels = field_for(model, CPU)
+    slopes = torch.stack([kernels.jacobian(x[None])[0].diagonal() for x in spread_points(model.bounds, 33)])
+    rates = slopes.abs().nanmedian(0).values
+    usable = rates.isfinite() & (rates > 0)
+    rates = rates.where(usable, rates[usable].median() if usable.any() else 1.0)
+    return [float(f"{rate:.3g}") for rate in rates.tolist()]
+
+
+def _rate_name(name: str) -> str:
+    return f"knockdown[{name}]"
+
+
+def _with_decay_parameters(model: Model, names: Sequence[str]) -> Model:
+    """One more parameter for each name, all zero, so that every knock-down runs on the same kernels."""
+    assert model.equations
+    drift, diffusion = list(model.equations.drift), dict(model.equations.diffusion)
+    for position, name in enumerate(names, len(model.parameters)):
+        i = model.variables.index(name)
+        removal = parameter(position) * variable(i)
+        drift[i] = drift[i] - removal
+        if model.noise == "reactions":
+            diffusion[i, i] = diffusion.get((i, i), ZERO) + 0.5 * apply("abs", removal)
+    equations = dataclasses.replace(model.equations, drift=tuple(drift), diffusion=diffusion, potential=None, curl=None)
+    changed = _like(model, Model(equations, model.bounds, variables=model.variables))
+    changed.parameters = model.parameters | dict.fromkeys(map(_rate_name, names), 0.0)
+    return changed
+
+
+def _with_decay(model: Model, name: str, rate: float) -> Model:
+    rates = model.bounds.new_tensor([rate * (each == name) for each in model.variables])
+
+    def drift(x: Tensor) -> Tensor:
+        return model.drift(x) - rates.to(x.device) * x
+
+    noise = model.diffusion_diagonal if model.diagonal_noise else model.diffusion
+    diffusion = noise(model.bounds[:, 0]) if model.constant_noise else noise
+    return _like(model, Model(drift, model.bounds, diffusion, variables=model.variables))
+
+
+def _like(model: Model, changed: Model) -> Model:
+    for name in ("name", "description", "states", "nonnegative", "defaults", "notices", "initial", "source", "noise"):
+        setattr(changed, name, copy.copy(getattr(model, name)))
+    return changed

@@ -1,0 +1,157 @@
+"""What a sweep returns."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchscape.action.results import UNCONVERGED
+from torchscape.arguments import CPU, Device, as_device, as_eps, as_tensor
+from torchscape.errors import InputError
+from torchscape.hooks import ShownAsTable
+from torchscape.jobs.pieces import Pieces
+from torchscape.potential.result import Landscape
+from torchscape.storage.codec import decode_fields, read_json, reading
+from torchscape.storage.landscape_data import landscape_from_data
+from torchscape.storage.model_data import MODEL, model_from_data
+from torchscape.storage.parts import head_of, read_checked
+from torchscape.storage.store import SWEEP
+
+DONE, INCOMPLETE, FAILED, WAITING = "done", "incomplete", "failed", "waiting"
+Row = dict[str, Any]
+_STATE_COLUMNS = ("state", "label", "kind", "potential", "ratio", "occupancy")
+_EXIT_COLUMNS = ("barrier", "error", "status", "saddle", "to")
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One landscape. Its rows are those of result.json, with ids that mean the same over the whole sweep."""
+
+    values: dict[str, float]
+    knockdown: str | None
+    status: str  # "done", "incomplete" (solved, with problems), "failed" or "waiting"
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    fixed_points: list[Row] = field(default_factory=list)
+    cycles: list[Row] = field(default_factory=list)  # also the mean `x`, `low` and `high` of each species
+    barriers: list[Row] = field(default_factory=list)
+    states: list[Row] = field(default_factory=list)
+    cycle_residual: float | None = None
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """As `parameter` rises from `low` to `high`, with the others at `values`, some ids appear and some vanish."""
+
+    parameter: str
+    low: float
+    high: float
+    values: dict[str, float]
+    knockdown: str | None
+    appear: tuple[str, ...]
+    vanish: tuple[str, ...]
+
+
+@dataclass
+class Sweep(ShownAsTable):
+    """`points` run row by row: knock-downs outermost with the control first, and the last axis innermost."""
+
+    name: str
+    description: str
+    eps: tuple[float, ...]
+    species: list[str]
+    axes: dict[str, tuple[float, ...]]
+    knockdowns: tuple[str, ...]
+    knockdown_rates: tuple[float, ...]  # the k in the -k x that each adds to its drift
+    states: dict[str, str]  # id -> label, in order of appearance
+    points: list[SweepPoint]
+    bifurcations: list[Bifurcation]
+    problems: list[str]  # each makes the command line exit 3
+    notes: list[str]
+    folder: Path
+    _pieces: Pieces
+    _model: dict[str, Any] | None
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.name!r}, {len(self.points)} points, {len(self.states)} states)"
+
+    @property
+    def complete(self) -> bool:
+        return not self.problems
+
+    def table(self) -> list[Row]:
+        """One row for each point, eps and state, with the state's lowest way out. `pandas.DataFrame` takes it."""
+        fixed = ("knockdown", "eps", *_STATE_COLUMNS, *_EXIT_COLUMNS, "point_status")
+        axes = {name: f"parameter:{name}" if name in fixed else name for name in self.axes}
+        species = {name: f"species:{name}" if name in (*fixed, *axes) else name for name in self.species}
+        blank = dict.fromkeys((*axes.values(), *fixed[not self.knockdowns :], *species.values()))
+        rows = []
+        for point in self.points:
+            where = blank | {axes[name]: value for name, value in point.values.items()} | {"point_status": point.status}
+            where |= {"knockdown": point.knockdown} if self.knockdowns else {}
+            places = {row["id"]: row["x"] for row in point.fixed_points + point.cycles}
+            rows += [
+                where
+                | {"eps": eps, "state": state["id"], **{name: state[name] for name in ("label", "kind", "potential")}}
+                | {name: state[name][e] for name in ("ratio", "occupancy")}
+                | lowest_exit(point, state["id"])
+                | {species[name]: value for name, value in places[state["id"]].items()}
+                for e, eps in enumerate(self.eps)
+                for state in point.states
+            ] or [where]
+        return rows
+
+    def occupancy(self, eps: Any = None) -> Tensor:
+        """(points, E, states) basin masses: 0 where a state does not exist, and NaN where they are not known."""
+        count = len(self.eps if eps is None else as_eps(eps))
+        shares = torch.zeros(len(self.points), count, len(self.states), dtype=torch.float64, device=CPU)
+        position = {state: i for i, state in enumerate(self.states)}
+        for i, point in enumerate(self.points):
+            columns = [position[state["id"]] for state in point.states]
+            if not columns:
+                shares[i] = math.nan
+            elif eps is None:
+                shares[i, :, columns] = as_tensor([state["occupancy"] for state in point.states], CPU).T
+            else:
+                shares[i, :, columns] = self.landscape(i, CPU).occupancy(eps)
+        return shares
+
+    def landscape(self, point: int, device: Device = "auto") -> Landscape:
+        """The whole landscape of one point. It has ids of its own, in the order of that point's rows."""
+        index = range(len(self.points))[point]
+        piece = self._pieces.open(index)
+        if piece is None:
+            raise InputError(f"Point {index} is not saved in {self._pieces.folder}. Run the sweep again to solve it.")
+        with reading(self._pieces.folder):
+            model = model_from_data(self._model) if self._model else None
+            model = model and model.with_parameters(piece[0]["parameters"])
+            return landscape_from_data(*piece, model, as_device(device))
+
+
+def open_sweep(folder: str | Path) -> Sweep:
+    head = head_of(folder)
+    if head.name != SWEEP:
+        raise InputError(f"{head.parent} holds no sweep. `torchscape sweep` makes one.")
+    data = read_json(head)
+    with reading(head):
+        mark = data["digests"].get(MODEL)
+        return Sweep(
+            **decode_fields(Sweep, data, {}, CPU, skip=("folder", "_pieces", "_model")),
+            folder=head.parent,
+            _pieces=Pieces(head.parent.absolute() / "pieces" / Path(data["pieces"]).name),
+            _model=json.loads(read_checked(head.parent / MODEL, mark)) if mark else None,
+        )
+
+
+def lowest_exit(point: SweepPoint, state: str) -> Row:
+    exits = [row for row in point.barriers if row["from"] == state and row["to"] != state]
+    if not exits:
+        return {}
+    lowest = min(exits, key=lambda row: math.inf if row["action"] is None else row["action"])
+    # While one way out is unconverged, it is not known which is the lowest.
+    status = UNCONVERGED if any(row["status"] == UNCONVERGED for row in exits) else lowest["status"]
+    return {"barrier": lowest["action"], "status": status, **{name: lowest[name] for name in ("error", "saddle", "to")}}

@@ -1,0 +1,189 @@
+"""Landscapes over a grid of parameter values, and with each variable knocked down in turn."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchscape.action.results import Solver
+from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet
+from torchscape.errors import InputError
+from torchscape.jobs.cluster import as_cluster
+from torchscape.jobs.dispatch import device_name, dispatch
+from torchscape.jobs.pieces import Pieces, check_plan_folder, out_of_memory, start_plan
+from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for
+from torchscape.model.model import Model
+from torchscape.potential.build import landscape
+from torchscape.potential.result import Landscape
+from torchscape.storage.codec import Arrays, finite
+from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
+from torchscape.storage.model_data import MODEL, model_identity, model_to_data
+from torchscape.storage.store import SWEEP
+from torchscape.sweeps.continuation import follow
+from torchscape.sweeps.family import Family, knockdown_targets
+from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
+from torchscape.sweeps.grid import MOST_POINTS, Grid, as_axes
+from torchscape.sweeps.result import Sweep
+
+
+def sweep(
+    model: Model | Callable[..., Model],
+    vary: Mapping[str, Any] | None = None,
+    *,
+    knockdown: bool | str | Sequence[str] = False,
+    fold: float = 10.0,
+    folder: str | Path | None = None,
+    cluster: str | Path | Mapping[str, Any] = "local",
+    workers: int | None = None,
+    wait: bool = True,
+    eps: Any = None,
+    device: Device = None,
+    seed: int | None = None,
+    progress: Progress = quiet,
+    **options: Any,
+) -> Sweep:
+    """Solve a landscape at every point of a grid. Calling it again with the same folder resumes it.
+
+    Args:
+        model: A model with parameters, or a function that builds a model from them as keyword arguments.
+        vary: The values of each parameter. The grid holds every combination.
+        knockdown: Variables to knock down one at a time, beside a control, or True for all.
+        fold: How many times faster a knocked-down variable decays.
+        folder: Where each point is saved as it finishes. Without one, nothing outlives the result.
+        cluster: `local`, `slurm`, or Slurm options as a dictionary or a TOML file.
+        workers: Processes or Slurm tasks; by default one for each core or GPU. With 0, this process does the work.
+        wait: Whether to wait for Slurm. If not, points that are still to come have the status `waiting`.
+        options: The other options of `landscape`.
+    """
+    axes, place = as_axes(vary), as_cluster(cluster, workers, wait, folder)
+    family, notes = _family(model, axes, knockdown, fold)
+    grid = Grid(axes, tuple(family.rates))
+    if not axes and not grid.knockdowns:
+        raise InputError("There is nothing to sweep. Give --vary NAME=LOW:HIGH:COUNT, or --knockdown.")
+    if grid.block * (1 + len(grid.knockdowns)) > MOST_POINTS:
+        raise InputError(f"The grid has more than {MOST_POINTS:,} points. Vary fewer parameters, or take fewer values.")
+    options = _checked(options | {"eps": eps, "seed": seed})
+    device = device_name(device or family.base.defaults.get("device"), place)
+    # A function's models are recognised by those at two corners of the grid.
+    models = [family.base, family.at(grid.values(grid.block - 1))]
+    identity = {
+        "model": [model_identity(each) for each in models[: 1 if family.build is None else 2]],
+        "grid": list(axes.items()),
+        "knockdowns": list(family.rates.items()),
+        **options,
+    }
+    target = Path(tempfile.mkdtemp(prefix="torchscape-sweep-") if folder is None else folder)
+    try:
+        facts = {"model": model_to_data(family.base), "built": family.build is not None, "notes": notes}
+        check_plan_folder(target, SWEEP, (MODEL, *SWEEP_TABLES))
+        plan, changes = start_plan(target, SWEEP, identity, family.base.source, {}, pieces=len(grid), **facts)
+        for change in changes:
+            progress(change)
+        dispatch(_Points(family, grid, options), Pieces.of(target, plan), grid.chains(), device, place, progress)
+        progress("Collecting the sweep")
+        result = collect_sweep(target)
+    except BaseException:
+        if folder is None:
+            shutil.rmtree(target, ignore_errors=True)
+        raise
+    result.notes += changes
+    if folder is None:
+        weakref.finalize(result, shutil.rmtree, target, ignore_errors=True)
+    return result
+
+
+def _family(
+    model: Any, axes: Mapping[str, Sequence[float]], knockdown: bool | str | Sequence[str], fold: float
+) -> tuple[Family, list[str]]:
+    first = {name: values[0] for name, values in axes.items()}
+    if isinstance(model, Model):
+        if axes and not model.equations:
+            raise InputError(
+                "A model written in Python has no named parameters. Sweep a function that builds it, such as "
+                "`def build(a=1.0): return torchscape.Model(...)`."
+            )
+        family = Family(model.with_parameters({name: model.parameters.get(name, 0) for name in axes}))
+    elif callable(model):
+        try:
+            family = Family(model(**first), model)
+        except TypeError as error:
+            raise InputError(f"The function that builds the model must take the varied parameters: {error}") from error
+        if not isinstance(family.base, Model):
+            raise InputError(f"The function must return a torchscape.Model, not {type(family.base).__name__}.")
+    else:
+        raise InputError(
+            "A sweep needs a model with equations, or a function that builds one; a barrier table has none."
+        )
+    names, notes = knockdown_targets(family.base, knockdown)
+    if not isinstance(fold, int | float) or not 1 < fold < math.inf:
+        raise InputError(f"fold is how many times faster a variable decays, so it must be above 1, not {fold!r}.")
+    return family.with_knockdowns(names, fold) if names else family, notes
+
+
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    """A bad option would fail every point, so it is refused before any is tried."""
+    options = {name: value for name, value in options.items() if value is not None}
+    Solver.of({name: value for name, value in options.items() if name not in ("eps", "seed", "search_starts")})
+    starts = options.get("search_starts", 1)
+    if not isinstance(starts, int) or starts < 1:
+        raise InputError(f"search_starts must be a whole number of at least 1, not {starts!r}.")
+    return options | {
+        name: check(options[name]) for name, check in (("eps", as_eps), ("seed", as_seed)) if name in options
+    }
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The work of a sweep. A piece is one landscape, and what becomes of its fixed points toward each neighbour."""
+
+    family: Family
+    grid: Grid
+    options: dict[str, Any]
+
+    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
+        try:
+            land = self._solve(index, pieces, device)
+        except Exception as error:
+            if device == CPU or not out_of_memory(error):
+                raise
+            land = None
+        if land is None:  # outside the handler, whose traceback holds on to the memory
+            torch.cuda.empty_cache()
+            land = self._solve(index, pieces, CPU)
+            land.notes.append("The GPU ran out of memory, so this was solved on the CPU.")
+        data, arrays = landscape_to_data(land)
+        for row, cycle in zip(data["cycles"], land.skeleton.cycles if land.skeleton else (), strict=True):
+            orbit = land.expand(cycle.x)
+            for name, values in (("x", orbit.mean(0)), ("low", orbit.amin(0)), ("high", orbit.amax(0))):
+                row[name] = dict(zip(land.species, map(finite, values.tolist()), strict=True))
+        data["onward"] = {str(other): self._onward(land, index, other) for other in self.grid.neighbours(index)}
+        return data, arrays
+
+    def _solve(self, index: int, pieces: Pieces, device: torch.device) -> Landscape:
+        model = self.family.at(self.grid.values(index), self.grid.knockdown(index))
+        # Always from the disk, so that a resumed chain starts from the very same numbers as an unbroken one.
+        before = None if self.grid.starts_chain(index) else pieces.open(index - 1)
+        near = landscape_from_data(*before, None, device) if before else None
+        return landscape(model, device=device, near=near, **self.options)
+
+    def _onward(self, land: Landscape, index: int, other: int) -> dict[str, list[Any]] | None:
+        assert land.skeleton
+        here, there = self.grid.values(index), self.grid.values(other)
+        knockdown, fading = self.grid.knockdown(index), self.grid.knockdown(other) != self.grid.knockdown(index)
+
+        def field_at(t: float) -> Field:
+            values = {name: here[name] + t * (there[name] - here[name]) for name in here}
+            return field_for(self.family.at(values, knockdown, 1 - t * fading), land.device)
+
+        try:
+            x, reached = follow(field_at, land.skeleton.points.x, land.skeleton.points.index)
+        except Exception:  # a user's function may refuse values between those of the grid
+            return None
+        return {"x": x.tolist(), "reached": [finite(t) for t in reached.tolist()]}
