@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
-from torchscape.kernels.autograd_field import hamiltonian_at
+from torchscape.model.hamiltonian import hamiltonian_at
 from torchscape.model.model import Model
 
 

@@ -5,15 +5,8 @@ from torch import Tensor
 
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field
+from torchscape.model.hamiltonian import hamiltonian_at
 from torchscape.model.model import Model
-
-
-def hamiltonian_at(model: Model, x: Tensor, p: Tensor) -> Tensor:
-    """H = p . f + p^T D p at points (..., N), through the model's own torch code."""
-    if model.diagonal_noise:
-        return (p * (model.drift(x) + model.diffusion_diagonal(x) * p)).sum(-1)
-    spread = (model.diffusion(x) @ p[..., None])[..., 0]
-    return (p * (model.drift(x) + spread)).sum(-1)
 
 
 def slope(total: Tensor, x: Tensor, *, keep_graph: bool = False) -> Tensor:

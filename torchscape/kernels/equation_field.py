@@ -6,20 +6,12 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.calculus import gradient, jacobian
-from torchscape.expressions.graph import VARIABLES, ZERO, Expr, slot, total
+from torchscape.expressions.graph import VARIABLES, ZERO
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
 from torchscape.model.equations import Equations
+from torchscape.model.hamiltonian import MOMENTA, hamiltonian
 from torchscape.model.model import Model
-
-MOMENTA = "p"
-
-
-def hamiltonian(equations: Equations) -> Expr:
-    """H = p . f + p^T D p, over the variables and the input group `MOMENTA`."""
-    p = [slot(MOMENTA, i) for i in range(len(equations.drift))]
-    noise = total((1 if i == j else 2) * entry * (p[i] * p[j]) for (i, j), entry in equations.diffusion.items())
-    return total(p[i] * rate for i, rate in enumerate(equations.drift)) + noise
 
 
 def program_for(equations: Equations, task: str) -> Program:

@@ -17,6 +17,7 @@ class Field(ABC):
         self.model, self.device, self.size = model, device, model.size
         self.low, self.high = model.bounds.to(device).unbind(1)
         self.scale = self.high - self.low
+        self.period = model.period.to(device)
 
     @abstractmethod
     def drift(self, x: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ def _check_diffusion(model: Model, x: Tensor) -> None:
         x = x if model.diagonal_noise else x[: max(2, _DENSE_ENTRIES // model.size**2)]
         diagonal = model.diffusion_diagonal(x)
     _check_finite(model, x, diagonal, "diffusion")
-    if model.noise == "reactions":  # it has full rank once conserved quantities are removed
+    if model.noise in ("reactions", "jumps"):  # it has full rank once conserved quantities are removed
         return
     if (diagonal <= 0).any():
         point, row = (diagonal <= 0).nonzero()[0].tolist()

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from torchscape.expressions.calculus import divergence
-from torchscape.expressions.graph import Expr, flatten, unflatten
+from torchscape.expressions.graph import Expr, flatten, substitute, unflatten
+
+
+@dataclass(frozen=True)
+class Jump:
+    """One kind of event. It fires at the rate `rate / eps`, and adds `eps * change[i]` to variable i."""
+
+    change: dict[int, Expr]
+    rate: Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +24,8 @@ class Equations:
 
     `diffusion` holds D on and above the diagonal, and `curl` holds Q above it; missing entries are zero.
     `curl` is None where Q is unknown. `species` gives every reported quantity where conservation laws left
-    fewer variables than species, and is None otherwise.
+    fewer variables than species, and is None otherwise. `jumps` is given where the noise is that of the master
+    equation; `drift` is then still the mean motion, and `diffusion` the Langevin approximation.
     """
 
     drift: tuple[Expr, ...]
@@ -24,6 +33,29 @@ class Equations:
     potential: Expr | None = None
     curl: dict[tuple[int, int], Expr] | None = None
     species: dict[str, Expr] | None = None
+    jumps: tuple[Jump, ...] | None = None
+
+    @property
+    def roots(self) -> list[Expr]:
+        roots = [*self.drift, *self.diffusion.values(), *(self.curl or {}).values(), *(self.species or {}).values()]
+        roots += [self.potential] if self.potential else []
+        return roots + [entry for jump in self.jumps or () for entry in (jump.rate, *jump.change.values())]
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> Equations:
+        """The same equations with some nodes replaced everywhere."""
+        new = dict(zip(self.roots, substitute(self.roots, replacements), strict=True))
+
+        def each(entries: Any) -> Any:
+            return entries and {key: new[entry] for key, entry in entries.items()}
+
+        return Equations(
+            tuple(new[entry] for entry in self.drift),
+            each(self.diffusion),
+            self.potential and new[self.potential],
+            each(self.curl),
+            each(self.species),
+            self.jumps and tuple(Jump(each(jump.change), new[jump.rate]) for jump in self.jumps),
+        )
 
     def noise_drift(self) -> list[Expr]:
         """div(D + Q), which the A-type interpretation adds to the drift, times eps. Q must be known."""
@@ -34,10 +66,9 @@ class Equations:
 
     def to_data(self) -> dict[str, Any]:
         """Strict JSON data that `from_data` reads back."""
-        roots = [*self.drift, *self.diffusion.values(), *(self.curl or {}).values(), *(self.species or {}).values()]
-        roots += [self.potential] if self.potential else []
-        nodes, rows = flatten(roots)
-        row = dict(zip(roots, rows, strict=True))
+        nodes, rows = flatten(self.roots)
+        row = dict(zip(self.roots, rows, strict=True))
+        jumps = [[row[jump.rate], [[i, row[step]] for i, step in jump.change.items()]] for jump in self.jumps or ()]
         return {
             "nodes": nodes,
             "drift": [row[entry] for entry in self.drift],
@@ -45,17 +76,20 @@ class Equations:
             "potential": row[self.potential] if self.potential else None,
             "curl": None if self.curl is None else [[i, j, row[entry]] for (i, j), entry in self.curl.items()],
             "species": None if self.species is None else [[name, row[entry]] for name, entry in self.species.items()],
+            **({"jumps": jumps} if jumps else {}),
         }
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Equations:
         node = unflatten(data["nodes"])
+        jumps = [Jump({int(i): node[row] for i, row in change}, node[rate]) for rate, change in data.get("jumps", ())]
         return cls(
             drift=tuple(node[row] for row in data["drift"]),
             diffusion={(int(i), int(j)): node[row] for i, j, row in data["diffusion"]},
             potential=None if data["potential"] is None else node[data["potential"]],
             curl=None if data["curl"] is None else {(int(i), int(j)): node[row] for i, j, row in data["curl"]},
             species=None if data["species"] is None else {name: node[row] for name, row in data["species"]},
+            jumps=tuple(jumps) or None,
         )
 
     def __reduce__(self) -> tuple[Callable[..., Equations], tuple[Any, ...]]:

@@ -40,6 +40,7 @@ class Model:
         variables: Names, by default x1 to xN.
         states: Labels, each with some coordinates of the attractor that it names.
         nonnegative: Whether the species are concentrations, so that states with a negative one are left out.
+        periodic: The names of the variables that are angles. The range of each is one period.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Model:
         description: str = "",
         states: Mapping[str, Mapping[str, float]] | None = None,
         nonnegative: bool = False,
+        periodic: Sequence[str] = (),
     ) -> None:
         self.bounds = _as_bounds(bounds)
         size = len(self.bounds)
@@ -61,6 +63,11 @@ class Model:
         if len(set(self.variables)) != size or len(self.variables) != size:
             raise InputError(f"There are {size} bounds, so `variables` needs {size} different names.")
         self.name, self.description, self.nonnegative = name, description, nonnegative
+        self.periodic = [periodic] if isinstance(periodic, str) else list(periodic)
+        for angle in self.periodic:
+            if angle not in self.variables:
+                hint = suggestion(str(angle), self.variables)
+                raise InputError(f"`periodic` names {angle!r}, which is not one of the variables.{hint}")
         self.states = {label: dict(place) for label, place in (states or {}).items()}
         # Readers fill in these six. `parameters` is ordered as the equations number them.
         self.parameters: dict[str, float] = {}
@@ -90,6 +97,11 @@ class Model:
     def scale(self) -> Tensor:
         """The width of each variable's range."""
         return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def period(self) -> Tensor:
+        """The period of each variable, and zero for those that have none."""
+        return self.scale * self.scale.new_tensor([name in self.periodic for name in self.variables])
 
     @property
     def species(self) -> list[str]:
@@ -143,6 +155,14 @@ class Model:
         """The value of each of `species` at points (..., N)."""
         x = self._points(x)
         return self._evaluate("species", x) if self.equations and self.equations.species else x
+
+    def wrap(self, x: Tensor, around: Tensor | None = None) -> Tensor:
+        """The copy of each point (..., N) whose angles lie in their ranges, or within half a turn of `around`."""
+        if not self.periodic:
+            return x
+        period = self.period.to(x)
+        low = self.bounds[:, 0].to(x) if around is None else around - period / 2
+        return x - period * ((x - low) / period).floor().nan_to_num(0, 0, 0)
 
     def with_parameters(self, values: Mapping[str, float]) -> Model:
         """A copy with other parameter values. It shares the compiled kernels."""

@@ -8,7 +8,7 @@ from typing import Any
 from torchscape.errors import InputError, suggestion
 from torchscape.text import listed, shown
 
-NOISES = ("reactions", "additive")
+NOISES = ("reactions", "additive", "jumps")
 
 
 @dataclass(frozen=True)

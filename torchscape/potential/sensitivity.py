@@ -21,7 +21,7 @@ from torchscape.expressions.calculus import gradient
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES
 from torchscape.hooks import ShownAsTable
-from torchscape.kernels.equation_field import MOMENTA, hamiltonian
+from torchscape.model.hamiltonian import MOMENTA, hamiltonian
 from torchscape.model.model import Model
 
 if TYPE_CHECKING:

@@ -72,7 +72,7 @@ def load(
                     raise InputError("A barrier table has no parameters, ranges or noise to set. Drop those options.")
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
-        if (request.noise or model.defaults.get("noise")) == "reactions" != model.noise:
+        if (request.noise or model.defaults.get("noise")) not in (None, "additive", model.noise):
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model.source, model.notices = origin, [*notices, *model.notices]
         _set_bounds(model, bounds or {})

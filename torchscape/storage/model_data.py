@@ -20,6 +20,8 @@ _SAMPLES = 16
 
 def model_to_data(model: Model) -> dict[str, Any]:
     data = {name: encode(getattr(model, name), {}, name) for name in _PLAIN}
+    if model.periodic:
+        data["periodic"] = model.periodic
     data["bounds"] = model.bounds.tolist()
     data["initial"] = None if model.initial is None else encode(model.initial.tolist(), {}, "initial")
     data["equations"] = model.equations.to_data() if model.equations else None
@@ -32,7 +34,12 @@ def model_from_data(data: dict[str, Any]) -> Model | None:
     """The stored model, or None if it was Python code."""
     if data["equations"] is None:
         return None
-    model = Model(Equations.from_data(data["equations"]), data["bounds"], variables=data["variables"])
+    model = Model(
+        Equations.from_data(data["equations"]),
+        data["bounds"],
+        variables=data["variables"],
+        periodic=data.get("periodic", ()),
+    )
     for name in _PLAIN:
         setattr(model, name, data[name])
     model.initial = None if data["initial"] is None else as_tensor(data["initial"], CPU)

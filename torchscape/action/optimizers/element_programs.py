@@ -12,9 +12,10 @@ from torchscape.action.functional import TINY
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, slot, substitute
-from torchscape.kernels.equation_field import MOMENTA, program_for
+from torchscape.kernels.equation_field import program_for
 from torchscape.kernels.program import Output, Program
 from torchscape.model.equations import Equations
+from torchscape.model.hamiltonian import MOMENTA
 
 
 def _inputs(group: str, *shape: int) -> np.ndarray:

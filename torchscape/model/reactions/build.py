@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchscape.errors import InputError
-from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, const, parameter, substitute
+from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, apply, const, parameter
 from torchscape.expressions.numbers import dependents, inputs_of, values_at
 from torchscape.model.checks import sample
-from torchscape.model.equations import Equations
+from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.reactions.conservation import Law, described
 from torchscape.model.reactions.coordinates import Coordinates, signed_species
@@ -47,8 +47,10 @@ def network_model(network: Network, request: Request) -> Model:
     model = Model(equations, bounds, variables=names, nonnegative=not signed[list(space.species)].any())
     model.parameters, model.initial = network.parameters, model.bounds.new_tensor(start)
     network.notices += described(network, space.laws)
-    model.noise, diffusion = _noise(space, sample(model, defined=True).numpy(), request.noise)
-    _finish(model, replace(equations, diffusion=diffusion), network)
+    x = sample(model, defined=True).numpy()
+    model.noise, diffusion = _noise(space, x, request.noise)
+    jumps = _jumps(space, x) if model.noise == "jumps" else None
+    _finish(model, replace(equations, diffusion=diffusion, jumps=jumps), network)
     return model
 
 
@@ -118,7 +120,7 @@ def _noise(space: Coordinates, x: np.ndarray, asked: str | None) -> tuple[str, M
         ]
         if not silent:
             _remark_on_directions(space, x, [part.backward is not ZERO for part in parts])
-            return "reactions", dict(zip(matrix, space.rewrite(list(matrix.values())), strict=True))
+            return asked or "reactions", dict(zip(matrix, space.rewrite(list(matrix.values())), strict=True))
         cause = f"Running reactions alone do not drive {listed(silent)}, so noise from reactions would be singular"
         if asked:
             raise InputError(f"{cause}. Use --noise additive.")
@@ -127,6 +129,20 @@ def _noise(space: Coordinates, x: np.ndarray, asked: str | None) -> tuple[str, M
         network.notices.append("Additive noise is D = 1 on all species, less the part that would change a total.")
     matrix = projected_noise(space.laws, space.kept)
     return "additive", dict(zip(matrix, space.rewrite(list(matrix.values())), strict=True))
+
+
+def _jumps(space: Coordinates, x: np.ndarray) -> tuple[Jump, ...]:
+    """One jump for each direction in which a reaction runs at some of the points x."""
+    network, jumps = space.network, []
+    for reaction, parts in zip(network.reactions, split_rates(network), strict=True):
+        moved = {place: i for place, i in enumerate(space.kept) if i in reaction.change}
+        steps = space.rewrite([reaction.change[i] / network.volume(i) for i in moved.values()])
+        turns = (space.evaluate(list(parts), x) < 0).any(0)
+        for sign, rate, changes_sign in zip((1, -1), space.rewrite(list(parts)), turns, strict=True):
+            for way in (1, -1) if changes_sign else (1,) if moved and rate is not ZERO else ():
+                change = {place: sign * way * step for place, step in zip(moved, steps, strict=True)}
+                jumps.append(Jump(change, apply("max", way * rate, 0)))
+    return tuple(jumps)
 
 
 def _remark_on_directions(space: Coordinates, x: np.ndarray, split: list[bool]) -> None:
@@ -155,13 +171,7 @@ def _finish(model: Model, equations: Equations, network: Network) -> None:
     if len(free) < len(names):
         new = {parameter(j): const(value) for j, value in enumerate(values)}
         new |= {parameter(j): parameter(position) for position, j in enumerate(free)}
-        roots = [*equations.drift, *equations.diffusion.values(), *(equations.species or {}).values()]
-        changed = dict(zip(roots, substitute(roots, new), strict=True))
-        equations = Equations(
-            tuple(changed[entry] for entry in equations.drift),
-            {place: changed[entry] for place, entry in equations.diffusion.items()},
-            species=equations.species and {name: changed[entry] for name, entry in equations.species.items()},
-        )
+        equations = equations.substituted(new)
     if network.fixed:
         fixed = listed([names[j] for j in sorted(network.fixed)])
         network.notices.append(f"The values of {fixed} decide what is conserved. Only --set can change them.")

@@ -46,6 +46,13 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
         model = file.drift_model(noise).with_parameters(request.parameters)
     model.name = str(file.parts.get("name", Path(filename).stem))
     model.description = str(file.parts.get("description", ""))
+    with at("periodic"):
+        angles = file.parts.get("periodic", [])
+        names = angles if isinstance(angles, list) else [angles]
+        for name in names:
+            if name not in model.variables:
+                raise unknown("variable", str(name), model.variables)
+        model.periodic = list(dict.fromkeys(names))
     model.states = file.states()
     model.defaults = defaults | ({"noise": noise} if noise else {})
     return model
@@ -56,7 +63,7 @@ def _sections(data: dict[str, Any]) -> dict[str, Any]:
     for key, value in data.items():
         if key.lower() in OPTIONS:
             raise InputError(f"{key} is an option of the run. Move it under a line that says [run].")
-        part = as_choice(key, (*_TEXTS, *SECTIONS), "key or section")
+        part = as_choice(key, (*_TEXTS, "periodic", *SECTIONS), "key or section")
         if part in parts:
             raise InputError(f"{part} is given twice. Keep one.")
         if part in SECTIONS and not isinstance(value, dict):
