@@ -8,7 +8,7 @@ from torchscape.action.legs import solve_by_legs
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.refine import Trials, refine
-from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
+from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, Status
 from torchscape.action.routes.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
 from torchscape.action.routes.levers import lever_paths
 from torchscape.action.routes.relays import labelled, relay_paths
@@ -54,7 +54,7 @@ def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, 
 
 
 def _as_barriers(found: Outcome, sides: list[tuple[Branch, Branch]]) -> list[Barrier]:
-    status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
+    status: list[Status] = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     columns = found.value.tolist(), found.error.tolist(), status, found.reasons, found.paths, found.routes.tolist()
     return [
         Barrier(str(near.attractor), near.saddle, far.attractor, value, error, state, reason, path=path, routes=routes)

@@ -4,15 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Final, Literal, TypedDict, get_args
 
 from torch import Tensor
 
 from torchscape.errors import InputError, suggestion
 
-CONVERGED, RELAYED, UNCONVERGED = "converged", "relayed", "unconverged"
-OPTIMIZERS = ("auto", "lbfgs", "newton", "adam")
-SCHEMES = ("adaptive", "paper")
+Status = Literal["converged", "relayed", "unconverged"]
+Optimizer = Literal["auto", "lbfgs", "newton", "adam"]
+Scheme = Literal["adaptive", "paper"]
+CONVERGED: Final = "converged"
+RELAYED: Final = "relayed"
+UNCONVERGED: Final = "unconverged"
+
+
+class SolverOptions(TypedDict, total=False):
+    """The fields of `Solver`, as the keywords that public functions take. None leaves the default."""
+
+    tolerance: float | None
+    optimizer: Optimizer | None
+    starts: int | None
+    effort: float | None
+    max_elements: int | None
+    scheme: Scheme | None
+    steps: int | None
+    duration: float | None
 
 
 @dataclass(frozen=True)
@@ -25,15 +41,17 @@ class Solver:
         starts: How many first paths to try for each pair of ends. The lowest action wins.
         max_elements: The finest mesh, in spectral elements.
         scheme: `paper` is the pre-point sum of Tang et al. on `steps` equal steps over a fixed `duration`.
+        effort: How many times the usual number of candidates the search for routes tries.
     """
 
     tolerance: float = 1e-4
-    optimizer: str = "auto"
+    optimizer: Optimizer = "auto"
     starts: int = 4
     max_elements: int = 1024
-    scheme: str = "adaptive"
+    scheme: Scheme = "adaptive"
     steps: int = 100
     duration: float = 20.0
+    effort: float = 1.0
 
     @classmethod
     def of(cls, options: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Solver:
@@ -45,7 +63,7 @@ class Solver:
         return cls(**{name: value for name, value in given if name in names and value is not None})
 
     def __post_init__(self) -> None:
-        for name, choices in (("optimizer", OPTIMIZERS), ("scheme", SCHEMES)):
+        for name, choices in (("optimizer", get_args(Optimizer)), ("scheme", get_args(Scheme))):
             value = getattr(self, name)
             if value not in choices:
                 hint = suggestion(str(value), choices)
@@ -56,8 +74,10 @@ class Solver:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
         if not isinstance(self.tolerance, int | float) or not 1e-10 <= self.tolerance <= 0.1:
             raise InputError(f"tolerance must lie between 1e-10 and 0.1, not {self.tolerance!r}.")
-        if not isinstance(self.duration, int | float) or not 0 < self.duration < float("inf"):
-            raise InputError(f"duration must be a positive number, not {self.duration!r}.")
+        for name in ("duration", "effort"):
+            value = getattr(self, name)
+            if not isinstance(value, int | float) or not 0 < value < float("inf"):
+                raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -76,6 +96,16 @@ class Path:
 
 
 @dataclass(frozen=True)
+class Route:
+    """A local minimum of the action that the search for routes met."""
+
+    action: float  # of the polyline, on a fine rule: an upper bound for this route
+    hits: int  # how many independent candidates ended here
+    x: Tensor  # (K, N) the polyline
+    pushed: tuple[str, ...] = ()  # the variables that the noise works on most, in the order of time
+
+
+@dataclass(frozen=True)
 class Barrier:
     """The least action from the attractor `source` to a saddle, beyond which lies `target`."""
 
@@ -84,7 +114,7 @@ class Barrier:
     target: str | None  # None where the far side of the saddle reaches no known attractor
     action: float  # NaN only where no path of finite action was found
     error: float  # absolute; infinite where there is no estimate
-    status: str
+    status: Status
     reason: str = ""  # why it is unconverged, and what to try
     via: tuple[str, ...] = ()  # the other attractors that a relayed path passes
     path: Path | None = None
@@ -92,3 +122,7 @@ class Barrier:
     log_prefactor: float | None = None
     log_ito_prefactor: float | None = None
     routes: int = 1  # how many different paths were seen to share this action, as mirror images do
+    candidates: int = 0  # how many the search for routes tried; zero where it did not run
+    hits: int = 0  # how many independent ones reached the best route
+    alternatives: tuple[Route, ...] = ()  # the distinct routes that were found, the best first
+    pushed: tuple[str, ...] = ()  # the variables that the noise works on most along `path`, in the order of time
