@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from torchscape import deadline
 from torchscape.commands.options import build_parser
 from torchscape.commands.terminal import BAD_INPUT, INTERRUPTED, ProgressLine, printable
 from torchscape.errors import InputError
@@ -18,7 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     try:
-        with ProgressLine(shown=not getattr(args, "quiet", True)) as progress:
+        with (
+            deadline.within(getattr(args, "time_limit", None)),
+            ProgressLine(shown=not getattr(args, "quiet", True)) as progress,
+        ):
             progress("Starting")
             output, status = importlib.import_module(f"torchscape.commands.{args.command}").main(args, progress)
     except InputError as error:

@@ -60,7 +60,7 @@ def test_states_that_are_not_connected_exit_3(cli):
         (ONE.format("-k*x"), "", "'k'"),
         (ONE.format("-x").replace("[drift]", "y = [0, 1]\n[drift]"), "", "y"),
         (ONE.format("a") + "[definitions]\na = 'b'\nb = 'a'", "", "circ"),
-        (ONE.format("-x") + "[diffusion]\nx = 'x'", "", "not positive definite"),
+        (ONE.format("-x") + "[diffusion]\nx = 'x'", "", "not positive semi-definite"),
         (ONE.format("sqrt(x)"), "", "NaN"),
         (ONE.format("-x"), "--eps 0", "not a noise strength"),
         (ONE.format("-x"), "--eps=-1", "not a noise strength"),

@@ -16,6 +16,7 @@ _NOISE = {
     "additive": "additive noise (D = 1)",
     "declared": "the noise that the model declares",
     "reactions": "noise from the reactions (eps = 1 / system size)",
+    "jumps": "the exact jumps of the reactions (eps = 1 / system size)",
 }
 
 

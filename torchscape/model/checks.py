@@ -14,11 +14,11 @@ from torchscape.text import listed
 
 _POINTS = 256
 _DENSE_ENTRIES = 2**22  # numbers held at once when full matrices are tested
-_SINGULAR = 1e-13  # an eigenvalue of D, scaled to a unit diagonal, that rounding cannot tell from zero
+_ROUNDING = 1e-10  # how far below zero rounding may take an eigenvalue of D, scaled to a unit diagonal
 
 
 def check_model(model: Model, *, estimated_box: bool = False) -> None:
-    """Raise InputError if the drift is not finite, or D not positive definite, inside the box.
+    """Raise InputError if the drift is not finite, or D not positive semi-definite, inside the box.
 
     The edge of the box is not tested: noise from reactions vanishes at an extinct state. An estimated box may
     reach beyond where the equations hold, which is no fault of the file.
@@ -87,13 +87,15 @@ def _check_diffusion(model: Model, x: Tensor) -> None:
     _check_finite(model, x, diagonal, "diffusion")
     if model.noise in ("reactions", "jumps"):  # it has full rank once conserved quantities are removed
         return
-    if (diagonal <= 0).any():
-        point, row = (diagonal <= 0).nonzero()[0].tolist()
+    if (diagonal < 0).any():
+        point, row = (diagonal < 0).nonzero()[0].tolist()
         raise InputError(
-            f"The diffusion matrix is not positive definite: its entry for {model.variables[row]} is "
-            f"{diagonal[point, row]:.4g}{_place(model, x[point])}. Every variable needs noise above zero throughout "
-            "its range: mend the diffusion, or narrow the range."
+            f"The diffusion matrix is not positive semi-definite: its entry for {model.variables[row]} is "
+            f"{diagonal[point, row]:.4g}{_place(model, x[point])}. An entry is a variance, so it cannot be negative: "
+            "mend the diffusion, or narrow the range."
         )
+    if not diagonal.any():
+        raise InputError("The diffusion matrix is zero, so nothing can leave a state. Give some variable noise.")
     if not model.diagonal_noise and model.noise != "additive":
         _check_full_diffusion(model, x[: max(2, _DENSE_ENTRIES // model.size**2)])
 
@@ -109,10 +111,10 @@ def _check_full_diffusion(model: Model, x: Tensor) -> None:
     matrix = matrix / root[..., None] / root[..., None, :]
     if (matrix - matrix.mT).abs().max() > 1e-6:
         raise InputError("The diffusion matrix is not symmetric. Give D = G G^T, not the noise amplitude G.")
-    matrix.diagonal(dim1=-2, dim2=-1).sub_(_SINGULAR)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(_ROUNDING)
     failed = torch.linalg.cholesky_ex(matrix).info > 0
     if failed.any():
         raise InputError(
-            f"The diffusion matrix is not positive definite{_place(model, x[failed][0])}. Make the entries off its "
-            "diagonal smaller: each needs D_xy^2 < D_xx * D_yy."
+            f"The diffusion matrix is not positive semi-definite{_place(model, x[failed][0])}. Make the entries off "
+            "its diagonal smaller: each needs D_xy^2 <= D_xx * D_yy."
         )

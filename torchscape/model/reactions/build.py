@@ -137,7 +137,7 @@ def _jumps(space: Coordinates, x: np.ndarray) -> tuple[Jump, ...]:
     for reaction, parts in zip(network.reactions, split_rates(network), strict=True):
         moved = {place: i for place, i in enumerate(space.kept) if i in reaction.change}
         steps = space.rewrite([reaction.change[i] / network.volume(i) for i in moved.values()])
-        turns = (space.evaluate(list(parts), x) < 0).any(0)
+        turns = [(column < 0).any() for column in space.evaluate(list(parts), x).T]
         for sign, rate, changes_sign in zip((1, -1), space.rewrite(list(parts)), turns, strict=True):
             for way in (1, -1) if changes_sign else (1,) if moved and rate is not ZERO else ():
                 change = {place: sign * way * step for place, step in zip(moved, steps, strict=True)}
