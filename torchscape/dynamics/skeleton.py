@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchscape.hooks import ShownAsTable
@@ -32,19 +33,25 @@ class FixedPoints(ShownAsTable):
 
 @dataclass(frozen=True)
 class Cycle:
-    """A stable limit cycle, with id C1, C2, ..."""
+    """A periodic orbit: C1, C2, ... if it is stable, and G1, G2, ... if it is a gate. Angles are not wrapped."""
 
     id: str
     period: float
     x: Tensor  # (K, N) at K equal steps of time round one period, the first point not repeated
     multipliers: Tensor  # (N,) complex Floquet multipliers, by falling modulus
+    shift: Tensor | None = None  # (N,) what one period adds to x, where angles make whole turns
+
+    @property
+    def closed(self) -> Tensor:
+        """(K + 1, N): the orbit with the point at which the period ends."""
+        return torch.cat([self.x, self.x[:1] if self.shift is None else self.x[:1] + self.shift])
 
 
 @dataclass(frozen=True)
 class Branch:
-    """One half of a saddle's unstable manifold."""
+    """One half of a gate's unstable manifold. Angles are not wrapped, so it may end on a copy of its attractor."""
 
-    saddle: str
+    saddle: str  # the id of a saddle point or of an unstable cycle
     attractor: str | None  # None where the flow reaches no known attractor
     t: Tensor  # (K,) rising
     x: Tensor  # (K, N) from the saddle itself to a point on the attractor, dense enough to join by straight lines
@@ -52,10 +59,13 @@ class Branch:
 
 @dataclass(frozen=True)
 class Skeleton:
-    """Attractors and the saddles between them. Each saddle has two adjacent entries in `branches`."""
+    """Attractors and the gates between them. Each gate has two adjacent entries in `branches`."""
 
     points: FixedPoints
     cycles: tuple[Cycle, ...] = ()
     branches: tuple[Branch, ...] = ()
     problems: tuple[str, ...] = ()  # why the picture is incomplete, each with what to try
     notes: tuple[str, ...] = ()  # evidence and remarks that do not make it so
+    unstable_cycles: tuple[Cycle, ...] = ()  # gates: one multiplier of each lies outside the unit circle
+    families: tuple[str, ...] = ()  # the saddles that stand for a continuous family, which a symmetry makes
+    initial: str | None = None  # the attractor that the model's initial values lead to
