@@ -45,7 +45,7 @@ def test_failed_points_exit_3_and_all_failed_exits_2(cli):
     assert done.status == 3 and "Failed at d = -1" in done.out
     assert "Failed: d = -1: The diffusion" in cli("status out").out
     done = cli("sweep m.toml --vary d=-2:-1:2 --workers 0 -o out")
-    assert done.status == 2 and "not positive definite" in done.err
+    assert done.status == 2 and "not positive semi-definite" in done.err
     assert ts.open("out").axes == {"d": (-1, 1)}
 
 

@@ -7,12 +7,12 @@ import time
 
 import pytest
 import torch
-from torchscape.runs import sweep as sweeping
 
 import torchscape as ts
 from torchscape.cli import main
 from torchscape.jobs import local
 from torchscape.storage.store import locked
+from torchscape.sweeps import sweep as sweeping
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_a_failed_point_is_reported_and_tried_again(well, tmp_path, solved):
         result = ts.sweep(well, {"d": [-1, 1, 2]}, folder=tmp_path / "out", workers=0)
         assert len(solved) == expected
     assert [point.status for point in result.points] == ["failed", "done", "done"]
-    assert result.problems[0].startswith("Failed at d = -1: The diffusion matrix is not positive definite")
+    assert result.problems[0].startswith("Failed at d = -1: The diffusion matrix is not positive semi-definite")
     assert result.table()[0]["point_status"] == "failed" and result.occupancy()[0].isnan().all()
 
 

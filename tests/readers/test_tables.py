@@ -67,5 +67,5 @@ def test_a_table_that_is_wrong_or_ambiguous_names_the_cause(saved, text, message
 
 
 def test_published_edge_lists_load(shared):
-    sizes = {path.name: ts.load(path).size for path in (shared / "networks").iterdir()}
-    assert sizes == {"emt16.tpo": 16, "emt22.tpo": 22, "racipe_TS.topo": 3}
+    sizes = {path.name: ts.load(path).size for path in (shared / "networks").glob("*.t*po")}
+    assert sizes == {"emt16.tpo": 16, "emt22.tpo": 22, "gastric48.topo": 48, "racipe_TS.topo": 3}

@@ -1,16 +1,18 @@
 """From parsed options to the library's arguments."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
 from torchscape.arguments import Progress
-from torchscape.commands.options import SLURM_OPTIONS, SOLVER_OPTIONS
+from torchscape.commands.options import MODEL_OPTIONS, SLURM_OPTIONS, SOLVER_OPTIONS
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import slurm_options
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
-from torchscape.readers.load import load
+from torchscape.readers.load import examples, load
+from torchscape.storage.store import HEADS, MANIFEST
 
 
 def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Model | BarrierTable:
@@ -21,7 +23,26 @@ def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
         noise=args.noise,
         ignore_events=args.ignore_events,
         bounds=dict(args.bounds) or None,
+        at_time=args.at_time,
     )
+
+
+def result_folder(args: argparse.Namespace) -> Path | None:
+    """The saved result that DIR_OR_MODEL names, or None where it names a model."""
+    place = Path(os.path.expanduser(args.model))
+    # A folder that merely shares an example's name is not meant.
+    is_folder = os.path.isdir(place) and (args.model not in examples() or os.path.exists(place / MANIFEST))
+    return place if is_folder or place.name in HEADS else None
+
+
+def refuse_model_options(args: argparse.Namespace, folder: Path, *others: str) -> None:
+    """Refuse the options of the model, and these others, which cannot change a saved result."""
+    for name in (*MODEL_OPTIONS, *others):
+        if getattr(args, name) is not False and getattr(args, name) not in (None, []):
+            raise InputError(
+                f"--{name.replace('_', '-')} cannot change the saved results in {folder}. "
+                "Leave it out, or give the model in place of the folder."
+            )
 
 
 def python_model(args: argparse.Namespace) -> Model | None:

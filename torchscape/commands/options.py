@@ -13,6 +13,7 @@ SOLVER_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "tolerance": (float, "X", "relative error of a converged barrier (default 1e-4)"),
     "optimizer": (str, "NAME", "auto, lbfgs, newton or adam (default auto)"),
     "starts": (int, "N", "first paths tried for each barrier (default 4)"),
+    "effort": (values.positive, "X", "try X times as many candidate routes (default 1)"),
     "max_elements": (int, "N", "the finest mesh (default 1024)"),
     "scheme": (str, "NAME", "adaptive, or paper for the fixed grid of Tang et al. (default adaptive)"),
     "steps": (int, "K", "time steps of the paper's scheme (default 100)"),
@@ -29,6 +30,8 @@ SLURM_OPTIONS = {
     "qos": ("NAME", "the quality of service"),
     "constraint": ("FEATURES", "what a node must have"),
 }
+# The options that change a model as it is read, and so cannot go with a saved result.
+MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -55,7 +58,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     validate = command("validate", "check a saved landscape against simulated walkers")
     validate.add_argument("folder", type=values.folder, metavar="DIR", help="a result folder")
-    _validation_options(validate)
+    _interpretation(validate, "a-type where it is available")
+    validate.add_argument("--effort", type=values.positive, metavar="X", help="simulate X times as much (default 1)")
     _python_model(validate)
     _common(validate)
 
@@ -67,11 +71,22 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
     )
-    _validation_options(report)
+    _interpretation(report, "a-type where it is available")
     _python_model(report)
     _common(report)
     _model_options(report)
-    _solver_options(report)
+    _solver_options(report, effort="try X times as many candidate routes, and simulate X times as much (default 1)")
+
+    measure = command("measure", "measure rates, escape times and occupancies by simulation, however rare the switches")
+    measure.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run, or {_MODEL_HELP}")
+    _interpretation(measure, "a-type")
+    measure.add_argument("--error", type=values.positive, metavar="X", help="relative standard error to aim at (0.1)")
+    _output(measure, "DIR, or results/MODEL")
+    _python_model(measure)
+    _common(measure)
+    _cluster_options(measure)
+    _model_options(measure)
+    _solver_options(measure)
 
     sweep = command("sweep", "solve a model over a grid of parameters, or with each variable knocked down")
     sweep.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
@@ -129,6 +144,9 @@ def _common(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--device", metavar="NAME", help="auto, cpu, cuda or cuda:N (default auto)")
     parser.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same results (default 0)")
+    parser.add_argument(
+        "--time-limit", type=values.positive, metavar="SECONDS", help="stop then, keep what is done, say what is not"
+    )
     _quiet(parser)
 
 
@@ -140,14 +158,15 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model")
     _assignments(group, "--set", "NAME=VALUE", values.number, "change a parameter, or an SBML species' initial value")
     _assignments(group, "--bounds", "NAME=LOW:HIGH", values.interval, "where to look for states in one variable")
-    group.add_argument("--noise", metavar="KIND", help="reactions or additive, for a reaction network")
+    group.add_argument("--noise", metavar="KIND", help="reactions, jumps or additive, for a reaction network")
+    group.add_argument("--at-time", type=values.number, metavar="T", help="freeze equations that depend on time at T")
     group.add_argument("--ignore-events", action="store_true", help="drop the events of an SBML model")
 
 
-def _solver_options(parser: argparse.ArgumentParser) -> None:
+def _solver_options(parser: argparse.ArgumentParser, **purposes: str) -> None:
     group = parser.add_argument_group("the solver")
     for name, (kind, metavar, purpose) in SOLVER_OPTIONS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=purpose)
+        group.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=purposes.get(name, purpose))
 
 
 def _cluster_options(parser: argparse.ArgumentParser) -> None:
@@ -166,11 +185,6 @@ def _cluster_options(parser: argparse.ArgumentParser) -> None:
 def _interpretation(parser: argparse.ArgumentParser, default: str) -> None:
     choices = ("a-type", "ito", "stratonovich")
     parser.add_argument("--interpretation", type=str.lower, choices=choices, help=f"of the noise (default {default})")
-
-
-def _validation_options(parser: argparse.ArgumentParser) -> None:
-    _interpretation(parser, "a-type where it is available")
-    parser.add_argument("--effort", type=values.positive, metavar="X", help="simulate X times as much (default 1)")
 
 
 def _python_model(parser: argparse.ArgumentParser) -> None:

@@ -58,7 +58,7 @@ def _model(args: argparse.Namespace, progress: Progress) -> Any:
     build = load_builder(args.model) if args.vary else None
     if build is None:
         return _for_the_whole_grid(args, progress)
-    if args.bounds or args.noise or args.ignore_events:
+    if args.bounds or args.noise or args.ignore_events or args.at_time is not None:
         raise InputError("The function sets the model's own ranges and noise. Drop those options.")
     fixed = dict(args.set)
     return lambda **values: build(**fixed, **values)

@@ -17,6 +17,7 @@ class Request:
     noise: str | None = None
     ignore_events: bool = False
     bounds: Mapping[str, Any] = field(default_factory=dict)
+    at_time: float | None = None
 
 
 def as_number(value: Any) -> float:

@@ -12,7 +12,7 @@ from torchscape.expressions import limits
 from torchscape.files import bundled
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model, Source
-from torchscape.model.request import NOISES, Request, as_choice, as_range, unknown
+from torchscape.model.request import NOISES, Request, as_choice, as_number, as_range, unknown
 from torchscape.model.table import BarrierTable
 from torchscape.readers.barrier_table import read_barriers
 from torchscape.readers.delimited import BARRIERS, read_table
@@ -39,6 +39,7 @@ def load(
     noise: str | None = None,
     ignore_events: bool = False,
     bounds: Mapping[str, Any] | None = None,
+    at_time: float | None = None,
 ) -> Model | BarrierTable:
     """Read a TOML model, SBML, an edge list, a barrier table or `file.py:name`.
 
@@ -48,12 +49,15 @@ def load(
         noise: `reactions` (the default where there are reactions) or `additive`.
         ignore_events: Drop the events of an SBML file, with a notice, instead of refusing it.
         bounds: (low, high) by variable name, in place of the file's range or the automatic one.
+        at_time: Where the equations depend on time: the moment at which to freeze them.
     """
     for name, given in (("parameters", parameters), ("bounds", bounds)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"`{name}` must be a dictionary keyed by name, not {type(given).__name__}.")
     noise = None if noise is None else as_choice(noise, NOISES, "noise")
-    request = Request(parameters or {}, noise, ignore_events, bounds or {})
+    with at("at_time"):
+        at_time = None if at_time is None else as_number(at_time)
+    request = Request(parameters or {}, noise, ignore_events, bounds or {}, at_time)
     path, attribute = _locate(str(source))
     origin = Source(path.name, _content(path))
     text = "" if attribute else decode(origin.content, str(path))

@@ -46,6 +46,7 @@ OPTIONS: dict[str, Callable[[Any], Any]] = {
     "tolerance": _positive,
     "optimizer": partial(as_choice, choices=("auto", "lbfgs", "newton", "adam"), what="optimizer"),
     "starts": _count,
+    "effort": _positive,
     "max_elements": _count,
     "scheme": partial(as_choice, choices=("adaptive", "paper"), what="scheme"),
     "steps": _count,
