@@ -36,6 +36,10 @@ class Field(ABC):
         diffusion = self.diffusion(x)
         return torch.diag_embed(diffusion) if self.model.diagonal_noise else diffusion
 
+    def diffusion_diagonal(self, x: Tensor) -> Tensor:
+        diffusion = self.diffusion(x)
+        return diffusion if self.model.diagonal_noise else diffusion.diagonal(dim1=-2, dim2=-1)
+
     @abstractmethod
     def force(self, x: Tensor, p: Tensor) -> Tensor:
         """d H / d x, as (..., N). With constant noise this is J^T p."""

@@ -28,6 +28,16 @@ class VectorPrinter:
         self.suffix = f"v{lanes}f{8 * self.bytes}"
         self.slots: dict[Expr, int] = {}
         self.definitions: dict[str, str] = {}
+        self.windows: tuple[str, ...] = ()  # input groups that are read in place, each through a pointer of its name
+
+    @property
+    def arguments(self) -> str:
+        return ", ".join(f"ptr noalias %{name}" for name in ("scratch", *self.windows))
+
+    def place(self, node: Expr) -> str:
+        """The instruction that gives a node's address."""
+        array, position = node.value if node.op == "input" and node.value[0] in self.windows else ("scratch", None)
+        return f"getelementptr {self.vector}, ptr %{array}, i64 {self.slot(node) if position is None else position}"
 
     def text(self) -> str:
         return "\n".join(self.definitions.values())
@@ -65,11 +75,11 @@ class VectorPrinter:
             kept.update(arg for node in piece for arg in node.args if arg not in inside and arg.op != "const")
         for function, parts in pieces.items():
             for number, piece in enumerate(parts):
-                self._define(f"{function}.{number}", self._print_piece(piece, kept, varying))
-            self._define(function, [f"call void @{function}.{number}(ptr %scratch)" for number in range(len(parts))])
+                self.define(f"{function}.{number}", self._print_piece(piece, kept, varying))
+            self.define(function, [f"call void @{function}.{n}({self.arguments})" for n in range(len(parts))])
 
-    def _define(self, name: str, body: list[str]) -> None:
-        head = f"define internal void @{name}(ptr noalias %scratch) nounwind {{"
+    def define(self, name: str, body: list[str]) -> None:
+        head = f"define internal void @{name}({self.arguments}) nounwind {{"
         self.definitions[name] = "\n".join([head, *body, "ret void\n}"])
 
     def _print_piece(self, piece: list[Expr], kept: set[Expr], varying: set[Expr]) -> list[str]:
@@ -77,7 +87,7 @@ class VectorPrinter:
         local: dict[Expr, str] = {}
 
         def address(node: Expr) -> str:
-            lines.append(f"%at{len(lines)} = getelementptr {self.vector}, ptr %scratch, i64 {self.slot(node)}")
+            lines.append(f"%at{len(lines)} = {self.place(node)}")
             return f"ptr %at{len(lines) - 1}, align {self.bytes}"
 
         def value(node: Expr) -> str:

@@ -1,0 +1,111 @@
+"""Polylines for the search to start from.
+
+Cheap routes push a few variables over their thresholds and let the flow do the rest. Below its threshold a variable
+has almost no effect, so no descent learns that; a candidate must already hold it beyond.
+
+Every goal gets the same random numbers, so its candidates do not depend on the other goals in its batch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.kernels.field import Field
+
+SEGMENTS = 32
+FRESH = -1  # the parent of a candidate that has none
+
+
+@dataclass(frozen=True)
+class Candidates:
+    x: Tensor  # (G, C, K, N)
+    held: Tensor  # (G, C, N)
+    parent: Tensor  # (C,) the rank of the known route that each was made from
+
+
+class Breeder:
+    """Makes candidates from the starts (G, S, N), of which a cycle has several, to the ends (G, N)."""
+
+    def __init__(self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator) -> None:
+        self.field, self.starts, self.ends, self._generator = field, starts, ends, generator
+        self.along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)[:, None]
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu").to(self.ends)
+
+    def ranks(self, count: int, known: int) -> Tensor:
+        """Known routes to build on, the best most often."""
+        return (self.uniform(count).square() * known).long()
+
+    def progress(self, count: int) -> Tensor:
+        """(C, K, N) from 0 to 1, with the variables moving in a random order."""
+        odds = (6 * self.uniform(count, 1, 1) * (self.uniform(count, 1, self.field.size) - 0.5)).exp()
+        return self.along * odds / (1 - self.along + self.along * odds)
+
+    def lines(self, count: int) -> Tensor:
+        phase = (self.uniform(count) * self.starts.shape[1]).long()
+        return torch.lerp(self.starts[:, phase, None], self.ends[:, None, None], self.progress(count))
+
+    def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
+        """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
+        field, (goals, count, nodes, size) = self.field, x.shape
+        held = torch.zeros((goals, count, size), dtype=torch.bool, device=x.device)
+        pushes = (self.uniform(count) * min(most, size - 1)).long() + 1
+        for number in range(min(most, size - 1)):
+            order, centre, width, level, reach = self.uniform(5, count, 1)
+            # A random order, taken in turn, leaves out no variable for long.
+            variable = self.uniform(size).argsort()[order[:, 0].argsort() % size]
+            s = self.along[:, 0]
+            bump = (-((s - 0.1 - 0.8 * centre) / (0.12 + 0.33 * width)).square()).exp() * (8 * s * (1 - s)).clamp_max(1)
+            bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
+            level = field.low[variable, None].to(x) + level * field.scale[variable, None].to(x)
+            index = variable[:, None, None].expand(goals, count, nodes, 1)
+            x.scatter_(3, index, torch.lerp(x.gather(3, index), level[..., None], bump[..., None]))
+            held[:, number < pushes, variable[number < pushes]] = True
+        return Candidates(x, held, parent)
+
+
+def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Lines with one, two or three pushes."""
+    return breeder.pushed(breeder.lines(count), torch.full((count,), FRESH, device=known.device), 3)
+
+
+def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Known routes with one or two more."""
+    parent = breeder.ranks(count, known.shape[1])
+    return breeder.pushed(known[:, parent], parent, 2)
+
+
+def _other_orders(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Known routes on which each variable runs early or late."""
+    parent = breeder.ranks(count, known.shape[1])
+    x, place = known[:, parent], breeder.progress(count) * SEGMENTS
+    below = place.long().clamp_max(SEGMENTS - 1).expand_as(x)
+    return breeder.pushed(torch.lerp(x.gather(2, below), x.gather(2, below + 1), place - below), parent, 1)
+
+
+def _crosses(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Known routes that take about half of their variables from another."""
+    parent, other = breeder.ranks(count, known.shape[1]), (breeder.uniform(count) * known.shape[1]).long()
+    x = torch.where(breeder.uniform(count, 1, breeder.field.size) < 0.5, known[:, parent], known[:, other])
+    x[:, :, 0] = known[:, parent, 0]
+    return breeder.pushed(x, parent, 1)
+
+
+# Each kind of candidate, with its share of a round once routes are known. The first needs none.
+KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float], ...] = (
+    (_pushes, 0.5),
+    (_further_pushes, 0.25),
+    (_other_orders, 0.125),
+    (_crosses, 0.125),
+)
+
+
+def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """About `count` candidates for each goal, given its best routes so far (G, P, K, N)."""
+    kinds = KINDS if known.shape[1] else ((KINDS[0][0], 1.0),)
+    parts = [kind(breeder, max(1, round(share * count)), known) for kind, share in kinds]
+    x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
+    return Candidates(x, held, torch.cat([part.parent for part in parts]))

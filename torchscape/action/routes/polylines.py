@@ -1,0 +1,98 @@
+"""Polylines under the geometric action, which needs no duration: the coarse paths of the search for routes.
+
+A segment d costs (|d| |f| - d . f) / 2 in the metric D^-1, with f at its middle. Descent is by a heavy ball, with
+the gradient smoothed by the tridiagonal part of the Hessian, so that some tens of steps are enough at any size.
+Springs keep the nodes evenly spaced. `compiled.py` is the same algorithm as one CPU kernel.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape.action.mesh import interpolate
+from torchscape.action.system import System
+from torchscape.kernels.field import Field
+
+MOMENTUM, SPRING, FIRST_RATE = 0.85, 0.3, 0.5
+RISE, BRAKE, RECOVERY = 1.002, 0.7, 1.05  # a step that raises the action stops the ball and lowers its rate
+LONGEST_STEP = 0.05  # of a variable's range
+HELD_STEPS = 10
+SAMPLES = 3  # on each segment, for the action that ranks
+HUGE = 1e30
+
+
+@dataclass(frozen=True)
+class Polylines:
+    x: Tensor  # (..., K, N)
+    action: Tensor  # (...) of the polyline itself, so an upper bound for its route; infinite where it is undefined
+    rough: Tensor  # (...) by the middles alone, which may fall below that route's action
+
+
+def arc_length(field: Field, x: Tensor) -> Tensor:
+    """The distance so far along curves (..., K, N), with each variable measured by its range."""
+    steps = torch.linalg.vector_norm(x.diff(dim=-2) / field.scale.to(x), dim=-1)
+    return torch.nn.functional.pad(steps.cumsum(-1), (1, 0))
+
+
+def resampled(field: Field, curves: Tensor, shares: Tensor) -> Tensor:
+    """The points at shares from 0 to 1 of the length of each of the curves (B, K, N)."""
+    distance = arc_length(field, curves)
+    points = interpolate(distance, curves, distance[:, -1:] * shares.to(curves))
+    points[:, 0], points[:, -1] = curves[:, 0], curves[:, -1]
+    return points
+
+
+def least_share(field: Field) -> float | None:
+    """How much of a concentration one step must leave: some, where its noise vanishes at zero."""
+    return None if not field.model.nonnegative else 0.0 if field.model.constant_noise else 0.25
+
+
+def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...]:
+    """For each segment: the point at that share of it, D^-1 d, |d|, the duration, the momentum and the cost."""
+    step = x.diff(dim=1)
+    place = x[:, :-1] + share * step
+    drift, metric = system.field.drift(place), system.metric(place)
+    weighted_step, weighted_drift = metric.times(step), metric.times(drift)
+    length = ((step * weighted_step).sum(2, keepdim=True) + 1 / HUGE).sqrt()
+    duration = length / ((drift * weighted_drift).sum(2, keepdim=True) + 1 / HUGE).sqrt()
+    momentum = (weighted_step / duration - weighted_drift) / 2
+    cost = ((step - duration * drift) * momentum).sum(2, keepdim=True) / 2
+    return place, weighted_step, length, duration, momentum, cost
+
+
+def relax_in_torch(
+    system: System, x: Tensor, rates: Tensor, free: Tensor, steps: int, visible: Tensor | None
+) -> Polylines:
+    field, least, x = system.field, least_share(system.field), x.double()
+    target = None if visible is None else x[:, -1] @ visible.T
+    velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
+    spacing = segments(system, x)[2].mean(1, keepdim=True)
+    for count in range(steps):
+        place, weighted_step, length, duration, momentum, cost = segments(system, x)
+        force = field.force(place, momentum) * (duration / 2)
+        momentum = momentum + SPRING * (1 - spacing / length) / (2 * duration) * weighted_step
+        inertia = 1 / field.diffusion_diagonal(place)
+        stiffness = inertia / (2 * duration)
+        own = stiffness + inertia * rates[:, None].square() * (duration / 4)
+        pivot, load, eliminated = torch.full_like(x[:, 0], HUGE), torch.zeros_like(x[:, 0]), []
+        for s, m, left, right in zip(*(v.unbind(1) for v in (stiffness, own, force + momentum, force - momentum))):  # noqa: B905
+            eliminated.append((s / (pivot + m), (load + left) / (pivot + m)))
+            pivot, load = m - s * eliminated[-1][0], right + s * eliminated[-1][1]
+        moves = [torch.zeros_like(load)]
+        if visible is not None:
+            miss = (x[:, -1] + load / pivot) @ visible.T - target
+            moves = [
+                (load - torch.linalg.solve_ex(visible / pivot[:, None] @ visible.T, miss).result @ visible) / pivot
+            ]
+        for ratio, part in eliminated[:0:-1]:
+            moves.append(part + ratio * moves[-1])
+        move = torch.stack([torch.zeros_like(load), *moves[::-1]], 1) * (free[:, None] if count < HELD_STEPS else 1)
+        total = cost.sum(1, keepdim=True)
+        rose, before, spacing = total > RISE * before, total, length.mean(1, keepdim=True)
+        rate = torch.where(rose, BRAKE * rate, (RECOVERY * rate).clamp_max(1))
+        velocity = torch.where(rose, 0, MOMENTUM * velocity) + rate * move
+        velocity = velocity.clamp(-LONGEST_STEP * field.scale, LONGEST_STEP * field.scale)
+        x = x + velocity if least is None else torch.maximum(x + velocity, torch.minimum(x, least * x))
+    costs = torch.stack([segments(system, x, (k + 0.5) / SAMPLES)[-1].sum((1, 2)) for k in range(SAMPLES)])
+    return Polylines(x, costs.mean(0), segments(system, x)[-1].sum((1, 2)))

@@ -1,0 +1,66 @@
+"""The best distinct routes of each goal, and how many independent candidates have met each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchscape.action.routes.candidates import FRESH
+
+SAME_PLACE = 0.15  # polylines this close, as a share of their extent, follow one route
+SAME_ACTION = 0.03  # and one has reached the route if it is this close in action too
+_MARKS = 8
+
+
+@dataclass(frozen=True)
+class Pool:
+    """P routes for each of G goals, the cheapest first. A place that is not taken has an infinite action."""
+
+    x: Tensor  # (G, P, K, N)
+    action: Tensor  # (G, P)
+    rough: Tensor  # (G, P)
+    hits: Tensor  # (G, P)
+
+    @property
+    def columns(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def __getitem__(self, goals: Tensor) -> Pool:
+        return Pool(*(column[goals] for column in self.columns))
+
+    def __setitem__(self, goals: Tensor, other: Pool) -> None:
+        for column, new in zip(self.columns, other.columns, strict=True):
+            column[goals] = new
+
+    @property
+    def best_hits(self) -> Tensor:
+        """(G,). Routes of one action count as one: they are mirror images, or differ in timing that costs nothing."""
+        return (self.hits * (self.action < (1 + SAME_ACTION / 3) * self.action[:, :1])).sum(1)
+
+    def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Pool:
+        """The cheapest `count` routes among these polylines, each with the hits of those that reached it.
+
+        One that ends on the route of its `parent`, which is another of the polylines, is no evidence for that route.
+        """
+        stride = self.x.shape[2] // _MARKS
+        marks = (self.x[:, :, stride // 2 :: stride] / scale.to(self.x)).flatten(2)
+        goals, waiting, chosen = torch.arange(len(marks), device=marks.device), self.action.clone(), []
+        spans = torch.cat([self.x.amax(2), self.x.amin(2)], 2) / scale.to(self.x).repeat(2)
+        alike = torch.zeros_like(waiting, dtype=torch.bool)
+        for place in range(count):
+            # Variants in timing may take only half of the places, or they would crowd out all other routes.
+            action, leader = waiting.masked_fill(alike & (place >= count / 2), torch.inf).min(1)
+            x = self.x[goals, leader]
+            extent = ((x.amax(1) - x.amin(1)) / scale).amax(1, keepdim=True)
+            near = (marks - marks[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
+            alike |= (spans - spans[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
+            reached = near & (waiting < (1 + SAME_ACTION) * action[:, None])
+            if parent is not None:
+                reached &= (parent == FRESH) | ~near[:, parent]
+            hits = torch.where(action.isfinite(), (self.hits * reached).sum(1).clamp_min(1), 0)
+            x = x if not chosen else torch.where(action.isfinite()[:, None, None], x, chosen[0][0])
+            chosen.append((x, action, torch.where(action.isfinite(), self.rough[goals, leader], torch.inf), hits))
+            waiting.masked_fill_(near, torch.inf)
+        return Pool(*(torch.stack(column, 1) for column in zip(*chosen, strict=True)))
