@@ -12,9 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.action.routes.polylines import resampled
 from torchscape.kernels.field import Field
 
 SEGMENTS = 32
+_FLOW_STEPS = 20
 FRESH = -1  # the parent of a candidate that has none
 
 
@@ -28,8 +30,8 @@ class Candidates:
 class Breeder:
     """Makes candidates from the starts (G, S, N), of which a cycle has several, to the ends (G, N)."""
 
-    def __init__(self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator) -> None:
-        self.field, self.starts, self.ends, self._generator = field, starts, ends, generator
+    def __init__(self, field: Field, starts: Tensor, ends: Tensor, rates: Tensor, generator: torch.Generator) -> None:
+        self.field, self.starts, self.ends, self.rates, self._generator = field, starts, ends, rates, generator
         self.along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)[:, None]
 
     def uniform(self, *shape: int) -> Tensor:
@@ -44,32 +46,64 @@ class Breeder:
         odds = (6 * self.uniform(count, 1, 1) * (self.uniform(count, 1, self.field.size) - 0.5)).exp()
         return self.along * odds / (1 - self.along + self.along * odds)
 
-    def lines(self, count: int) -> Tensor:
-        phase = (self.uniform(count) * self.starts.shape[1]).long()
-        return torch.lerp(self.starts[:, phase, None], self.ends[:, None, None], self.progress(count))
+    def origins(self, count: int) -> Tensor:
+        return self.starts[:, (self.uniform(count) * self.starts.shape[1]).long()]
+
+    def targets(self, count: int) -> tuple[Tensor, Tensor]:
+        """A variable for each candidate, and a level in its range. Taken in turn, none is left out for long."""
+        field = self.field
+        variable = self.uniform(field.size).argsort()[self.uniform(count).argsort() % field.size]
+        return variable, (field.low[variable] + self.uniform(count) * field.scale[variable]).to(self.ends)
 
     def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
-        field, (goals, count, nodes, size) = self.field, x.shape
+        goals, count, nodes, size = x.shape
         held = torch.zeros((goals, count, size), dtype=torch.bool, device=x.device)
         pushes = (self.uniform(count) * min(most, size - 1)).long() + 1
         for number in range(min(most, size - 1)):
-            order, centre, width, level, reach = self.uniform(5, count, 1)
-            # A random order, taken in turn, leaves out no variable for long.
-            variable = self.uniform(size).argsort()[order[:, 0].argsort() % size]
+            (variable, level), (centre, width, reach) = self.targets(count), self.uniform(3, count, 1)
             s = self.along[:, 0]
             bump = (-((s - 0.1 - 0.8 * centre) / (0.12 + 0.33 * width)).square()).exp() * (8 * s * (1 - s)).clamp_max(1)
             bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
-            level = field.low[variable, None].to(x) + level * field.scale[variable, None].to(x)
             index = variable[:, None, None].expand(goals, count, nodes, 1)
-            x.scatter_(3, index, torch.lerp(x.gather(3, index), level[..., None], bump[..., None]))
+            x.scatter_(3, index, torch.lerp(x.gather(3, index), level[:, None, None], bump[..., None]))
             held[:, number < pushes, variable[number < pushes]] = True
         return Candidates(x, held, parent)
 
 
 def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """Lines with one, two or three pushes."""
-    return breeder.pushed(breeder.lines(count), torch.full((count,), FRESH, device=known.device), 3)
+    x = torch.lerp(breeder.origins(count)[:, :, None], breeder.ends[:, None, None], breeder.progress(count))
+    return breeder.pushed(x, torch.full((count,), FRESH, device=known.device), 3)
+
+
+def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
+    field, x = breeder.field, breeder.origins(count).double()
+    rates, rows = breeder.rates[:, None].double(), torch.arange(count, device=x.device)
+    dt = 3 * 6 ** breeder.uniform(count, 1) / (_FLOW_STEPS * rates.median(2, keepdim=True).values)
+    clamps = []
+    for number in range(min(3, field.size - 1)):
+        variable, level = breeder.targets(count)
+        begin, length, used = breeder.uniform(3, count)
+        level = level.expand(len(x), -1)
+        # A level close to where the variable starts would change nothing.
+        idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[variable]
+        level = torch.where(idle, (field.low + field.high)[variable] - level, level).double()
+        begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
+        clamps.append((variable, level, begin * _FLOW_STEPS, (begin + 0.15 + 0.5 * length) * _FLOW_STEPS))
+    curve, pace = [x], dt / (1 + dt * rates / 2)
+    for step in range(_FLOW_STEPS):
+        x = x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(-field.scale / 4, field.scale / 4)
+        for variable, level, begin, end in clamps:
+            before = curve[-1][:, rows, variable]
+            x[:, rows, variable] = torch.where(
+                (begin <= step) & (step < end), before.lerp(level, 0.4), x[:, rows, variable]
+            )
+        curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
+    curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
+    spaced = resampled(field, curves.flatten(0, 1), breeder.along.T).unflatten(0, curves.shape[:2])
+    return Candidates(spaced, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
 
 def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
@@ -94,9 +128,10 @@ def _crosses(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     return breeder.pushed(x, parent, 1)
 
 
-# Each kind of candidate, with its share of a round once routes are known. The first needs none.
+# Each kind of candidate, with its share of a round once routes are known. The first two need none.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float], ...] = (
-    (_pushes, 0.5),
+    (_pushes, 0.25),
+    (_excursions, 0.25),
     (_further_pushes, 0.25),
     (_other_orders, 0.125),
     (_crosses, 0.125),
@@ -105,7 +140,7 @@ KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float], ...] = 
 
 def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """About `count` candidates for each goal, given its best routes so far (G, P, K, N)."""
-    kinds = KINDS if known.shape[1] else ((KINDS[0][0], 1.0),)
+    kinds = KINDS if known.shape[1] else [(kind, 0.5) for kind, _ in KINDS[:2]]
     parts = [kind(breeder, max(1, round(share * count)), known) for kind, share in kinds]
     x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
     return Candidates(x, held, torch.cat([part.parent for part in parts]))

@@ -65,7 +65,7 @@ def relax_in_torch(
     system: System, x: Tensor, rates: Tensor, free: Tensor, steps: int, visible: Tensor | None
 ) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
-    target = None if visible is None else x[:, -1] @ visible.T
+    last = x[:, -1]
     velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
     spacing = segments(system, x)[2].mean(1, keepdim=True)
     for count in range(steps):
@@ -81,7 +81,7 @@ def relax_in_torch(
             pivot, load = m - s * eliminated[-1][0], right + s * eliminated[-1][1]
         moves = [torch.zeros_like(load)]
         if visible is not None:
-            miss = (x[:, -1] + load / pivot) @ visible.T - target
+            miss = (x[:, -1] + load / pivot - last) @ visible.T
             moves = [
                 (load - torch.linalg.solve_ex(visible / pivot[:, None] @ visible.T, miss).result @ visible) / pivot
             ]

@@ -46,7 +46,8 @@ class Pool:
         """
         stride = self.x.shape[2] // _MARKS
         marks = (self.x[:, :, stride // 2 :: stride] / scale.to(self.x)).flatten(2)
-        goals, waiting, chosen = torch.arange(len(marks), device=marks.device), self.action.clone(), []
+        goals, waiting = torch.arange(len(marks), device=marks.device), self.action.clone()
+        chosen: list[tuple[Tensor, ...]] = []
         spans = torch.cat([self.x.amax(2), self.x.amin(2)], 2) / scale.to(self.x).repeat(2)
         alike = torch.zeros_like(waiting, dtype=torch.bool)
         for place in range(count):

@@ -88,8 +88,8 @@ class RouteSearch:
     def _try(self, goals: Tensor, seed: int) -> None:
         if deadline.expired():
             return
-        ends = (points[goals].to(self._dtype) for points in (self.starts, self.ends))
-        breeder = Breeder(self.system.field, *ends, torch.Generator().manual_seed(seed))
+        starts, ends, rates = (points[goals].to(self._dtype) for points in (self.starts, self.ends, self._rates))
+        breeder = Breeder(self.system.field, starts, ends, rates, torch.Generator().manual_seed(seed))
         known = self.pool.x[goals, : None if self.tried[goals].any() else 0]
         self._compete(goals, breed(breeder, self._round, known))
 
