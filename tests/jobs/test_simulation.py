@@ -2,9 +2,9 @@ import csv
 
 import pytest
 import torch
-from torchscape.runs import simulation
 
 import torchscape as ts
+from torchscape.jobs import simulation
 
 OPTIONS = {"eps": [0.15, 0.3], "walkers": 1001, "time": 20.0, "dt": 0.01, "seed": 5}
 

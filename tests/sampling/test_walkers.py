@@ -7,17 +7,17 @@ import sys
 import pytest
 import torch
 from scipy import stats
-from torchscape.ensemble import tally
 
 import torchscape as ts
 from torchscape.arguments import CPU
 from torchscape.kernels.philox import normals, philox
 from torchscape.kernels.torch_walk import compile_walk, noise_program
-from torchscape.kernels.walk import Batch, Leg, WalkProgram
-from torchscape.sampling.planning import plan_simulation
-from torchscape.sampling.watch import watch_of
+from torchscape.kernels.walk import Batch, Segment, WalkProgram
+from torchscape.sampling import tally
+from torchscape.sampling.observables import observables_of
+from torchscape.sampling.simulate import plan_simulation
 
-SHORT = {"eps": 0.3, "start": [-1, -0.5], "walkers": 150, "time": 0.2, "dt": 0.01, "seed": 2**40 + 3, "basins": True}
+SHORT = {"start": [-1, -0.5], "walkers": 150, "time": 0.2, "dt": 0.01, "seed": 2**40 + 3, "basins": True}
 # The known-answer vectors of Random123 (Salmon et al. 2011) for Philox4x32-10: counter, key, result.
 PHILOX = [
     ("0 0 0 0", "0 0", "6627e8d5 e169c58d bc57ac4c 9b00dbd8"),
@@ -29,7 +29,7 @@ PHILOX = [
 def generated_normals(walkers, draws, step=0, first=0):
     program = noise_program(draws)
     batch = Batch.blank(program, draws, 0, first, walkers, CPU)
-    compile_walk(program, CPU)(batch, torch.zeros(0, dtype=torch.float64), Leg(2**40 + 3, 9, step, 1, 1))
+    compile_walk(program, CPU)(batch, torch.zeros(0, dtype=torch.float64), Segment(2**40 + 3, 9, step, 1, 1))
     return batch.x[:, :walkers]
 
 
@@ -56,11 +56,11 @@ def test_normals_are_normal_far_into_the_tails_and_independent():
 
 def test_threads_and_chunks_change_no_walker(monkeypatch):
     model, options = ts.load("multiplicative"), SHORT | {"walkers": 5000, "time": 2.0}
-    whole, before = ts.simulate(model, **options), torch.get_num_threads()
+    whole, before = ts.simulate(model, 0.3, **options), torch.get_num_threads()
     monkeypatch.setitem(tally._CHUNK_BYTES, "cpu", 2**17 + 1000)
     torch.set_num_threads(3)
     try:
-        split = ts.simulate(model, **options | {"eps": [0.1, 0.3]})
+        split = ts.simulate(model, [0.1, 0.3], **options)
     finally:
         torch.set_num_threads(before)
     assert torch.equal(split.final[1], whole.final[0])
@@ -71,14 +71,14 @@ def test_threads_and_chunks_change_no_walker(monkeypatch):
 def test_a_callable_walks_the_same_paths_as_the_kernel(interpretation):
     model = ts.load("multiplicative")
     in_torch = ts.Model(model.drift, model.bounds, model.diffusion, curl=model.curl)
-    fused, looped = (ts.simulate(m, interpretation=interpretation, **SHORT).final for m in (model, in_torch))
+    fused, looped = (ts.simulate(m, 0.3, interpretation=interpretation, **SHORT).final for m in (model, in_torch))
     torch.testing.assert_close(fused, looped, rtol=0, atol=1e-4)
 
 
 def check_triton_interpreter():
     from torchscape.kernels.triton.walk import TritonWalk
 
-    plan = plan_simulation(ts.load("multiplicative"), **SHORT | {"walkers": 40})
+    plan = plan_simulation(ts.load("multiplicative"), 0.3, SHORT | {"walkers": 40})
     expected = tally.run_walkers(plan)
     tally.compile_walk = lambda program, device: TritonWalk(program)
     found = tally.run_walkers(plan)
@@ -102,8 +102,10 @@ def test_the_triton_kernel_compiles_for_a_gpu():
 
     from torchscape.kernels.triton.walk import BLOCK, TritonWalk
 
-    plan = plan_simulation(ts.load("multiplicative"), **SHORT)
-    function = TritonWalk(WalkProgram(plan.motion.step, plan.motion.draws, watch_of(plan), torch.float32)).function
+    plan = plan_simulation(ts.load("multiplicative"), 0.3, SHORT)
+    function = TritonWalk(
+        WalkProgram(plan.integrator.step, plan.integrator.draws, observables_of(plan), torch.float32)
+    ).function
     arrays = {"parameters": "*fp64", "x": "*fp32", "memory": "*fp32", "sums": "*fp64", "table": "*i64"}
     signature = dict.fromkeys(function.arg_names, "i32") | arrays | {"seed": "i64", "BLOCK": "constexpr"}
     source = triton.compiler.ASTSource(function, signature, {"BLOCK": BLOCK})
@@ -112,7 +114,9 @@ def test_the_triton_kernel_compiles_for_a_gpu():
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_a_gpu_walks_the_same_paths():
-    on_cpu, on_gpu = (ts.simulate(ts.load("multiplicative"), device=name, **SHORT).final for name in ("cpu", "cuda"))
+    on_cpu, on_gpu = (
+        ts.simulate(ts.load("multiplicative"), 0.3, device=name, **SHORT).final for name in ("cpu", "cuda")
+    )
     torch.testing.assert_close(on_gpu.cpu(), on_cpu, rtol=0, atol=1e-3)
 
 

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
+from numpy.typing import ArrayLike
 
 from torchscape.arguments import Device, Progress, quiet
 from torchscape.errors import InputError
@@ -16,9 +17,10 @@ from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
 from torchscape.jobs.simulation_folder import SETUP, SIMULATION_FILES, collect_simulation
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
+from torchscape.sampling.options import SimulationOptions
 from torchscape.sampling.plan import Plan
-from torchscape.sampling.planning import plan_simulation
 from torchscape.sampling.results import Ensemble
+from torchscape.sampling.simulate import plan_simulation
 from torchscape.sampling.tally import run_walkers
 from torchscape.storage.codec import Arrays, encode, to_npz
 from torchscape.storage.model_data import model_identity, model_to_data
@@ -30,7 +32,7 @@ _WALKERS_IN_A_SHARD, _FEWEST_SHARDS, _MOST_SHARDS = 250_000, 8, 1000
 
 def simulate_sharded(
     model: Model | Landscape,
-    eps: Any = None,
+    eps: ArrayLike | None = None,
     *,
     folder: str | Path,
     shards: int | None = None,
@@ -39,7 +41,7 @@ def simulate_sharded(
     wait: bool = True,
     device: Device = None,
     progress: Progress = quiet,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> Ensemble | None:
     """`simulate`, split by walkers. It gives the same counts, and calling it again with the same folder resumes it.
 
@@ -50,6 +52,10 @@ def simulate_sharded(
         options: The other options of `simulate`.
 
     Returns None while a shard is waiting or has failed; `torchscape status` says which.
+
+    >>> runs = ts.simulate_sharded(ts.load("toggle"), 0.3, folder="runs", workers=0, interpretation="ito", time=5)
+    >>> runs.occupancy.shape
+    torch.Size([1, 2])
     """
     folder, place = Path(folder), as_cluster(cluster, workers, wait, folder)
     equations = model.model if isinstance(model, Landscape) else model
@@ -59,14 +65,14 @@ def simulate_sharded(
         raise InputError(f"shards must be a whole number of at least 1, not {shards!r}.")
     device = device_name(device or equations.defaults.get("device"), place)
     check_plan_folder(folder, SIMULATION, SIMULATION_FILES)
-    work = plan_simulation(model, eps, device=device if place.slurm is None else "cpu", progress=progress, **options)
+    work = plan_simulation(model, eps, options, device if place.slurm is None else "cpu", progress)
     usual = min(_MOST_SHARDS, max(_FEWEST_SHARDS, math.ceil(work.walkers / _WALKERS_IN_A_SHARD)))
     count = min(shards or usual, work.walkers)
     arrays: Arrays = {}
-    design = encode(work.design, arrays, "")
+    protocol = encode(work.protocol, arrays, "")
     arrays["start"] = work.start.numpy()  # not read back, but other starts make another simulation
     packed = to_npz(arrays)
-    identity = {"model": model_identity(equations), "settings": [design, digest(packed)], "shards": count}
+    identity = {"model": model_identity(equations), "settings": [protocol, digest(packed)], "shards": count}
     facts = {"model": model_to_data(equations), "pieces": count}
     plan, changes = start_plan(folder, SIMULATION, identity, equations.source, {SETUP: packed}, **facts)
     for change in changes:

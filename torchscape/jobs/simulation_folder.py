@@ -7,7 +7,7 @@ import torch
 
 from torchscape.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
-from torchscape.sampling.plan import Design
+from torchscape.sampling.plan import Protocol
 from torchscape.sampling.results import Ensemble
 from torchscape.sampling.summary import summarise
 from torchscape.sampling.tally import Tally, merge
@@ -30,9 +30,9 @@ def collect_simulation(folder: Path) -> Ensemble | None:
         if len(shards) < plan["pieces"]:
             return None
         settings, mark = plan["identity"]["settings"]
-        design = decode(Design, settings, from_npz(read_checked(folder / SETUP, mark)), CPU)
+        protocol = decode(Protocol, settings, from_npz(read_checked(folder / SETUP, mark)), CPU)
         tallies = [decode(Tally, *shard, CPU) for shard in shards]
-    runs = summarise(design, merge(tallies))
+    runs = summarise(protocol, merge(tallies))
     arrays: Arrays = {}
     fields = encode(runs, arrays, "")
     packed = to_npz(arrays)

@@ -9,7 +9,7 @@ from torchscape.expressions.graph import VARIABLES, slot
 from torchscape.kernels.philox import normals
 from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import backend, compile_program
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Leg, Walk, WalkProgram, Watch
+from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Observables, Segment, Walk, WalkProgram
 
 
 def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
@@ -31,7 +31,7 @@ def _compiled(program: WalkProgram, device: torch.device, kind: str) -> Walk:
 
 def noise_program(draws: int, dtype: torch.dtype = torch.float64) -> WalkProgram:
     """The walker whose position is its latest normals."""
-    return WalkProgram(tuple(slot(NOISE, i) for i in range(draws)), draws, Watch(), dtype)
+    return WalkProgram(tuple(slot(NOISE, i) for i in range(draws)), draws, Observables(), dtype)
 
 
 class TorchWalk:
@@ -44,9 +44,11 @@ class TorchWalk:
         self._kernels = functools.cache(self._compile)
 
     def _compile(self, size: int) -> tuple:
-        program, watch = self._program, self._program.watch
-        outputs = tuple(Output.vector(part, len(part)) for part in (watch.memory, watch.sums, watch.cells))
-        look = compile_program(Program({VARIABLES: size, MEMORY: len(watch.memory)}, outputs), self._device)
+        program, observables = self._program, self._program.observables
+        outputs = tuple(
+            Output.vector(part, len(part)) for part in (observables.memory, observables.sums, observables.cells)
+        )
+        look = compile_program(Program({VARIABLES: size, MEMORY: len(observables.memory)}, outputs), self._device)
         if not isinstance(program.step, tuple):
             return program.step, look
         move = Program({VARIABLES: size, NOISE: program.draws}, (Output.vector(program.step, size),))
@@ -54,18 +56,24 @@ class TorchWalk:
         return lambda *inputs: kernel(*inputs)[0], look
 
     @torch.no_grad()
-    def __call__(self, batch: Batch, parameters: Tensor, leg: Leg) -> None:
+    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
         count, draws = batch.count, self._program.draws
         move, look = self._kernels(len(batch.x))
         x, memory = (array[:, :count].T.double().contiguous() for array in (batch.x, batch.memory))
         walkers = torch.arange(batch.first, batch.first + count, device=self._device)
         rows = (walkers % GROUPS * batch.table.shape[1])[:, None]
         drawn = Batch.blank(self._noise, draws, 0, batch.first, count, self._device)
-        for sample in range(leg.samples):
-            for step in range(leg.first_step + sample * leg.stride, leg.first_step + (sample + 1) * leg.stride):
+        for sample in range(segment.samples):
+            for step in range(
+                segment.first_step + sample * segment.stride, segment.first_step + (sample + 1) * segment.stride
+            ):
                 if self._draw:
-                    self._draw(drawn, parameters, Leg(leg.seed, leg.stream, step, 1, 1))
-                z = drawn.x[:, :count] if self._draw else normals(leg.seed, leg.stream, walkers, step * draws, draws)
+                    self._draw(drawn, parameters, Segment(segment.seed, segment.stream, step, 1, 1))
+                z = (
+                    drawn.x[:, :count]
+                    if self._draw
+                    else normals(segment.seed, segment.stream, walkers, step * draws, draws)
+                )
                 x = move(parameters, x, z.T)
             memory, sums, cells = look(parameters, x, memory)
             batch.sums[:, :count] += sums.T

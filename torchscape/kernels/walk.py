@@ -20,7 +20,7 @@ TorchStep = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Watch:
+class Observables:
     """What happens at each sample, as graphs over the variables, the parameters and `MEMORY` as it was before."""
 
     memory: tuple[Expr, ...] = ()  # its new values
@@ -38,7 +38,7 @@ class WalkProgram:
 
     step: tuple[Expr, ...] | TorchStep
     draws: int
-    watch: Watch
+    observables: Observables
     dtype: torch.dtype
 
 
@@ -61,14 +61,14 @@ class Batch:
             first,
             count,
             torch.zeros((size, columns), dtype=program.dtype, device=device),
-            torch.zeros((len(program.watch.memory), columns), dtype=program.dtype, device=device),
-            torch.zeros((len(program.watch.sums), columns), dtype=torch.float64, device=device),
+            torch.zeros((len(program.observables.memory), columns), dtype=program.dtype, device=device),
+            torch.zeros((len(program.observables.sums), columns), dtype=torch.float64, device=device),
             torch.zeros((GROUPS, max(cells, 1)), dtype=torch.int64, device=device),
         )
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     """From step number `first_step`: take `stride` steps and a sample, `samples` times over."""
 
     seed: int
@@ -79,4 +79,4 @@ class Leg:
 
 
 # A compiled program. It moves a batch in place, given float64 parameters on the batch's device.
-Walk = Callable[[Batch, Tensor, Leg], None]
+Walk = Callable[[Batch, Tensor, Segment], None]

@@ -22,15 +22,15 @@ from torchscape.kernels.field import Field
 
 _REACH = 0.35  # of the way to a neighbour
 _NEIGHBOURS = 6
-_MOST_BEADS = 96
+_MOST_NODES = 96
 
 
 @dataclass(frozen=True)
-class Well:
+class Core:
     """An attractor. Its tensors are on the CPU."""
 
     id: str
-    x: Tensor  # (K, N): the point itself, or beads round a cycle
+    x: Tensor  # (K, N): the point itself, or nodes round a cycle
     weights: Tensor  # (N,) of the squared distance to them
     radius: float | None  # the squared radius of a cycle's core; a point's grows with eps
     walls: Tensor  # (P, N): the core is where walls @ (x - point) < 1
@@ -39,7 +39,7 @@ class Well:
 
     def holds(self, eps: Expr) -> Expr:
         """1 inside the core and 0 outside."""
-        offsets = [[variable(i) - value for i, value in enumerate(bead)] for bead in self.x.tolist()]
+        offsets = [[variable(i) - value for i, value in enumerate(node)] for node in self.x.tolist()]
         squares = (total(w * d * d for w, d in zip(self.weights.tolist(), row, strict=True)) for row in offsets)
         nearest = functools.reduce(functools.partial(apply, "min"), squares)
         inside = apply("lt", nearest, len(self.weights) * eps if self.radius is None else self.radius)
@@ -47,7 +47,7 @@ class Well:
         return math.prod((apply("lt", side, ONE) for side in sides), start=inside)
 
 
-def wells_of(field: Field, skeleton: Skeleton) -> tuple[Well, ...]:
+def cores_of(field: Field, skeleton: Skeleton) -> tuple[Core, ...]:
     """In the order of a landscape's states: stable points, then cycles."""
     points = skeleton.points
     places = [x[None].to(CPU) for x in points.x] + [cycle.x.to(CPU) for cycle in skeleton.cycles]
@@ -61,7 +61,7 @@ def wells_of(field: Field, skeleton: Skeleton) -> tuple[Well, ...]:
     )
 
 
-def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Well:
+def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
     from scipy.linalg import solve_continuous_lyapunov
 
     x, scale = x.to(field.device), field.scale.to(CPU)
@@ -82,18 +82,18 @@ def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list
         nearest = squares.argmin()
         walls.append((float(squares[nearest]), offsets[nearest] @ metric / spread / (_REACH * squares[nearest])))
     closest = [wall for _, wall in sorted(walls, key=lambda item: item[0])[:_NEIGHBOURS]]
-    return Well(name, x[None], spread**-2, None, torch.stack(closest) if closest else x[None][:0], slowest, fastest)
+    return Core(name, x[None], spread**-2, None, torch.stack(closest) if closest else x[None][:0], slowest, fastest)
 
 
-def _cycle(field: Field, cycle: Cycle, others: list[Tensor]) -> Well:
+def _cycle(field: Field, cycle: Cycle, others: list[Tensor]) -> Core:
     x, scale = cycle.x.to(CPU), field.scale.to(CPU)
     clearance = min((float(torch.cdist(x / scale, place / scale).min()) for place in others), default=1.0)
     along = ((x - x.roll(1, 0)) / scale).norm(dim=1).cumsum(0)
-    count = min(_MOST_BEADS, math.ceil(float(along[-1]) / (_REACH * clearance)))
+    count = min(_MOST_NODES, math.ceil(float(along[-1]) / (_REACH * clearance)))
     marks = torch.arange(count, dtype=x.dtype, device=CPU) * along[-1] / count
-    beads = x[torch.searchsorted(along, marks).unique()]
+    nodes = x[torch.searchsorted(along, marks).unique()]
     contraction = -math.log(max(float(cycle.multipliers.abs()[1]), 1e-300))
     jacobians = field.jacobian(cycle.x[:: max(1, len(x) // 32)].to(field.device)).nan_to_num(0, 0, 0)
     fastest = max(float(torch.linalg.eigvals(jacobians.to(CPU)).abs().max()), 2 * math.pi / cycle.period)
     slowest = min(max(contraction, 1e-6), 2 * math.pi) / cycle.period
-    return Well(cycle.id, beads, scale**-2, (_REACH * clearance) ** 2, x[:0], slowest, fastest)
+    return Core(cycle.id, nodes, scale**-2, (_REACH * clearance) ** 2, x[:0], slowest, fastest)

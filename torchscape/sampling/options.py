@@ -2,15 +2,36 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
+
+from numpy.typing import ArrayLike
 
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import as_choice, as_range, unknown
-from torchscape.sampling.plan import Grid
+from torchscape.sampling.integrator import Interpretation, Scheme
+from torchscape.sampling.plan import Binning
 
 _MOST_CELLS = 2**20
 _DEFAULT_HISTOGRAMS = 4
+
+
+class SimulationOptions(TypedDict, total=False):
+    """The keywords that `simulate` and `simulate_sharded` share. None leaves the default."""
+
+    interpretation: Interpretation | None
+    start: ArrayLike | None
+    walkers: int
+    time: float | None
+    dt: float | None
+    burn_in: float | None
+    scheme: Scheme | None
+    histograms: Sequence[str | Sequence[str]] | None
+    bins: int
+    ranges: Mapping[str, Sequence[float]] | None
+    basins: bool | None
+    nonnegative: bool | None
+    seed: int | None
 
 
 def as_option(value: Any, choices: Sequence[str], what: str) -> str | None:
@@ -36,7 +57,7 @@ def as_count(value: Any, name: str, most: int) -> int:
     return int(number)
 
 
-def as_grids(model: Model, histograms: Any, bins: Any, ranges: Any) -> tuple[Grid, ...]:
+def as_grids(model: Model, histograms: Any, bins: Any, ranges: Any) -> tuple[Binning, ...]:
     def position(name: Any) -> int:
         if name not in model.variables:
             raise unknown("variable", str(name), model.variables)
@@ -54,7 +75,7 @@ def as_grids(model: Model, histograms: Any, bins: Any, ranges: Any) -> tuple[Gri
         axes = tuple(map(position, names if isinstance(names, list | tuple) else [names]))
         if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
             raise InputError(f"A histogram is over one variable or two different ones, not {names!r}.")
-        grids.append(Grid(axes, tuple(spans[i][0] for i in axes), tuple(spans[i][1] for i in axes), bins))
+        grids.append(Binning(axes, tuple(spans[i][0] for i in axes), tuple(spans[i][1] for i in axes), bins))
     if sum(math.prod(grid.shape) for grid in grids) > _MOST_CELLS:
         raise InputError(f"The histograms have more than {_MOST_CELLS:,} bins in all. Use fewer bins or histograms.")
     return tuple(grids)

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.sampling.cores import Well
-from torchscape.sampling.motion import Motion
+from torchscape.sampling.cores import Core
+from torchscape.sampling.integrator import Integrator
 
 _MOST_SAMPLES = 2**23  # a walker counts its samples in single precision
 
 
 @dataclass(frozen=True)
-class Level:
+class Schedule:
     """The schedule at one noise strength: `lead` steps, then `samples` times `stride` steps and a sample."""
 
     eps: float
@@ -28,7 +28,7 @@ class Level:
     step_bias_error: float = math.nan
 
     @classmethod
-    def of(cls, eps: float, dt: float, time: float, burn_in: float, interval: float) -> Level:
+    def of(cls, eps: float, dt: float, time: float, burn_in: float, interval: float) -> Schedule:
         """The step shrinks just enough to divide the time. Samples are about `interval` apart."""
         steps = max(1, math.ceil(time / dt * (1 - 1e-9)))
         dt = dt if math.isclose(steps * dt, time, rel_tol=1e-9) else time / steps
@@ -37,9 +37,9 @@ class Level:
         skipped = min(samples - 1, max(0, math.ceil((burn_in / dt - lead) / stride - 1e-9)))
         return cls(eps, dt, lead, stride, samples, skipped)
 
-    def halved(self) -> Level:
+    def halved(self) -> Schedule:
         """The same samples, with twice the steps between them."""
-        return Level(self.eps, self.dt / 2, 2 * self.lead, 2 * self.stride, self.samples, self.skipped)
+        return Schedule(self.eps, self.dt / 2, 2 * self.lead, 2 * self.stride, self.samples, self.skipped)
 
     @property
     def steps(self) -> int:
@@ -51,7 +51,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Binning:
     """The bins of a histogram."""
 
     axes: tuple[int, ...]
@@ -69,7 +69,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Design:
+class Protocol:
     """All that is needed to read a tally. It holds no code.
 
     A row of the table of counts starts with a cell for lost walkers. Then each grid has its bins and a cell for
@@ -81,9 +81,9 @@ class Design:
     variables: tuple[str, ...]
     walkers: int
     seed: int
-    levels: tuple[Level, ...]
+    levels: tuple[Schedule, ...]
     centre: tuple[float, ...]  # moments are summed about it
-    grids: tuple[Grid, ...] = ()
+    grids: tuple[Binning, ...] = ()
     states: tuple[str, ...] = ()
     curl: str = ""
     notes: tuple[str, ...] = ()
@@ -106,15 +106,15 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    design: Design
-    motion: Motion
+    protocol: Protocol
+    integrator: Integrator
     start: Tensor  # (P, N) on the CPU; walker w starts at row w % P
     dtype: torch.dtype
     device: torch.device  # where it runs unless told otherwise
-    wells: tuple[Well, ...] = ()  # those of `design.states`
+    cores: tuple[Core, ...] = ()  # those of `protocol.states`
     stream: int = 0  # plans with different streams have independent noise
     doubled: bool = False  # each step uses the normals of two
 
     @property
     def walkers(self) -> int:
-        return self.design.walkers
+        return self.protocol.walkers

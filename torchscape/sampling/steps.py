@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.sampling.cores import Well
-from torchscape.sampling.effort import Speed, precision_for, speed_of
-from torchscape.sampling.motion import HEUN, Motion
-from torchscape.sampling.plan import Design, Grid, Level, Plan
+from torchscape.sampling.cores import Core
+from torchscape.sampling.cost import Speed, precision_for, speed_of
+from torchscape.sampling.integrator import HEUN, Integrator
+from torchscape.sampling.plan import Binning, Plan, Protocol, Schedule
 from torchscape.sampling.summary import jackknife, moment_sums, moments
 from torchscape.sampling.tally import Tally, run_walkers
 
@@ -23,59 +23,69 @@ _MOST_HALVINGS = 16
 _LONGEST_STRIDE = 64
 
 
-def spread_over(wells: tuple[Well, ...]) -> Tensor:
+def spread_over(cores: tuple[Core, ...]) -> Tensor:
     """Starts that give each attractor as many walkers, and spread those of a cycle round it."""
-    rounds = max(len(well.x) for well in wells)
-    return torch.stack([well.x[turn * len(well.x) // rounds] for turn in range(rounds) for well in wells])
+    rounds = max(len(core.x) for core in cores)
+    return torch.stack([core.x[turn * len(core.x) // rounds] for turn in range(rounds) for core in cores])
 
 
 @dataclass(frozen=True)
-class Setting:
-    """A motion with its start and time scales: what runs at any eps, step and length are made from."""
+class Sampler:
+    """A integrator with its start and time scales: what runs at any eps, step and length are made from."""
 
-    motion: Motion
+    integrator: Integrator
     start: Tensor
     device: torch.device
     seed: int
     slowest: float  # the rate at which walkers settle within a well; 0 where it is not known
     fastest: float
-    wells: tuple[Well, ...] = ()
+    cores: tuple[Core, ...] = ()
 
     @classmethod
-    def of(cls, motion: Motion, wells: tuple[Well, ...], start: Tensor, device: torch.device, seed: int) -> Setting:
-        slowest = min((well.slowest for well in wells), default=0)
-        return cls(motion, start, device, seed, slowest, max((well.fastest for well in wells), default=0), wells)
+    def of(
+        cls, integrator: Integrator, cores: tuple[Core, ...], start: Tensor, device: torch.device, seed: int
+    ) -> Sampler:
+        slowest = min((core.slowest for core in cores), default=0)
+        return cls(integrator, start, device, seed, slowest, max((core.fastest for core in cores), default=0), cores)
 
-    def level(self, eps: float, dt: float, time: float, burn_in: float, stride: int = _LONGEST_STRIDE) -> Level:
+    def level(self, eps: float, dt: float, time: float, burn_in: float, stride: int = _LONGEST_STRIDE) -> Schedule:
         interval = min(stride * dt, 0.25 / self.slowest if self.slowest else math.inf)
-        return Level.of(eps, dt, time, burn_in, interval)
+        return Schedule.of(eps, dt, time, burn_in, interval)
 
     def precision(self, eps: float, dt: float) -> torch.dtype:
-        return precision_for(self.motion, self.start, eps, dt)
+        return precision_for(self.integrator, self.start, eps, dt)
 
     def speed(self, dtype: torch.dtype = torch.float32) -> Speed:
-        return speed_of(self.motion, self.device, dtype)
+        return speed_of(self.integrator, self.device, dtype)
 
     def plan(
         self,
-        levels: list[Level],
+        levels: list[Schedule],
         walkers: int,
         dtype: torch.dtype,
         *,
-        grids: tuple[Grid, ...] = (),
+        grids: tuple[Binning, ...] = (),
         tracked: bool = False,
         stream: int = _PILOT_STREAM,
         doubled: bool = False,
     ) -> Plan:
-        motion, wells = self.motion, self.wells if tracked else ()
-        names, centre = tuple(motion.model.variables), tuple(self.start.mean(0).tolist())
-        states = tuple(well.id for well in wells)
-        design = Design(
-            motion.interpretation, motion.scheme, names, walkers, self.seed, tuple(levels), centre, grids, states
+        integrator, cores = self.integrator, self.cores if tracked else ()
+        names, centre = tuple(integrator.model.variables), tuple(self.start.mean(0).tolist())
+        states = tuple(core.id for core in cores)
+        protocol = Protocol(
+            integrator.interpretation,
+            integrator.scheme,
+            names,
+            walkers,
+            self.seed,
+            tuple(levels),
+            centre,
+            grids,
+            states,
         )
-        return Plan(design, motion, self.start, dtype, self.device, wells, stream, doubled)
+        return Plan(protocol, integrator, self.start, dtype, self.device, cores, stream, doubled)
 
-    def pilot(self, eps: float, dt: float, time: float, *, tracked: bool = False) -> tuple[Level, Tally]:
+    def pilot(self, eps: float, dt: float, time: float, *, tracked: bool = False) -> tuple[Schedule, Tally]:
         level = self.level(eps, dt, time, time / 4)
         return level, run_walkers(self.plan([level], PILOT_WALKERS, self.precision(eps, dt), tracked=tracked))
 
@@ -85,16 +95,16 @@ class Setting:
 
 
 def step_bias(
-    setting: Setting, eps: float, dt: float, time: float, walkers: int, dtype: torch.dtype
+    sampler: Sampler, eps: float, dt: float, time: float, walkers: int, dtype: torch.dtype
 ) -> tuple[float, float]:
     """The clearest bias of a variance (relative) or a mean (in standard deviations), and its error.
 
     Runs at dt and dt / 2 follow the same Brownian paths, so that little but the bias is left in their difference.
     """
-    coarse = setting.level(eps, dt, time, time / 4)
+    coarse = sampler.level(eps, dt, time, time / 4)
     fine = coarse.halved()
-    plans = setting.plan([coarse], walkers, dtype, doubled=True), setting.plan([fine], walkers, dtype)
-    gain = 1 / (1 - 0.5**setting.motion.order)
+    plans = sampler.plan([coarse], walkers, dtype, doubled=True), sampler.plan([fine], walkers, dtype)
+    gain = 1 / (1 - 0.5**sampler.integrator.order)
 
     def bias(sums: Tensor) -> Tensor:
         long, short = moments(sums).unbind(1)
@@ -105,27 +115,27 @@ def step_bias(
     return float(value.flatten()[clearest].abs()), float(error.flatten()[clearest])
 
 
-def choose_step(setting: Setting, eps: float, tolerance: float, seconds: float = 0.3) -> float:
+def choose_step(sampler: Sampler, eps: float, tolerance: float, seconds: float = 0.3) -> float:
     """A step whose bias is within the tolerance. Each pilot takes at most about `seconds`."""
-    time = _RELAXATIONS / setting.slowest
-    dt = (0.6 if setting.motion.scheme == HEUN else 0.2) / setting.fastest
-    dt = _stable(setting, _HOTTER * eps, dt, time, seconds)
+    time = _RELAXATIONS / sampler.slowest
+    dt = (0.6 if sampler.integrator.scheme == HEUN else 0.2) / sampler.fastest
+    dt = _stable(sampler, _HOTTER * eps, dt, time, seconds)
     for _ in range(4):
-        span = setting.affordable(time, dt, seconds / 3)
-        bias, error = step_bias(setting, eps, dt, span, PILOT_WALKERS, setting.precision(eps, dt / 2))
+        span = sampler.affordable(time, dt, seconds / 3)
+        bias, error = step_bias(sampler, eps, dt, span, PILOT_WALKERS, sampler.precision(eps, dt / 2))
         if not bias - 2 * error > tolerance:
             break
-        dt /= min(4, max(1.4, (bias / tolerance) ** (1 / setting.motion.order)))
+        dt /= min(4, max(1.4, (bias / tolerance) ** (1 / sampler.integrator.order)))
     return dt
 
 
-def _stable(setting: Setting, eps: float, dt: float, time: float, seconds: float) -> float:
+def _stable(sampler: Sampler, eps: float, dt: float, time: float, seconds: float) -> float:
     """Halve the step until no walker blows up, or until halving stops helping: then the model itself is to blame."""
     hazards: list[float] = []
     for halvings in range(_MOST_HALVINGS):
         step = dt / 2**halvings
-        span = setting.affordable(time, step, seconds)
-        survivors = int(setting.pilot(eps, step, span)[1].survivors.sum())
+        span = sampler.affordable(time, step, seconds)
+        survivors = int(sampler.pilot(eps, step, span)[1].survivors.sum())
         if survivors == PILOT_WALKERS:
             return step
         hazards.append(-math.log(survivors / PILOT_WALKERS) / span if survivors else math.inf)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.sampling.plan import Design, Level
+from torchscape.sampling.plan import Protocol, Schedule
 from torchscape.sampling.results import Ensemble, Histogram
 from torchscape.sampling.tally import Tally
 
@@ -29,7 +29,7 @@ def jackknife(statistic: Callable[[Tensor], Tensor], groups: Tensor) -> tuple[Te
     return values[0], values[1:].std(0) * (count - 1) / math.sqrt(count)
 
 
-def moment_sums(level: Level, tally: Tally, row: int) -> Tensor:
+def moment_sums(level: Schedule, tally: Tally, row: int) -> Tensor:
     """(G, 2 N + 1): each group's sums, and how many samples they hold."""
     return torch.cat([tally.sums[row], tally.survivors[row, :, None] * (level.samples - level.skipped)], 1)
 
@@ -44,7 +44,7 @@ def crossings(pairs: Tensor) -> Tensor:
     return pairs - torch.diag_embed(pairs.diagonal(dim1=-2, dim2=-1))
 
 
-def rates(pairs: Tensor, level: Level) -> Tensor:
+def rates(pairs: Tensor, level: Schedule) -> Tensor:
     return crossings(pairs) / (pairs.sum(-1, keepdim=True) * level.stride * level.dt)
 
 
@@ -72,33 +72,33 @@ def mixing_time(matrix: Tensor) -> float:
     return 0.0 if len(decay) < 2 else 1 / float(decay[1]) if decay[1] > 1e-13 * decay[-1] else math.inf
 
 
-def sampled_potential(design: Design, counts: Tensor, grid: int, eps: float) -> tuple[Tensor, Tensor]:
+def sampled_potential(protocol: Protocol, counts: Tensor, grid: int, eps: float) -> tuple[Tensor, Tensor]:
     """-eps ln(share of the samples in each bin) and its error, from the counts (G, cells) of the groups."""
-    cells = counts[:, design.first_cell(grid) : design.first_cell(grid + 1)]
+    cells = counts[:, protocol.first_cell(grid) : protocol.first_cell(grid + 1)]
     share, error = jackknife(lambda n: n[:, :-1] / n.sum(1, keepdim=True), cells)
-    share, shape = torch.where(share > 0, share, torch.nan), design.grids[grid].shape
+    share, shape = torch.where(share > 0, share, torch.nan), protocol.grids[grid].shape
     return (-eps * share.log()).view(shape), (eps * error / share).view(shape)
 
 
-def _histogram(design: Design, tally: Tally, number: int) -> Histogram:
-    grid, counts = design.grids[number], tally.counts.sum(1)
+def _histogram(protocol: Protocol, tally: Tally, number: int) -> Histogram:
+    grid, counts = protocol.grids[number], tally.counts.sum(1)
     levels = [
-        sampled_potential(design, tally.counts[row], number, level.eps) for row, level in enumerate(design.levels)
+        sampled_potential(protocol, tally.counts[row], number, level.eps) for row, level in enumerate(protocol.levels)
     ]
     return Histogram(
-        variables=tuple(design.variables[axis] for axis in grid.axes),
+        variables=tuple(protocol.variables[axis] for axis in grid.axes),
         edges=grid.edges(counts.device).repeat(len(counts), 1, 1),
-        counts=design.bins(counts, number).clone(),
-        outside=counts[:, design.first_cell(number + 1) - 1].clone(),
+        counts=protocol.bins(counts, number).clone(),
+        outside=counts[:, protocol.first_cell(number + 1) - 1].clone(),
         potential=torch.stack([value - value.nan_to_num(math.inf).min() for value, _ in levels]),
         error=torch.stack([error for _, error in levels]),
     )
 
 
-def summarise(design: Design, tally: Tally) -> Ensemble:
-    levels, pairs, numbers = design.levels, design.pairs(tally.counts), tally.sums.new_tensor
+def summarise(protocol: Protocol, tally: Tally) -> Ensemble:
+    levels, pairs, numbers = protocol.levels, protocol.pairs(tally.counts), tally.sums.new_tensor
 
-    def at_each_level(estimate: Callable[[int, Level], tuple[Tensor, Tensor]]) -> list[Tensor]:
+    def at_each_level(estimate: Callable[[int, Schedule], tuple[Tensor, Tensor]]) -> list[Tensor]:
         return [torch.stack(part) for part in zip(*(estimate(*item) for item in enumerate(levels)), strict=True)]
 
     spread, spread_error = at_each_level(lambda row, level: jackknife(moments, moment_sums(level, tally, row)))
@@ -106,7 +106,7 @@ def summarise(design: Design, tally: Tally) -> Ensemble:
     flows = at_each_level(lambda row, level: jackknife(lambda n: rates(n, level), pairs[row]))
     walkers = tally.end - tally.begin
     lost = walkers - tally.survivors.sum(1)
-    histograms = tuple(_histogram(design, tally, number) for number in range(len(design.grids)))
+    histograms = tuple(_histogram(protocol, tally, number) for number in range(len(protocol.grids)))
     notes = [
         f"At eps = {level.eps:g}, {note}"
         for row, level in enumerate(levels)
@@ -114,37 +114,37 @@ def summarise(design: Design, tally: Tally) -> Ensemble:
     ]
     return Ensemble(
         eps=tuple(level.eps for level in levels),
-        interpretation=design.interpretation,
-        scheme=design.scheme,
-        variables=design.variables,
+        interpretation=protocol.interpretation,
+        scheme=protocol.scheme,
+        variables=protocol.variables,
         walkers=walkers,
-        seed=design.seed,
+        seed=protocol.seed,
         dt=tuple(level.dt for level in levels),
         time=tuple(level.steps * level.dt for level in levels),
         burn_in=tuple(level.burn_in for level in levels),
         final=tally.final,
         lost=lost,
-        mean=spread[:, 0] + numbers(design.centre),
+        mean=spread[:, 0] + numbers(protocol.centre),
         mean_error=spread_error[:, 0],
         variance=spread[:, 1],
         variance_error=spread_error[:, 1],
         histograms=histograms,
         step_bias=numbers([level.step_bias for level in levels]),
         step_bias_error=numbers([level.step_bias_error for level in levels]),
-        states=design.states,
+        states=protocol.states,
         occupancy=shares[0],
         occupancy_error=shares[1],
         transitions=crossings(pairs.sum(1)),
         rates=flows[0],
         rates_error=flows[1],
-        first_passage=tally.first_passage if design.states else tally.first_passage.new_full((len(levels), 0), 0),
-        curl=design.curl,
-        notes=(*design.notes, *notes),
+        first_passage=tally.first_passage if protocol.states else tally.first_passage.new_full((len(levels), 0), 0),
+        curl=protocol.curl,
+        notes=(*protocol.notes, *notes),
     )
 
 
 def _notes(
-    level: Level, lost: int, walkers: int, pairs: Tensor, histograms: tuple[Histogram, ...], row: int
+    level: Schedule, lost: int, walkers: int, pairs: Tensor, histograms: tuple[Histogram, ...], row: int
 ) -> list[str]:
     notes = []
     if lost:

@@ -14,13 +14,13 @@ from torch import Tensor
 from torchscape.arguments import Device, Progress, as_device, quiet
 from torchscape.errors import InputError
 from torchscape.kernels.torch_walk import compile_walk
-from torchscape.kernels.walk import GROUPS, Batch, Leg, WalkProgram
-from torchscape.sampling.effort import Speed, speed_of
-from torchscape.sampling.plan import Level, Plan
-from torchscape.sampling.watch import LOST, MOVED, WAITED, parameters_of, watch_of
+from torchscape.kernels.walk import GROUPS, Batch, Segment, WalkProgram
+from torchscape.sampling.cost import Speed, speed_of
+from torchscape.sampling.observables import LOST, MOVED, WAITED, observables_of, parameters_of
+from torchscape.sampling.plan import Plan, Schedule
 
 _CHUNK_BYTES = {"cpu": 2**24, "cuda": 2**30}
-_LEG_SECONDS = 0.5  # an interrupt waits for the end of a leg
+_SEGMENT_SECONDS = 0.5  # an interrupt waits for the end of a segment
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,13 @@ def run_walkers(
     plan: Plan, begin: int = 0, end: int | None = None, device: Device = None, progress: Progress = quiet
 ) -> Tally:
     """A walker's path depends on its number alone, so the tallies of any split merge to the same counts."""
-    design, motion = plan.design, plan.motion
-    end, place = design.walkers if end is None else end, as_device(device or plan.device)
-    step, draws = (motion.double_step, 2 * motion.draws) if plan.doubled else (motion.step, motion.draws)
-    program = WalkProgram(step, draws, watch_of(plan), plan.dtype)
-    levels, size = len(design.levels), motion.model.size
+    protocol, integrator = plan.protocol, plan.integrator
+    end, place = protocol.walkers if end is None else end, as_device(device or plan.device)
+    step, draws = (
+        (integrator.double_step, 2 * integrator.draws) if plan.doubled else (integrator.step, integrator.draws)
+    )
+    program = WalkProgram(step, draws, observables_of(plan), plan.dtype)
+    levels, size = len(protocol.levels), integrator.model.size
     try:
         final = torch.empty((levels, end - begin, size), dtype=torch.float64, device=place)
     except RuntimeError:
@@ -67,16 +69,16 @@ def run_walkers(
         end,
         final,
         final.new_empty(final.shape[:2]),
-        final.new_zeros((levels, GROUPS, design.cells), dtype=torch.int64),
+        final.new_zeros((levels, GROUPS, protocol.cells), dtype=torch.int64),
         final.new_zeros((levels, GROUPS, 2 * size)),
         final.new_zeros((levels, GROUPS), dtype=torch.int64),
     )
-    speed = speed_of(motion, place, plan.dtype)
+    speed = speed_of(integrator, place, plan.dtype)
     chunk = max(speed.walkers, _CHUNK_BYTES[place.type] // (32 * size + 64))
-    for row, level in enumerate(design.levels):
+    for row, level in enumerate(protocol.levels):
         first = begin
         while first < end:
-            progress(f"Simulating eps = {level.eps:g}: walker {first + 1:,} of {design.walkers:,}")
+            progress(f"Simulating eps = {level.eps:g}: walker {first + 1:,} of {protocol.walkers:,}")
             count = min(chunk, end - first)
             try:
                 batch = _run_chunk(plan, program, level, speed, first, count, place)
@@ -91,23 +93,25 @@ def run_walkers(
 
 
 def _run_chunk(
-    plan: Plan, program: WalkProgram, level: Level, speed: Speed, first: int, count: int, device: torch.device
+    plan: Plan, program: WalkProgram, level: Schedule, speed: Speed, first: int, count: int, device: torch.device
 ) -> Batch:
     walk, start = compile_walk(program, device), plan.start
-    batch = Batch.blank(program, start.shape[1], plan.design.cells, first, count, device)
+    batch = Batch.blank(program, start.shape[1], plan.protocol.cells, first, count, device)
     rows = torch.arange(first, first + batch.x.shape[1], device=start.device) % len(start)
     batch.x.copy_(start[rows].T)
     parameters = torch.tensor(parameters_of(plan, level), dtype=torch.float64, device=device)
     # Each noise strength has noise of its own, whichever others run beside it.
-    seed, stream = plan.design.seed, zlib.crc32(struct.pack("<dq", level.eps, plan.stream))
-    walk(batch, parameters, Leg(seed, stream, 0, 0, 1))
-    walk(batch, parameters, Leg(seed, stream, 0, level.lead, 1))
-    at_once = max(1, int(_LEG_SECONDS / speed.seconds(count, level.stride)))
+    seed, stream = plan.protocol.seed, zlib.crc32(struct.pack("<dq", level.eps, plan.stream))
+    walk(batch, parameters, Segment(seed, stream, 0, 0, 1))
+    walk(batch, parameters, Segment(seed, stream, 0, level.lead, 1))
+    at_once = max(1, int(_SEGMENT_SECONDS / speed.seconds(count, level.stride)))
 
     def advance(begin: int, end: int) -> None:
         for sample in range(begin, end, at_once):
-            leg = Leg(seed, stream, level.lead + sample * level.stride, level.stride, min(at_once, end - sample))
-            walk(batch, parameters, leg)
+            segment = Segment(
+                seed, stream, level.lead + sample * level.stride, level.stride, min(at_once, end - sample)
+            )
+            walk(batch, parameters, segment)
 
     advance(0, level.skipped)
     batch.sums.zero_()
@@ -116,7 +120,7 @@ def _run_chunk(
     return batch
 
 
-def _record(tally: Tally, row: int, level: Level, batch: Batch) -> None:
+def _record(tally: Tally, row: int, level: Schedule, batch: Batch) -> None:
     count, memory = batch.count, batch.memory[:, : batch.count]
     lost, place = memory[LOST] != 0, slice(batch.first - tally.begin, batch.first - tally.begin + count)
     tally.final[row, place] = batch.x[:, :count].masked_fill_(lost, torch.nan).T

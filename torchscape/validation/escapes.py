@@ -9,7 +9,7 @@ import math
 
 from torchscape.sampling.steps import spread_over
 from torchscape.sampling.summary import crossings
-from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Bench, Experiment
+from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Experiment, Validator
 from torchscape.validation.judge import RESOLUTION, Gap, at_worst_inconclusive, listed
 from torchscape.validation.predictions import Escape, escape_time, escapes, log_escape_rates, step_bias_of_rates
 from torchscape.validation.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Comparison, Trial
@@ -22,46 +22,46 @@ _UNKNOWN_POWER = 0.6  # of eps in a prefactor that is not known
 _STEP_TOLERANCE, _MOST_BIAS = 0.005, 0.05  # in the variances, and in the rates
 
 
-def by_escapes(bench: Bench, eps: float) -> Trial:
-    expected = escapes(bench, eps)
+def by_escapes(validator: Validator, eps: float) -> Trial:
+    expected = escapes(validator, eps)
     rare = {number: escape for number, escape in expected.items() if escape.barrier >= LEAST_RARITY * eps}
     if not rare:
         cause = f"No barrier is {LEAST_RARITY:g} times eps" if expected else "No converged barrier joins two states"
         remedy = ", and escape times follow the barriers only at smaller noise." if expected else "."
-        return bench.trial(eps, BY_ESCAPES, INCONCLUSIVE, cause + remedy)
-    bench.progress(f"Choosing the step at eps = {eps:.3g}")
-    dt = bench.step(eps, _STEP_TOLERANCE)
-    costs = {number: _cost(bench, eps, dt, escape) for number, escape in rare.items()}
-    chosen = {number: rare[number] for number in _affordable(costs, bench.seconds / 2)}
+        return validator.trial(eps, BY_ESCAPES, INCONCLUSIVE, cause + remedy)
+    validator.progress(f"Choosing the step at eps = {eps:.3g}")
+    dt = validator.step(eps, _STEP_TOLERANCE)
+    costs = {number: _cost(validator, eps, dt, escape) for number, escape in rare.items()}
+    chosen = {number: rare[number] for number in _affordable(costs, validator.seconds / 2)}
     if not chosen:
         least = min(rare.values(), key=lambda escape: -escape.log_rate)
         reason = f"Too few crossings can be simulated: the lowest barrier is {least.barrier / eps:.3g} times eps."
-        return bench.trial(
-            eps, BY_ESCAPES, INCONCLUSIVE, f"{reason} {bench.shortfall(2 * min(costs.values()))}".strip()
+        return validator.trial(
+            eps, BY_ESCAPES, INCONCLUSIVE, f"{reason} {validator.shortfall(2 * min(costs.values()))}".strip()
         )
 
-    cool = _run(bench, eps, dt, chosen, 0.7 * bench.seconds)
+    cool = _run(validator, eps, dt, chosen, 0.7 * validator.seconds)
     if reason := cool.losses():
         return cool.concluded(BY_ESCAPES, INCONCLUSIVE, reason, [])
     dt = cool.level.dt
-    hotter = {number: escape for number, escape in escapes(bench, _HOTTER * eps).items() if number in chosen}
-    hot = _run(bench, _HOTTER * eps, dt, hotter, 0.3 * bench.seconds)
+    hotter = {number: escape for number, escape in escapes(validator, _HOTTER * eps).items() if number in chosen}
+    hot = _run(validator, _HOTTER * eps, dt, hotter, 0.3 * validator.seconds)
     logs = list(zip(*log_escape_rates(cool), *log_escape_rates(hot), strict=True))
-    pairs = [pair for i in chosen for pair in _compare(bench, eps, i, chosen[i], hotter[i], logs[i])]
+    pairs = [pair for i in chosen for pair in _compare(validator, eps, i, chosen[i], hotter[i], logs[i])]
     return cool.concluded(BY_ESCAPES, *_verdict(pairs, cool, [*chosen.values()]), pairs)
 
 
-def _schedule(bench: Bench, escape: Escape) -> tuple[float, float]:
+def _schedule(validator: Validator, escape: Escape) -> tuple[float, float]:
     """The burn-in and the whole time. Walkers that have left are of no more use, so most should not have."""
     wait = math.exp(min(-escape.log_rate, 700))
-    burn_in = min(SETTLING / 2 / bench.setting.slowest, wait / 2)
+    burn_in = min(SETTLING / 2 / validator.sampler.slowest, wait / 2)
     return burn_in, burn_in + min(wait / 2, 20 * burn_in)
 
 
-def _cost(bench: Bench, eps: float, dt: float, escape: Escape, count: int = _FEWEST_ESCAPES) -> float:
-    burn_in, time = _schedule(bench, escape)
+def _cost(validator: Validator, eps: float, dt: float, escape: Escape, count: int = _FEWEST_ESCAPES) -> float:
+    burn_in, time = _schedule(validator, escape)
     walkers = 2 * count * math.exp(min(-escape.log_rate, 300)) / (time - burn_in)
-    return bench.cost(eps, dt, time, max(FEWEST_WALKERS, int(walkers)))
+    return validator.cost(eps, dt, time, max(FEWEST_WALKERS, int(walkers)))
 
 
 def _affordable(costs: dict[int, float], seconds: float) -> list[int]:
@@ -70,13 +70,13 @@ def _affordable(costs: dict[int, float], seconds: float) -> list[int]:
     return [number for rank, number in enumerate(order, 1) if rank * costs[number] <= seconds]
 
 
-def _run(bench: Bench, eps: float, dt: float, chosen: dict[int, Escape], seconds: float) -> Experiment:
+def _run(validator: Validator, eps: float, dt: float, chosen: dict[int, Escape], seconds: float) -> Experiment:
     slowest = min(chosen.values(), key=lambda escape: escape.log_rate)
-    start = spread_over(tuple(bench.setting.wells[number] for number in chosen))
-    wanted = len(chosen) * _cost(bench, eps, dt, slowest, _ENOUGH_ESCAPES)
+    start = spread_over(tuple(validator.sampler.cores[number] for number in chosen))
+    wanted = len(chosen) * _cost(validator, eps, dt, slowest, _ENOUGH_ESCAPES)
     for step in (dt, dt / 2, dt / 5):
         run = Experiment(
-            bench, eps, step, *_schedule(bench, slowest), min(seconds / 3, wanted * dt / step / 2), start=start
+            validator, eps, step, *_schedule(validator, slowest), min(seconds / 3, wanted * dt / step / 2), start=start
         )
         if not step_bias_of_rates(run)[list(chosen)].max() > _MOST_BIAS or 3 * run.seconds > seconds:
             break
@@ -87,7 +87,7 @@ def _run(bench: Bench, eps: float, dt: float, chosen: dict[int, Escape], seconds
 
 
 def _compare(
-    bench: Bench, eps: float, number: int, cool: Escape, hot: Escape, logs: tuple[float, ...]
+    validator: Validator, eps: float, number: int, cool: Escape, hot: Escape, logs: tuple[float, ...]
 ) -> list[Comparison]:
     log_rate, error, hot_log_rate, hot_error = logs
     slower, barrier, span = cool.log_rate - log_rate, cool.barrier, eps / (1 - 1 / _HOTTER)
@@ -104,11 +104,11 @@ def _compare(
     else:
         best, verdict = slope, AGREES if slope.verdict(resolution) == AGREES else INCONCLUSIVE
     verdict = verdict if cool.asymptotic else at_worst_inconclusive(verdict)
-    state, by_slope = bench.land.states[number], best is not direct
+    state, by_slope = validator.land.states[number], best is not direct
     subject = state.label + " (by the slope in 1 / eps)" * by_slope
     return [
         Comparison("barrier", subject, state.id, barrier, barrier + best.size, best.error, verdict),
-        escape_time(bench, number, cool, log_rate, error, None if by_slope else verdict),
+        escape_time(validator, number, cool, log_rate, error, None if by_slope else verdict),
     ]
 
 

@@ -15,8 +15,8 @@ from torchscape.arguments import Progress
 from torchscape.kernels.walk import GROUPS
 from torchscape.potential.curl.find import Curl
 from torchscape.potential.result import Landscape
-from torchscape.sampling.plan import Grid, Plan
-from torchscape.sampling.steps import Setting, choose_step
+from torchscape.sampling.plan import Binning, Plan
+from torchscape.sampling.steps import Sampler, choose_step
 from torchscape.sampling.summary import crossings, jackknife
 from torchscape.sampling.tally import Tally, merge, run_walkers
 from torchscape.validation.judge import rounded
@@ -35,16 +35,16 @@ _TWINNED = 0.25  # of the walkers that are added later
 class Bins:
     """The histogram at one noise strength, with phi on it once that is solved. Later runs there reuse both."""
 
-    grid: Grid
+    grid: Binning
     phi: tuple[Tensor, list[float]] | None = None  # at the bins, and from each state to its saddle
 
 
 @dataclass(frozen=True)
-class Bench:
+class Validator:
     """A landscape and the walkers that check it."""
 
     land: Landscape
-    setting: Setting
+    sampler: Sampler
     curl: Curl
     effort: float
     progress: Progress
@@ -52,7 +52,7 @@ class Bench:
 
     @property
     def interpretation(self) -> str:
-        return self.setting.motion.interpretation
+        return self.sampler.integrator.interpretation
 
     @property
     def seconds(self) -> float:
@@ -61,10 +61,10 @@ class Bench:
     @functools.cached_property
     def step(self) -> Callable[[float, float], float]:
         """The step at a noise strength and a tolerance."""
-        return functools.cache(functools.partial(choose_step, self.setting))
+        return functools.cache(functools.partial(choose_step, self.sampler))
 
     def cost(self, eps: float, dt: float, time: float, walkers: int) -> float:
-        return self.setting.speed(self.setting.precision(eps, dt)).seconds(walkers, time / dt)
+        return self.sampler.speed(self.sampler.precision(eps, dt)).seconds(walkers, time / dt)
 
     def trial(self, eps: float, method: str, verdict: str, reason: str, **details: Any) -> Trial:
         return Trial(eps, self.interpretation, method, verdict, reason, **details)
@@ -79,7 +79,7 @@ class Experiment:
 
     def __init__(
         self,
-        bench: Bench,
+        validator: Validator,
         eps: float,
         dt: float,
         burn_in: float,
@@ -87,19 +87,19 @@ class Experiment:
         seconds: float,
         *,
         start: Tensor | None = None,
-        grids: tuple[Grid, ...] = (),
+        grids: tuple[Binning, ...] = (),
     ) -> None:
-        setting = bench.setting if start is None else replace(bench.setting, start=start)
+        sampler = validator.sampler if start is None else replace(validator.sampler, start=start)
         rough, dtype = (
-            setting.level(eps, 2 * dt, time, burn_in, _STRIDE if grids else 8 * _STRIDE),
-            setting.precision(eps, dt),
+            sampler.level(eps, 2 * dt, time, burn_in, _STRIDE if grids else 8 * _STRIDE),
+            sampler.precision(eps, dt),
         )
-        self.bench, self.level = bench, rough.halved()
-        self._each = setting.speed(dtype).step * self.level.steps
-        self._most = min(_MOST_WALKERS, _MOST_VALUES // setting.motion.model.size)
-        self._plan = setting.plan([self.level], self._most, dtype, grids=grids, tracked=True, stream=1)
-        self.design = self._plan.design
-        self._doubled = setting.plan([rough], self._most, dtype, grids=grids, tracked=True, stream=1, doubled=True)
+        self.validator, self.level = validator, rough.halved()
+        self._each = sampler.speed(dtype).step * self.level.steps
+        self._most = min(_MOST_WALKERS, _MOST_VALUES // sampler.integrator.model.size)
+        self._plan = sampler.plan([self.level], self._most, dtype, grids=grids, tracked=True, stream=1)
+        self.protocol = self._plan.protocol
+        self._doubled = sampler.plan([rough], self._most, dtype, grids=grids, tracked=True, stream=1, doubled=True)
         walkers = min(self._most, max(FEWEST_WALKERS, int(seconds / 1.5 / self._each)))
         self.tally, self._halving = self._at_both_steps(0, walkers)
         self.seconds = 1.5 * self._each * walkers
@@ -109,9 +109,9 @@ class Experiment:
         return tally, torch.stack([self._run(self._doubled, begin, end).counts[0], tally.counts[0]], 1)
 
     def _run(self, plan: Plan, begin: int, end: int) -> Tally:
-        name = self.bench.interpretation
+        name = self.validator.interpretation
         message = f"Simulating {end:,} {name} walkers at eps = {self.level.eps:.3g}"
-        return run_walkers(plan, begin, end, progress=lambda _: self.bench.progress(message))
+        return run_walkers(plan, begin, end, progress=lambda _: self.validator.progress(message))
 
     def extend(self, seconds: float) -> bool:
         """Add walkers for about this long, if there is room for any."""
@@ -134,7 +134,7 @@ class Experiment:
 
     @property
     def pairs(self) -> Tensor:
-        return self.design.pairs(self.counts).sum(0)
+        return self.protocol.pairs(self.counts).sum(0)
 
     @property
     def lost(self) -> int:
@@ -144,7 +144,7 @@ class Experiment:
         """A statistic of rows of counts, its error with the step's bias, and the part of that bias beyond doubt."""
         value, error = jackknife(statistic, self.counts)
         change, doubt = jackknife(lambda both: statistic(both[:, 0]) - statistic(both[:, 1]), self._halving)
-        bias = ((change.abs() - 1.5 * doubt) / (2**self._plan.motion.order - 1)).nan_to_num(0, 0, 0).clamp_min(0)
+        bias = ((change.abs() - 1.5 * doubt) / (2**self._plan.integrator.order - 1)).nan_to_num(0, 0, 0).clamp_min(0)
         return value, error.hypot(bias), bias
 
     def losses(self) -> str:
@@ -165,7 +165,7 @@ class Experiment:
             )
         # Reflection keeps exp(-phi / eps) only where no flux circles along the wall.
         final = self.tally.final[0]
-        walled = self.bench.setting.motion.nonnegative and final.shape[1] > 1
+        walled = self.validator.sampler.integrator.nonnegative and final.shape[1] > 1
         if walled and ((final < 0.1 * final.std(0)).double().mean(0) > 0.01).any():
             return "But many walkers are reflected at zero concentration, which phi does not describe."
         return ""
@@ -176,7 +176,9 @@ class Experiment:
             pairs = [replace(pair, verdict=None) for pair in pairs]
         time, count = self.level.steps * self.level.dt, int(crossings(self.pairs).sum())
         facts = {"walkers": self.walkers, "time": time, "dt": self.level.dt, "crossings": count, "lost": self.lost}
-        return self.bench.trial(self.level.eps, method, verdict, reason, comparisons=tuple(pairs), **facts, **details)
+        return self.validator.trial(
+            self.level.eps, method, verdict, reason, comparisons=tuple(pairs), **facts, **details
+        )
 
 
 def log_or_nan(values: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchscape.action.results import Barrier
 from torchscape.potential.interpolation import within_cells
-from torchscape.sampling.plan import Grid
+from torchscape.sampling.plan import Binning
 from torchscape.sampling.summary import sampled_potential
-from torchscape.validation.experiment import SETTLING, Bench, Experiment, log_or_nan
+from torchscape.validation.experiment import SETTLING, Experiment, Validator, log_or_nan
 from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
 from torchscape.validation.predictions import crossing_barriers
 from torchscape.validation.verdicts import Comparison, Density
@@ -33,50 +33,50 @@ class Match(NamedTuple):
     biased: bool = False  # whether it is the step that makes them too large
 
 
-def grid_for(bench: Bench, eps: float, dt: float) -> Grid:
+def grid_for(validator: Validator, eps: float, dt: float) -> Binning:
     """Over the saddles and where a pilot's walkers went. Of many variables, the two that part the states most."""
-    setting, model = bench.setting, bench.setting.motion.model
-    final = setting.pilot(eps, dt, setting.affordable(SETTLING / setting.slowest, dt, 0.2))[1].final[0].cpu()
-    paths = [barrier.path.x.cpu() for barrier in crossing_barriers(bench) if barrier.path]
-    seen = torch.cat([final[final.isfinite().all(1)], setting.start, *paths])
+    sampler, model = validator.sampler, validator.sampler.integrator.model
+    final = sampler.pilot(eps, dt, sampler.affordable(SETTLING / sampler.slowest, dt, 0.2))[1].final[0].cpu()
+    paths = [barrier.path.x.cpu() for barrier in crossing_barriers(validator) if barrier.path]
+    seen = torch.cat([final[final.isfinite().all(1)], sampler.start, *paths])
     axes = sorted((seen.std(0) / model.scale).topk(min(2, model.size)).indices.tolist())
     low, high = seen.amin(0), seen.amax(0)
     margin = 0.08 * (high - low) + 1e-9 * model.scale
-    low, high = (low - margin).clamp_min(0 if setting.motion.nonnegative else -torch.inf), high + margin
-    return Grid(tuple(axes), tuple(low[axes].tolist()), tuple(high[axes].tolist()), _BINS[len(axes) - 1])
+    low, high = (low - margin).clamp_min(0 if sampler.integrator.nonnegative else -torch.inf), high + margin
+    return Binning(tuple(axes), tuple(low[axes].tolist()), tuple(high[axes].tolist()), _BINS[len(axes) - 1])
 
 
 def sampled_density(run: Experiment, potential: Tensor | None) -> Density:
-    grid = run.design.grids[0]
-    value, error = sampled_potential(run.design, run.counts, 0, run.level.eps)
-    value = torch.where(run.design.bins(run.counts.sum(0), 0) >= _FEWEST_SAMPLES, value, torch.nan)
+    grid = run.protocol.grids[0]
+    value, error = sampled_potential(run.protocol, run.counts, 0, run.level.eps)
+    value = torch.where(run.protocol.bins(run.counts.sum(0), 0) >= _FEWEST_SAMPLES, value, torch.nan)
     if potential is None or not (value - potential).isfinite().any():
         value = value - value.nan_to_num(torch.inf).min()
     else:
         weight = (-(potential - potential.nan_to_num(torch.inf).min()) / run.level.eps).exp() * value.isfinite()
         value = value - (weight * (value - potential)).nansum() / weight.nansum()
-    names = tuple(run.design.variables[axis] for axis in grid.axes)
+    names = tuple(run.protocol.variables[axis] for axis in grid.axes)
     return Density(names, grid.edges(value.device), value, error, potential)
 
 
 class HistogramMatch:
     def __init__(self, run: Experiment) -> None:
         self._run, self._eps = run, run.level.eps
-        edges, bins = run.design.grids[0].edges(run.counts.device), run.bench.bins[self._eps]
+        edges, bins = run.protocol.grids[0].edges(run.counts.device), run.validator.bins[self._eps]
         self._width = edges[:, 1] - edges[:, 0]
         self._centres = torch.stack(torch.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2, indexing="ij"), -1)
-        self._barriers = crossing_barriers(run.bench)
+        self._barriers = crossing_barriers(run.validator)
         self._phi, self._heights = bins.phi = bins.phi or self._solve(edges)
 
     def _solve(self, edges: Tensor) -> tuple[Tensor, list[float]]:
         """-eps ln of the mean of exp(-phi / eps) over each visited bin, from phi and its slope at the corners."""
         run, size = self._run, len(edges)
-        wanted = run.design.bins(run.counts.sum(0), 0) >= _FEWEST_SAMPLES
+        wanted = run.protocol.bins(run.counts.sum(0), 0) >= _FEWEST_SAMPLES
         wanted = torch.nn.functional.pad(wanted, (0, 1) * size)
         for axis in range(size):
             wanted = wanted | wanted.roll(1, axis)
-        run.bench.progress(f"Solving phi at {int(wanted.sum()):,} points for eps = {self._eps:.3g}")
-        found, heights = phi_and_heights(run.bench, torch.stack(torch.meshgrid(*edges, indexing="ij"), -1)[wanted])
+        run.validator.progress(f"Solving phi at {int(wanted.sum()):,} points for eps = {self._eps:.3g}")
+        found, heights = phi_and_heights(run.validator, torch.stack(torch.meshgrid(*edges, indexing="ij"), -1)[wanted])
         corners = found.new_full((*wanted.shape, size + 1), torch.nan)
         corners[wanted] = found
         points, weights = (edges.new_tensor(part) for part in np.polynomial.legendre.leggauss(6))
@@ -102,12 +102,12 @@ class HistogramMatch:
     def compare(self) -> Match:
         run, eps, density = self._run, self._eps, sampled_density(self._run, self._phi)
         gap = density.sampled - self._phi
-        usable, slack = gap.isfinite(), _ALLOWANCE_PER_RESIDUAL * run.bench.curl.residual * eps
+        usable, slack = gap.isfinite(), _ALLOWANCE_PER_RESIDUAL * run.validator.curl.residual * eps
         judged = usable & (self._phi < self._phi.nan_to_num(torch.inf).min() + _JUDGED * eps)
-        counts = run.design.bins(run.counts.sum(0), 0)
+        counts = run.protocol.bins(run.counts.sum(0), 0)
         if counts[usable].sum() < counts.sum() / 2 or judged.sum() < 8:
             return Match([], density, 0)
-        shares = run.measure(lambda rows: log_or_nan(run.design.bins(rows, 0)[:, judged] / rows.sum(1, keepdim=True)))
+        shares = run.measure(lambda rows: log_or_nan(run.protocol.bins(rows, 0)[:, judged] / rows.sum(1, keepdim=True)))
         noise, drift = (eps * float(part.square().nanmean().sqrt()) for part in shares[1:])
         rms = float(gap[judged].std(correction=0))
         verdict = Gap(rms, noise / 2, _ALLOWANCE * eps + slack).verdict(_RESOLUTION * eps)
@@ -117,7 +117,7 @@ class HistogramMatch:
             value, error, bias = self._height(barrier, height, usable)
             allowance = BARRIER_ALLOWANCE * barrier.action + slack / 2
             verdict = Gap(value - barrier.action, error, allowance).verdict(RESOLUTION * barrier.action)
-            found.append(barrier_comparison(run.bench, barrier, value, error, verdict))
+            found.append(barrier_comparison(run.validator, barrier, value, error, verdict))
             if error > 0 and allowance < RESOLUTION * barrier.action:
                 shortfall = max(shortfall, error / (_WANTED_ERROR * barrier.action))
                 biased |= bias > 1.5 * _WANTED_ERROR * barrier.action
@@ -136,28 +136,28 @@ class HistogramMatch:
             return torch.nan, torch.nan, 0.0
 
         def sampled(counts: Tensor) -> Tensor:
-            logs = log_or_nan(run.design.bins(counts, 0)[:, usable][:, weight != 0])
+            logs = log_or_nan(run.protocol.bins(counts, 0)[:, usable][:, weight != 0])
             return -self._eps * logs @ weight[weight != 0] * (height / contrast)
 
         value, error, bias = run.measure(sampled)
         return float(value), float(error), float(bias)
 
 
-def barrier_comparison(bench: Bench, barrier: Barrier, value: float, error: float, verdict: str) -> Comparison:
-    label = next(state.label for state in bench.land.states if state.id == barrier.source)
+def barrier_comparison(validator: Validator, barrier: Barrier, value: float, error: float, verdict: str) -> Comparison:
+    label = next(state.label for state in validator.land.states if state.id == barrier.source)
     return Comparison(
         "barrier", f"{label} over {barrier.saddle}", barrier.source, barrier.action, value, error, verdict
     )
 
 
-def has_cycles(bench: Bench) -> bool:
-    return any(state.kind == "cycle" for state in bench.land.states)
+def has_cycles(validator: Validator) -> bool:
+    return any(state.kind == "cycle" for state in validator.land.states)
 
 
-def phi_and_heights(bench: Bench, x: Tensor) -> tuple[Tensor, list[float]]:
+def phi_and_heights(validator: Validator, x: Tensor) -> tuple[Tensor, list[float]]:
     """phi and its gradient (M, 1 + N), and its rise over each crossing barrier, solved afresh. NaN is unconverged."""
-    ends = torch.cat([b.path.x[[0, -1]].to(x) for b in crossing_barriers(bench) if b.path] or [x[:0]])
-    options = _QUICK_PATHS | ({"tolerance": _TOLERANCE_OFF_CYCLES} if has_cycles(bench) else {})
-    field = bench.land.potential_field(torch.cat([ends, x]), **options)
+    ends = torch.cat([b.path.x[[0, -1]].to(x) for b in crossing_barriers(validator) if b.path] or [x[:0]])
+    options = _QUICK_PATHS | ({"tolerance": _TOLERANCE_OFF_CYCLES} if has_cycles(validator) else {})
+    field = validator.land.potential_field(torch.cat([ends, x]), **options)
     found = torch.where(field.converged[:, None], torch.cat([field.value[:, None], field.gradient], 1), torch.nan)
     return found[len(ends) :].to(x), found[: len(ends), 0].view(-1, 2).diff()[:, 0].tolist()

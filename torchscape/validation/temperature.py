@@ -12,7 +12,7 @@ from torch import Tensor
 from torchscape.dynamics.skeleton import Cycle
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
-from torchscape.sampling.motion import A_TYPE
+from torchscape.sampling.integrator import A_TYPE
 from torchscape.validation.experiment import Experiment
 from torchscape.validation.histogram_match import (
     Match,
@@ -34,21 +34,21 @@ _WANTED_ERROR = 0.007
 
 class TemperatureMatch:
     def __init__(self, run: Experiment) -> None:
-        self._run, bench = run, run.bench
-        self._field = field_for(bench.setting.motion.model, run.counts.device)
-        self._barriers = crossing_barriers(bench)
-        cost = self._field.size ** (3 if has_cycles(bench) else 1)
-        count = max(_FEWEST_PATHS, int(_PATH_VALUES * bench.effort / cost))
+        self._run, validator = run, run.validator
+        self._field = field_for(validator.sampler.integrator.model, run.counts.device)
+        self._barriers = crossing_barriers(validator)
+        cost = self._field.size ** (3 if has_cycles(validator) else 1)
+        count = max(_FEWEST_PATHS, int(_PATH_VALUES * validator.effort / cost))
         x = self._walkers()[:count]
-        bench.progress(f"Solving phi at {len(x):,} walkers for eps = {run.level.eps:.3g}")
-        if has_cycles(bench):
+        validator.progress(f"Solving phi at {len(x):,} walkers for eps = {run.level.eps:.3g}")
+        if has_cycles(validator):
             # Paths off a cycle are dear, and where a few of them fail, so will the rest.
-            x = x if phi_and_heights(bench, x[:_PILOT])[0].isfinite().all() else x[:0]
-        found, self._heights = phi_and_heights(bench, x)
+            x = x if phi_and_heights(validator, x[:_PILOT])[0].isfinite().all() else x[:0]
+        found, self._heights = phi_and_heights(validator, x)
         slope, good = found[:, 1:], found.isfinite().all(1)
         self._covered = float(good.double().mean()) >= 0.95
         self._steepness = torch.einsum("mi,mij,mj->m", slope, self._field.dense_diffusion(x), slope)[good]
-        self._cycles = bench.land.skeleton.cycles if bench.land.skeleton else ()
+        self._cycles = validator.land.skeleton.cycles if validator.land.skeleton else ()
         self._harmonics = min(_MOST_HARMONICS, len(x) // (_PATHS_FOR_A_HARMONIC * max(1, len(self._cycles))))
         self._proxies = self._proxies_at(x[good])
 
@@ -72,15 +72,15 @@ class TemperatureMatch:
         from_walkers = float((explained - value * contraction).std() / contraction.mean()) / len(everywhere) ** 0.5
         unexplained = (self._steepness - self._proxies @ weights).std(correction=len(weights))
         error = math.hypot(from_walkers, float(unexplained / contraction.mean()) / len(self._steepness) ** 0.5)
-        allowance = BARRIER_ALLOWANCE + 2 * run.bench.curl.residual
+        allowance = BARRIER_ALLOWANCE + 2 * run.validator.curl.residual
         verdict = Gap(value / eps - 1, error / eps, allowance).verdict(RESOLUTION)
         # Other walkers meet phi only as eps tends to zero.
-        exempt = verdict == DISAGREES and run.bench.interpretation != A_TYPE
+        exempt = verdict == DISAGREES and run.validator.interpretation != A_TYPE
         found = [Comparison("temperature", "all walkers", None, eps, value, error, None if exempt else verdict)]
         for barrier, height in zip(self._barriers, self._heights, strict=True):
             sampled, doubt = height * eps / value, height * eps * error / value**2
             verdict = Gap(sampled / barrier.action - 1, doubt / barrier.action, allowance).verdict(RESOLUTION)
-            found.append(barrier_comparison(run.bench, barrier, sampled, doubt, verdict))
+            found.append(barrier_comparison(run.validator, barrier, sampled, doubt, verdict))
         return Match(found, density, from_walkers / (_WANTED_ERROR * eps))
 
 

@@ -1,6 +1,6 @@
 """Walker programs as vectorised, threaded CPU kernels.
 
-A block of walkers, one to a lane, runs a whole leg before the next block starts, so its state stays in the cache.
+A block of walkers, one to a lane, runs a whole segment before the next block starts, so its state stays in the cache.
 """
 
 import ctypes
@@ -17,7 +17,7 @@ from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_fu
 from torchscape.kernels.philox import round_keys
 from torchscape.kernels.program import unroll_powers
 from torchscape.kernels.triton.printer import _lower
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, WIDEST_BLOCK, Batch, Leg, WalkProgram
+from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, WIDEST_BLOCK, Batch, Segment, WalkProgram
 
 # Wide blocks hide latency, until their scratch array outgrows the first cache.
 _MOST_NODES_FOR_WIDE_BLOCKS = 400
@@ -112,8 +112,8 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     """The IR of `@walk`, its printer, and about how many operations a step takes."""
     assert isinstance(program.step, tuple)
     single, draws = program.dtype == torch.float32, program.draws
-    step, watch = (unroll_powers(roots) for roots in (program.step, program.watch.roots))
-    step, watch = (_lower(step), _lower(watch)) if single else (step, watch)
+    step, observables = (unroll_powers(roots) for roots in (program.step, program.observables.roots))
+    step, observables = (_lower(step), _lower(observables)) if single else (step, observables)
     operations = len(ordered(step))
     lanes = (WIDEST_BLOCK if operations < _MOST_NODES_FOR_WIDE_BLOCKS else WIDEST_BLOCK // 2) // (1 if single else 2)
     printer = SinglePrinter(lanes) if single else VectorPrinter("double", lanes, "contract")
@@ -122,13 +122,13 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     for node in noise:
         printer.slot(node)
     printer.print_graph("step", step)
-    printer.print_graph("watch", watch)
+    printer.print_graph("observables", observables)
     print_draw(printer)
     x = [slot(VARIABLES, i) for i in range(len(step))]
-    memory = [slot(MEMORY, i) for i in range(len(program.watch.memory))]
-    sums_end = len(memory) + len(program.watch.sums)
+    memory = [slot(MEMORY, i) for i in range(len(program.observables.memory))]
+    sums_end = len(memory) + len(program.observables.sums)
     moves, vector = _Moves(printer), printer.vector
-    shared = [node for node in ordered([*step, *watch]) if node.op == "input" and node.value[0] == PARAMETERS]
+    shared = [node for node in ordered([*step, *observables]) if node.op == "input" and node.value[0] == PARAMETERS]
     arguments = ", ".join([*(f"ptr %{name}" for name in _ARRAYS), *(f"i64 %{name}" for name in _NUMBERS)])
     driver = f"""
     declare i64 @llvm.umin.i64(i64, i64)
@@ -136,10 +136,10 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     entry:
       {moves.parameters(shared)}
       call void @step.setup(ptr %scratch)
-      call void @watch.setup(ptr %scratch)
+      call void @observables.setup(ptr %scratch)
       %last_cell = sub i64 %cells, 1
       %first_draw = mul i64 %first_step, {draws}
-      %leg_draws = mul i64 %stride, {draws}
+      %segment_draws = mul i64 %stride, {draws}
       br label %block
     block:
       %first = phi i64 [%begin, %entry], [%next_block, %leave]
@@ -156,7 +156,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     sample:
       %taken = phi i64 [0, %block], [%next_sample, %sampled]
       %from = phi i64 [%first_draw, %block], [%until, %sampled]
-      %until = add i64 %from, %leg_draws
+      %until = add i64 %from, %segment_draws
       br label %steps
     steps:
       %drawn = phi i64 [%from, %sample], [%needed, %move]
@@ -184,15 +184,15 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
       {moves.assign(x, step)}
       br label %steps
     look:
-      call void @watch(ptr %scratch)
-      {moves.accumulate(watch[len(memory) : sums_end])}
+      call void @observables(ptr %scratch)
+      {moves.accumulate(observables[len(memory) : sums_end])}
       br label %tally
     tally:
       %lane = phi i64 [0, %look], [%next_lane, %tally]
       %group = phi i64 [%first_group, %look], [%next_group, %tally]
       %group_start = mul i64 %group, %cells
       %counts = getelementptr i64, ptr %table, i64 %group_start
-      {moves.count(watch[sums_end:])}
+      {moves.count(observables[sums_end:])}
       %following = add i64 %group, 1
       %wraps = icmp eq i64 %following, {GROUPS}
       %next_group = select i1 %wraps, i64 0, i64 %following
@@ -200,7 +200,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
       %more_lanes = icmp ult i64 %next_lane, %live
       br i1 %more_lanes, label %tally, label %sampled
     sampled:
-      {moves.assign(memory, watch[: len(memory)])}
+      {moves.assign(memory, observables[: len(memory)])}
       %next_sample = add i64 %taken, 1
       %more_samples = icmp ult i64 %next_sample, %samples
       br i1 %more_samples, label %sample, label %leave
@@ -222,8 +222,8 @@ class CpuWalk:
         self._bytes = printer.bytes * printer.lanes * len(printer.slots)
         self._run = native_function(ir, "walk", [ctypes.c_void_p] * len(_ARRAYS) + [ctypes.c_int64] * len(_NUMBERS))
 
-    def __call__(self, batch: Batch, parameters: Tensor, leg: Leg) -> None:
-        keys = np.array(round_keys(leg.seed), dtype=np.int64)
+    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
+        keys = np.array(round_keys(segment.seed), dtype=np.int64)
         shape = batch.x.shape[1], batch.table.shape[1]
         tables = []
 
@@ -231,12 +231,21 @@ class CpuWalk:
             scratch = aligned_bytes(self._bytes)
             table = np.zeros(batch.table.shape, dtype=np.int64) if begin else batch.table.numpy()
             arrays = [array.data_ptr() for array in (parameters, batch.x, batch.memory, batch.sums)]
-            numbers = begin, end, *shape, batch.first, leg.stream, leg.first_step, leg.stride, leg.samples
+            numbers = (
+                begin,
+                end,
+                *shape,
+                batch.first,
+                segment.stream,
+                segment.first_step,
+                segment.stride,
+                segment.samples,
+            )
             self._run(scratch.ctypes.data, keys.ctypes.data, *arrays, table.ctypes.data, *numbers)
             tables.extend([table] if begin else [])
 
-        if batch.count and leg.samples:
-            operations = batch.count * leg.stride * leg.samples * self._operations
+        if batch.count and segment.samples:
+            operations = batch.count * segment.stride * segment.samples * self._operations
             in_threads(
                 work, batch.count, min(torch.get_num_threads(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK
             )

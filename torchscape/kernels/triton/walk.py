@@ -1,4 +1,4 @@
-"""Walker programs as Triton kernels, for CUDA: one walker to a thread, with its state in registers for a whole leg."""
+"""Walker programs as Triton kernels, for CUDA: one walker to a thread, with its state in registers throughout."""
 
 import contextlib
 import math
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.philox import KEY_STEPS, MULTIPLIERS, ROUNDS
 from torchscape.kernels.triton.printer import load_source, print_graph
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Leg, WalkProgram
+from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Segment, WalkProgram
 
 BLOCK = 128
 _NUMBERS = ("count", "columns", "cells", "walker", "seed", "stream", "first_step", "stride", "samples")
@@ -51,19 +51,19 @@ def _noise(draws: int, dtype: str) -> list[str]:
 
 def _source(program: WalkProgram) -> str:
     assert isinstance(program.step, tuple)
-    dtype, watch = "tl.float32" if program.dtype == torch.float32 else "tl.float64", program.watch
+    dtype, observables = "tl.float32" if program.dtype == torch.float32 else "tl.float64", program.observables
     prefixes = {VARIABLES: "x", MEMORY: "m", NOISE: "z", PARAMETERS: "p"}
 
     def read(group: str, position: int) -> str:
         return f"{prefixes[group]}{position}"
 
-    inputs = sorted(node.value for node in ordered([*program.step, *watch.roots]) if node.op == "input")
+    inputs = sorted(node.value for node in ordered([*program.step, *observables.roots]) if node.op == "input")
     state = [(f"x{i}", f"x + {i} * columns + column") for i in range(len(program.step))]
-    state += [(f"m{i}", f"memory + {i} * columns + column") for i in range(len(watch.memory))]
+    state += [(f"m{i}", f"memory + {i} * columns + column") for i in range(len(observables.memory))]
     moving, moved = print_graph(program.step, read, dtype)
     # Names of the two graphs must differ, or Triton would carry them round the inner loop.
-    looking, seen = ([line.replace("v", "u") for line in part] for part in print_graph(watch.roots, read, dtype))
-    sums, cells = seen[len(watch.memory) :][: len(watch.sums)], seen[len(seen) - len(watch.cells) :]
+    looking, seen = ([line.replace("v", "u") for line in part] for part in print_graph(observables.roots, read, dtype))
+    sums, cells = seen[len(observables.memory) :][: len(observables.sums)], seen[len(seen) - len(observables.cells) :]
     for i, name in enumerate(sums):
         place = f"sums + {i} * columns + column"
         looking.append(f"tl.store({place}, tl.load({place}, mask=live) + {name}.to(tl.float64), mask=live)")
@@ -91,7 +91,7 @@ def _source(program: WalkProgram) -> str:
         "    while step < until:",
         *(f"        {line}" for line in stepping),
         *(f"    {line}" for line in looking),
-        *(f"    m{i} = {name}" for i, name in enumerate(seen[: len(watch.memory)])),
+        *(f"    m{i} = {name}" for i, name in enumerate(seen[: len(observables.memory)])),
         "    taken += 1",
         *(f"tl.store({place}, {name}, mask=live)" for name, place in state),
     ]
@@ -106,14 +106,14 @@ class TritonWalk:
     def __init__(self, program: WalkProgram) -> None:
         self.function = load_source(_source(program)).kernel
 
-    def __call__(self, batch: Batch, parameters: Tensor, leg: Leg) -> None:
+    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
         # An empty tensor has no address to pass, and Triton launches on the current device.
         arrays = [
             array if array.numel() else array.new_zeros(1)
             for array in (parameters, batch.x, batch.memory, batch.sums, batch.table)
         ]
         shape = batch.count, batch.x.shape[1], batch.table.shape[1]
-        numbers = *shape, batch.first, leg.seed, leg.stream, leg.first_step, leg.stride, leg.samples
+        numbers = *shape, batch.first, segment.seed, segment.stream, segment.first_step, segment.stride, segment.samples
         if batch.count:
             with torch.cuda.device(batch.x.device) if batch.x.is_cuda else contextlib.nullcontext():
                 self.function[(-(-batch.count // BLOCK),)](*arrays, *numbers, BLOCK=BLOCK)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -33,13 +33,16 @@ from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.sampling.factor import cholesky, cholesky_graph, stratonovich_graph
 
-A_TYPE, ITO, STRATONOVICH = INTERPRETATIONS = ("a-type", "ito", "stratonovich")
-EULER, HEUN = SCHEMES = ("euler", "heun")
+Interpretation = Literal["a-type", "ito", "stratonovich"]
+Scheme = Literal["euler", "heun", "gillespie", "tau-leap"]
+A_TYPE, ITO, STRATONOVICH = INTERPRETATIONS = get_args(Interpretation)
+EULER, HEUN = SCHEMES = get_args(Scheme)[:2]
+GILLESPIE, TAU_LEAP = JUMP_SCHEMES = get_args(Scheme)[2:]
 _DIFFERENCE = 1e-6  # of a variable's range
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class Integrator:
     """Kernels take the model's parameters, then eps and dt.
 
     The drift is always the model's own f. An interpretation adds eps times its `shift` to it.
@@ -52,7 +55,7 @@ class Motion:
     curl_divergence: Equations | None = None  # div Q as a drift, where Q was recovered and is not constant
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Motion, (self.model, self.interpretation, self.scheme, self.nonnegative, self.curl_divergence)
+        return Integrator, (self.model, self.interpretation, self.scheme, self.nonnegative, self.curl_divergence)
 
     @property
     def draws(self) -> int:
@@ -112,40 +115,42 @@ def _slopes(matrix: Callable[[Tensor], Tensor], x: Tensor, model: Model) -> list
     return [(matrix(x + step) - matrix(x - step)) / (2 * width) for step, width in steps]
 
 
-def _torch_step(motion: Motion, parameters: Tensor, x: Tensor, z: Tensor) -> Tensor:
-    model, z = motion.model, z[:, : motion.model.size]
+def _torch_step(integrator: Integrator, parameters: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    model, z = integrator.model, z[:, : integrator.model.size]
     eps, dt = parameters[len(model.parameters) :][:2].tolist()
-    plain = motion.interpretation == ITO or model.constant_noise and not (model.has_curl or motion.curl_divergence)
+    plain = (
+        integrator.interpretation == ITO or model.constant_noise and not (model.has_curl or integrator.curl_divergence)
+    )
 
     def drift(y: Tensor) -> Tensor:
-        return model.drift(y) if plain else torch.add(model.drift(y), motion.shift(y), alpha=eps)
+        return model.drift(y) if plain else torch.add(model.drift(y), integrator.shift(y), alpha=eps)
 
     if model.diagonal_noise:
         kick = model.diffusion_diagonal(x[:1] if model.constant_noise else x).clamp_min(0).sqrt() * z
     elif model.constant_noise:
-        kick = z @ motion._constant_factor.to(x.device).T
+        kick = z @ integrator._constant_factor.to(x.device).T
     else:
         kick = (cholesky(model.diffusion(x)) @ z[..., None])[..., 0]
     kicked, rate = torch.add(x, kick, alpha=math.sqrt(2 * eps * dt)), drift(x)
     moved = torch.add(kicked, rate, alpha=dt)
-    if motion.scheme == HEUN:
-        moved = torch.add(kicked, rate + drift(moved.abs() if motion.nonnegative else moved), alpha=dt / 2)
-    return moved.abs_() if motion.nonnegative else moved
+    if integrator.scheme == HEUN:
+        moved = torch.add(kicked, rate + drift(moved.abs() if integrator.nonnegative else moved), alpha=dt / 2)
+    return moved.abs_() if integrator.nonnegative else moved
 
 
-def _graph_step(motion: Motion) -> tuple[Expr, ...]:
-    model, equations = motion.model, motion.model.equations
+def _graph_step(integrator: Integrator) -> tuple[Expr, ...]:
+    model, equations = integrator.model, integrator.model.equations
     assert equations
     size = model.size
     eps, dt = parameter(len(model.parameters)), parameter(len(model.parameters) + 1)
     factor = cholesky_graph(equations.diffusion, size)
     shift: Sequence[Expr] = [ZERO] * size
-    if motion.interpretation == STRATONOVICH:
+    if integrator.interpretation == STRATONOVICH:
         shift = stratonovich_graph(equations.diffusion, factor)
-    elif motion.interpretation == A_TYPE and equations.curl is not None:
+    elif integrator.interpretation == A_TYPE and equations.curl is not None:
         shift = equations.noise_drift()
-    elif motion.interpretation == A_TYPE:
-        from_curl = motion.curl_divergence.drift if motion.curl_divergence else shift
+    elif integrator.interpretation == A_TYPE:
+        from_curl = integrator.curl_divergence.drift if integrator.curl_divergence else shift
         shift = [a + b for a, b in zip(divergence(equations.diffusion, size), from_curl, strict=True)]
     drift = [rate + eps * extra for rate, extra in zip(equations.drift, shift, strict=True)]
     x, spread = [variable(i) for i in range(size)], apply("sqrt", 2 * eps * dt)
@@ -153,10 +158,10 @@ def _graph_step(motion: Motion) -> tuple[Expr, ...]:
 
     def advanced(rates: Sequence[Expr], duration: Expr) -> list[Expr]:
         moved = [start + duration * rate for start, rate in zip(kicked, rates, strict=True)]
-        return _kept_nonnegative(equations, x, moved) if motion.nonnegative else moved
+        return _kept_nonnegative(equations, x, moved) if integrator.nonnegative else moved
 
     moved = advanced(drift, dt)
-    if motion.scheme == HEUN:
+    if integrator.scheme == HEUN:
         ahead = substitute(drift, dict(zip(x, moved, strict=True)))
         moved = advanced([a + b for a, b in zip(drift, ahead, strict=True)], dt / 2)
     return _with_fixed_exponents(moved, list(model.parameters.values()))

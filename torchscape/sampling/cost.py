@@ -17,7 +17,7 @@ from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.program import unroll_powers
 from torchscape.kernels.select import backend
 from torchscape.kernels.walk import NOISE
-from torchscape.sampling.motion import Motion
+from torchscape.sampling.integrator import Integrator
 
 # Nanoseconds for one walker on one core of a server with AVX-512.
 _NORMAL, _OPERATION, _TORCH_ELEMENT, _TORCH_CALL = 1.5, 0.04, 1.5, 6000
@@ -25,7 +25,7 @@ _WEIGHTS = {"add": 1, "sub": 1, "mul": 1, "neg": 1, "abs": 1, "min": 1, "max": 1
 _COMPARISON, _FUNCTION, _LIBRARY_CALL = 2, 40, 400
 _GPU_GAIN = 20  # a cautious guess
 _ROUNDING = 3e-3  # the share of a step's noise that single precision may cost
-_speeds: weakref.WeakKeyDictionary[Motion, dict[Any, "Speed"]] = weakref.WeakKeyDictionary()
+_speeds: weakref.WeakKeyDictionary[Integrator, dict[Any, "Speed"]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ class _Counting(TorchFunctionMode):
         return result
 
 
-def speed_of(motion: Motion, device: torch.device, dtype: torch.dtype) -> Speed:
-    known, key = _speeds.setdefault(motion, {}), (backend(device), device.type, dtype)
+def speed_of(integrator: Integrator, device: torch.device, dtype: torch.dtype) -> Speed:
+    known, key = _speeds.setdefault(integrator, {}), (backend(device), device.type, dtype)
     if key not in known:
-        known[key] = _count(motion, device, dtype)
+        known[key] = _count(integrator, device, dtype)
     return known[key]
 
 
-def _count(motion: Motion, device: torch.device, dtype: torch.dtype) -> Speed:
-    gain, step = _GPU_GAIN if device.type == "cuda" else 1, motion.step
+def _count(integrator: Integrator, device: torch.device, dtype: torch.dtype) -> Speed:
+    gain, step = _GPU_GAIN if device.type == "cuda" else 1, integrator.step
     if isinstance(step, tuple):
         operations = [node.op for node in ordered(unroll_powers(step)) if node.args]
         if backend(device) != "torch":
@@ -65,31 +65,31 @@ def _count(motion: Motion, device: torch.device, dtype: torch.dtype) -> Speed:
             cheap = _WEIGHTS | dict.fromkeys(("lt", "le", "eq", "where", "floor", "ceil"), _COMPARISON)
             cheap |= {} if single else {"pow": _LIBRARY_CALL}
             work = sum(cheap.get(op, _FUNCTION if single else _LIBRARY_CALL) for op in operations)
-            nanoseconds = (_NORMAL * motion.draws + _OPERATION * work) * (1 if single else 2)
+            nanoseconds = (_NORMAL * integrator.draws + _OPERATION * work) * (1 if single else 2)
             return Speed(1e-9 * nanoseconds / gain, 64 if gain == 1 else 8192)
-        calls, elements = len(operations), len(operations) + 50.0 * motion.draws
+        calls, elements = len(operations), len(operations) + 50.0 * integrator.draws
     else:
-        x = motion.model.bounds.mean(1).to(device).repeat(64, 1)
+        x = integrator.model.bounds.mean(1).to(device).repeat(64, 1)
         with torch.no_grad(), _Counting() as counter:
-            step(x.new_tensor(motion.parameters(1, 1)), x, x.new_zeros((64, motion.draws)))
+            step(x.new_tensor(integrator.parameters(1, 1)), x, x.new_zeros((64, integrator.draws)))
         calls, elements = counter.calls, counter.elements / 64
-    each = (_TORCH_ELEMENT * elements + 3 * _NORMAL * motion.draws) / gain
+    each = (_TORCH_ELEMENT * elements + 3 * _NORMAL * integrator.draws) / gain
     # Each call has a fixed cost, which about doubles the time of the smallest batch worth running.
     return Speed(2e-9 * each, max(64, int(_TORCH_CALL * (calls + 15) / each)))
 
 
-def precision_for(motion: Motion, start: Tensor, eps: float, dt: float) -> torch.dtype:
+def precision_for(integrator: Integrator, start: Tensor, eps: float, dt: float) -> torch.dtype:
     """Single precision, unless it loses a step's noise in the box or overflows near it."""
-    if not isinstance(motion.step, tuple):
+    if not isinstance(integrator.step, tuple):
         return torch.float64
-    low, high = motion.model.bounds.unbind(1)
+    low, high = integrator.model.bounds.unbind(1)
     shares = torch.rand((32, len(low)), generator=torch.Generator(CPU).manual_seed(0), dtype=low.dtype, device=CPU)
     near = torch.cat([start[:8], torch.lerp(low, high, shares)])
     x = torch.cat([near, near, torch.lerp(low, high, 4 * shares)])
-    z = x.new_ones((len(x), motion.draws))
+    z = x.new_ones((len(x), integrator.draws))
     z[: len(near)] = 0
-    inputs = {VARIABLES: x, NOISE: z, PARAMETERS: x.new_tensor(motion.parameters(eps, dt))}
-    evaluate = Evaluator(motion.step)
+    inputs = {VARIABLES: x, NOISE: z, PARAMETERS: x.new_tensor(integrator.parameters(eps, dt))}
+    evaluate = Evaluator(integrator.step)
     exact, rounded = evaluate(inputs), evaluate({group: values.float() for group, values in inputs.items()})
     still, kicked = exact[: len(near)], exact[len(near) : 2 * len(near)]
     error = (rounded - exact)[len(near) : 2 * len(near)].abs()
