@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 import torchscape as ts
 
@@ -70,6 +71,29 @@ def test_walkers_that_blow_up_are_counted(typed):
 def test_concentrations_can_be_kept_above_zero(typed):
     runs = ts.simulate(typed(LINE + "[drift]\nx = '-x'"), 1, start=[1], nonnegative=True, time=20.0, dt=0.005)
     assert (runs.final >= 0).all() and runs.mean.item() == pytest.approx((2 / torch.pi) ** 0.5, abs=0.01)
+
+
+def test_angles_stay_in_range_and_have_their_steady_state(typed):
+    """The density is von Mises, about a state that lies on the seam."""
+    model = typed("periodic = ['x']\n[variables]\nx = [0, 6.283185307179586]\n[drift]\nx = '-sin(x)'")
+    for same in (model, ts.Model(model.drift, model.bounds, periodic=["x1"])):
+        x = ts.simulate(same, 1, start=[0], walkers=8000, time=6.0, dt=0.02).final
+        assert x.min() >= 0 and x.max() <= 2 * np.pi + 1e-6
+        assert x.cos().mean().item() == pytest.approx(special.i1(1) / special.i0(1), abs=0.02)
+
+
+def test_noise_in_the_force_alone_gives_equipartition(typed):
+    model = typed(LINE + "v = [-3, 3]\n[drift]\nx = 'v'\nv = '-4*x - v'\n[diffusion]\nx = '0'\nv = '1'")
+    runs = ts.simulate(model, 0.5, interpretation="ito", start=[0, 0], walkers=4000)
+    assert runs.variance[0].tolist() == pytest.approx([0.125, 0.5], rel=0.03)
+
+
+def test_the_time_limit_keeps_the_statistics_so_far(typed):
+    options = {"start": [0], "walkers": 1000, "time": 1e9, "burn_in": 5.0, "dt": 0.01}
+    ts.simulate(model := typed(LINE + "[drift]\nx = '-x'"), 1, **options | {"time": 6.0})
+    runs = ts.simulate(model, 1, time_limit=1.5, **options)
+    assert "time limit" in runs.notes[0] and runs.final.isnan().all() and not runs.lost.any()
+    assert runs.variance.item() == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import torchscape as ts
 from torchscape.arguments import CPU
 from torchscape.kernels.philox import normals, philox
 from torchscape.kernels.torch_walk import compile_walk, noise_program
-from torchscape.kernels.walk import Batch, Segment, WalkProgram
+from torchscape.kernels.walk import Batch, Segment
 from torchscape.sampling import tally
 from torchscape.sampling.observables import observables_of
 from torchscape.sampling.simulate import plan_simulation
@@ -75,16 +75,30 @@ def test_a_callable_walks_the_same_paths_as_the_kernel(interpretation):
     torch.testing.assert_close(fused, looped, rtol=0, atol=1e-4)
 
 
+def short_plan(noise):
+    if noise == "jumps":
+        return plan_simulation(
+            ts.load("schloegl", noise=noise), 0.5, SHORT | {"start": [1], "walkers": 40, "time": 0.05}
+        )
+    return plan_simulation(ts.load("multiplicative"), 0.3, SHORT | {"walkers": 40})
+
+
+def test_jumps_in_torch_are_those_of_the_kernel(monkeypatch):
+    expected = tally.run_walkers(short_plan("jumps")).final
+    monkeypatch.setenv("TORCHSCAPE_KERNELS", "torch")
+    assert torch.equal(tally.run_walkers(short_plan("jumps")).final, expected) and expected.std() > 0
+
+
 def check_triton_interpreter():
     from torchscape.kernels.triton.walk import TritonWalk
 
-    plan = plan_simulation(ts.load("multiplicative"), 0.3, SHORT | {"walkers": 40})
-    expected = tally.run_walkers(plan)
+    runs = [(plan, tally.run_walkers(plan)) for plan in map(short_plan, ("diffusion", "jumps"))]
     tally.compile_walk = lambda program, device: TritonWalk(program)
-    found = tally.run_walkers(plan)
-    torch.testing.assert_close(found.final, expected.final, rtol=0, atol=1e-4)
-    torch.testing.assert_close(found.sums, expected.sums, rtol=0, atol=1e-3)
-    assert torch.equal(found.counts, expected.counts) and found.counts.any()
+    for plan, expected in runs:
+        found = tally.run_walkers(plan)
+        torch.testing.assert_close(found.final, expected.final, rtol=0, atol=1e-4)
+        torch.testing.assert_close(found.sums, expected.sums, rtol=0, atol=1e-3)
+        assert torch.equal(found.counts, expected.counts) and found.counts.any()
 
 
 def test_the_triton_kernel_walks_the_same_paths_in_the_interpreter():
@@ -96,16 +110,15 @@ def test_the_triton_kernel_walks_the_same_paths_in_the_interpreter():
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-def test_the_triton_kernel_compiles_for_a_gpu():
+@pytest.mark.parametrize("noise", ["diffusion", "jumps"])
+def test_the_triton_kernel_compiles_for_a_gpu(noise):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
     from torchscape.kernels.triton.walk import BLOCK, TritonWalk
 
-    plan = plan_simulation(ts.load("multiplicative"), 0.3, SHORT)
-    function = TritonWalk(
-        WalkProgram(plan.integrator.step, plan.integrator.draws, observables_of(plan), torch.float32)
-    ).function
+    plan = short_plan(noise)
+    function = TritonWalk(plan.integrator.program(observables_of(plan), torch.float32)).function
     arrays = {"parameters": "*fp64", "x": "*fp32", "memory": "*fp32", "sums": "*fp64", "table": "*i64"}
     signature = dict.fromkeys(function.arg_names, "i32") | arrays | {"seed": "i64", "BLOCK": "constexpr"}
     source = triton.compiler.ASTSource(function, signature, {"BLOCK": BLOCK})

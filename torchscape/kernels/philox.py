@@ -30,11 +30,21 @@ def philox(counter: Sequence[Tensor], seed: int) -> list[Tensor]:
     return [a, b, c, d]
 
 
+def _words(seed: int, stream: int, walkers: Tensor, begin: int, end: int) -> Tensor:
+    """Those of some calls, as (calls, 4, W) shares of their range."""
+    calls = torch.arange(begin, end, device=walkers.device)[:, None]
+    counter = torch.broadcast_tensors(calls & WORD, calls >> 32, walkers, walkers.new_tensor(stream))
+    return torch.stack(philox(counter, seed), 1).double() / 2**32
+
+
+def uniforms(seed: int, stream: int, walkers: Tensor, call: int) -> Tensor:
+    """Four numbers above 0 and at most 1 for each of the W numbered walkers, as (4, W)."""
+    return _words(seed, stream, walkers, call, call + 1)[0] + 2**-33
+
+
 def normals(seed: int, stream: int, walkers: Tensor, first: int, count: int) -> Tensor:
     """Normals `first` to `first + count` of each of the W numbered walkers, as (count, W). None exceeds 6.77."""
-    calls = torch.arange(first // 4, (first + count + 3) // 4, device=walkers.device)[:, None]
-    counter = torch.broadcast_tensors(calls & WORD, calls >> 32, walkers, walkers.new_tensor(stream))
-    words = torch.stack(philox(counter, seed), 1).double() / 2**32
+    words = _words(seed, stream, walkers, first // 4, (first + count + 3) // 4)
     radius, angle = (-2 * (words[:, ::2] + 2**-33).log()).sqrt(), 2 * math.pi * words[:, 1::2]
     values = torch.stack([radius * angle.cos(), radius * angle.sin()], 2).flatten(0, 2)
     return values[first % 4 : first % 4 + count]

@@ -6,10 +6,21 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import VARIABLES, slot
-from torchscape.kernels.philox import normals
+from torchscape.kernels.philox import normals, uniforms
 from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import backend, compile_program
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Observables, Segment, Walk, WalkProgram
+from torchscape.kernels.walk import (
+    CLOCK,
+    GROUPS,
+    MEMORY,
+    MOST_EVENTS,
+    NOISE,
+    Batch,
+    Observables,
+    Segment,
+    Walk,
+    WalkProgram,
+)
 
 
 def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
@@ -51,8 +62,8 @@ class TorchWalk:
         look = compile_program(Program({VARIABLES: size, MEMORY: len(observables.memory)}, outputs), self._device)
         if not isinstance(program.step, tuple):
             return program.step, look
-        move = Program({VARIABLES: size, NOISE: program.draws}, (Output.vector(program.step, size),))
-        kernel = compile_program(move, self._device)
+        inputs = {VARIABLES: size, NOISE: program.draws} | ({CLOCK: 1} if program.events else {})
+        kernel = compile_program(Program(inputs, (Output.vector(program.step, len(program.step)),)), self._device)
         return lambda *inputs: kernel(*inputs)[0], look
 
     @torch.no_grad()
@@ -63,18 +74,23 @@ class TorchWalk:
         walkers = torch.arange(batch.first, batch.first + count, device=self._device)
         rows = (walkers % GROUPS * batch.table.shape[1])[:, None]
         drawn = Batch.blank(self._noise, draws, 0, batch.first, count, self._device)
+        seed, stream = segment.seed, segment.stream
+
+        def stepped(x: Tensor, step: int) -> Tensor:
+            if self._program.events:
+                clock, turn = x.new_ones((count, 1)), step * MOST_EVENTS
+                while (clock > 0).any():
+                    moved = move(parameters, x, uniforms(seed, stream, walkers, turn).T, clock)
+                    x, clock, turn = moved[:, :-1], moved[:, -1:], turn + 1
+                return x
+            if self._draw:
+                self._draw(drawn, parameters, Segment(seed, stream, step, 1, 1))
+            z = drawn.x[:, :count] if self._draw else normals(seed, stream, walkers, step * draws, draws)
+            return move(parameters, x, z.T)
+
         for sample in range(segment.samples):
-            for step in range(
-                segment.first_step + sample * segment.stride, segment.first_step + (sample + 1) * segment.stride
-            ):
-                if self._draw:
-                    self._draw(drawn, parameters, Segment(segment.seed, segment.stream, step, 1, 1))
-                z = (
-                    drawn.x[:, :count]
-                    if self._draw
-                    else normals(segment.seed, segment.stream, walkers, step * draws, draws)
-                )
-                x = move(parameters, x, z.T)
+            for step in range(segment.stride):
+                x = stepped(x, segment.first_step + sample * segment.stride + step)
             memory, sums, cells = look(parameters, x, memory)
             batch.sums[:, :count] += sums.T
             places = (rows + cells.long().clamp(0, batch.table.shape[1] - 1)).flatten()

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchscape.expressions.graph import Expr
 
-NOISE, MEMORY = "z", "m"
+NOISE, MEMORY, CLOCK = "z", "m", "c"
+MOST_EVENTS = 2**24  # turns of a step of events; turn t of step s takes Philox call s * MOST_EVENTS + t
 # Walker w counts towards group w % GROUPS. A prime, so that starts given in turn spread over all groups.
 GROUPS = 31
 WIDEST_BLOCK = 32
@@ -34,12 +35,17 @@ class Observables:
 
 @dataclass(frozen=True)
 class WalkProgram:
-    """`step` gives the new variables from the old ones, the parameters and `draws` (even) normals in `NOISE`."""
+    """`step` gives the new variables from the old ones, the parameters and `draws` (even) normals in `NOISE`.
+
+    With `events`, `NOISE` holds four uniform numbers, and `step` also gives a new value of `CLOCK`. That starts each
+    step at one, and `step` is repeated until it is positive for no walker, so it must leave such walkers alone.
+    """
 
     step: tuple[Expr, ...] | TorchStep
     draws: int
     observables: Observables
     dtype: torch.dtype
+    events: bool = False
 
 
 @dataclass(frozen=True)

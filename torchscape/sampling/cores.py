@@ -1,7 +1,7 @@
 """The attractors as walkers meet them: their time scales, and the core round each that counts as a visit.
 
 A walker belongs to the attractor whose core it last visited, so a walker that turns back at a saddle has not
-crossed. A point's core holds about half of its well's walkers in any dimension, and stops well short of the
+crossed. A point's core holds half or more of its well's walkers in any dimension, and stops well short of the
 neighbouring fixed points. A cycle's core is a tube.
 """
 
@@ -19,8 +19,10 @@ from torchscape.arguments import CPU
 from torchscape.dynamics.skeleton import Cycle, Skeleton
 from torchscape.expressions.graph import ONE, Expr, apply, total, variable
 from torchscape.kernels.field import Field
+from torchscape.sampling.integrator import wrapped
 
 _REACH = 0.35  # of the way to a neighbour
+_LEAST_REACH = 0.08
 _NEIGHBOURS = 6
 _MOST_NODES = 96
 
@@ -31,18 +33,27 @@ class Core:
 
     id: str
     x: Tensor  # (K, N): the point itself, or nodes round a cycle
-    weights: Tensor  # (N,) of the squared distance to them
-    radius: float | None  # the squared radius of a cycle's core; a point's grows with eps
+    variance: Tensor  # (N,) of walkers round a point, over eps; zero for a cycle
+    floor: Tensor  # (N,) the squared half-axes of the core at no noise
     walls: Tensor  # (P, N): the core is where walls @ (x - point) < 1
     slowest: float  # the rate at which it attracts
     fastest: float
 
-    def holds(self, eps: Expr) -> Expr:
+    def offsets(self, period: Tensor) -> list[list[Expr]]:
+        """From each row of x, by the shorter way round."""
+        turns = period.tolist()
+        return [
+            [wrapped(variable(i) - at, -turns[i] / 2, turns[i]) for i, at in enumerate(row)] for row in self.x.tolist()
+        ]
+
+    def holds(self, eps: Expr, period: Tensor) -> Expr:
         """1 inside the core and 0 outside."""
-        offsets = [[variable(i) - value for i, value in enumerate(node)] for node in self.x.tolist()]
-        squares = (total(w * d * d for w, d in zip(self.weights.tolist(), row, strict=True)) for row in offsets)
-        nearest = functools.reduce(functools.partial(apply, "min"), squares)
-        inside = apply("lt", nearest, len(self.weights) * eps if self.radius is None else self.radius)
+        offsets, size = self.offsets(period), len(period)
+        widths = zip(self.variance.tolist(), self.floor.tolist(), strict=True)
+        # In many variables, walkers spread by more than the linear theory says.
+        weights = [1 / (max(size, 2 * size - 2) * spread * eps + floor) for spread, floor in widths]
+        squares = (total(w * d * d for w, d in zip(weights, row, strict=True)) for row in offsets)
+        inside = apply("lt", functools.reduce(functools.partial(apply, "min"), squares), ONE)
         sides = (total(w * d for w, d in zip(wall, offsets[0], strict=True)) for wall in self.walls.tolist())
         return math.prod((apply("lt", side, ONE) for side in sides), start=inside)
 
@@ -50,7 +61,7 @@ class Core:
 def cores_of(field: Field, skeleton: Skeleton) -> tuple[Core, ...]:
     """In the order of a landscape's states: stable points, then cycles."""
     points = skeleton.points
-    places = [x[None].to(CPU) for x in points.x] + [cycle.x.to(CPU) for cycle in skeleton.cycles]
+    places = [x[None].to(CPU) for x in points.x] + [c.x.to(CPU) for c in skeleton.cycles + skeleton.unstable_cycles]
 
     def others(own: int) -> list[Tensor]:
         return places[:own] + places[own + 1 :]
@@ -77,23 +88,33 @@ def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list
     spread, x = spread * scale, x.to(CPU)
     walls = []
     for place in others:
-        offsets = (place - x) / spread
+        offsets = (field.model.wrap(place, x) - x) / spread
         squares = ((offsets @ metric) * offsets).sum(1)
         nearest = squares.argmin()
         walls.append((float(squares[nearest]), offsets[nearest] @ metric / spread / (_REACH * squares[nearest])))
     closest = [wall for _, wall in sorted(walls, key=lambda item: item[0])[:_NEIGHBOURS]]
-    return Core(name, x[None], spread**-2, None, torch.stack(closest) if closest else x[None][:0], slowest, fastest)
+    floor = (_LEAST_REACH * _clearance(field, x[None], others) * scale) ** 2
+    return Core(name, x[None], spread**2, floor, torch.stack(closest) if closest else x[None][:0], slowest, fastest)
+
+
+def _clearance(field: Field, x: Tensor, others: list[Tensor]) -> float:
+    """The distance from the points x to the nearest of the others, with each variable measured by its range."""
+    own = x[:: max(1, len(x) // 256), None]
+    gaps = ((field.model.wrap(place[:: max(1, len(place) // 256)], own) - own) / field.model.scale for place in others)
+    return min((float(gap.norm(dim=2).min()) for gap in gaps), default=1.0)
 
 
 def _cycle(field: Field, cycle: Cycle, others: list[Tensor]) -> Core:
     x, scale = cycle.x.to(CPU), field.scale.to(CPU)
-    clearance = min((float(torch.cdist(x / scale, place / scale).min()) for place in others), default=1.0)
-    along = ((x - x.roll(1, 0)) / scale).norm(dim=1).cumsum(0)
+    clearance = _clearance(field, x, others)
+    along = (cycle.closed.to(CPU).diff(dim=0) / scale).norm(dim=1).roll(1).cumsum(0)
     count = min(_MOST_NODES, math.ceil(float(along[-1]) / (_REACH * clearance)))
     marks = torch.arange(count, dtype=x.dtype, device=CPU) * along[-1] / count
     nodes = x[torch.searchsorted(along, marks).unique()]
-    contraction = -math.log(max(float(cycle.multipliers.abs()[1]), 1e-300))
+    contraction = -math.log(max(float(cycle.multipliers.abs()[1:2].sum()), 1e-300))
     jacobians = field.jacobian(cycle.x[:: max(1, len(x) // 32)].to(field.device)).nan_to_num(0, 0, 0)
     fastest = max(float(torch.linalg.eigvals(jacobians.to(CPU)).abs().max()), 2 * math.pi / cycle.period)
     slowest = min(max(contraction, 1e-6), 2 * math.pi) / cycle.period
-    return Core(cycle.id, nodes, scale**-2, (_REACH * clearance) ** 2, x[:0], slowest, fastest)
+    return Core(
+        cycle.id, field.model.wrap(nodes), 0 * scale, (_REACH * clearance * scale) ** 2, x[:0], slowest, fastest
+    )

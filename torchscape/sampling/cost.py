@@ -4,7 +4,7 @@ Costs are counted from the equations and never timed, so that a seed gives the s
 """
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,7 +17,8 @@ from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.program import unroll_powers
 from torchscape.kernels.select import backend
 from torchscape.kernels.walk import NOISE
-from torchscape.sampling.integrator import Integrator
+from torchscape.sampling.integrator import JUMP_SCHEMES, Integrator
+from torchscape.sampling.jumps import lattice, total_rate
 
 # Nanoseconds for one walker on one core of a server with AVX-512.
 _NORMAL, _OPERATION, _TORCH_ELEMENT, _TORCH_CALL = 1.5, 0.04, 1.5, 6000
@@ -25,6 +26,7 @@ _WEIGHTS = {"add": 1, "sub": 1, "mul": 1, "neg": 1, "abs": 1, "min": 1, "max": 1
 _COMPARISON, _FUNCTION, _LIBRARY_CALL = 2, 40, 400
 _GPU_GAIN = 20  # a cautious guess
 _ROUNDING = 3e-3  # the share of a step's noise that single precision may cost
+_MOST_COUNTS = 2**18  # of molecules in single precision, with room to pass the box
 _speeds: weakref.WeakKeyDictionary[Integrator, dict[Any, "Speed"]] = weakref.WeakKeyDictionary()
 
 
@@ -49,11 +51,16 @@ class _Counting(TorchFunctionMode):
         return result
 
 
-def speed_of(integrator: Integrator, device: torch.device, dtype: torch.dtype) -> Speed:
+def speed_of(
+    integrator: Integrator, device: torch.device, dtype: torch.dtype, x: Tensor, eps: float, dt: float
+) -> Speed:
+    """For walkers near the points x."""
     known, key = _speeds.setdefault(integrator, {}), (backend(device), device.type, dtype)
     if key not in known:
         known[key] = _count(integrator, device, dtype)
-    return known[key]
+    # A turn takes two events, and a block of walkers waits for its busiest.
+    events = float(total_rate(integrator.model, x[:256]).max()) * dt / eps if integrator.exact else 0
+    return replace(known[key], step=known[key].step * (1 + events / 2 + events**0.5))
 
 
 def _count(integrator: Integrator, device: torch.device, dtype: torch.dtype) -> Speed:
@@ -83,6 +90,9 @@ def precision_for(integrator: Integrator, start: Tensor, eps: float, dt: float) 
     if not isinstance(integrator.step, tuple):
         return torch.float64
     low, high = integrator.model.bounds.unbind(1)
+    if integrator.scheme in JUMP_SCHEMES:
+        counts = torch.cat([start, low[None], high[None]]).abs() / high.new_tensor(lattice(integrator.model)) / eps
+        return torch.float32 if counts.max() < _MOST_COUNTS else torch.float64
     shares = torch.rand((32, len(low)), generator=torch.Generator(CPU).manual_seed(0), dtype=low.dtype, device=CPU)
     near = torch.cat([start[:8], torch.lerp(low, high, shares)])
     x = torch.cat([near, near, torch.lerp(low, high, 4 * shares)])

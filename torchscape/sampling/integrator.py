@@ -28,10 +28,11 @@ from torchscape.expressions.graph import (
     variable,
 )
 from torchscape.kernels.select import field_for
-from torchscape.kernels.walk import NOISE, TorchStep
+from torchscape.kernels.walk import NOISE, Observables, TorchStep, WalkProgram
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.sampling.factor import cholesky, cholesky_graph, stratonovich_graph
+from torchscape.sampling.jumps import gillespie_step, leap_step
 
 Interpretation = Literal["a-type", "ito", "stratonovich"]
 Scheme = Literal["euler", "heun", "gillespie", "tau-leap"]
@@ -59,7 +60,15 @@ class Integrator:
 
     @property
     def draws(self) -> int:
+        if self.scheme in JUMP_SCHEMES:
+            assert self.model.equations and self.model.equations.jumps
+            return 4 if self.exact else 2 * len(self.model.equations.jumps)
         return self.model.size + self.model.size % 2
+
+    @property
+    def exact(self) -> bool:
+        """Whether the step is only the time between two looks at the walkers, and biases nothing."""
+        return self.scheme == GILLESPIE
 
     @property
     def order(self) -> int:
@@ -68,6 +77,10 @@ class Integrator:
 
     def parameters(self, eps: float, dt: float) -> list[float]:
         return [*self.model.parameters.values(), eps, dt]
+
+    def program(self, observables: Observables, dtype: torch.dtype, *, doubled: bool = False) -> WalkProgram:
+        step, draws = (self.double_step, 2 * self.draws) if doubled else (self.step, self.draws)
+        return WalkProgram(step, draws, observables, dtype, events=self.exact)
 
     @functools.cached_property
     def step(self) -> tuple[Expr, ...] | TorchStep:
@@ -135,14 +148,30 @@ def _torch_step(integrator: Integrator, parameters: Tensor, x: Tensor, z: Tensor
     moved = torch.add(kicked, rate, alpha=dt)
     if integrator.scheme == HEUN:
         moved = torch.add(kicked, rate + drift(moved.abs() if integrator.nonnegative else moved), alpha=dt / 2)
-    return moved.abs_() if integrator.nonnegative else moved
+    return model.wrap(moved.abs_() if integrator.nonnegative else moved)
 
 
 def _graph_step(integrator: Integrator) -> tuple[Expr, ...]:
-    model, equations = integrator.model, integrator.model.equations
-    assert equations
-    size = model.size
+    model, size = integrator.model, integrator.model.size
     eps, dt = parameter(len(model.parameters)), parameter(len(model.parameters) + 1)
+    if integrator.exact:
+        moved = gillespie_step(model, eps, dt, nonnegative=integrator.nonnegative)
+    elif integrator.scheme == TAU_LEAP:
+        moved = _within_domain(integrator, leap_step(model, eps, dt))
+    else:
+        moved = _langevin_step(integrator, eps, dt)
+    moved[:size] = map(wrapped, moved[:size], model.bounds[:, 0].tolist(), model.period.tolist())
+    return _with_fixed_exponents(moved, list(model.parameters.values()))
+
+
+def wrapped(value: Expr, low: float, period: float) -> Expr:
+    """The copy of an angle that lies within a period above `low`. A period of zero leaves the value as it is."""
+    return value - period * apply("floor", (value - low) * (1 / period)) if period else value
+
+
+def _langevin_step(integrator: Integrator, eps: Expr, dt: Expr) -> list[Expr]:
+    equations, size = integrator.model.equations, integrator.model.size
+    assert equations
     factor = cholesky_graph(equations.diffusion, size)
     shift: Sequence[Expr] = [ZERO] * size
     if integrator.interpretation == STRATONOVICH:
@@ -157,18 +186,20 @@ def _graph_step(integrator: Integrator) -> tuple[Expr, ...]:
     kicked = [x[i] + total(spread * entry * slot(NOISE, k) for k, entry in factor[i].items()) for i in range(size)]
 
     def advanced(rates: Sequence[Expr], duration: Expr) -> list[Expr]:
-        moved = [start + duration * rate for start, rate in zip(kicked, rates, strict=True)]
-        return _kept_nonnegative(equations, x, moved) if integrator.nonnegative else moved
+        return _within_domain(integrator, [start + duration * rate for start, rate in zip(kicked, rates, strict=True)])
 
     moved = advanced(drift, dt)
     if integrator.scheme == HEUN:
         ahead = substitute(drift, dict(zip(x, moved, strict=True)))
         moved = advanced([a + b for a, b in zip(drift, ahead, strict=True)], dt / 2)
-    return _with_fixed_exponents(moved, list(model.parameters.values()))
+    return moved
 
 
-def _kept_nonnegative(equations: Equations, x: list[Expr], moved: list[Expr]) -> list[Expr]:
+def _within_domain(integrator: Integrator, moved: list[Expr]) -> list[Expr]:
     """Reflect at zero. A step that would make a species negative through a conservation law is not taken."""
+    equations, x = integrator.model.equations, [variable(i) for i in range(len(moved))]
+    if not (integrator.nonnegative and equations):
+        return moved
     moved = [apply("abs", value) for value in moved]
     derived = [entry for entry in (equations.species or {}).values() if entry not in x]
     after = substitute(derived, dict(zip(x, moved, strict=True)))

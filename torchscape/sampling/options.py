@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import as_choice, as_range, unknown
-from torchscape.sampling.integrator import Interpretation, Scheme
+from torchscape.sampling.integrator import INTERPRETATIONS, ITO, Interpretation, Scheme
 from torchscape.sampling.plan import Binning
 
 _MOST_CELLS = 2**20
@@ -36,6 +36,14 @@ class SimulationOptions(TypedDict, total=False):
 
 def as_option(value: Any, choices: Sequence[str], what: str) -> str | None:
     return None if value is None else as_choice(value, choices, what)
+
+
+def interpretation_for(model: Model, asked: str | None) -> tuple[str | None, tuple[str, ...]]:
+    """The caller's choice or else the model file's, and a note where it has no effect."""
+    asked = as_option(asked, INTERPRETATIONS, "interpretation") or model.defaults.get("interpretation")
+    if model.noise != "jumps":
+        return asked, ()
+    return ITO, () if asked in (None, ITO) else (f"Jumps have one interpretation, so {asked} has no effect.",)
 
 
 def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:

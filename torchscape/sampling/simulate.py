@@ -19,11 +19,18 @@ from torchscape.model.model import Model
 from torchscape.potential.curl.find import find_curl
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import Core, cores_of
-from torchscape.sampling.integrator import A_TYPE, EULER, HEUN, INTERPRETATIONS, SCHEMES, Integrator
-from torchscape.sampling.options import SimulationOptions, as_count, as_grids, as_option, as_positive
+from torchscape.sampling.integrator import A_TYPE, EULER, HEUN, JUMP_SCHEMES, SCHEMES, Integrator
+from torchscape.sampling.options import (
+    SimulationOptions,
+    as_count,
+    as_grids,
+    as_option,
+    as_positive,
+    interpretation_for,
+)
 from torchscape.sampling.plan import Plan, Schedule
 from torchscape.sampling.results import Ensemble
-from torchscape.sampling.steps import Sampler, choose_step, spread_over, step_bias
+from torchscape.sampling.steps import Sampler, choose_step, jump_scheme, spread_over, step_bias
 from torchscape.sampling.summary import mixing_time, rates, summarise
 from torchscape.sampling.tally import run_walkers
 
@@ -62,7 +69,7 @@ def simulate(
 
     Args:
         model: A model, or a landscape, whose attractors are then not searched for again.
-        time_limit: Seconds, after which the walkers that have finished are returned.
+        time_limit: Seconds, after which the statistics so far are returned, with a note.
         interpretation: "a-type" (the default), "ito" or "stratonovich". A-type needs Q, and raises `InputError`
             where none can be found. Jumps have only one.
         start: One point (N,) or several (P, N), which the walkers take in turn. By default, the attractors.
@@ -110,10 +117,9 @@ def plan_simulation(
     if eps is None and "eps" not in defaults:
         raise InputError(f"{model.name} sets no noise strength. Give eps, such as eps=0.1.")
     noises = as_eps(defaults["eps"] if eps is None else eps)
-    reading = as_option(options.get("interpretation"), INTERPRETATIONS, "interpretation") or defaults.get(
-        "interpretation", A_TYPE
-    )
-    scheme = as_option(options.get("scheme"), SCHEMES, "scheme") or (HEUN if dt is None else EULER)
+    reading, remarks = interpretation_for(model, options.get("interpretation"))
+    reading, jumps = reading or A_TYPE, model.noise == "jumps"
+    scheme = as_option(options.get("scheme"), JUMP_SCHEMES if jumps else SCHEMES, "scheme")
     seed, place = (
         as_seed(defaults.get("seed", 0) if seed is None else seed),
         as_device(device or defaults.get("device")),
@@ -129,7 +135,6 @@ def plan_simulation(
     check_model(model)
 
     curl = find_curl(land or model, noises, place, progress).required() if reading == A_TYPE else None
-    integrator = Integrator(model, reading, scheme, walled, curl.divergence if curl else None)
     cores: tuple[Core, ...] = ()
     if land or basins or start is None or not (time and dt):
         field = field_for(model, place)
@@ -138,7 +143,10 @@ def plan_simulation(
         )
     if start is None and not cores:
         raise InputError(f"{model.name} has no stable point or cycle to start from. Give `start`.")
-    sampler = Sampler.of(integrator, cores, spread_over(cores) if start is None else start, place, seed)
+    start = spread_over(cores) if start is None else start
+    scheme = scheme or (jump_scheme(model, cores, start, max(noises)) if jumps else HEUN if dt is None else EULER)
+    integrator = Integrator(model, reading, scheme, walled, curl.divergence if curl else None)
+    sampler = Sampler.of(integrator, cores, start, place, seed)
     if not cores and not (time and dt):
         sampler = _paced_by_start(sampler)
 
@@ -150,7 +158,7 @@ def plan_simulation(
     dtype = sampler.precision(gentlest.eps, gentlest.dt)
     levels = [_with_bias(sampler, level, walkers, dtype) for level in levels]
     plan = sampler.plan(levels, walkers, dtype, grids=grids, tracked=basins is not False, stream=0)
-    notes = (curl.description,) if curl and curl.residual else ()
+    notes = (curl.description,) if curl and curl.residual else remarks
     return replace(plan, protocol=replace(plan.protocol, curl=curl.description if curl else "", notes=notes))
 
 
@@ -179,10 +187,11 @@ def _paced_by_start(sampler: Sampler) -> Sampler:
 
 def _level(sampler: Sampler, eps: float, time: float | None, dt: float | None, burn_in: float | None) -> Schedule:
     dt = dt or choose_step(sampler, eps, _STEP_TOLERANCE)
+    dt = min(dt, sampler.longest_exact_step(eps)) if sampler.integrator.exact else dt
     if burn_in is None and sampler.slowest:
         burn_in = _SETTLING / sampler.slowest
         if len(sampler.cores) > 1 and not (time and time < 2 * burn_in):
-            level, tally = sampler.pilot(eps, dt, sampler.affordable(4 * burn_in, dt, 0.2), tracked=True)
+            level, tally = sampler.pilot(eps, dt, sampler.affordable(eps, 4 * burn_in, dt, 0.2), tracked=True)
             pairs = sampler.plan([level], 1, torch.float64, tracked=True).protocol.pairs(tally.counts[0]).sum(0)
             burn_in = max(burn_in, min(_MIXINGS * mixing_time(rates(pairs, level)), _LONGEST_BURN_IN / sampler.slowest))
         burn_in = min(burn_in, time / 2) if time else burn_in
@@ -194,8 +203,8 @@ def _level(sampler: Sampler, eps: float, time: float | None, dt: float | None, b
 
 def _with_bias(sampler: Sampler, level: Schedule, walkers: int, dtype: torch.dtype) -> Schedule:
     few = min(4096, max(128, int(_BIAS_SHARE * walkers)))
-    speed = sampler.speed(dtype)
-    allowed = max(0.01, _BIAS_SHARE * speed.seconds(walkers, level.steps))
+    speed = sampler.speed(level.eps, level.dt, dtype)
+    allowed = max(0.01, _BIAS_SHARE * min(speed.seconds(walkers, level.steps), deadline.remaining()))
     steps = min(level.steps, max(64, math.ceil(allowed / speed.seconds(few, 1))))
     bias, error = step_bias(sampler, level.eps, level.dt, steps * level.dt, few, dtype)
     return replace(level, step_bias=bias, step_bias_error=error)

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.model.model import Model
 from torchscape.sampling.cores import Core
 from torchscape.sampling.cost import Speed, precision_for, speed_of
-from torchscape.sampling.integrator import HEUN, Integrator
+from torchscape.sampling.integrator import GILLESPIE, HEUN, TAU_LEAP, Integrator
+from torchscape.sampling.jumps import lattice, total_rate
 from torchscape.sampling.plan import Binning, Plan, Protocol, Schedule
 from torchscape.sampling.summary import jackknife, moment_sums, moments
 from torchscape.sampling.tally import Tally, run_walkers
@@ -21,6 +23,8 @@ _RELAXATIONS = 12
 _HOTTER = 3  # a pilot at this many times eps visits the tails that a long run will
 _MOST_HALVINGS = 16
 _LONGEST_STRIDE = 64
+_EVENTS_IN_A_STEP = 2048
+_LARGE_COUNT, _USUAL_LEAP, _EVENTS_FOR_A_LEAP = 1000, 0.01, 30
 
 
 def spread_over(cores: tuple[Core, ...]) -> Tensor:
@@ -55,8 +59,17 @@ class Sampler:
     def precision(self, eps: float, dt: float) -> torch.dtype:
         return precision_for(self.integrator, self.start, eps, dt)
 
-    def speed(self, dtype: torch.dtype = torch.float32) -> Speed:
-        return speed_of(self.integrator, self.device, dtype)
+    def speed(self, eps: float, dt: float, dtype: torch.dtype = torch.float32) -> Speed:
+        return speed_of(self.integrator, self.device, dtype, self.landmarks, eps, dt)
+
+    @property
+    def landmarks(self) -> Tensor:
+        """Points that walkers will come near."""
+        return torch.cat([*(core.x for core in self.cores), self.start[:64]])
+
+    def longest_exact_step(self, eps: float) -> float:
+        busiest = float(total_rate(self.integrator.model, self.landmarks).max())
+        return _EVENTS_IN_A_STEP * eps / busiest if busiest else math.inf
 
     def plan(
         self,
@@ -89,9 +102,19 @@ class Sampler:
         level = self.level(eps, dt, time, time / 4)
         return level, run_walkers(self.plan([level], PILOT_WALKERS, self.precision(eps, dt), tracked=tracked))
 
-    def affordable(self, time: float, dt: float, seconds: float) -> float:
+    def affordable(self, eps: float, time: float, dt: float, seconds: float) -> float:
         """The time, or as much of it as a pilot covers in these nominal seconds."""
-        return min(time, dt * max(32, seconds / self.speed().seconds(PILOT_WALKERS, 1)))
+        return min(time, dt * max(32, seconds / self.speed(eps, dt).seconds(PILOT_WALKERS, 1)))
+
+
+def jump_scheme(model: Model, cores: tuple[Core, ...], x: Tensor, eps: float) -> str:
+    """Tau-leaping where every count is large and a leap replaces many events, at the cores and the points x."""
+    x = torch.cat([*(core.x for core in cores), x[:256]])
+    if not cores or (x.abs() / x.new_tensor(lattice(model))).min() < _LARGE_COUNT * eps:
+        return GILLESPIE
+    assert model.equations and model.equations.jumps
+    events = float(total_rate(model, x).min()) / eps * _USUAL_LEAP / max(core.fastest for core in cores)
+    return TAU_LEAP if events > _EVENTS_FOR_A_LEAP * len(model.equations.jumps) else GILLESPIE
 
 
 def step_bias(
@@ -101,6 +124,8 @@ def step_bias(
 
     Runs at dt and dt / 2 follow the same Brownian paths, so that little but the bias is left in their difference.
     """
+    if sampler.integrator.exact:
+        return 0.0, 0.0
     coarse = sampler.level(eps, dt, time, time / 4)
     fine = coarse.halved()
     plans = sampler.plan([coarse], walkers, dtype, doubled=True), sampler.plan([fine], walkers, dtype)
@@ -117,11 +142,13 @@ def step_bias(
 
 def choose_step(sampler: Sampler, eps: float, tolerance: float, seconds: float = 0.3) -> float:
     """A step whose bias is within the tolerance. Each pilot takes at most about `seconds`."""
+    if sampler.integrator.exact:
+        return min(0.25 / sampler.slowest, sampler.longest_exact_step(eps))
     time = _RELAXATIONS / sampler.slowest
     dt = (0.6 if sampler.integrator.scheme == HEUN else 0.2) / sampler.fastest
     dt = _stable(sampler, _HOTTER * eps, dt, time, seconds)
     for _ in range(4):
-        span = sampler.affordable(time, dt, seconds / 3)
+        span = sampler.affordable(eps, time, dt, seconds / 3)
         bias, error = step_bias(sampler, eps, dt, span, PILOT_WALKERS, sampler.precision(eps, dt / 2))
         if not bias - 2 * error > tolerance:
             break
@@ -134,7 +161,7 @@ def _stable(sampler: Sampler, eps: float, dt: float, time: float, seconds: float
     hazards: list[float] = []
     for halvings in range(_MOST_HALVINGS):
         step = dt / 2**halvings
-        span = sampler.affordable(time, step, seconds)
+        span = sampler.affordable(eps, time, step, seconds)
         survivors = int(sampler.pilot(eps, step, span)[1].survivors.sum())
         if survivors == PILOT_WALKERS:
             return step

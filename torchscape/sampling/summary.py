@@ -31,7 +31,7 @@ def jackknife(statistic: Callable[[Tensor], Tensor], groups: Tensor) -> tuple[Te
 
 def moment_sums(level: Schedule, tally: Tally, row: int) -> Tensor:
     """(G, 2 N + 1): each group's sums, and how many samples they hold."""
-    return torch.cat([tally.sums[row], tally.survivors[row, :, None] * (level.samples - level.skipped)], 1)
+    return torch.cat([tally.sums[row], tally.samples(row, level)[:, None]], 1)
 
 
 def moments(sums: Tensor) -> Tensor:
@@ -112,6 +112,12 @@ def summarise(protocol: Protocol, tally: Tally) -> Ensemble:
         for row, level in enumerate(levels)
         for note in _notes(level, int(lost[row]), walkers, pairs[row].sum(0), histograms, row)
     ]
+    stopped = [
+        f"At eps = {level.eps:g}, the time limit stopped walkers after {int(tally.samples(row, level).sum()):,} of "
+        f"{walkers * (level.samples - level.skipped):,} samples. They are NaN in `final`."
+        for row, level in enumerate(levels)
+        if tally.missed is not None and tally.missed[row].any()
+    ]
     return Ensemble(
         eps=tuple(level.eps for level in levels),
         interpretation=protocol.interpretation,
@@ -139,7 +145,7 @@ def summarise(protocol: Protocol, tally: Tally) -> Ensemble:
         rates_error=flows[1],
         first_passage=tally.first_passage if protocol.states else tally.first_passage.new_full((len(levels), 0), 0),
         curl=protocol.curl,
-        notes=(*protocol.notes, *notes),
+        notes=(*protocol.notes, *stopped, *notes),
     )
 
 

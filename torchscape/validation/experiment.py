@@ -64,7 +64,7 @@ class Validator:
         return functools.cache(functools.partial(choose_step, self.sampler))
 
     def cost(self, eps: float, dt: float, time: float, walkers: int) -> float:
-        return self.sampler.speed(self.sampler.precision(eps, dt)).seconds(walkers, time / dt)
+        return self.sampler.speed(eps, dt, self.sampler.precision(eps, dt)).seconds(walkers, time / dt)
 
     def trial(self, eps: float, method: str, verdict: str, reason: str, **details: Any) -> Trial:
         return Trial(eps, self.interpretation, method, verdict, reason, **details)
@@ -95,7 +95,7 @@ class Experiment:
             sampler.precision(eps, dt),
         )
         self.validator, self.level = validator, rough.halved()
-        self._each = sampler.speed(dtype).step * self.level.steps
+        self._each = sampler.speed(eps, dt, dtype).step * self.level.steps
         self._most = min(_MOST_WALKERS, _MOST_VALUES // sampler.integrator.model.size)
         self._plan = sampler.plan([self.level], self._most, dtype, grids=grids, tracked=True, stream=1)
         self.protocol = self._plan.protocol

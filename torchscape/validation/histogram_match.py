@@ -36,7 +36,7 @@ class Match(NamedTuple):
 def grid_for(validator: Validator, eps: float, dt: float) -> Binning:
     """Over the saddles and where a pilot's walkers went. Of many variables, the two that part the states most."""
     sampler, model = validator.sampler, validator.sampler.integrator.model
-    final = sampler.pilot(eps, dt, sampler.affordable(SETTLING / sampler.slowest, dt, 0.2))[1].final[0].cpu()
+    final = sampler.pilot(eps, dt, sampler.affordable(eps, SETTLING / sampler.slowest, dt, 0.2))[1].final[0].cpu()
     paths = [barrier.path.x.cpu() for barrier in crossing_barriers(validator) if barrier.path]
     seen = torch.cat([final[final.isfinite().all(1)], sampler.start, *paths])
     axes = sorted((seen.std(0) / model.scale).topk(min(2, model.size)).indices.tolist())

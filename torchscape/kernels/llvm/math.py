@@ -113,8 +113,8 @@ class SinglePrinter(VectorPrinter):
         return f"single.{op}"
 
 
-def print_draw(printer: VectorPrinter) -> None:
-    """Define `@draw(ptr out, ptr keys, i64 call, i64 walker, i64 stream)`: four normals for each lane's walker.
+def print_draw(printer: VectorPrinter, *, uniform: bool) -> None:
+    """Define `@draw(ptr out, ptr keys, i64 call, i64 walker, i64 stream)`: four numbers for each lane's walker.
 
     `keys` holds the round keys as i64. Words sit in 64-bit lanes, whose upper halves the products ignore.
     """
@@ -140,16 +140,20 @@ def print_draw(printer: VectorPrinter) -> None:
         left, right = product(a, MULTIPLIERS[0]), product(c, MULTIPLIERS[1])
         a, b, c, d = mixed(right, b, 2 * number), right, mixed(left, d, 2 * number + 1), left
     words = [emit(f"trunc {wide} {word} to {body.whole}") for word in (a, b, c, d)]
-    for pair in (0, 2):
-        uniform = body.call("fmuladd", emit(f"uitofp {body.whole} {words[pair]} to {body.real}"), 2**-32, 2**-33)
-        radius = body.call("sqrt", body.op("fmul", body.ordinary_log(uniform), -2))
-        share = body.op("fmul", emit(f"sitofp {body.whole} {words[pair + 1]} to {body.real}"), 2**-32)
-        for offset, wave in enumerate(body.turn(share)):
-            value = body.op("fmul", radius, wave)
-            if single is not printer:
-                value = emit(f"fpext {body.real} {value} to {printer.vector}")
-            place = emit(f"getelementptr {printer.vector}, ptr %out, i64 {pair + offset}")
-            body.lines.append(f"store {printer.vector} {value}, ptr {place}, align 4")
+
+    def share_of(word: str) -> str:
+        return body.call("fmuladd", emit(f"uitofp {body.whole} {word} to {body.real}"), 2**-32, 2**-33)
+
+    def normals(size: str, angle: str) -> list[str]:
+        radius = body.call("sqrt", body.op("fmul", body.ordinary_log(share_of(size)), -2))
+        waves = body.turn(body.op("fmul", emit(f"sitofp {body.whole} {angle} to {body.real}"), 2**-32))
+        return [body.op("fmul", radius, wave) for wave in waves]
+
+    for offset, value in enumerate(map(share_of, words) if uniform else normals(*words[:2]) + normals(*words[2:])):
+        if single is not printer:
+            value = emit(f"fpext {body.real} {value} to {printer.vector}")
+        place = emit(f"getelementptr {printer.vector}, ptr %out, i64 {offset}")
+        body.lines.append(f"store {printer.vector} {value}, ptr {place}, align 4")
     arguments = "ptr noalias %out, ptr noalias %keys, i64 %call, i64 %walker, i64 %stream"
     head = f"define internal void @draw({arguments}) nounwind {{"
     printer.definitions |= single.definitions | {"draw": "\n".join([head, *body.lines, "ret void\n}"])}

@@ -17,11 +17,12 @@ from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_fu
 from torchscape.kernels.philox import round_keys
 from torchscape.kernels.program import unroll_powers
 from torchscape.kernels.triton.printer import _lower
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, WIDEST_BLOCK, Batch, Segment, WalkProgram
+from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, WIDEST_BLOCK, Batch, Segment, WalkProgram
 
 # Wide blocks hide latency, until their scratch array outgrows the first cache.
 _MOST_NODES_FOR_WIDE_BLOCKS = 400
 _OPERATIONS_PER_THREAD = 2_000_000
+_USUAL_TURNS = 50  # of a step of events
 _NUMBERS = ("begin", "end", "columns", "cells", "walker", "stream", "first_step", "stride", "samples")
 _ARRAYS = ("scratch", "keys", "parameters", "x", "memory", "sums", "table")
 
@@ -108,6 +109,57 @@ class _Moves:
         return self.take()
 
 
+def _fixed_step(moves: _Moves, x: list[Expr], step: list[Expr], noise: list[Expr]) -> str:
+    """The blocks from `refill` to `move`, which take one step."""
+    draws, vector = len(noise) - 2, moves.printer.vector
+    return f"""
+    refill:
+      {moves.assign(noise[:2], noise[draws:]) if draws % 4 else ""}
+      %spare = and i64 %drawn, 2
+      %fresh = add i64 %drawn, %spare
+      br label %calls
+    calls:
+      %position = phi i64 [%fresh, %refill], [%next_position, %call]
+      %short = icmp ult i64 %position, %needed
+      br i1 %short, label %call, label %move
+    call:
+      %offset = sub i64 %position, %drawn
+      %out = getelementptr {vector}, ptr %scratch, i64 %offset
+      %counter = lshr i64 %position, 2
+      call void @draw(ptr %out, ptr %keys, i64 %counter, i64 %number, i64 %stream)
+      %next_position = add i64 %position, 4
+      br label %calls
+    move:
+      call void @step(ptr %scratch)
+      {moves.assign(x, step)}
+      br label %steps"""
+
+
+def _event_loop(moves: _Moves, x: list[Expr], step: list[Expr]) -> str:
+    """The same blocks, for a step that is repeated until every lane's clock has run out."""
+    clock, vector, lanes = slot(CLOCK, 0), moves.printer.vector, moves.printer.lanes
+    place = moves.held(clock)
+    moves.store(moves.printer.number(1), place)
+    return f"""
+    refill:
+      {moves.take()}
+      %first_turn = mul i64 %drawn, {MOST_EVENTS // 4}
+      br label %event
+    event:
+      %turn = phi i64 [%first_turn, %refill], [%next_turn, %event]
+      call void @draw(ptr %scratch, ptr %keys, i64 %turn, i64 %number, i64 %stream)
+      call void @step(ptr %scratch)
+      {moves.assign([*x, clock], step)}
+      %clocks = load {vector}, ptr {place}, align 4
+      %running = fcmp ogt {vector} %clocks, zeroinitializer
+      %bits = bitcast <{lanes} x i1> %running to i{lanes}
+      %again = icmp ne i{lanes} %bits, 0
+      %next_turn = add i64 %turn, 1
+      br i1 %again, label %event, label %move
+    move:
+      br label %steps"""
+
+
 def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     """The IR of `@walk`, its printer, and about how many operations a step takes."""
     assert isinstance(program.step, tuple)
@@ -123,8 +175,8 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
         printer.slot(node)
     printer.print_graph("step", step)
     printer.print_graph("observables", observables)
-    print_draw(printer)
-    x = [slot(VARIABLES, i) for i in range(len(step))]
+    print_draw(printer, uniform=program.events)
+    x = [slot(VARIABLES, i) for i in range(len(step) - program.events)]
     memory = [slot(MEMORY, i) for i in range(len(program.observables.memory))]
     sums_end = len(memory) + len(program.observables.sums)
     moves, vector = _Moves(printer), printer.vector
@@ -163,26 +215,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
       %needed = add i64 %drawn, {draws}
       %moving = icmp ult i64 %drawn, %until
       br i1 %moving, label %refill, label %look
-    refill:
-      {moves.assign(noise[:2], noise[draws:]) if draws % 4 else ""}
-      %spare = and i64 %drawn, 2
-      %fresh = add i64 %drawn, %spare
-      br label %calls
-    calls:
-      %position = phi i64 [%fresh, %refill], [%next_position, %call]
-      %short = icmp ult i64 %position, %needed
-      br i1 %short, label %call, label %move
-    call:
-      %offset = sub i64 %position, %drawn
-      %out = getelementptr {vector}, ptr %scratch, i64 %offset
-      %counter = lshr i64 %position, 2
-      call void @draw(ptr %out, ptr %keys, i64 %counter, i64 %number, i64 %stream)
-      %next_position = add i64 %position, 4
-      br label %calls
-    move:
-      call void @step(ptr %scratch)
-      {moves.assign(x, step)}
-      br label %steps
+    {_event_loop(moves, x, step) if program.events else _fixed_step(moves, x, step, noise)}
     look:
       call void @observables(ptr %scratch)
       {moves.accumulate(observables[len(memory) : sums_end])}
@@ -213,7 +246,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     done:
       ret void
     }}"""
-    return printer.text() + driver, printer, operations + 40 * draws
+    return printer.text() + driver, printer, (operations + 40 * draws) * (_USUAL_TURNS if program.events else 1)
 
 
 class CpuWalk:

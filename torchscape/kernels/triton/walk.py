@@ -9,7 +9,7 @@ from torch import Tensor
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.philox import KEY_STEPS, MULTIPLIERS, ROUNDS
 from torchscape.kernels.triton.printer import load_source, print_graph
-from torchscape.kernels.walk import GROUPS, MEMORY, NOISE, Batch, Segment, WalkProgram
+from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, Batch, Segment, WalkProgram
 
 BLOCK = 128
 _NUMBERS = ("count", "columns", "cells", "walker", "seed", "stream", "first_step", "stride", "samples")
@@ -49,16 +49,33 @@ def _noise(draws: int, dtype: str) -> list[str]:
     return [*lines, *(f"z{i} = z{i}.to({dtype})" for i in range(draws))]
 
 
+def _events(moving: list[str], clock: str, dtype: str) -> list[str]:
+    """Statements that repeat a step until the clock of every walker in the block has run out."""
+    turn = [
+        "w0, w1, w2, w3 = draw(turn, number, stream, seed, BLOCK)",
+        *(f"z{i} = ((w{i}.to(tl.float32) + 0.5) * {2**-32!r}).to({dtype})" for i in range(4)),
+        *moving,
+        f"c0 = {clock}",
+        "turn += 1",
+    ]
+    return [
+        f"c0 = live.to({dtype})",
+        f"turn = step * {MOST_EVENTS}",
+        "while tl.max((c0 > 0).to(tl.int32), 0) > 0:",
+        *(f"    {line}" for line in turn),
+    ]
+
+
 def _source(program: WalkProgram) -> str:
     assert isinstance(program.step, tuple)
     dtype, observables = "tl.float32" if program.dtype == torch.float32 else "tl.float64", program.observables
-    prefixes = {VARIABLES: "x", MEMORY: "m", NOISE: "z", PARAMETERS: "p"}
+    prefixes = {VARIABLES: "x", MEMORY: "m", NOISE: "z", PARAMETERS: "p", CLOCK: "c"}
 
     def read(group: str, position: int) -> str:
         return f"{prefixes[group]}{position}"
 
     inputs = sorted(node.value for node in ordered([*program.step, *observables.roots]) if node.op == "input")
-    state = [(f"x{i}", f"x + {i} * columns + column") for i in range(len(program.step))]
+    state = [(f"x{i}", f"x + {i} * columns + column") for i in range(len(program.step) - program.events)]
     state += [(f"m{i}", f"memory + {i} * columns + column") for i in range(len(observables.memory))]
     moving, moved = print_graph(program.step, read, dtype)
     # Names of the two graphs must differ, or Triton would carry them round the inner loop.
@@ -70,12 +87,8 @@ def _source(program: WalkProgram) -> str:
     for name in cells:
         cell = f"tl.minimum(tl.maximum({name}.to(tl.int64), 0), cells - 1)"
         looking.append(f'tl.atomic_add(counts + {cell}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")')
-    stepping = [
-        *_noise(program.draws, dtype),
-        *moving,
-        *(f"x{i} = {name}" for i, name in enumerate(moved)),
-        "step += 1",
-    ]
+    moving += [f"x{i} = {name}" for i, name in enumerate(moved[: len(moved) - program.events])]
+    stepping = _events(moving, moved[-1], dtype) if program.events else [*_noise(program.draws, dtype), *moving]
     body = [
         "column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
         "live = column < count",
@@ -90,6 +103,7 @@ def _source(program: WalkProgram) -> str:
         "    until = step + stride",
         "    while step < until:",
         *(f"        {line}" for line in stepping),
+        "        step += 1",
         *(f"    {line}" for line in looking),
         *(f"    m{i} = {name}" for i, name in enumerate(seen[: len(observables.memory)])),
         "    taken += 1",
