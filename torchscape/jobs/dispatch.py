@@ -19,13 +19,13 @@ _LONGEST_PAUSE, _PATIENCE = 30.0, 2.0  # seconds
 
 
 @dataclass(frozen=True)
-class Tally:
+class Completion:
     total: int
     done: int
     failures: dict[int, str]
 
     @classmethod
-    def of(cls, pieces: Pieces, total: int) -> "Tally":
+    def of(cls, pieces: Pieces, total: int) -> "Completion":
         done = pieces.marked("npz")
         reasons = {index: pieces.failure(index) for index in sorted(pieces.marked("failed") - done)}
         return cls(total, len(done), {index: why for index, why in reasons.items() if why is not None})
@@ -55,10 +55,10 @@ def dispatch(
         settled = taken | pieces.marked("npz")
         left = ([index for index in chain if index not in settled] for chain in chains)
         batch = Batch(work, pieces, [chain for chain in left if chain], device)
-        tally = Tally.of(pieces, total)
-        progress(f"Resuming with {tally}" if tally.done else str(tally))
+        completion = Completion.of(pieces, total)
+        progress(f"Resuming with {completion}" if completion.done else str(completion))
         if batch.chains and cluster.slurm is None:
-            run_locally(batch, cluster.workers, lambda remark: progress(f"{Tally.of(pieces, total)}{remark}"))
+            run_locally(batch, cluster.workers, lambda remark: progress(f"{Completion.of(pieces, total)}{remark}"))
         elif batch.chains and cluster.slurm is not None:
             slurm.submit(batch, cluster.slurm, cluster.workers)
     if cluster.wait and (taken or cluster.slurm is not None):
@@ -105,14 +105,14 @@ def _claimed(pieces: Pieces) -> Iterator[None]:
 
 def _wait(pieces: Pieces, total: int, progress: Progress) -> None:
     pause = 0.5
-    while (tally := Tally.of(pieces, total)).done < total:
+    while (completion := Completion.of(pieces, total)).done < total:
         try:
             tasks = slurm.queued(pieces)
         except ConnectionError:  # a busy controller is no reason to stop waiting
-            progress(f"{tally}; Slurm does not answer, asking again")
+            progress(f"{completion}; Slurm does not answer, asking again")
         else:
             if not tasks:
                 return
-            progress(f"{tally}; {describe_tasks(tasks)} in Slurm (Ctrl-C leaves them there)")
+            progress(f"{completion}; {describe_tasks(tasks)} in Slurm (Ctrl-C leaves them there)")
         time.sleep(pause)
         pause = min(_LONGEST_PAUSE, 1.1 * pause)

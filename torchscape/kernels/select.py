@@ -1,48 +1,95 @@
-"""Chooses how a model is computed on a device."""
+"""The table of kernel targets, and the choice among them for a device."""
 
 import functools
-import importlib.util
 import os
+import pkgutil
+import warnings
 import weakref
+from dataclasses import dataclass
 
 import torch
 
 from torchscape.errors import InputError
+from torchscape.expressions.graph import VARIABLES, apply, variable
 from torchscape.kernels.autograd_field import AutogradField
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.field import Field
-from torchscape.kernels.program import Kernel, Program
+from torchscape.kernels.program import Kernel, Output, Program
 from torchscape.kernels.torch_kernel import TorchKernel
+from torchscape.kernels.walk import Walk, WalkProgram
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 
+
+@dataclass(frozen=True)
+class Target:
+    """A compiler of programs. Its classes are given as module:name, and imported on use."""
+
+    device_type: str
+    kernel_class: str
+    walk_class: str
+    remedy: str  # for when it does not work
+
+    def kernel(self, program: Program) -> Kernel:
+        return pkgutil.resolve_name(f"torchscape.kernels.{self.kernel_class}")(program)
+
+    def walk(self, program: WalkProgram) -> Walk:
+        return pkgutil.resolve_name(f"torchscape.kernels.{self.walk_class}")(program)
+
+
+# Where none of these works, plain torch does.
+TARGETS = {
+    "llvm": Target(
+        "cpu",
+        "llvm.kernel:CpuKernel",
+        "llvm.walk:CpuWalk",
+        "Reinstall llvmlite: pip install --force-reinstall llvmlite.",
+    ),
+    "triton": Target(
+        "cuda",
+        "triton.kernel:TritonKernel",
+        "triton.walk:TritonWalk",
+        "Triton needs `pip install triton`, a C compiler (set CC), Python's headers, and a card that it supports.",
+    ),
+}
 _compiled: weakref.WeakKeyDictionary[Equations, dict[tuple[str, torch.device], dict[str, Kernel]]]
 _compiled = weakref.WeakKeyDictionary()
 
 
 def backend(device: torch.device) -> str:
-    """`llvm` on the CPU and `triton` on CUDA, or `torch` where Triton is missing or TORCHSCAPE_KERNELS=torch."""
+    """The name of the target that works on a device, or `torch`, as it always is with TORCHSCAPE_KERNELS=torch."""
     wanted = os.environ.get("TORCHSCAPE_KERNELS") or "generated"
     if wanted not in ("generated", "torch"):
         raise InputError(f"TORCHSCAPE_KERNELS is {wanted!r}. Set it to generated or torch, or unset it.")
-    if wanted == "torch":
-        return "torch"
-    if device.type == "cpu":
-        return "llvm"
-    return "triton" if importlib.util.find_spec("triton") else "torch"
+    return "torch" if wanted == "torch" else _working_target(device)
+
+
+@functools.cache
+def _working_target(device: torch.device) -> str:
+    for name, target in TARGETS.items():
+        if target.device_type == device.type:
+            try:
+                _try_out(target, device)
+            except Exception as error:  # compilers and drivers raise anything
+                cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+                note = f"The {name} kernels do not work on {device} ({cause}), so slower torch kernels are used."
+                warnings.warn(f"{note} {target.remedy} `torchscape doctor` says more.", RuntimeWarning, stacklevel=2)
+            else:
+                return name
+    return "torch"
+
+
+def _try_out(target: Target, device: torch.device) -> None:
+    """Only a launch shows whether the compiler, the driver and the card go together."""
+    program = Program({VARIABLES: 1}, (Output.vector([apply("exp", variable(0))], 1),))
+    x = torch.ones((1, 1), dtype=torch.float64, device=device)
+    if not torch.allclose(target.kernel(program)(x[0, :0], x)[0], x.exp()):
+        raise ArithmeticError("a test kernel gave a wrong result")
 
 
 def compile_program(program: Program, device: torch.device) -> Kernel:
-    match backend(device):
-        case "llvm":
-            from torchscape.kernels.llvm.kernel import CpuKernel
-
-            return CpuKernel(program)
-        case "triton":
-            from torchscape.kernels.triton.kernel import TritonKernel
-
-            return TritonKernel(program)
-    return TorchKernel(program, device)
+    target = TARGETS.get(backend(device))
+    return target.kernel(program) if target else TorchKernel(program, device)
 
 
 def field_for(model: Model, device: torch.device) -> Field:

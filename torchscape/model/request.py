@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 from torchscape.errors import InputError, suggestion
 from torchscape.text import listed, shown
 
-NOISES = ("reactions", "additive", "jumps")
+Noise = Literal["reactions", "additive", "jumps"]
+NOISES = get_args(Noise)
 
 
 @dataclass(frozen=True)

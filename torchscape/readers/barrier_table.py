@@ -7,14 +7,18 @@ from pathlib import Path
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.parser import NUMBER
+from torchscape.model.request import Request
 from torchscape.model.table import BarrierTable
-from torchscape.readers.delimited import Row, Table
+from torchscape.readers.delimited import Row, Table, read_table
 from torchscape.text import at, listed, plain_signs, shown
 
 _THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-def read_barriers(table: Table, filename: str) -> BarrierTable:
+def read_barriers(text: str, filename: str, request: Request) -> BarrierTable:
+    if request.parameters or request.bounds or request.noise:
+        raise InputError("A barrier table has no parameters, ranges or noise to set. Drop those options.")
+    table = read_table(text)
     if not table.rows:
         raise InputError("The table has no rows. Add lines such as A,B,0.25 under the header.")
     _check_decimal_marks(table)

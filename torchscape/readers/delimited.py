@@ -32,38 +32,65 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    kind: str  # BARRIERS or EDGES
     delimiter: str
     rows: list[Row]
     notices: list[str]
 
 
-def read_table(text: str, *, bare_edges: bool = False) -> Table | None:
-    """The rows under the header, or None where there is no header. `bare_edges` lets an edge list go without one."""
+class _Header(NamedTuple):
+    line: int
+    kind: str
+    delimiter: str
+    cells: list[str]
+    columns: list[str | None]
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        return ("from", "to", self.kind)
+
+    @property
+    def missing(self) -> int:
+        return sum(column not in self.columns for column in self.wanted)
+
+
+def kind_of(text: str) -> str | None:
+    """BARRIERS or EDGES, by the table's header, or None where there is no header."""
+    return next((header.kind for header in _headers(text.split("\n")) if not header.missing), None)
+
+
+def read_table(text: str) -> Table:
+    """The rows under the header. Without a header, the columns are those of an edge list."""
     lines = text.split("\n")
-    near_miss = None
-    for number, line in itertools.islice(_filled(lines), _TITLE_LINES):
-        for delimiter in _DELIMITERS:
-            header = _cells(line[:2000].lstrip("#"), delimiter)
-            columns = [_COLUMN.get(_heading(cell)) for cell in header]
-            kind = BARRIERS if BARRIERS in columns else EDGES
-            wanted = ("from", "to", kind)
-            if all(column in columns for column in wanted):
-                if any(columns.count(column) > 1 for column in wanted):
-                    raise InputError(f"line {number}: Two columns of {shown(line)} mean the same. Remove one.")
-                places = [columns.index(column) for column in wanted]
-                others = [shown(cell) for place, cell in enumerate(header) if cell and place not in places]
-                notices = [f"These columns are not used: {listed(others)}."] if others else []
-                return Table(kind, delimiter, list(_rows(lines, number, delimiter, header, places)), notices)
-            if near_miss is None and sum(column in columns for column in wanted) == 2 and "=" not in line:
-                near_miss = _misspelt(number, header, columns) if not line.startswith("#") else None
-    if near_miss:
-        raise near_miss
-    if not bare_edges:
-        return None
+    for header in _headers(lines):
+        if not header.missing:
+            number, _, delimiter, cells, columns = header
+            if any(columns.count(column) > 1 for column in header.wanted):
+                raise InputError(f"line {number}: Two columns of {shown(lines[number - 1])} mean the same. Remove one.")
+            places = [columns.index(column) for column in header.wanted]
+            others = [shown(cell) for place, cell in enumerate(cells) if cell and place not in places]
+            notices = [f"These columns are not used: {listed(others)}."] if others else []
+            return Table(delimiter, list(_rows(lines, number, delimiter, cells, places)), notices)
+    check_header(text)
     first = next((line for _, line in _filled(lines) if not line.startswith("#")), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in first), " ")
-    return Table(EDGES, delimiter, list(_rows(lines, 0, delimiter, ["Source", "Target", "Type"], [0, 1, 2])), [])
+    return Table(delimiter, list(_rows(lines, 0, delimiter, ["Source", "Target", "Type"], [0, 1, 2])), [])
+
+
+def check_header(text: str) -> None:
+    """Refuse a header that is nearly right."""
+    lines = text.split("\n")
+    for header in _headers(lines):
+        if header.missing == 1 and not re.search("=|^#", lines[header.line - 1]):
+            raise _misspelt(header.line, header.cells, header.columns)
+
+
+def _headers(lines: list[str]) -> Iterator[_Header]:
+    """Each of the first lines, read as a header with each delimiter."""
+    for number, line in itertools.islice(_filled(lines), _TITLE_LINES):
+        for delimiter in _DELIMITERS:
+            cells = _cells(line[:2000].lstrip("#"), delimiter)
+            columns = [_COLUMN.get(_heading(cell)) for cell in cells]
+            yield _Header(number, BARRIERS if BARRIERS in columns else EDGES, delimiter, cells, columns)
 
 
 def _filled(lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]:

@@ -10,7 +10,7 @@ from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.readers.barrier_table import look_alikes
-from torchscape.readers.delimited import Table
+from torchscape.readers.delimited import read_table
 from torchscape.text import at, listed, plain_signs, shown
 
 _ACTIVATES = (
@@ -24,7 +24,8 @@ _INHIBITS = (
 _IS_ACTIVATION = dict.fromkeys(_ACTIVATES.split(), True) | dict.fromkeys(_INHIBITS.split(), False)
 
 
-def read_edges(table: Table, filename: str, request: Request) -> Model:
+def read_edges(text: str, filename: str, request: Request) -> Model:
+    table = read_table(text)
     if not table.rows:
         raise InputError("The edge list has no rows. Add lines such as `A B 1` under the header.")
     names = list(dict.fromkeys(name for row in table.rows for name in (row.source, row.target)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,18 +12,13 @@ from torchscape.expressions import limits
 from torchscape.files import bundled
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model, Source
-from torchscape.model.request import NOISES, Request, as_choice, as_number, as_range, unknown
+from torchscape.model.request import NOISES, Noise, Request, as_choice, as_number, as_range, unknown
 from torchscape.model.table import BarrierTable
-from torchscape.readers.barrier_table import read_barriers
-from torchscape.readers.delimited import BARRIERS, read_table
-from torchscape.readers.edge_list import read_edges
+from torchscape.readers.formats import FORMATS, format_of
 from torchscape.readers.python import names_a_function, read_python
-from torchscape.readers.toml.read import SECTIONS, read_toml
 from torchscape.text import WINDOWS, at, decode, encoding_of
 
-_EDGE_SUFFIXES = (".topo", ".tpo")
-_SUFFIXES = (".toml", ".csv", ".xml", *_EDGE_SUFFIXES)
-_TOML_SECTION = re.compile(rf"^[ \t]*\[[ \t]*({'|'.join(SECTIONS)})[ \t]*\]", re.MULTILINE | re.IGNORECASE)
+_SUFFIXES = {".csv", ".xml", *(suffix for each in FORMATS for suffix in each.suffixes)}
 
 
 def examples() -> dict[str, Path]:
@@ -36,28 +31,31 @@ def load(
     source: str | Path,
     parameters: Mapping[str, float] | None = None,
     *,
-    noise: str | None = None,
+    noise: Noise | None = None,
     ignore_events: bool = False,
-    bounds: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
     at_time: float | None = None,
-) -> Model | BarrierTable:
-    """Read a TOML model, SBML, an edge list, a barrier table or `file.py:name`.
+) -> Model | Any:  # Any stands for BarrierTable, so that no script has to rule it out before using a model
+    """Read a model file of any format, or `file.py:name`. A table of barriers gives a `BarrierTable`.
 
     Args:
         source: A path, or the name of a shipped example.
         parameters: Values that replace the file's. In a reaction network, a species' name sets its initial value.
-        noise: `reactions` (the default where there are reactions) or `additive`.
-        ignore_events: Drop the events of an SBML file, with a notice, instead of refusing it.
+        noise: For a reaction network: its Langevin equation (the default), its master equation, or D = 1.
+        ignore_events: Drop the events of a file, with a notice, instead of refusing it.
         bounds: (low, high) by variable name, in place of the file's range or the automatic one.
         at_time: Where the equations depend on time: the moment at which to freeze them.
+
+    >>> ts.load("toggle", {"a": 6}).drift([0, 1]).tolist()
+    [3.0, 4.0]
     """
     for name, given in (("parameters", parameters), ("bounds", bounds)):
         if not isinstance(given, Mapping | None):
             raise InputError(f"`{name}` must be a dictionary keyed by name, not {type(given).__name__}.")
-    noise = None if noise is None else as_choice(noise, NOISES, "noise")
     with at("at_time"):
         at_time = None if at_time is None else as_number(at_time)
-    request = Request(parameters or {}, noise, ignore_events, bounds or {}, at_time)
+    kind = None if noise is None else as_choice(noise, NOISES, "noise")
+    request = Request(parameters or {}, kind, ignore_events, bounds or {}, at_time)
     path, attribute = _locate(str(source))
     origin = Source(path.name, _content(path))
     text = "" if attribute else decode(origin.content, str(path))
@@ -70,17 +68,15 @@ def load(
             if request.noise not in (None, model.noise):
                 raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
         else:
-            found = _read(text, path, request)
+            found = (form := format_of(text, path.name)).read(text, path.name, request)
             if isinstance(found, BarrierTable):
-                if parameters or bounds or noise:
-                    raise InputError("A barrier table has no parameters, ranges or noise to set. Drop those options.")
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
         if (request.noise or model.defaults.get("noise")) not in (None, "additive", model.noise):
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model.source, model.notices = origin, [*notices, *model.notices]
         _set_bounds(model, bounds or {})
-        check_model(model, estimated_box=_is_xml(text))
+        check_model(model, estimated_box=not attribute and form.estimated_box)
     return model
 
 
@@ -129,31 +125,6 @@ def _content(path: Path) -> bytes:
     if len(content) > limits.FILE_BYTES:
         raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MB for a model file.")
     return content
-
-
-def _is_xml(text: str) -> bool:
-    return text.lstrip().startswith("<")
-
-
-def _read(text: str, path: Path, request: Request) -> Model | BarrierTable:
-    suffix = path.suffix.lower()
-    if not text.strip():
-        raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
-    if _is_xml(text):
-        from torchscape.readers.sbml.read import read_sbml  # libsbml is slow to import
-
-        return read_sbml(text, path.name, request)
-    if suffix == ".toml" or _TOML_SECTION.search(text):
-        return read_toml(text, path.name, request)
-    table = read_table(text, bare_edges=suffix in _EDGE_SUFFIXES)
-    if table is None:
-        raise InputError(
-            "The format is not known. A TOML model has a [variables] section, SBML starts with '<', an edge list has "
-            "the header Source Target Type, and a barrier table has the header from,to,barrier."
-        )
-    if table.kind == BARRIERS:
-        return read_barriers(table, path.name)
-    return read_edges(table, path.name, request)
 
 
 def _set_bounds(model: Model, bounds: Mapping[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """The models that a sweep passes through: other parameter values, and knock-downs."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -11,8 +10,9 @@ from torch import Tensor
 from torchscape.arguments import CPU
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
-from torchscape.expressions.graph import ZERO, apply, parameter, variable
+from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
 from torchscape.kernels.select import field_for
+from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.storage.model_data import spread_points
 
@@ -86,14 +86,15 @@ def _rate_name(name: str) -> str:
 def _with_decay_parameters(model: Model, names: Sequence[str]) -> Model:
     """One more parameter for each name, all zero, so that every knock-down runs on the same kernels."""
     assert model.equations
-    drift, diffusion = list(model.equations.drift), dict(model.equations.diffusion)
+    drift, diffusion, jumps = list(model.equations.drift), dict(model.equations.diffusion), model.equations.jumps
     for position, name in enumerate(names, len(model.parameters)):
         i = model.variables.index(name)
         removal = parameter(position) * variable(i)
         drift[i] = drift[i] - removal
-        if model.noise == "reactions":
+        jumps = jumps and (*jumps, Jump({i: MINUS_ONE}, apply("max", removal, 0)))
+        if model.noise in ("reactions", "jumps"):
             diffusion[i, i] = diffusion.get((i, i), ZERO) + 0.5 * apply("abs", removal)
-    equations = dataclasses.replace(model.equations, drift=tuple(drift), diffusion=diffusion, potential=None, curl=None)
+    equations = Equations(tuple(drift), diffusion, species=model.equations.species, jumps=jumps)
     changed = _like(model, Model(equations, model.bounds, variables=model.variables))
     changed.parameters = model.parameters | dict.fromkeys(map(_rate_name, names), 0.0)
     return changed
@@ -111,6 +112,8 @@ def _with_decay(model: Model, name: str, rate: float) -> Model:
 
 
 def _like(model: Model, changed: Model) -> Model:
-    for name in ("name", "description", "states", "nonnegative", "defaults", "notices", "initial", "source", "noise"):
-        setattr(changed, name, copy.copy(getattr(model, name)))
+    """The changed model, with all that describes the first but its equations."""
+    for name in vars(changed):
+        if name != "equations" and not name.startswith("_"):
+            setattr(changed, name, copy.copy(getattr(model, name)))
     return changed

@@ -14,7 +14,7 @@ from torchscape.storage.model_data import MODEL
 from torchscape.storage.parts import fingerprint, holds_run, versions
 from torchscape.storage.store import PLAN, SWEEP, digest, write_files
 from torchscape.storage.tables import to_csv
-from torchscape.sweeps.grid import Grid
+from torchscape.sweeps.grid import ParameterGrid
 from torchscape.sweeps.result import DONE, FAILED, INCOMPLETE, WAITING, Row, Sweep, SweepPoint
 from torchscape.sweeps.tracking import Node, Tracks
 
@@ -54,7 +54,7 @@ def collect_sweep(folder: Path) -> Sweep:
 
 def _assemble(folder: Path, plan: dict[str, Any], pieces: Pieces) -> Sweep:
     model, rates = plan["model"], dict(plan["identity"]["knockdowns"])
-    grid = Grid.of(plan)
+    grid = ParameterGrid.of(plan)
     results = {index: piece[0] for index in range(len(grid)) if (piece := pieces.open(index))}
     eps = _common_eps(results, pieces) if results else ()
     tracks = Tracks(grid, results, as_tensor(model["bounds"], CPU))
@@ -101,7 +101,7 @@ def _common_eps(results: dict[int, Row], pieces: Pieces) -> tuple[float, ...]:
 
 
 def _labels(
-    grid: Grid, results: Mapping[int, Row], ids: Mapping[Node, str], parameters: Mapping[str, float]
+    grid: ParameterGrid, results: Mapping[int, Row], ids: Mapping[Node, str], parameters: Mapping[str, float]
 ) -> dict[str, str]:
     """A label describes the model as its file has it, so it goes to the state that bears it nearest those values."""
 
@@ -150,7 +150,7 @@ def _solved(point: SweepPoint, index: int, result: Row, tracks: Tracks, labels: 
     )
 
 
-def _problems(grid: Grid, points: list[SweepPoint]) -> list[str]:
+def _problems(grid: ParameterGrid, points: list[SweepPoint]) -> list[str]:
     problems = [
         f"{'Failed at' if point.status == FAILED else 'At'} {grid.describe(index)}: {' '.join(point.problems)}"
         for index, point in enumerate(points)
@@ -163,7 +163,7 @@ def _problems(grid: Grid, points: list[SweepPoint]) -> list[str]:
     return problems
 
 
-def _departures(grid: Grid, points: list[int]) -> list[str]:
+def _departures(grid: ParameterGrid, points: list[int]) -> list[str]:
     if not points:
         return []
     places = grid.describe(points[0]) + f" and {len(points) - 1} more points" * (len(points) > 1)

@@ -14,14 +14,14 @@ _LONGEST_CHAIN, _FEWEST_CHAINS = 10, 10
 
 
 @dataclass(frozen=True)
-class Grid:
+class ParameterGrid:
     """Points are numbered row by row: knock-downs outermost with the control first, and the last axis innermost."""
 
     axes: dict[str, tuple[float, ...]]
     knockdowns: tuple[str, ...]
 
     @classmethod
-    def of(cls, plan: Mapping[str, Any]) -> "Grid":
+    def of(cls, plan: Mapping[str, Any]) -> "ParameterGrid":
         identity = plan["identity"]
         return cls({name: tuple(values) for name, values in identity["grid"]}, tuple(dict(identity["knockdowns"])))
 

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Final, Literal
 
 import torch
 from torch import Tensor
@@ -21,7 +21,11 @@ from torchscape.storage.model_data import MODEL, model_from_data
 from torchscape.storage.parts import head_of, read_checked
 from torchscape.storage.store import SWEEP
 
-DONE, INCOMPLETE, FAILED, WAITING = "done", "incomplete", "failed", "waiting"
+PointStatus = Literal["done", "incomplete", "failed", "waiting"]
+DONE: Final = "done"
+INCOMPLETE: Final = "incomplete"  # solved, with problems
+FAILED: Final = "failed"
+WAITING: Final = "waiting"
 Row = dict[str, Any]
 _STATE_COLUMNS = ("state", "label", "kind", "potential", "ratio", "occupancy")
 _EXIT_COLUMNS = ("barrier", "error", "status", "saddle", "to")
@@ -33,7 +37,7 @@ class SweepPoint:
 
     values: dict[str, float]
     knockdown: str | None
-    status: str  # "done", "incomplete" (solved, with problems), "failed" or "waiting"
+    status: PointStatus
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     fixed_points: list[Row] = field(default_factory=list)

@@ -7,11 +7,12 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 
-from torchscape.action.results import Solver
+from torchscape import deadline
+from torchscape.action.results import Solver, SolverOptions
 from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import as_cluster
@@ -29,7 +30,7 @@ from torchscape.storage.store import SWEEP
 from torchscape.sweeps.continuation import follow
 from torchscape.sweeps.family import Family, knockdown_targets
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
-from torchscape.sweeps.grid import MOST_POINTS, Grid, as_axes
+from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes
 from torchscape.sweeps.result import Sweep
 
 
@@ -46,8 +47,10 @@ def sweep(
     eps: Any = None,
     device: Device = None,
     seed: int | None = None,
+    search_starts: int | None = None,
+    time_limit: float | None = None,
     progress: Progress = quiet,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Sweep:
     """Solve a landscape at every point of a grid. Calling it again with the same folder resumes it.
 
@@ -60,16 +63,21 @@ def sweep(
         cluster: `local`, `slurm`, or Slurm options as a dictionary or a TOML file.
         workers: Processes or Slurm tasks; by default one for each core or GPU. With 0, this process does the work.
         wait: Whether to wait for Slurm. If not, points that are still to come have the status `waiting`.
-        options: The other options of `landscape`.
+        time_limit: Seconds after which the points that are not done stay `waiting`, to be resumed.
+        options: As for `landscape`, like `eps`, `device`, `seed` and `search_starts`.
+
+    >>> result = ts.sweep(ts.load("toggle"), {"a": [1, 5]}, workers=0)
+    >>> [len(point.states) for point in result.points]
+    [1, 2]
     """
     axes, place = as_axes(vary), as_cluster(cluster, workers, wait, folder)
     family, notes = _family(model, axes, knockdown, fold)
-    grid = Grid(axes, tuple(family.rates))
+    grid = ParameterGrid(axes, tuple(family.rates))
     if not axes and not grid.knockdowns:
         raise InputError("There is nothing to sweep. Give --vary NAME=LOW:HIGH:COUNT, or --knockdown.")
     if grid.block * (1 + len(grid.knockdowns)) > MOST_POINTS:
         raise InputError(f"The grid has more than {MOST_POINTS:,} points. Vary fewer parameters, or take fewer values.")
-    options = _checked(options | {"eps": eps, "seed": seed})
+    settings = _checked({**options, "eps": eps, "seed": seed, "search_starts": search_starts})
     device = device_name(device or family.base.defaults.get("device"), place)
     # A function's models are recognised by those at two corners of the grid.
     models = [family.base, family.at(grid.values(grid.block - 1))]
@@ -77,7 +85,7 @@ def sweep(
         "model": [model_identity(each) for each in models[: 1 if family.build is None else 2]],
         "grid": list(axes.items()),
         "knockdowns": list(family.rates.items()),
-        **options,
+        **settings,
     }
     target = Path(tempfile.mkdtemp(prefix="torchscape-sweep-") if folder is None else folder)
     try:
@@ -86,7 +94,8 @@ def sweep(
         plan, changes = start_plan(target, SWEEP, identity, family.base.source, {}, pieces=len(grid), **facts)
         for change in changes:
             progress(change)
-        dispatch(_Points(family, grid, options), Pieces.of(target, plan), grid.chains(), device, place, progress)
+        with deadline.within(time_limit):
+            dispatch(_Points(family, grid, settings), Pieces.of(target, plan), grid.chains(), device, place, progress)
         progress("Collecting the sweep")
         result = collect_sweep(target)
     except BaseException:
@@ -144,7 +153,7 @@ class _Points:
     """The work of a sweep. A piece is one landscape, and what becomes of its fixed points toward each neighbour."""
 
     family: Family
-    grid: Grid
+    grid: ParameterGrid
     options: dict[str, Any]
 
     def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchscape.arguments import CPU, as_tensor
 from torchscape.sweeps.continuation import RESOLUTION, separation
-from torchscape.sweeps.grid import Grid
+from torchscape.sweeps.grid import ParameterGrid
 from torchscape.sweeps.result import Bifurcation
 
 Node = tuple[int, str]  # a point of the grid, and an id in its landscape
@@ -26,7 +26,7 @@ class Tracks:
     `results` holds the saved data of the points of the grid that are solved.
     """
 
-    def __init__(self, grid: Grid, results: Mapping[int, dict[str, Any]], bounds: Tensor) -> None:
+    def __init__(self, grid: ParameterGrid, results: Mapping[int, dict[str, Any]], bounds: Tensor) -> None:
         self._grid, self._results, self._bounds = grid, results, bounds
         self._scale = bounds[:, 1] - bounds[:, 0]
         self._track = {(i, row["id"]): {i: row["id"]} for i in results for row in self._rows(i)}

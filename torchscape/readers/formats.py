@@ -1,0 +1,65 @@
+"""The table of file formats. A new format is one reader and one row."""
+
+import pkgutil
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchscape.errors import InputError
+from torchscape.model.model import Model
+from torchscape.model.request import Request
+from torchscape.model.table import BarrierTable
+from torchscape.readers.delimited import BARRIERS, EDGES, check_header, kind_of
+from torchscape.readers.toml.read import SECTIONS
+
+
+@dataclass(frozen=True)
+class Format:
+    reader: str  # module:function, imported on use because some libraries are slow to load
+    suffixes: tuple[str, ...]
+    mark: str  # what tells a file of this format, in words
+    recognises: Callable[[str], object]  # the same, as a test of the text
+    estimated_box: bool = False  # the files give no ranges, so the box may reach beyond where the equations hold
+
+    def read(self, text: str, filename: str, request: Request) -> Model | BarrierTable:
+        return pkgutil.resolve_name(f"torchscape.readers.{self.reader}")(text, filename, request)
+
+
+def _has_line(pattern: str) -> Callable[[str], object]:
+    return re.compile(rf"^[ \t]*(?:{pattern})", re.MULTILINE | re.IGNORECASE).search
+
+
+# Content decides, in this order. The suffix decides where the content fits several formats, or none.
+FORMATS = (
+    Format("sbml.read:read_sbml", (), "SBML starts with '<'", re.compile(r"\s*<").match, estimated_box=True),
+    Format(
+        "toml.read:read_toml",
+        (".toml",),
+        "a TOML model has a [variables] section",
+        _has_line(rf"\[[ \t]*({'|'.join(SECTIONS)})[ \t]*\]"),
+    ),
+    Format(
+        "barrier_table:read_barriers",
+        (),
+        "a barrier table has the header from,to,barrier",
+        lambda text: kind_of(text) == BARRIERS,
+    ),
+    Format(
+        "edge_list:read_edges",
+        (".topo", ".tpo"),
+        "an edge list has the header Source Target Type",
+        lambda text: kind_of(text) == EDGES,
+    ),
+)
+
+
+def format_of(text: str, filename: str) -> Format:
+    if not text.strip():
+        raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
+    named = [each for each in FORMATS if Path(filename).suffix.lower() in each.suffixes]
+    found = next((each for each in (*named, *FORMATS) if each.recognises(text)), None) or next(iter(named), None)
+    if found is None:
+        check_header(text)
+        raise InputError(f"The format is not known: {'; '.join(each.mark for each in FORMATS)}.")
+    return found
