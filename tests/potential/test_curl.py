@@ -45,7 +45,27 @@ def test_the_fit_recovers_a_curl_that_is_no_polynomial(typed):
     torch.testing.assert_close(divergence_at(curl, model, x), exact, rtol=0, atol=0.05)
 
 
-@pytest.mark.parametrize(("name", "reason"), [("stem_cell52", "at most"), ("cycle_and_point", "limit cycle")])
+@pytest.mark.parametrize("noise", ["1", "1 + 0.3*tanh(x{})"])
+def test_a_sparse_curl_is_recovered_in_many_variables(typed, noise):
+    """A ring with Q[i, i + 1] = sin(x_i) / 2 + tanh(x[i + 1]) / 3 over a double well and 13 coupled single ones."""
+    size = 14
+    slope = ["(x0^3 - x0 + 0.3*(x1 + 0.3*x0))", "(x1 + 0.3*x0)", *(f"x{i}" for i in range(2, size))]
+    turn = [f"(sin(x{i})/2 + tanh(x{(i + 1) % size})/3)" for i in range(size)]
+    lines = ["[variables]", *(f"x{i} = [-2, 2]" for i in range(size)), "[diffusion]"]
+    lines += [*(f"x{i} = '{noise.format(i)}'" for i in range(size)), "[drift]"]
+    lines += [
+        f"x{i} = '-({noise.format(i)})*{slope[i]} - {turn[i]}*{slope[(i + 1) % size]} + {turn[i - 1]}*{slope[i - 1]}'"
+        for i in range(size)
+    ]
+    model = typed("\n".join(lines))
+    curl = curl_of(model)
+    assert "fitted to the drift" in curl.description and curl.residual < 0.01
+    x = 0.3 * torch.randn((100, size), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    exact = x.roll(-1, 1).cosh() ** -2 / 3 - x.roll(1, 1).cos() / 2
+    assert (divergence_at(curl, model, x) - exact).square().mean().sqrt() < 0.01
+
+
+@pytest.mark.parametrize(("name", "reason"), [("emt16", "No smooth phi exists"), ("cycle_and_point", "limit cycle")])
 def test_a_type_is_refused_with_the_reason(name, reason):
     with pytest.raises(ts.InputError, match=f"A-type simulation is not available.*{reason}"):
         ts.simulate(ts.load(name), 0.01, interpretation="a-type")

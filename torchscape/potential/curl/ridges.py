@@ -36,6 +36,11 @@ class RidgeCurl:
     def __call__(self, x: Tensor) -> Tensor:
         return torch.einsum("mk,kij->mij", _features(x, self.normals, self.offsets), self.terms)
 
+    def slopes_times(self, x: Tensor, vector: Tensor) -> Tensor:
+        """The sum over k of d Q_ik / d x_j times vector_k, as (M, N, N)."""
+        steepness = 1 / (1 + (x @ self.normals.T + self.offsets).square())
+        return (torch.einsum("rik,mk->mir", self.terms[1:], vector) * steepness[:, None]) @ self.normals
+
     def divergence(self) -> list[Expr]:
         def rounded(values: Tensor) -> list[float]:
             return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]
@@ -52,7 +57,7 @@ def _features(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
     return torch.nn.functional.pad((x @ normals.T + offsets).atan(), (1, 0), value=1)
 
 
-def fit(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
+def fit_ridges(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
     """Q, and the mean size of f + (D + Q) grad phi as a share of f, on paths that were kept out of the fit."""
     x, diffusion = anchors.x, field.dense_diffusion(anchors.x)
     noise = diffusion.diagonal(dim1=1, dim2=2).median(0).values.sqrt()
