@@ -1,7 +1,8 @@
-"""What a simulation returns."""
+"""What a simulation and a measurement return."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -64,3 +65,60 @@ class Ensemble(ShownAsTable):
     def __repr__(self) -> str:
         noise = ", ".join(f"{eps:g}" for eps in self.eps)
         return "\n".join([f"Ensemble({self.walkers:,} {self.interpretation} walkers at eps = {noise})", *self.notes])
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """A way out of a state that walkers took, and that costs less than the landscape says."""
+
+    source: str
+    target: str
+    barrier: float  # the landscape's lowest between the two, or out of the source where it has none
+    action: float  # of the polyline, so an upper bound for the true barrier
+    x: Tensor  # (K, N) from the source to the edge of its basin
+
+    def described(self, labels: Mapping[str, str]) -> str:
+        return (
+            f"Walkers left {labels[self.source]} for {labels[self.target]} by a route whose action is "
+            f"{self.action:.3g}, so the landscape's barrier of {self.barrier:.3g} is too high. "
+            "Solve it again with more effort."
+        )
+
+
+@dataclass(frozen=True)
+class Measurement(ShownAsTable):
+    """A states at each of E noise strengths, in the order of `Landscape.states`. NaN is unknown.
+
+    Errors are one standard error, absolute, from independent replicas, with what the time step may leave.
+    """
+
+    eps: tuple[float, ...]
+    interpretation: str
+    scheme: str
+    states: tuple[str, ...]  # ids
+    labels: tuple[str, ...]
+    rates: Tensor  # (E, A, A) from i to j, for each unit of time since i was last visited; 0 where none was seen
+    rates_error: Tensor
+    escape_time: Tensor  # (E, A) the mean time until another attractor is reached; infinite where none can be
+    escape_time_error: Tensor
+    occupancy: Tensor  # (E, A) the share of time in each basin
+    occupancy_error: Tensor
+    step_bias: Tensor  # (E, A) the share of the escape time that was taken off for the time step
+    methods: tuple[str, ...]  # (E,) "plain walkers" or "weighted ensemble"
+    dt: tuple[float, ...]  # (E,) the shortest step
+    error: float  # the relative error that was asked for
+    seed: int
+    curl: str = ""  # how Q was found, or why it was not
+    shortcuts: tuple[Shortcut, ...] = ()
+    problems: tuple[str, ...] = ()  # each makes the command line exit 3
+    notes: tuple[str, ...] = ()
+
+    @property
+    def complete(self) -> bool:
+        """Whether everything reached the error asked for, and no barrier was found too high."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        noise = ", ".join(f"{eps:g}" for eps in self.eps)
+        head = f"Measurement({len(self.states)} states, {self.interpretation} walkers at eps = {noise})"
+        return "\n".join([head, *self.problems, *self.notes])

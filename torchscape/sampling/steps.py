@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.sampling.cores import Core
 from torchscape.sampling.cost import Speed, precision_for, speed_of
@@ -33,7 +34,7 @@ def spread_over(cores: tuple[Core, ...]) -> Tensor:
     return torch.stack([core.x[turn * len(core.x) // rounds] for turn in range(rounds) for core in cores])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sampler:
     """A integrator with its start and time scales: what runs at any eps, step and length are made from."""
 
@@ -44,6 +45,7 @@ class Sampler:
     slowest: float  # the rate at which walkers settle within a well; 0 where it is not known
     fastest: float
     cores: tuple[Core, ...] = ()
+    extinctions: tuple[tuple[int, ...], ...] = ()  # groups of variables whose dying out ends a walk
 
     @classmethod
     def of(
@@ -66,6 +68,18 @@ class Sampler:
     def landmarks(self) -> Tensor:
         """Points that walkers will come near."""
         return torch.cat([*(core.x for core in self.cores), self.start[:64]])
+
+    def longest_step(self, eps: float, accuracy: float, x: Tensor) -> float:
+        """`accuracy` over the fastest rate at the points x, and where the noise takes walkers round the cores."""
+        model, generator = self.integrator.model, torch.Generator().manual_seed(0)
+        noise = torch.randn((8, model.size), generator=generator, dtype=x.dtype, device=x.device)
+        reach = [(eps * core.variance).sqrt().minimum(model.scale / 4) for core in self.cores]
+        near = [core.x[0] + width * noise for core, width in zip(self.cores, reach, strict=True)]
+        x = torch.cat([x[:: max(1, len(x) // 24)], *near[:8]])
+        jacobians = field_for(model, self.device).jacobian((x.abs() if model.nonnegative else x).to(self.device))
+        rates = torch.linalg.eigvals(jacobians.nan_to_num(0, 0, 0).to(x.device)).abs().amax(1)
+        dt = accuracy / max(self.fastest, float(rates.quantile(0.9)))
+        return min(dt, self.longest_exact_step(eps)) if self.integrator.exact else dt
 
     def longest_exact_step(self, eps: float) -> float:
         busiest = float(total_rate(self.integrator.model, self.landmarks).max())

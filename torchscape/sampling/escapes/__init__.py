@@ -1,0 +1,1 @@
+"""Rates, escape times and occupancies, by plain walkers or by splitting."""

@@ -1,0 +1,135 @@
+"""The bins of the weighted ensemble: by route, by the action spent along it, and by the distance from it.
+
+A walker's progress is the action at the nearest node of any route, plus the momentum there times its offset. Near a
+route that is phi, and so minus eps times the logarithm of the chance of getting there. The bins by distance need no
+route to be right: they push walkers outwards in every direction.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU
+from torchscape.kernels.select import field_for
+from torchscape.sampling.escapes.routes import Route
+from torchscape.sampling.steps import Sampler
+
+_LEVEL, _SHELL = 1.0, 2.0  # the widths of bins along a route and away from it, in units of eps
+_ON_ROUTE, _OFF_ROUTE, _FEWEST_WALKERS = 8, 2, 128  # walkers in a bin, and on the routes in all
+_CLOSE = 2  # a route this many eps above the best gets half the walkers
+_FEWEST_NODES, _MOST_NODES, _NODES_FOR_A_CROSSING = 16, 160, 8
+_WAY_DOWN = (0.08, 0.2, 0.45, 0.8)  # shares of the way from the gate to the next state
+_INDEX_BITS = 11
+_DISTANCES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
+
+
+class Bins:
+    """`ceiling` is the action up to which walkers are pushed away from the routes."""
+
+    def __init__(self, sampler: Sampler, source: int, routes: Sequence[Route], eps: float, ceiling: float) -> None:
+        model, core = sampler.integrator.model, sampler.cores[source]
+        self._centre, self._unit = core.x[0], (2 * eps * _variances(sampler, source, routes)).sqrt()
+        self._period = model.period / self._unit
+        parts = [self._nodes(core.x, 0 * core.x, core.x.new_zeros(len(core.x)), 0)]
+        for number, route in enumerate(routes):
+            rows, down = self._marks(route), route.beyond[self._at_shares(route.beyond, _WAY_DOWN)]
+            parts.append(self._nodes(route.x[rows], route.momentum[rows] / eps, route.spent[rows] / eps, number))
+            above = route.action / eps + _LEVEL * torch.arange(1, len(down) + 1, device=CPU)
+            parts.append(self._nodes(down, 0 * down, above.double(), number))
+        y, slope, along, self._scalars = (
+            torch.cat(column)[: 2**_INDEX_BITS].float() for column in zip(*parts, strict=True)
+        )
+        self._vectors, self._embedded = torch.stack([y, slope, along], 1), self._embed(y)
+        self._levels = 1 + int(self._scalars[:, 0].max() / _LEVEL)
+        self._ceiling, self._thermal = ceiling / eps, 1 + math.log(model.size)
+        self._shells = 2 + min(max(4, 64 // model.size) if routes else 160, int(self._ceiling / _SHELL))
+        self.quota = torch.full((max(1, len(routes)), self._levels, self._shells), _OFF_ROUTE, device=CPU)
+        self.quota[:, :, 0] = max(_ON_ROUTE, _FEWEST_WALKERS // self._levels)
+        self.quota[[row for row, route in enumerate(routes) if route.action > ceiling + _CLOSE * eps], :, 0] //= 2
+        self.quota = (self.quota if routes else self.quota.clamp_min(_ON_ROUTE)).flatten()
+
+    def __len__(self) -> int:
+        return len(self.quota)
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of binning and resampling one walker."""
+        nodes, _, size = self._vectors.shape
+        return 1e-9 * (130 + 6 * size + nodes * (0.5 + size / 40))
+
+    def _at_shares(self, x: Tensor, shares: Sequence[float]) -> Tensor:
+        length = torch.nn.functional.pad((x.diff(dim=0) / self._unit).norm(dim=1).cumsum(0), (1, 0))
+        return torch.searchsorted(length, length[-1] * length.new_tensor(shares)).unique()
+
+    def _marks(self, route: Route) -> Tensor:
+        """Rows that are evenly spaced in action and length together. A route that winds gets more."""
+        y = route.x / self._unit
+        length = torch.nn.functional.pad(y.diff(dim=0).norm(dim=1).cumsum(0), (1, 0))
+        crossings = float(length[-1] / (y.amax(0) - y.amin(0)).norm())
+        count = min(_MOST_NODES, _FEWEST_NODES + int(_NODES_FOR_A_CROSSING * crossings))
+        way = length / length[-1] + route.spent.cummax(0).values / route.action
+        marks = torch.linspace(0, 2, count, dtype=way.dtype, device=CPU)[1:]
+        return torch.searchsorted(way, marks).clamp_max(len(way) - 1).unique()
+
+    def _nodes(self, x: Tensor, momentum: Tensor, spent: Tensor, route: int) -> tuple[Tensor, ...]:
+        """In units of the walkers' spread: places, slopes, tangents, and (action, route, spacing)."""
+        y = (x - self._centre) / self._unit
+        steps = self._shorter_way(y.diff(dim=0))
+        chord = torch.cat([steps[:1], (steps[:-1] + steps[1:]) / 2, steps[-1:]]) if len(steps) else 0 * y
+        scalars = torch.stack([spent, torch.full_like(spent, route), chord.norm(dim=1)], 1)
+        return y, momentum * self._unit, torch.nn.functional.normalize(chord), scalars
+
+    def _shorter_way(self, offset: Tensor) -> Tensor:
+        if not self._period.any():
+            return offset
+        period = self._period.to(offset)
+        return offset - period * (offset / period).round().nan_to_num(0, 0, 0)
+
+    def _embed(self, y: Tensor) -> Tensor:
+        """Angles as points on circles, so that distances are right across the seam."""
+        if not self._period.any():
+            return y
+        angles, radius = (self._period > 0).to(y.device), (self._period[self._period > 0] / (2 * math.pi)).to(y)
+        turn = y[:, angles] / radius
+        return torch.cat([y[:, ~angles], radius * turn.cos(), radius * turn.sin()], 1)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The bin of each of the walkers x (N, W). Bin 0 is the bottom of the well."""
+        y = ((x.T - self._centre.to(x)) / self._unit.to(x)).float().contiguous()
+        tables = [table.to(x.device) for table in (self._embedded, self._vectors, self._scalars)]
+        at_once = _DISTANCES_AT_ONCE[x.device.type] // max(tables[0].shape)
+        return torch.cat([self._of(part, *tables) for part in y.split(at_once)])
+
+    def _of(self, y: Tensor, nodes: Tensor, vectors: Tensor, scalars: Tensor) -> Tensor:
+        embedded = self._embed(y)
+        squares = torch.addmm(nodes.square().sum(1, keepdim=True), nodes, embedded.T, alpha=-2)
+        squares += embedded.square().sum(1) + 1
+        # Positive floats order as their bits do, and a minimum with the row in its low bits is faster than argmin.
+        rows = torch.arange(len(nodes), dtype=torch.int32, device=y.device)[:, None]
+        packed = squares.view(torch.int32).bitwise_and_(-(2**_INDEX_BITS)).bitwise_or_(rows)
+        nearest = packed.amin(0).bitwise_and_(2**_INDEX_BITS - 1)
+        place, slope, along = vectors.index_select(0, nearest).unbind(1)
+        spent, route, spacing = scalars.index_select(0, nearest).unbind(1)
+        offset = self._shorter_way(y - place)
+        progress = spent + torch.linalg.vecdot(slope, offset)
+        offset.addcmul_(along, torch.linalg.vecdot(along, offset).clamp_(-spacing, spacing)[:, None], value=-1)
+        astray = (offset.square_().amax(1) - self._thermal).minimum((self._ceiling - progress).clamp_min_(1))
+        shell = (astray / _SHELL + 1).nan_to_num_(0).clamp_(0, self._shells - 1).long()
+        level = (progress / _LEVEL).nan_to_num_(0).clamp_(0, self._levels - 1).long()
+        level -= level & (shell > 0)
+        return (route.long() * (level > 0) * self._levels + level) * self._shells + shell
+
+
+def _variances(sampler: Sampler, source: int, routes: Sequence[Route]) -> Tensor:
+    """(N,) about how far walkers stray from a route, over eps."""
+    model, core = sampler.integrator.model, sampler.cores[source]
+    field = field_for(model, sampler.device)
+    x = torch.cat([part[:: max(1, len(part) // 16)] for part in (core.x, *(route.x for route in routes))])
+    noise = field.dense_diffusion(x.to(field.device)).diagonal(dim1=1, dim2=2).nanmean(0).to(CPU)
+    damping = field.jacobian(core.x[0].to(field.device)).diagonal().abs().nan_to_num(0, 0, 0).to(CPU)
+    shares = torch.maximum(core.variance, noise / damping.clamp_min(core.slowest)) / model.scale**2
+    return torch.where(shares > 1e-12 * shares.max(), shares, shares.max()) * model.scale**2
