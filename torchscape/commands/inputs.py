@@ -24,6 +24,7 @@ def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
         ignore_events=args.ignore_events,
         bounds=dict(args.bounds) or None,
         at_time=args.at_time,
+        racipe_row=args.racipe_row,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torchscape.commands import values
 from torchscape.version import __version__
 
-_MODEL_HELP = "a TOML, SBML, edge-list or barrier-table file, file.py:name, or the name of an example"
+_MODEL_HELP = "a TOML, SBML, XPPAUT, Antimony, edge-list or barrier-table file, file.py:name, or an example"
 # The fields of the solver. None of them has a default here, so that a model's [run] section can supply it.
 SOLVER_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "tolerance": (float, "X", "relative error of a converged barrier (default 1e-4)"),
@@ -31,7 +31,7 @@ SLURM_OPTIONS = {
     "constraint": ("FEATURES", "what a node must have"),
 }
 # The options that change a model as it is read, and so cannot go with a saved result.
-MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time")
+MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time", "racipe_row")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -88,7 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     _model_options(measure)
     _solver_options(measure)
 
-    sweep = command("sweep", "solve a model over a grid of parameters, or with each variable knocked down")
+    sweep = command("sweep", "solve a model over a grid of parameters, its knock-downs, or a RACIPE ensemble")
     sweep.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     _assignments(
         sweep, "--vary", "NAME=LOW:HIGH:COUNT", values.grid, "equal steps; add :log for equal ratios, or list X,Y,Z"
@@ -160,7 +160,8 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     _assignments(group, "--bounds", "NAME=LOW:HIGH", values.interval, "where to look for states in one variable")
     group.add_argument("--noise", metavar="KIND", help="reactions, jumps or additive, for a reaction network")
     group.add_argument("--at-time", type=values.number, metavar="T", help="freeze equations that depend on time at T")
-    group.add_argument("--ignore-events", action="store_true", help="drop the events of an SBML model")
+    group.add_argument("--ignore-events", action="store_true", help="drop the events of the model")
+    group.add_argument("--racipe-row", type=values.count, metavar="N", help="model N of RACIPE's files beside a .topo")
 
 
 def _solver_options(parser: argparse.ArgumentParser, **purposes: str) -> None:

@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import dataclasses
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,8 +16,9 @@ from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, qu
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
-from torchscape.readers.load import load_builder
-from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit
+from torchscape.readers.load import load_builder, load_racipe
+from torchscape.readers.racipe import ROW, has_ensemble
+from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit, quartiles
 from torchscape.sweeps.sweep import sweep
 
 _MOST_STATES = 6
@@ -41,10 +44,10 @@ def outcome(result: Sweep) -> tuple[str, int]:
     """What a finished or collected sweep prints, and its exit status."""
     if all(point.status in (FAILED, WAITING) for point in result.points):
         return unfinished(result.folder)
-    facts = (counted(len(result.points), "point"), counted(len(result.states), "state"))
+    facts = (counted(len(result.points), "point"), counted(len(result.states), "state"))[: 2 - result.independent]
     output = paragraphs(
         f"{result.name}: {', '.join(facts)}",
-        _barriers(result),
+        _ensemble(result) if result.independent else _barriers(result),
         _bifurcations(result) if result.bifurcations else "",
         remarks("Note", result.notes),
         remarks("Problem", result.problems),
@@ -55,6 +58,10 @@ def outcome(result: Sweep) -> tuple[str, int]:
 
 def _model(args: argparse.Namespace, progress: Progress) -> Any:
     """A function in a Python file takes the varied parameters as keywords; every other input has them by name."""
+    if _is_ensemble(args):
+        if args.bounds or args.noise not in (None, "additive"):
+            raise InputError("Each RACIPE model has its own ranges, and additive noise. Drop --bounds and --noise.")
+        return dataclasses.replace(load_racipe(args.model), changes=dict(args.set))
     build = load_builder(args.model) if args.vary else None
     if build is None:
         return _for_the_whole_grid(args, progress)
@@ -62,6 +69,12 @@ def _model(args: argparse.Namespace, progress: Progress) -> Any:
         raise InputError("The function sets the model's own ranges and noise. Drop those options.")
     fixed = dict(args.set)
     return lambda **values: build(**fixed, **values)
+
+
+def _is_ensemble(args: argparse.Namespace) -> bool:
+    """A .topo with RACIPE's results beside it stands for all their rows, unless its own parameters are varied."""
+    varied = dict(args.vary)
+    return ROW in varied or not varied and args.racipe_row is None and has_ensemble(Path(args.model).expanduser())
 
 
 def _for_the_whole_grid(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
@@ -104,6 +117,12 @@ def _barriers(result: Sweep) -> str:
     labels = [f"{'' if i else 'lowest barrier out of '}{result.states[state]}" for i, state in enumerate(states)]
     header = [*["knock-down"] * bool(result.knockdowns), *result.axes, "states", *labels, "status"]
     return table(header, rows, "sweep.csv", spread=bool(result.axes))
+
+
+def _ensemble(result: Sweep) -> str:
+    groups = result.by_state_count()
+    rows = [(count, len(barriers), *quartiles(barriers)) for count, barriers in groups.items()]
+    return table(("states", "models", "lowest barrier: lower quartile", "median", "upper quartile"), rows)
 
 
 def _bifurcations(result: Sweep) -> str:

@@ -33,6 +33,14 @@ def _asinh(x: Expr) -> Expr:
     return apply("where", apply("le", 0, x), value, -value)
 
 
+def atan2(y: Expr, x: Expr) -> Expr:
+    # Each branch divides by the larger of the two, so the slope is right on the axes too.
+    up = apply("where", apply("le", 0, y), 1, -1)
+    flat = apply("atan", y / x) + apply("where", apply("lt", x, 0), math.pi * up, 0)
+    steep = math.pi / 2 * up - apply("atan", x / y)
+    return apply("where", apply("lt", apply("abs", x), apply("abs", y)), steep, apply("where", x, flat, 0))
+
+
 _DIRECT = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
 
 # Name -> (number of arguments, builder).
@@ -47,6 +55,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "sign": (1, lambda x: apply("lt", 0, x) - apply("lt", x, 0)),
     "sigmoid": (1, lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x)),
     "pow": (2, power),
+    "atan2": (2, atan2),
     "min": (MANY, lambda *args: reduce(partial(apply, "min"), args)),
     "max": (MANY, lambda *args: reduce(partial(apply, "max"), args)),
     "activation": (3, partial(_hill, rising=True)),

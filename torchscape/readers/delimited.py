@@ -88,7 +88,7 @@ def _headers(lines: list[str]) -> Iterator[_Header]:
     """Each of the first lines, read as a header with each delimiter."""
     for number, line in itertools.islice(_filled(lines), _TITLE_LINES):
         for delimiter in _DELIMITERS:
-            cells = _cells(line[:2000].lstrip("#"), delimiter)
+            cells = split_cells(line[:2000].lstrip("#"), delimiter)
             columns = [_COLUMN.get(_heading(cell)) for cell in cells]
             yield _Header(number, BARRIERS if BARRIERS in columns else EDGES, delimiter, cells, columns)
 
@@ -101,7 +101,7 @@ def _heading(cell: str) -> str:
     return re.split(r"[(\[]", cell)[0].strip(" :*").casefold()  # a unit may follow in brackets
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     try:
@@ -123,13 +123,13 @@ def _misspelt(number: int, header: list[str], columns: list[str | None]) -> Inpu
 def _rows(lines: list[str], skipped: int, delimiter: str, header: list[str], places: list[int]) -> Iterator[Row]:
     width = sum(map(bool, header))
     for number, line in _filled(lines[skipped:], skipped + 1):
-        cells = _cells(line, delimiter)
+        cells = split_cells(line, delimiter)
         filled = sum(map(bool, cells))
         if line.lstrip().startswith("#") or cells == header:
             continue
         if delimiter == "\t" and width == 3 and (len(cells) != len(header) or filled != 3):
             # Columns lined up by hand, with runs of tabs or with spaces.
-            loose = list(filter(None, cells)) if filled == 3 else _cells(line, " ")
+            loose = list(filter(None, cells)) if filled == 3 else split_cells(line, " ")
             if len(loose) == 3:
                 words = iter(loose)
                 cells = [next(words) if heading else "" for heading in header]

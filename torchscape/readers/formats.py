@@ -20,6 +20,7 @@ class Format:
     suffixes: tuple[str, ...]
     mark: str  # what tells a file of this format, in words
     recognises: Callable[[str], object]  # the same, as a test of the text
+    unmistakable: bool = False  # the test overrules the suffix of another format
     estimated_box: bool = False  # the files give no ranges, so the box may reach beyond where the equations hold
 
     def read(self, text: str, filename: str, request: Request) -> Model | BarrierTable:
@@ -30,20 +31,29 @@ def _has_line(pattern: str) -> Callable[[str], object]:
     return re.compile(rf"^[ \t]*(?:{pattern})", re.MULTILINE | re.IGNORECASE).search
 
 
-# Content decides, in this order. The suffix decides where the content fits several formats, or none.
+# Where the suffix does not tell, the first that recognises the text reads it.
 FORMATS = (
-    Format("sbml.read:read_sbml", (), "SBML starts with '<'", re.compile(r"\s*<").match, estimated_box=True),
+    Format(
+        "sbml.read:read_sbml",
+        (),
+        "SBML starts with '<'",
+        re.compile(r"\s*<").match,
+        unmistakable=True,
+        estimated_box=True,
+    ),
     Format(
         "toml.read:read_toml",
         (".toml",),
         "a TOML model has a [variables] section",
         _has_line(rf"\[[ \t]*({'|'.join(SECTIONS)})[ \t]*\]"),
+        unmistakable=True,
     ),
     Format(
         "barrier_table:read_barriers",
         (),
         "a barrier table has the header from,to,barrier",
         lambda text: kind_of(text) == BARRIERS,
+        unmistakable=True,
     ),
     Format(
         "edge_list:read_edges",
@@ -51,6 +61,21 @@ FORMATS = (
         "an edge list has the header Source Target Type",
         lambda text: kind_of(text) == EDGES,
     ),
+    Format(
+        "xpp.read:read_xpp",
+        (".ode",),
+        "XPPAUT's files end in .ode",
+        _has_line(r"done[ \t]*$|@[ \t]*\w+[ \t]*=|(par|param|init)[ \t]+\w+[ \t]*="),
+        estimated_box=True,
+    ),
+    Format(
+        "antimony:read_antimony",
+        (".ant", ".antimony"),
+        "Antimony's in .ant",
+        _has_line(r"model[ \t]+\*?\w+[ \t]*(\(.*\))?[ \t]*$|[^#\n]*[-=]>[^;\n]*;"),
+        estimated_box=True,
+    ),
+    Format("sif:read_sif", (".sif",), "and Cytoscape's in .sif", lambda text: False),
 )
 
 
@@ -58,7 +83,8 @@ def format_of(text: str, filename: str) -> Format:
     if not text.strip():
         raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
     named = [each for each in FORMATS if Path(filename).suffix.lower() in each.suffixes]
-    found = next((each for each in (*named, *FORMATS) if each.recognises(text)), None) or next(iter(named), None)
+    others = [each for each in FORMATS if each.unmistakable or not named]
+    found = next((each for each in (*named, *others) if each.recognises(text)), None) or next(iter(named), None)
     if found is None:
         check_header(text)
         raise InputError(f"The format is not known: {'; '.join(each.mark for each in FORMATS)}.")

@@ -16,6 +16,7 @@ from torchscape.model.request import NOISES, Noise, Request, as_choice, as_numbe
 from torchscape.model.table import BarrierTable
 from torchscape.readers.formats import FORMATS, format_of
 from torchscape.readers.python import names_a_function, read_python
+from torchscape.readers.racipe import RacipeEnsemble, has_ensemble, read_ensemble
 from torchscape.text import WINDOWS, at, decode, encoding_of
 
 _SUFFIXES = {".csv", ".xml", *(suffix for each in FORMATS for suffix in each.suffixes)}
@@ -35,6 +36,7 @@ def load(
     ignore_events: bool = False,
     bounds: Mapping[str, Sequence[float]] | None = None,
     at_time: float | None = None,
+    racipe_row: int | None = None,
 ) -> Model | Any:  # Any stands for BarrierTable, so that no script has to rule it out before using a model
     """Read a model file of any format, or `file.py:name`. A table of barriers gives a `BarrierTable`.
 
@@ -45,6 +47,7 @@ def load(
         ignore_events: Drop the events of a file, with a notice, instead of refusing it.
         bounds: (low, high) by variable name, in place of the file's range or the automatic one.
         at_time: Where the equations depend on time: the moment at which to freeze them.
+        racipe_row: For a .topo file: the number of a model in the RACIPE results beside it.
 
     >>> ts.load("toggle", {"a": 6}).drift([0, 1]).tolist()
     [3.0, 4.0]
@@ -59,25 +62,38 @@ def load(
     path, attribute = _locate(str(source))
     origin = Source(path.name, _content(path))
     text = "" if attribute else decode(origin.content, str(path))
-    notices = []
+    notices, form = [], None
     if not attribute and encoding_of(origin.content) == WINDOWS:
         notices.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
     with at(str(path)):
-        if attribute:
+        if attribute and racipe_row is None:
             model = read_python(path, origin.content, attribute, request.parameters)
             if request.noise not in (None, model.noise):
                 raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
+        elif racipe_row is not None:
+            model = read_ensemble(text, path)(racipe_row, **request.parameters)
         else:
-            found = (form := format_of(text, path.name)).read(text, path.name, request)
+            form = format_of(text, path.name)
+            found = form.read(text, path.name, request)
             if isinstance(found, BarrierTable):
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
+            if has_ensemble(path):
+                notices.append("RACIPE's parameter sets lie beside this file and are not used. See --racipe-row.")
         if (request.noise or model.defaults.get("noise")) not in (None, "additive", model.noise):
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model.source, model.notices = origin, [*notices, *model.notices]
         _set_bounds(model, bounds or {})
-        check_model(model, estimated_box=not attribute and form.estimated_box)
+        check_model(model, estimated_box=bool(form and form.estimated_box))
     return model
+
+
+def load_racipe(source: str | Path) -> RacipeEnsemble:
+    """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one."""
+    path = _locate(str(source))[0]
+    text = decode(_content(path), str(path))
+    with at(str(path)):
+        return read_ensemble(text, path)
 
 
 def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:

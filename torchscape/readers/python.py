@@ -77,6 +77,6 @@ def _refusal(factory: Any, name: str, parameters: Mapping[str, float]) -> InputE
     if missing:
         return InputError(
             f"The function {name} needs a value for {missing[0]}: use --set {missing[0]}=VALUE. If it is a drift, "
-            "wrap it instead: model = torchscape.Model(drift, bounds)."
+            "wrap it instead: model = torchscape.Model(drift, bounds), or Model.from_ode for f(t, y)."
         )
     return None

@@ -65,7 +65,8 @@ def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple
 
 def _conserved(model: Model) -> set[str]:
     species = model.equations.species if model.equations and model.equations.species else {}
-    removed = [entry for name, entry in species.items() if name not in model.variables]
+    untied = {*model.variables, *model.defaults.get("auxiliary", ())}
+    removed = [entry for name, entry in species.items() if name not in untied]
     return {model.variables[i] for entry in removed for i in gradient(entry)}
 
 

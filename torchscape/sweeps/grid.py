@@ -8,6 +8,7 @@ from typing import Any
 
 from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError
+from torchscape.readers.racipe import ROW
 
 MOST_POINTS = 100_000
 _LONGEST_CHAIN, _FEWEST_CHAINS = 10, 10
@@ -33,6 +34,11 @@ class ParameterGrid:
         """The number of points of the control, or of any one knock-down."""
         return math.prod(map(len, self.axes.values()))
 
+    @property
+    def continuous(self) -> list[str]:
+        """The axes along which one model turns into the next. RACIPE's rows are drawn independently."""
+        return [name for name in self.axes if name != ROW]
+
     def values(self, index: int) -> dict[str, float]:
         return {name: values[self._position(index, name)] for name, values in self.axes.items()}
 
@@ -45,7 +51,7 @@ class ParameterGrid:
             index + step * self._stride(name)
             for name, values in self.axes.items()
             for step in (-1, 1)
-            if 0 <= self._position(index, name) + step < len(values)
+            if name != ROW and 0 <= self._position(index, name) + step < len(values)
         ]
         return along + [index % self.block] * (index >= self.block)
 
@@ -74,7 +80,7 @@ class ParameterGrid:
         return ", ".join(parts)
 
     def _chain_lengths(self) -> tuple[int, int]:
-        row = len(list(self.axes.values())[-1]) if self.axes else 1
+        row = len(self.axes[last]) if (last := next(reversed(self.axes), ROW)) != ROW else 1
         return row, min(_LONGEST_CHAIN, math.ceil(len(self) / _FEWEST_CHAINS))
 
     def _stride(self, name: str) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torchscape.errors import InputError
 from torchscape.hooks import ShownAsTable
 from torchscape.jobs.pieces import Pieces
 from torchscape.potential.result import Landscape
+from torchscape.readers.racipe import ROW
 from torchscape.storage.codec import decode_fields, read_json, reading
 from torchscape.storage.landscape_data import landscape_from_data
 from torchscape.storage.model_data import MODEL, model_from_data
@@ -87,6 +89,21 @@ class Sweep(ShownAsTable):
     def complete(self) -> bool:
         return not self.problems
 
+    @property
+    def independent(self) -> bool:
+        """Whether the points are separate models, as RACIPE's are. Ids then hold within one point only."""
+        return ROW in self.axes
+
+    def by_state_count(self) -> dict[int, list[float]]:
+        """The lowest barrier of each solved point, by its number of states. It is NaN where there is none."""
+        groups: dict[int, list[float]] = {}
+        for point in self.points:
+            if point.status in (DONE, INCOMPLETE):
+                exits = [lowest_exit(point, state["id"]) for state in point.states]
+                known = point.status == DONE and [row["barrier"] for row in exits if row]
+                groups.setdefault(len(point.states), []).append(min(known or [math.nan]))
+        return dict(sorted(groups.items()))
+
     def table(self) -> list[Row]:
         """One row for each point, eps and state, with the state's lowest way out. `pandas.DataFrame` takes it."""
         fixed = ("knockdown", "eps", *_STATE_COLUMNS, *_EXIT_COLUMNS, "point_status")
@@ -133,7 +150,10 @@ class Sweep(ShownAsTable):
         with reading(self._pieces.folder):
             model = model_from_data(self._model) if self._model else None
             model = model and model.with_parameters(piece[0]["parameters"])
-            return landscape_from_data(*piece, model, as_device(device))
+            land = landscape_from_data(*piece, model, as_device(device))
+        if model and land.bounds is not None:  # each of RACIPE's models has its own
+            model.bounds = land.bounds.cpu()
+        return land
 
 
 def open_sweep(folder: str | Path) -> Sweep:
@@ -149,6 +169,11 @@ def open_sweep(folder: str | Path) -> Sweep:
             _pieces=Pieces(head.parent.absolute() / "pieces" / Path(data["pieces"]).name),
             _model=json.loads(read_checked(head.parent / MODEL, mark)) if mark else None,
         )
+
+
+def quartiles(values: list[float]) -> list[float]:
+    known = [value for value in values if not math.isnan(value)] or [math.nan]
+    return np.percentile(known, (25, 50, 75)).tolist()
 
 
 def lowest_exit(point: SweepPoint, state: str) -> Row:

@@ -23,10 +23,11 @@ from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
-from torchscape.storage.codec import Arrays, finite
+from torchscape.readers.racipe import ROW, RacipeEnsemble
+from torchscape.storage.codec import Arrays, finite, to_json
 from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
 from torchscape.storage.model_data import MODEL, model_identity, model_to_data
-from torchscape.storage.store import SWEEP
+from torchscape.storage.store import SWEEP, digest
 from torchscape.sweeps.continuation import follow
 from torchscape.sweeps.family import Family, knockdown_targets
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
@@ -56,6 +57,7 @@ def sweep(
 
     Args:
         model: A model with parameters, or a function that builds a model from them as keyword arguments.
+            What `load_racipe` returns is swept over all its rows, or over those that `vary` gives as `racipe_row`.
         vary: The values of each parameter. The grid holds every combination.
         knockdown: Variables to knock down one at a time, beside a control, or True for all.
         fold: How many times faster a knocked-down variable decays.
@@ -71,6 +73,8 @@ def sweep(
     [1, 2]
     """
     axes, place = as_axes(vary), as_cluster(cluster, workers, wait, folder)
+    if isinstance(model, RacipeEnsemble):
+        axes = {ROW: tuple(map(float, sorted(model.rows)))} | axes
     family, notes = _family(model, axes, knockdown, fold)
     grid = ParameterGrid(axes, tuple(family.rates))
     if not axes and not grid.knockdowns:
@@ -87,9 +91,13 @@ def sweep(
         "knockdowns": list(family.rates.items()),
         **settings,
     }
+    if isinstance(model, RacipeEnsemble):
+        identity["model"].append(digest(to_json(list(model.rows.values()))))
     target = Path(tempfile.mkdtemp(prefix="torchscape-sweep-") if folder is None else folder)
     try:
-        facts = {"model": model_to_data(family.base), "built": family.build is not None, "notes": notes}
+        facts: dict[str, Any] = {"model": model_to_data(family.base), "built": bool(family.build), "notes": notes}
+        if isinstance(model, RacipeEnsemble):
+            facts["model"]["name"], facts["built"] = f"{model.name}, RACIPE's models", bool(grid.knockdowns)
         check_plan_folder(target, SWEEP, (MODEL, *SWEEP_TABLES))
         plan, changes = start_plan(target, SWEEP, identity, family.base.source, {}, pieces=len(grid), **facts)
         for change in changes:

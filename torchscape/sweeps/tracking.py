@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU, as_tensor
+from torchscape.readers.racipe import ROW
 from torchscape.sweeps.continuation import RESOLUTION, separation
 from torchscape.sweeps.grid import ParameterGrid
 from torchscape.sweeps.result import Bifurcation
@@ -34,7 +35,7 @@ class Tracks:
         self.outside: set[int] = set()  # where a stable point goes on beyond the box, unreported
         steps = [
             (name, *pair)
-            for name in reversed(grid.axes)
+            for name in reversed(grid.continuous)
             for line in grid.lines(name)
             for pair in itertools.pairwise(i for i in line if i in results)
         ]
@@ -90,12 +91,12 @@ class Tracks:
 
     def _number(self) -> dict[Node, str]:
         ids: dict[Node, str] = {}
-        counts: Counter[str] = Counter()
+        counts: Counter[tuple[str, float | None]] = Counter()
         for node, track in self._track.items():
             if node not in ids:
-                letter = node[1][0]
-                counts[letter] += 1
-                ids |= dict.fromkeys(track.items(), f"{letter}{counts[letter]}")
+                letter, model = node[1][0], self._grid.values(node[0]).get(ROW)
+                counts[letter, model] += 1
+                ids |= dict.fromkeys(track.items(), f"{letter}{counts[letter, model]}")
         return ids
 
     def _events(self, name: str, a: int, b: int, same: dict[str, str]) -> Iterator[Bifurcation]:

@@ -1,0 +1,155 @@
+"""An XPPAUT file as a model."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchscape.errors import InputError
+from torchscape.expressions import limits
+from torchscape.expressions.calculus import gradient
+from torchscape.expressions.graph import ZERO, Expr, const, depends_on, parameter, slot, substitute, total, variable
+from torchscape.expressions.numbers import Numeric, values_at
+from torchscape.model.checks import sample
+from torchscape.model.model import Model
+from torchscape.model.reactions.build import network_model
+from torchscape.model.reactions.network import Network
+from torchscape.model.request import Request, as_number, unknown
+from torchscape.readers.negative_states import admit_negative_states
+from torchscape.readers.xpp.formulas import Scope
+from torchscape.readers.xpp.statements import Statements, read_statements, unsupported
+from torchscape.text import at, listed
+
+_WIENER = "w"
+
+
+def read_xpp(text: str, filename: str, request: Request) -> Model:
+    network, scope, noisy = read_network(text, request)
+    names, parameters = list(network.names), list(network.parameters)
+    model = network_model(network, replace(request, noise="additive"))
+    model.name = Path(filename).stem
+    admit_negative_states(model)
+    _fold(model, scope.file)
+    # Where idle variables were left out, the file's other formulas no longer fit the model.
+    whole = model.variables == names and list(model.parameters) == parameters
+    if depends_on(noisy, _WIENER) and request.noise != "additive":
+        if not whole:
+            raise InputError("A variable is at rest without its wiener term. Give it a drift, or use --noise additive.")
+        _add_noise(model, noisy)
+    _add_auxiliary(model, scope, whole)
+    return model
+
+
+def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr]]:
+    """The equations with every variable kept, their names, and their right sides with the wiener terms still in."""
+    budget = limits.Budget()
+    file = read_statements(text, budget)
+    _check_features(file, request)
+    variables, parameters = file.of_kind("variable"), file.of_kind("parameter")
+    asked = {}
+    settable = [each.name for each in (*parameters, *file.of_kind("number"), *variables)]
+    for name, value in request.parameters.items():
+        if str(name).lower() not in map(str.lower, settable):
+            raise unknown("parameter or variable", str(name), settable)
+        with at(f"--set {name}"):
+            asked[name.lower()] = as_number(value)
+    numbers = {each.name: asked.get(each.name.lower(), float(each.text)) for each in parameters}
+    wieners = {each.name.lower(): slot(_WIENER, k) for k, each in enumerate(file.of_kind("wiener"))}
+    values = wieners | {each.name.lower(): variable(i) for i, each in enumerate(variables)}
+    values |= {name.lower(): parameter(j) for j, name in enumerate(numbers)}
+    values |= {e.name.lower(): const(asked.get(e.name.lower(), float(e.text))) for e in file.of_kind("number")}
+    scope = Scope(file, values, request.at_time, budget)
+    noisy = [scope.build(each) for each in variables]
+    if scope.timed:
+        file.notices.append(f"The equations are frozen at t = {request.at_time:g}.")
+    if scope.early:
+        places = listed([f"{name} (line {line})" for name, line in scope.early.items()])
+        file.notices.append(f"Used above their definitions, where XPPAUT lags a step behind and we do not: {places}.")
+    start = {each.name.lower(): ZERO for each in variables}
+    for each in file.initial:
+        if each.name.lower() not in start:
+            raise InputError(f"line {each.line}: {each.name} has an initial value but no equation. Add {each.name}'=0.")
+        (formula,) = substitute([scope.build(each)], {variable(i): x for i, x in enumerate(start.values())})
+        start[each.name.lower()] = const(values_at([formula], numbers.values())[0])
+    initial = [const(asked[name]) if name in asked else value for name, value in start.items()]
+    rules = dict(enumerate(substitute(noisy, dict.fromkeys(wieners.values(), ZERO))))
+    names = [each.name for each in variables]
+    return Network(names, numbers, initial, [], rules=rules, notices=file.notices), scope, noisy
+
+
+def _check_features(file: Statements, request: Request) -> None:
+    if not file.of_kind("variable"):
+        raise InputError("There is no differential equation. Add a line such as x'=x-x^3, above `done`.")
+    limits.check_variables(len(file.of_kind("variable")))
+    for line, method in file.options.get("meth", []) + file.options.get("method", []):
+        if method.startswith("d"):
+            raise InputError(f"line {line}: {unsupported('A map (meth=discrete)')}")
+    if file.events and not request.ignore_events:
+        raise InputError(f"line {file.events[0]}: Events (global) are not supported. --ignore-events drops them.")
+    if file.events:
+        file.notices.append(f"The events (global) of line {listed([str(line) for line in file.events])} are dropped.")
+
+
+def _fold(model: Model, file: Statements) -> None:
+    """The variables that `@ fold` names are angles."""
+    period = 2 * math.pi
+    for line, text in file.options.get("tor_per", []):
+        with at(f"line {line}: tor_per"):
+            # 6.28 stands for 2 pi, and the drift would not be periodic in it.
+            period = 2 * math.pi if abs(as_number(text) - 2 * math.pi) < 0.005 else as_number(text)
+            if period <= 0:
+                raise InputError("Give a period above zero.")
+    folded = {name for _, name in file.options.get("fold", [])}
+    for i, name in enumerate(model.variables):
+        if name.lower() in folded:
+            model.bounds[i] = model.bounds.new_tensor([0, period])
+            model.periodic.append(name)
+            model.nonnegative = False
+
+
+def _add_noise(model: Model, noisy: list[Expr]) -> None:
+    """x' = f + G w has D = G G^T / 2 at eps = 1."""
+    assert model.equations
+    rows = [gradient(row, _WIENER) for row in noisy]
+    if depends_on([entry for row in rows for entry in row.values()], _WIENER):
+        raise InputError("A wiener term must enter linearly, as in x'=f+s*w. Rewrite it, or use --noise additive.")
+    diffusion = {
+        (i, j): 0.5 * total(rows[i][k] * rows[j][k] for k in sorted(rows[i].keys() & rows[j].keys()))
+        for i in range(len(rows))
+        for j in range(i, len(rows))
+        if rows[i].keys() & rows[j].keys()
+    }
+    if not _sampled(model, list(diffusion.values())).any():
+        model.notices.append("The wiener terms are zero at these values, so additive noise (D = 1) is used.")
+        return
+    model.equations, model.noise = replace(model.equations, diffusion=diffusion), "declared"
+    model.defaults |= {"interpretation": "ito"}
+    model.notices.append("The noise is that of the wiener terms, which have the file's own strength at eps = 1.")
+
+
+def _add_auxiliary(model: Model, scope: Scope, whole: bool) -> None:
+    assert model.equations
+    shown, hidden = {}, []
+    for each in scope.file.auxiliary:
+        try:
+            formula = scope.build(each) if whole and each.name not in model.species else None
+        except InputError:  # it is output only, and often reads the time
+            formula = None
+        if formula and not depends_on([formula], _WIENER):
+            values = _sampled(model, [formula])
+            # Among concentrations, a quantity below zero would rule a state out.
+            if np.isfinite(values).all() and not (model.nonnegative and (values < 0).any()):
+                shown[each.name] = formula
+                continue
+        hidden.append(each.name)
+    if shown:
+        species = model.equations.species or {name: variable(i) for i, name in enumerate(model.variables)}
+        model.equations = replace(model.equations, species=species | shown)
+        model.defaults |= {"auxiliary": list(shown)}
+    if hidden:
+        model.notices.append(f"These aux quantities are not shown, which changes no result: {listed(hidden)}.")
+
+
+def _sampled(model: Model, roots: list[Expr]) -> np.ndarray:
+    return Numeric(roots, model.parameters.values())(sample(model, defined=True).numpy())
