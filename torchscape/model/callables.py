@@ -11,7 +11,7 @@ from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 
 
-class _Promoted(TorchFunctionMode):
+class Promoted(TorchFunctionMode):
     """Casts the weights that a function captured to the device of its input and to float64, leaving them as they are.
 
     Barriers need double precision, but most modules are built in float32 on the CPU. The casts are
@@ -68,7 +68,7 @@ class _Wrapped:
                 self._promote[x.device] = True
         if not self._promote[x.device]:
             return self.function(x)
-        with _Promoted(x.device):
+        with Promoted(x.device):
             return self.function(x)
 
 
