@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box, clearance
-from torchscape.dynamics.integrate.trails import Trail, trails_from
-from torchscape.dynamics.integrate.trajectories import Trajectories
+from torchscape.dynamics.integrate.trajectories import Integration
+from torchscape.dynamics.recurrence import Trajectory, trajectories_from
 from torchscape.dynamics.skeleton import Skeleton
-from torchscape.dynamics.traps import Traps
+from torchscape.dynamics.trapping import TrappingRegions
 from torchscape.kernels.field import Field
 
 # The fates of trajectories that reach no known attractor.
@@ -20,16 +20,16 @@ _STRIDE = 4  # steps between looks at the trajectories
 
 @dataclass(frozen=True)
 class Fates:
-    label: Tensor  # (M,) that of a trap, or one of the fates above
+    label: Tensor  # (M,) that of a region, or one of the fates above
     x: Tensor  # (M, N) where each trajectory stopped
     stiff: bool
-    trails: list[Trail]
+    trajectories: list[Trajectory]
 
 
 def follow(
     box: Box,
     x: Tensor,
-    traps: Traps,
+    regions: TrappingRegions,
     steps: int,
     *,
     tolerance: float = 1e-4,
@@ -37,9 +37,9 @@ def follow(
     stiff: bool = False,
     watch: int = 0,
 ) -> Fates:
-    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` leave trails."""
+    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` leave trajectories."""
     label, end = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
-    batch, history = Trajectories(box, x, tolerance, stiff=stiff), []
+    batch, history = Integration(box, x, tolerance, stiff=stiff), []
     if watch and len(x):
         history.append((batch.rows[:watch], batch.t[:watch], batch.x[:watch]))
     while len(batch) and batch.steps < steps:
@@ -48,44 +48,44 @@ def follow(
             batch.step()
             if watched:
                 history.append((batch.rows[:watched], batch.t[:watched], batch.x[:watched].clone()))
-        fate = _fate(batch, traps.find(batch.x, depth), before, since)
+        fate = _fate(batch, regions.find(batch.x, depth), before, since)
         label[batch.rows], end[batch.rows] = fate, batch.x
         batch.keep(fate == MOVING)
-    return Fates(label, end, batch.stiff, trails_from(history))
+    return Fates(label, end, batch.stiff, trajectories_from(history))
 
 
-def _fate(batch: Trajectories, trap: Tensor, before: Tensor, since: Tensor) -> Tensor:
+def _fate(batch: Integration, region: Tensor, before: Tensor, since: Tensor) -> Tensor:
     box = batch.box
     moved = ((batch.x - before) / (batch.x.abs() + 1e-9 * box.scale)).abs_().amax(1)
     excess = box.excess(batch.x)
     if not ((moved < 1e-10) | ~(excess < _FAR)).any():
-        return trap
+        return region
     # A trajectory at rest takes long steps; one at the edge of the drift's domain, or at a blow-up, takes none.
     stalled = ~(batch.h > 1e-13 * batch.t)[:, 0] | (batch.h < 1e-100)[:, 0]
     fate = torch.where((moved < 1e-10) & (batch.t > 1.001 * since)[:, 0], RESTING, MOVING)
     fate = torch.where(stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
-    return torch.where(trap >= 0, trap, torch.where(excess < _FAR, fate, ESCAPED))
+    return torch.where(region >= 0, region, torch.where(excess < _FAR, fate, ESCAPED))
 
 
 def basin_of(field: Field, skeleton: Skeleton, x: Tensor) -> Tensor:
     """The attractor that each of the points (M, N) flows to: its position among stable points then cycles, or -1."""
     box = Box(field)
-    traps = _traps_of(box, skeleton)
+    regions = _regions_of(box, skeleton)
     x = x.detach().to(field.device, torch.float64)
-    label = traps.find(x)
+    label = regions.find(x)
     for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 64 // box.size)):
-        label[rows] = follow(box, x[rows], traps, 4000, tolerance=1e-5).label
+        label[rows] = follow(box, x[rows], regions, 4000, tolerance=1e-5).label
     return label.clamp_min(-1)
 
 
-def _traps_of(box: Box, skeleton: Skeleton) -> Traps:
-    traps, points, device = Traps(box), skeleton.points, box.low.device
+def _regions_of(box: Box, skeleton: Skeleton) -> TrappingRegions:
+    regions, points, device = TrappingRegions(box), skeleton.points, box.low.device
     x, hyperbolic = points.x.to(device), points.hyperbolic.tolist()
     if rows := [row for row in points.stable if hyperbolic[row]]:
-        traps.add_points(rows, x[rows], points.eigenvalues[rows].to(device))
+        regions.add_points(rows, x[rows], points.eigenvalues[rows].to(device))
     for row in points.stable:
         if not hyperbolic[row]:
-            traps.add_ball(row, x[row], 0.1 * min(0.25, float(clearance(box, x[row : row + 1], x))))
+            regions.add_ball(row, x[row], 0.1 * min(0.25, float(clearance(box, x[row : row + 1], x))))
     for label, cycle in enumerate(skeleton.cycles, len(points.stable)):
-        traps.add_cycle(label, cycle.x.to(device), x)
-    return traps
+        regions.add_cycle(label, cycle.x.to(device), x)
+    return regions

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate.flow import sample
-from torchscape.dynamics.integrate.trails import Loop, Trail, extent, last_loop, trails_from
-from torchscape.dynamics.integrate.trajectories import Trajectories
+from torchscape.dynamics.integrate.trajectories import Integration
 from torchscape.dynamics.integrate.variations import monodromy
-from torchscape.dynamics.traps import Traps
+from torchscape.dynamics.recurrence import Recurrence, Trajectory, extent, last_recurrence, trajectories_from
+from torchscape.dynamics.trapping import TrappingRegions
 
 _TOLERANCE, _STIFF_TOLERANCE = 1e-9, 1e-8
 _NEUTRAL = 1e-5  # a multiplier this near the unit circle cannot be told from it
@@ -21,7 +21,7 @@ _DIFFERENCED = 12  # variables up to which a drift that jumps gets its multiplie
 
 
 @dataclass(eq=False)
-class Orbit:
+class PeriodicOrbit:
     period: float
     x: Tensor  # (K, N) at equal steps of time
     multipliers: Tensor  # (N,) by falling modulus
@@ -31,13 +31,13 @@ class Orbit:
 class Shot:
     """What a loop led to: a new stable orbit, a known attractor, an orbit that does not attract, or nothing."""
 
-    orbit: Orbit | None = None
+    orbit: PeriodicOrbit | None = None
     label: int = -1
     neutral: bool = False
     laps: list[tuple[Tensor, float]] = field(default_factory=list)  # the curves on the way, and the moves from them
 
 
-def shoot(box: Box, loop: Loop, traps: Traps, stiff: bool) -> Shot:
+def shoot(box: Box, loop: Recurrence, regions: TrappingRegions, stiff: bool) -> Shot:
     """Newton's method on the map from one lap to the next, held to the direction in which the laps drift.
 
     It thus skips the thousands of turns that a weakly attracting cycle or focus takes, and ends where they would.
@@ -51,7 +51,7 @@ def shoot(box: Box, loop: Loop, traps: Traps, stiff: bool) -> Shot:
             step, retreats = step / 2, retreats + 1
             loop = replace(loop, x=loop.x - step)
             continue
-        shot.label = int(traps.find(lap.x).max())
+        shot.label = int(regions.find(lap.x).max())
         if shot.label >= 0:
             break
         slope = _return_slope(box, loop, lap, stiff)
@@ -66,8 +66,8 @@ def shoot(box: Box, loop: Loop, traps: Traps, stiff: bool) -> Shot:
         length, neutral = float(move.abs().max()), abs(largest - 1) < _NEUTRAL
         noise = (_STIFF_TOLERANCE if stiff else _TOLERANCE) * box.magnitude(lap.x).amax(0) / loop.unit
         if (miss.abs() < (100 if neutral else 10) * noise).all() and (neutral or length < 1e-5):
-            again = Trail(torch.cat([lap.t, lap.t[1:] + lap.t[-1]]), torch.cat([lap.x, lap.x[1:]]))
-            shortest = last_loop(box, again, 1e-3) if loop.turns > 1 else None
+            again = Trajectory(torch.cat([lap.t, lap.t[1:] + lap.t[-1]]), torch.cat([lap.x, lap.x[1:]]))
+            shortest = last_recurrence(box, again, 1e-3) if loop.turns > 1 else None
             if shortest and shortest.period < 0.7 * loop.period:
                 loop = shortest
                 continue
@@ -78,14 +78,14 @@ def shoot(box: Box, loop: Loop, traps: Traps, stiff: bool) -> Shot:
         step = move * loop.unit * min(1, _STRIDE / max(length, 1e-300))
         shot.laps.append((lap.x, min(length, _STRIDE)))
         x = torch.maximum(loop.x + step, 0.1 * loop.x) if box.nonnegative else loop.x + step
-        loop = Loop(x, lap.x[-1] - lap.x[-3], extent(box, lap.x), float(lap.t[-1]), loop.turns, 0.0)
+        loop = Recurrence(x, lap.x[-1] - lap.x[-3], extent(box, lap.x), float(lap.t[-1]), loop.turns, 0.0)
     return shot
 
 
-def _lap(box: Box, loop: Loop, stiff: bool, start: Tensor | None = None) -> tuple[Trail | None, bool]:
-    """The trail from a loop's point until it is back, in about a period, on the plane across its heading."""
+def _lap(box: Box, loop: Recurrence, stiff: bool, start: Tensor | None = None) -> tuple[Trajectory | None, bool]:
+    """The trajectory from a loop's point until it is back, in about a period, on the plane across its heading."""
     normal, slack = loop.heading / loop.unit**2, 0.45 * loop.period / loop.turns
-    batch = Trajectories(box, (loop.x if start is None else start)[None], _TOLERANCE, stiff=stiff)
+    batch = Integration(box, (loop.x if start is None else start)[None], _TOLERANCE, stiff=stiff)
     history, side = [(batch.rows, batch.t, batch.x)], 0.0
     while batch.steps < _MOST_STEPS and float(batch.t) < loop.period + 3 * slack:
         batch.tolerance = _STIFF_TOLERANCE if batch.stiff else _TOLERANCE
@@ -100,12 +100,12 @@ def _lap(box: Box, loop: Loop, stiff: bool, start: Tensor | None = None) -> tupl
                 arrival = t + h
                 h = (h - ((end.x - loop.x) @ normal) / (end.drift @ normal)).clamp(1e-9 * whole, whole)
             if ((end.x - loop.x) / loop.unit).abs().max() < 0.5:
-                return trails_from([*history, (batch.rows, arrival, end.x)])[0], batch.stiff
+                return trajectories_from([*history, (batch.rows, arrival, end.x)])[0], batch.stiff
         history.append((batch.rows, batch.t, batch.x))
     return None, batch.stiff
 
 
-def _return_slope(box: Box, loop: Loop, lap: Trail, stiff: bool) -> Tensor:
+def _return_slope(box: Box, loop: Recurrence, lap: Trajectory, stiff: bool) -> Tensor:
     """The derivative of a lap's end by its start. The eigenvalues are 0 and the multipliers other than 1."""
     matrix, normal = monodromy(box, lap, loop.unit), loop.heading / loop.unit
     first, last = box.drift(lap.x[[0, -1]]) / loop.unit
@@ -117,7 +117,7 @@ def _return_slope(box: Box, loop: Loop, lap: Trail, stiff: bool) -> Tensor:
     return torch.stack([((other or lap).x[-1] - lap.x[-1]) / (1e-4 * loop.unit) for other in laps], 1)
 
 
-def _orbit(box: Box, lap: Trail, multipliers: Tensor, stiff: bool) -> Orbit:
+def _orbit(box: Box, lap: Trajectory, multipliers: Tensor, stiff: bool) -> PeriodicOrbit:
     period, unit = lap.t[-1], extent(box, lap.x)
     fastest = float(((lap.x.diff(dim=0) / unit).abs().amax(1) / lap.t.diff()).max() * period)
     count = _SAMPLES[0]
@@ -129,4 +129,4 @@ def _orbit(box: Box, lap: Trail, multipliers: Tensor, stiff: bool) -> Orbit:
     multipliers[multipliers.abs().argmin()] = 1
     multipliers = multipliers[multipliers.imag.argsort(descending=True, stable=True)]
     order = multipliers.abs().argsort(descending=True, stable=True)
-    return Orbit(float(period), x.roll(-int(x[:, swings.argmax()].argmax()), 0), multipliers[order])
+    return PeriodicOrbit(float(period), x.roll(-int(x[:, swings.argmax()].argmax()), 0), multipliers[order])

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.integrate.trails import trails_from
-from torchscape.dynamics.integrate.trajectories import Trajectories
+from torchscape.dynamics.integrate.trajectories import Integration
+from torchscape.dynamics.recurrence import trajectories_from
 
 _ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
 _PROBE_STEPS = 400
@@ -44,7 +44,7 @@ def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
     starts = starts[box.admits(starts) & box.drift(starts).isfinite().all(1)]
     if not len(starts):
         return 0
-    batch = Trajectories(box, starts, 1e-8)
+    batch = Integration(box, starts, 1e-8)
     history = [(batch.rows, batch.t, batch.x)]
     while len(batch) and batch.steps < _PROBE_STEPS:
         batch.step()
@@ -52,8 +52,8 @@ def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
         distance = box.length(batch.x - x)
         batch.keep((distance > 0.01 * radius) & (distance < 5 * radius))
     motions = set()
-    for trail in trails_from(history):
-        distance, part = ((trail.x - x) / box.scale).norm(dim=1), max(1, len(trail.t) // 4)
+    for trajectory in trajectories_from(history):
+        distance, part = ((trajectory.x - x) / box.scale).norm(dim=1), max(1, len(trajectory.t) // 4)
         change = float(distance[-part:].max() / distance[:part].max())
         leaves = float(distance[-1]) >= 5 * radius or change > 1.1
         motions.add(1 if leaves else -1 if change < 0.98 else 0)

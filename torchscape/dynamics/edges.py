@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.atlas import Atlas
 from torchscape.dynamics.basins import ESCAPED, follow
-from torchscape.dynamics.integrate.trails import Trail, last_loop, trails_from
-from torchscape.dynamics.integrate.trajectories import Trajectories
+from torchscape.dynamics.integrate.trajectories import Integration
+from torchscape.dynamics.limit_sets import LimitSets
+from torchscape.dynamics.recurrence import Trajectory, last_recurrence, trajectories_from
 from torchscape.dynamics.roots import Root
 
 _LEVELS, _CUTS = 3, 8  # of the first, coarse bisection
 _TOGETHER, _APART = 3e-5, 0.03  # relative distances between the two trajectories that straddle an edge
-_MOST_LEGS, _LEG_STEPS = 24, 400
+_MOST_ROUNDS, _ROUND_STEPS = 24, 400
 
 
 class Straddle(NamedTuple):
@@ -33,13 +33,13 @@ class Edge(NamedTuple):
     period: float | None = None
 
 
-def meetings(atlas: Atlas, segments: Tensor, wanted: Callable[[int, int], bool]) -> list[Straddle]:
+def basin_boundaries(sets: LimitSets, segments: Tensor, wanted: Callable[[int, int], bool]) -> list[Straddle]:
     """Places on the segments (S, 2, N) where two basins touch: one for each pair of labels that is wanted."""
     shares = torch.linspace(0, 1, _CUTS + 1, dtype=torch.float64, device=segments.device)[:, None]
     found: dict[frozenset[int], Straddle] = {}
     for level in range(_LEVELS):
         x = torch.lerp(segments[:, :1], segments[:, 1:], shares)
-        labels = atlas.settle(x.flatten(0, 1), patient=False).label.view(len(x), -1).tolist()
+        labels = sets.settle(x.flatten(0, 1), patient=False).label.view(len(x), -1).tolist()
         changes = [
             Straddle(pair, x[row, ends])
             for row, line in enumerate(labels)
@@ -56,29 +56,29 @@ def meetings(atlas: Atlas, segments: Tensor, wanted: Callable[[int, int], bool])
     return list(found.values())
 
 
-def track(atlas: Atlas, straddle: Straddle, legs: int = _MOST_LEGS) -> Edge:
+def track(sets: LimitSets, straddle: Straddle, rounds: int = _MOST_ROUNDS) -> Edge:
     """Follow two points on either side of an edge, bisecting between them again whenever they part."""
-    box, trail = atlas.box, None
-    for _ in range(legs):
-        narrowed = _narrowed(atlas, straddle)
+    box, trajectory = sets.box, None
+    for _ in range(rounds):
+        narrowed = _narrowed(sets, straddle)
         if narrowed is None:
             break
-        batch = Trajectories(box, narrowed.x, 1e-6, lockstep=True)
+        batch = Integration(box, narrowed.x, 1e-6, lockstep=True)
         history = [(batch.rows[:1], batch.t[:1], batch.x[:1])]
-        while batch.steps < _LEG_STEPS and (batch.steps < 2 or _gap(atlas, batch.x) < _APART):
+        while batch.steps < _ROUND_STEPS and (batch.steps < 2 or _gap(sets, batch.x) < _APART):
             batch.step()
             history.append((batch.rows[:1], batch.t[:1], batch.x.mean(0, keepdim=True)))
-        leg: Trail = trails_from(history)[0]
-        straddle, trail = Straddle(narrowed.labels, batch.x), trail.then(leg) if trail else leg
-        slowest = leg.x[box.length(box.drift(leg.x)).argmin()]
-        atlas.search(torch.stack([slowest, leg.x[-1]]), reach=1e3)
-        root, gap = atlas.roots.nearest(slowest)
+        stretch: Trajectory = trajectories_from(history)[0]
+        straddle, trajectory = Straddle(narrowed.labels, batch.x), trajectory.then(stretch) if trajectory else stretch
+        slowest = stretch.x[box.length(box.drift(stretch.x)).argmin()]
+        sets.search(torch.stack([slowest, stretch.x[-1]]), reach=1e3)
+        root, gap = sets.roots.nearest(slowest)
         if root and not root.attracts and gap < 2 * _APART:
             return Edge(straddle.labels, root.x, root)
-        loop = last_loop(box, trail, 0.02)
+        loop = last_recurrence(box, trajectory, 0.02)
         if loop and loop.gap < 0.02:
             return Edge(straddle.labels, loop.x, period=loop.period)
-        if box.excess(leg.x[-1]) > 10:
+        if box.excess(stretch.x[-1]) > 10:
             break
     return Edge(straddle.labels, straddle.x[0])
 
@@ -89,22 +89,22 @@ def _changes(line: list[int]) -> list[tuple[tuple[int, int], list[int]]]:
     return [((a, b), [i, j]) for (i, a), (j, b) in zip(known, known[1:], strict=False) if a != b]
 
 
-def _gap(atlas: Atlas, pair: Tensor) -> float:
-    return float(((pair[0] - pair[1]) / atlas.box.magnitude(pair[0])).abs().max())
+def _gap(sets: LimitSets, pair: Tensor) -> float:
+    return float(((pair[0] - pair[1]) / sets.box.magnitude(pair[0])).abs().max())
 
 
-def _narrowed(atlas: Atlas, straddle: Straddle) -> Straddle | None:
+def _narrowed(sets: LimitSets, straddle: Straddle) -> Straddle | None:
     """A far closer pair that still straddles the edge of the first basin; None if the edge is lost."""
-    count = 40 if atlas.box.size < 100 else 12
+    count = 40 if sets.box.size < 100 else 12
     shares = torch.linspace(0, 1, count, dtype=torch.float64, device=straddle.x.device)[:, None]
     for _ in range(6):
         x = torch.lerp(straddle.x[0], straddle.x[1], shares)
-        labels = follow(atlas.box, x, atlas.traps, 1000, tolerance=1e-6).label.tolist()
+        labels = follow(sets.box, x, sets.regions, 1000, tolerance=1e-6).label.tolist()
         changes = _changes(labels)
         if not changes:
             return None
         pair, ends = next((change for change in changes if change[0] == straddle.labels), changes[0])
         straddle = Straddle(pair, x[ends])
-        if _gap(atlas, straddle.x) < _TOGETHER or ends[1] - ends[0] > 2:
+        if _gap(sets, straddle.x) < _TOGETHER or ends[1] - ends[0] > 2:
             break
     return straddle

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torchscape.dynamics.basins import ESCAPED
 from torchscape.dynamics.branches import BARRED
-from torchscape.dynamics.cycles import Orbit
-from torchscape.dynamics.findings import Findings
+from torchscape.dynamics.cycles import PeriodicOrbit
+from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
 from torchscape.text import listed
 
-Names = dict[Root | Orbit, str]
+Names = dict[Root | PeriodicOrbit, str]
 
 _LEFT_OUT = "Only points and cycles can be states, so the landscape leaves it out and is incomplete."
 _SEARCH_MORE = "Raise --search-starts, or change the ranges with --bounds."
-_ODDITIES = {
+_IRREGULAR = {
     "chaos": "The flow through {place} is chaotic: it settles on a strange attractor, which is neither a fixed point "
     f"nor a limit cycle, or stays on a very long chaotic transient. {_LEFT_OUT}",
     "torus": "The flow through {place} keeps turning without repeating itself. Its attractor is neither a fixed point "
@@ -35,9 +35,9 @@ _ODDITIES = {
 }
 
 
-def problems(found: Findings, names: Names) -> Iterator[str]:
-    for kind, x in found.oddities.items():
-        yield _ODDITIES[kind].format(place=_place(found, x))
+def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
+    for kind, x in found.irregular.items():
+        yield _IRREGULAR[kind].format(place=_place(found, x))
     if lines := [root for root in found.roots.all if root.continuum and root.inside]:
         yield (
             f"The fixed points are not isolated: a line or surface of fixed points passes through "
@@ -67,10 +67,10 @@ def problems(found: Findings, names: Names) -> Iterator[str]:
         )
     lost = [
         names[saddle]
-        for saddle, pair in found.descents.items()
+        for saddle, pair in found.separatrices.items()
         if saddle in names and any(d.inward and d.label < 0 and d.label != ESCAPED for d in pair)
     ]
-    if lost and not found.oddities:
+    if lost and not found.irregular:
         yield f"A branch of {listed(lost)} leads to no attractor that was found, so a barrier over it may be missing."
     total = found.index_sum()
     if total not in (1, None) and not found.crowded and not found.explained() and _is_trapping(found):
@@ -80,7 +80,7 @@ def problems(found: Findings, names: Names) -> Iterator[str]:
         )
 
 
-def notes(found: Findings, names: Names) -> Iterator[str]:
+def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     roots = [root for root in names if isinstance(root, Root)]
     if not found.states() and not found.explained():
         yield "The model has no attractor that the flow from the box reaches. If you expect one, change the ranges."
@@ -104,7 +104,7 @@ def notes(found: Findings, names: Names) -> Iterator[str]:
         )
     unfollowed = [
         names[saddle]
-        for saddle, pair in found.descents.items()
+        for saddle, pair in found.separatrices.items()
         if saddle in names and any(not d.inward and d.label != BARRED and d.label not in found.states() for d in pair)
     ]
     if unfollowed:
@@ -119,16 +119,16 @@ def notes(found: Findings, names: Names) -> Iterator[str]:
         yield f"The signs (-1)^index sum to {total}. The flow leaves the box in places, so the sum need not be 1."
 
 
-def _name(found: Findings, names: Names, label: int) -> str:
+def _name(found: PhasePortrait, names: Names, label: int) -> str:
     return names.get(found.attractors[label], "another attractor") if label >= 0 else "infinity"
 
 
-def _place(found: Findings, x: Tensor) -> str:
+def _place(found: PhasePortrait, x: Tensor) -> str:
     values = zip(found.box.field.model.variables, x.tolist(), strict=True)
     return f"({listed([f'{name} = {value:.4g}' for name, value in values], 4)})"
 
 
-def _is_trapping(found: Findings) -> bool:
+def _is_trapping(found: PhasePortrait) -> bool:
     """Whether the flow points inward at every sample of the box's faces."""
     box = found.box
     if found.escapes or any(

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchscape.arguments import Progress, as_seed, quiet
 from torchscape.dynamics.basins import ESCAPED, follow
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.edges import meetings, track
-from torchscape.dynamics.findings import Findings
+from torchscape.dynamics.edges import basin_boundaries, track
 from torchscape.dynamics.naming import as_skeleton
+from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.errors import InputError
@@ -31,7 +31,7 @@ def survey(
     ):
         raise InputError(f"The number of starts must be a whole number from 1 to {_MOST_STARTS:,}, not {starts!r}.")
     box = Box(field)
-    found = Findings(box, as_seed(seed))
+    found = PhasePortrait(box, as_seed(seed))
     known = _known_places(box, near)
     count = starts or min(512 if box.size <= 4 and not len(known) else 256, max(8, 400_000 // box.size**2))
     progress("Searching for fixed points")
@@ -60,13 +60,13 @@ def _known_places(box: Box, near: Skeleton | None) -> Tensor:
     return torch.cat([x.to(box.low) for x in places])
 
 
-def _explore(found: Findings, count: int, walkers: int, known: Tensor) -> None:
+def _explore(found: PhasePortrait, count: int, followed: int, known: Tensor) -> None:
     """Newton's method from scattered points, then the flow from them and from beside each unstable point."""
     box, sampler = found.box, found.sampler
-    x = sampler.scattered(max(count, walkers))
+    x = sampler.scattered(max(count, followed))
     if (initial := box.field.model.initial) is not None:
         x = torch.cat([sampler.nudged(initial.to(x)[None]), x])
-    relaxed = follow(box, x[:walkers], found.traps, 12).x
+    relaxed = follow(box, x[:followed], found.regions, 12).x
     new = found.search(torch.cat([known, x[:count], sampler.landmarks(count // 4), relaxed[:count]]))
     _mix(found, new, count)
     seen = len(found.roots.all)
@@ -74,23 +74,23 @@ def _explore(found: Findings, count: int, walkers: int, known: Tensor) -> None:
     unstable = [root.x for root in found.roots.all if root.inside and root.index > 1][:64]
     beside = torch.cat([torch.stack(unstable), known]) if unstable else known
     beside = torch.cat([sampler.nudged(beside, 1e-3), sampler.nudged(beside, 0.03)])
-    found.census(torch.cat([beside[box.contains(beside)], relaxed]))
+    found.classify(torch.cat([beside[box.contains(beside)], relaxed]))
     _mix(found, found.roots.all[seen:], count)
 
 
-def _mix(found: Findings, new: list[Root], count: int) -> None:
+def _mix(found: PhasePortrait, new: list[Root], count: int) -> None:
     """Start between the new fixed points and the known ones, until that finds no more."""
     while (new := [root for root in new if root.inside and not root.continuum]) and not found.crowded:
         enough = max(count, min(8 * len(found.roots.all), 16 * count))
         new = found.search(found.sampler.between(torch.stack([root.x for root in new]), found.roots.x, enough))
 
 
-def _bisect(found: Findings, attempt: int) -> None:
+def _bisect(found: PhasePortrait, attempt: int) -> None:
     """Look for the edges between basins that no known saddle joins, and for what lies on them."""
     pairs = found.unjoined()[:_PAIRS]
     pairs = list(itertools.islice(itertools.cycle(pairs), max(len(pairs), 4)))
     segments = torch.stack([torch.stack([found.point_in(a, attempt), found.point_in(b, attempt)]) for a, b in pairs])
-    straddles = meetings(found, segments, found.is_unexplained)
+    straddles = basin_boundaries(found, segments, found.is_unexplained)
     group = {label: number for number, labels in enumerate(found.groups()) for label in labels}
     straddles.sort(key=lambda straddle: group.get(straddle.labels[0]) == group.get(straddle.labels[1]))
     for straddle in straddles[:_EDGES]:

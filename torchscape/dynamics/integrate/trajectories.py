@@ -9,7 +9,7 @@ from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate.steppers import Step, explicit_step, implicit_step
 
 
-class Trajectories:
+class Integration:
     """`rows` says which of the starting points are still followed; `x`, `drift`, `t` and `h` hold only those.
 
     With `lockstep`, all take the same steps, so that they can be compared at equal times.

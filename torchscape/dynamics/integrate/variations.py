@@ -1,11 +1,11 @@
-"""How the flow carries small displacements along a trail."""
+"""How the flow carries small displacements along a trajectory."""
 
 import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate.flow import advance
-from torchscape.dynamics.integrate.trails import Trail, extent, within_steps
+from torchscape.dynamics.recurrence import Trajectory, extent, within_steps
 from torchscape.dynamics.starts import Sampler
 
 # Hairer and Wanner's L-stable, singly diagonal method of order 4: the times of the stages, and their weights.
@@ -21,9 +21,9 @@ _WEIGHTS = (
 _TWINS, _TWIN_GAP = 9, 1e-6
 
 
-def monodromy(box: Box, trail: Trail, unit: Tensor) -> Tensor:
-    """The derivative of a trail's end by its start, with both measured in `unit`."""
-    places, h = within_steps(box, trail, trail.t.new_tensor(_TIMES)), trail.t.diff()[:, None, None]
+def monodromy(box: Box, trajectory: Trajectory, unit: Tensor) -> Tensor:
+    """The derivative of a trajectory's end by its start, with both measured in `unit`."""
+    places, h = within_steps(box, trajectory, trajectory.t.new_tensor(_TIMES)), trajectory.t.diff()[:, None, None]
     total, at_once = box.identity, max(1, box.batch // 4)
     for stages, lengths in zip(places.split(at_once), h.split(at_once), strict=True):
         slopes: list[Tensor] = []
@@ -39,10 +39,10 @@ def monodromy(box: Box, trail: Trail, unit: Tensor) -> Tensor:
     return total
 
 
-def is_chaotic(box: Box, trail: Trail, stiff: bool) -> bool:
-    """Whether most close neighbours of a trail's points part from them to the size of the whole in half its time."""
-    x, unit = trail.x[:: max(1, len(trail.x) // _TWINS)][:_TWINS], extent(box, trail.x)
+def is_chaotic(box: Box, trajectory: Trajectory, stiff: bool) -> bool:
+    """Whether most close neighbours of a trajectory's points part from them to the size of the whole in half its time."""
+    x, unit = trajectory.x[:: max(1, len(trajectory.x) // _TWINS)][:_TWINS], extent(box, trajectory.x)
     twins = x + _TWIN_GAP * unit * Sampler(box, 0).uniform(*x.shape)
-    duration = ((trail.t[-1] - trail.t[0]) / 2).expand(2 * len(x), 1)
+    duration = ((trajectory.t[-1] - trajectory.t[0]) / 2).expand(2 * len(x), 1)
     ends, twin_ends = advance(box, torch.cat([x, twins]), duration, 1e-7, stiff=stiff).chunk(2)
     return bool(((ends - twin_ends) / unit).abs().amax(1).median() > 1e4 * _TWIN_GAP)

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box, distances
-from torchscape.dynamics.integrate.trails import extent
+from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.starts import Sampler
 
-_TUBE = 0.01  # the radius of the trap round a cycle, in extents of the cycle
+_TUBE = 0.01  # the radius of the region round a cycle, in extents of the cycle
 
 
-class Traps:
-    """Each trap carries the label of its attractor."""
+class TrappingRegions:
+    """Each region carries the label of its attractor."""
 
     def __init__(self, box: Box) -> None:
         self.box = box
@@ -30,13 +30,13 @@ class Traps:
         self._tubes.append((label, Tube(x[None], self.box.scale, radius)))
 
     def add_cycle(self, label: int, x: Tensor, roots: Tensor) -> None:
-        """Add a cycle (K, N). Its trap keeps well clear of the fixed points."""
+        """Add a cycle (K, N). Its region keeps well clear of the fixed points."""
         unit = extent(self.box, x)
         clearance = float(distances(roots / unit, x / unit).min()) if len(roots) else 1.0
         self._tubes.append((label, Tube(x, unit, min(_TUBE, clearance / 4))))
 
     def find(self, x: Tensor, depth: float = 1.0) -> Tensor:
-        """The label of the trap that holds each point, or -1. A `depth` below 1 shrinks those of hyperbolic points."""
+        """The label of the region that holds each point, or -1. A `depth` below 1 shrinks those of hyperbolic points."""
         found = torch.full((len(x),), -1, dtype=torch.long, device=x.device)
         if len(self._labels):
             at_once = max(1, MATRIX_ENTRIES // self._centres.numel())

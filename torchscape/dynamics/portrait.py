@@ -5,21 +5,21 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.atlas import Atlas
 from torchscape.dynamics.basins import ESCAPED
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.branches import Descent, descend
+from torchscape.dynamics.branches import Separatrix, follow_separatrices
 from torchscape.dynamics.edges import Edge
+from torchscape.dynamics.limit_sets import LimitSets
 from torchscape.dynamics.roots import Root
 from torchscape.dynamics.starts import Sampler
 
 
-class Findings(Atlas):
+class PhasePortrait(LimitSets):
     def __init__(self, box: Box, seed: int) -> None:
         super().__init__(box, Sampler(box, seed))
         self.most_roots = 2000 if box.size <= 32 else 500
         self.reached: set[int] = set()  # the labels of the attractors that the flow from inside the box leads to
-        self.descents: dict[Root, tuple[Descent, Descent]] = {}
+        self.separatrices: dict[Root, tuple[Separatrix, Separatrix]] = {}
         self.edges: list[Edge] = []
         self.escapes = False
         self._starts = box.low.new_empty((0, box.size))
@@ -29,7 +29,7 @@ class Findings(Atlas):
     def crowded(self) -> bool:
         return sum(root.inside for root in self.roots.all) > self.most_roots
 
-    def census(self, x: Tensor) -> None:
+    def classify(self, x: Tensor) -> None:
         """Learn where the flow takes these points."""
         label = self.settle(x).label
         self._starts, self._fates = torch.cat([self._starts, x]), torch.cat([self._fates, label])
@@ -38,14 +38,14 @@ class Findings(Atlas):
     def follow_saddles(self) -> None:
         """Follow the saddles that are new: those in the box, and those outside that the states may need."""
         while True:
-            waiting = [r for r in self.roots.all if r.index == 1 and not r.continuum and r not in self.descents]
+            waiting = [r for r in self.roots.all if r.index == 1 and not r.continuum and r not in self.separatrices]
             chosen = [root for root in waiting if root.inside or any(root is edge.root for edge in self.edges)]
             chosen = chosen or (waiting if waiting and len(self.groups()) > 1 else [])
             if not chosen:
                 return
-            for saddle, pair in zip(chosen, descend(self, chosen), strict=True):
-                self.descents[saddle] = pair
-                self._note([descent.label for descent in pair if descent.inward])
+            for saddle, pair in zip(chosen, follow_separatrices(self, chosen), strict=True):
+                self.separatrices[saddle] = pair
+                self._note([separatrix.label for separatrix in pair if separatrix.inward])
 
     def states(self) -> list[int]:
         """The labels of the attractors that are reported."""
@@ -57,10 +57,10 @@ class Findings(Atlas):
 
     def saddles(self) -> list[Root]:
         """Those inside the box, and those outside that join states which would otherwise be apart."""
-        inside, states = [saddle for saddle in self.descents if saddle.inside], set(self.states())
+        inside, states = [saddle for saddle in self.separatrices if saddle.inside], set(self.states())
         group = {label: number for number, labels in enumerate(self._groups(inside)) for label in labels}
         outside = []
-        for saddle, (a, b) in self.descents.items():
+        for saddle, (a, b) in self.separatrices.items():
             on_edge = any(saddle is edge.root for edge in self.edges)
             if saddle.inside or a.label == b.label:
                 continue
@@ -89,7 +89,7 @@ class Findings(Atlas):
     def explained(self) -> bool:
         """Whether something other than a missed fixed point is known to part the states."""
         lines = any(root.continuum for root in self.roots.all)
-        return lines or bool(self.oddities) or any(edge.period for edge in self.edges)
+        return lines or bool(self.irregular) or any(edge.period for edge in self.edges)
 
     def doubtful(self) -> bool:
         return len(self.groups()) > 1 and not self.explained()
@@ -101,7 +101,7 @@ class Findings(Atlas):
             return self.sampler.choose(members, 1)[0]
         point = self.sampler.choose(self._places(label), 1)
         for size in (1e-2, 1e-4):
-            if self.traps.find(moved := self.sampler.nudged(point, size)) == label:
+            if self.regions.find(moved := self.sampler.nudged(point, size)) == label:
                 return moved[0]
         return point[0]
 
@@ -120,14 +120,14 @@ class Findings(Atlas):
         self.escapes |= ESCAPED in labels
 
     def _known_pairs(self) -> set[frozenset[int]]:
-        pairs = [(a.label, b.label) for saddle, (a, b) in self.descents.items() if saddle.inside]
+        pairs = [(a.label, b.label) for saddle, (a, b) in self.separatrices.items() if saddle.inside]
         pairs += [edge.labels for edge in self.edges if edge.period or edge.root or not self.doubtful()]
-        pairs += [(a.label, b.label) for a, b in map(self.descents.__getitem__, self.saddles())]
+        pairs += [(a.label, b.label) for a, b in map(self.separatrices.__getitem__, self.saddles())]
         return set(map(frozenset, pairs))
 
     def _groups(self, saddles: list[Root]) -> list[list[int]]:
         group = {label: [label] for label in self.states()}
-        for a, b in map(self.descents.__getitem__, saddles):
+        for a, b in map(self.separatrices.__getitem__, saddles):
             if a.label in group and b.label in group and group[a.label] is not group[b.label]:
                 merged = group[a.label] + group[b.label]
                 group.update(dict.fromkeys(merged, merged))
