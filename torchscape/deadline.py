@@ -3,12 +3,15 @@
 import contextlib
 import contextvars
 import math
+import signal
+import threading
 import time
 from collections.abc import Iterator
 
 from torchscape.errors import InputError
 
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
+_interrupted = threading.Event()
 
 
 @contextlib.contextmanager
@@ -23,10 +26,37 @@ def within(seconds: float | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextlib.contextmanager
+def finishing_on_interrupt() -> Iterator[None]:
+    """Let the first Ctrl-C end the time instead of the block, and raise it afterwards. A second one acts at once."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or handler is not signal.default_int_handler:
+        yield
+        return
+
+    def expire(*_: object) -> None:
+        _interrupted.set()
+        signal.signal(signal.SIGINT, handler)
+
+    signal.signal(signal.SIGINT, expire)
+    try:
+        yield
+        if _interrupted.is_set():
+            raise KeyboardInterrupt
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        _interrupted.clear()
+
+
 def remaining() -> float:
     """Seconds until the limit; infinite where there is none."""
-    return max(0.0, _deadline.get() - time.monotonic())
+    return 0.0 if _interrupted.is_set() else max(0.0, _deadline.get() - time.monotonic())
 
 
 def expired() -> bool:
     return remaining() == 0
+
+
+def cause() -> str:
+    """Why the time is up, for a message."""
+    return "Ctrl-C" if _interrupted.is_set() else "the time limit"

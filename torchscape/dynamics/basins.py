@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import MATRIX_ENTRIES, Box, clearance
-from torchscape.dynamics.integrate.trajectories import Integration
-from torchscape.dynamics.recurrence import Trajectory, trajectories_from
+from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.trapping import TrappingRegions
 from torchscape.kernels.field import Field
@@ -15,77 +14,74 @@ from torchscape.kernels.field import Field
 # The fates of trajectories that reach no known attractor.
 MOVING, RESTING, ESCAPED, UNDEFINED = -1, -2, -3, -4
 _FAR = 1e6  # box widths outside that count as infinity
-_STRIDE = 4  # steps between looks at the trajectories
 
 
 @dataclass(frozen=True)
 class Fates:
-    label: Tensor  # (M,) that of a region, or one of the fates above
+    label: Tensor  # (M,) that of a trapping region, or one of the fates above
     x: Tensor  # (M, N) where each trajectory stopped
-    stiff: bool
     trajectories: list[Trajectory]
 
 
 def follow(
-    box: Box,
-    x: Tensor,
     regions: TrappingRegions,
+    x: Tensor,
     steps: int,
     *,
     tolerance: float = 1e-4,
     depth: float = 1.0,
-    stiff: bool = False,
     watch: int = 0,
+    floor: float = 1.0,
 ) -> Fates:
-    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` leave trajectories."""
-    label, end = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
-    batch, history = Integration(box, x, tolerance, stiff=stiff), []
-    if watch and len(x):
-        history.append((batch.rows[:watch], batch.t[:watch], batch.x[:watch]))
-    while len(batch) and batch.steps < steps:
-        before, since, watched = batch.x, batch.t, int((batch.rows < watch).sum()) if watch else 0
-        for _ in range(_STRIDE):
-            batch.step()
-            if watched:
-                history.append((batch.rows[:watched], batch.t[:watched], batch.x[:watched].clone()))
-        fate = _fate(batch, regions.find(batch.x, depth), before, since)
-        label[batch.rows], end[batch.rows] = fate, batch.x
+    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` keep their steps."""
+    box, label, end = regions.box, torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
+    batch, watch = Integration(box, x, tolerance, watch=watch, floor=floor), min(watch, len(x))
+    before, since = x, batch.t
+    for _ in batch.stretches(steps, 24):
+        now, excess = batch.x, box.excess(batch.x)
+        moved = ((now - before) / (now.abs() + 1e-9 * floor * box.scale)).abs_().amax(1)
+        fate = torch.where(batch.arrived | (moved < 1e-10) & (batch.t > 1.001 * since), RESTING, MOVING)
+        fate = torch.where(batch.stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
+        held = regions.find(now, depth)
+        fate = torch.where(held >= 0, held, torch.where(excess < _FAR, fate, ESCAPED))
+        label[batch.rows], end[batch.rows] = fate, now
         batch.keep(fate == MOVING)
-    return Fates(label, end, batch.stiff, trajectories_from(history))
+        before, since = batch.x, batch.t
+    return Fates(label, end, [batch.trajectory(row) for row in range(watch)])
 
 
-def _fate(batch: Integration, region: Tensor, before: Tensor, since: Tensor) -> Tensor:
-    box = batch.box
-    moved = ((batch.x - before) / (batch.x.abs() + 1e-9 * box.scale)).abs_().amax(1)
-    excess = box.excess(batch.x)
-    if not ((moved < 1e-10) | ~(excess < _FAR)).any():
-        return region
-    # A trajectory at rest takes long steps; one at the edge of the drift's domain, or at a blow-up, takes none.
-    stalled = ~(batch.h > 1e-13 * batch.t)[:, 0] | (batch.h < 1e-100)[:, 0]
-    fate = torch.where((moved < 1e-10) & (batch.t > 1.001 * since)[:, 0], RESTING, MOVING)
-    fate = torch.where(stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
-    return torch.where(region >= 0, region, torch.where(excess < _FAR, fate, ESCAPED))
+def until_decided(regions: TrappingRegions, path: Trajectory, label: int, depth: float) -> Trajectory:
+    """A trajectory without the steps that it took after its fate was plain."""
+    box, stride = regions.box, max(1, len(path.t) // 256)
+    x = path.x[::stride]
+    if label == ESCAPED:
+        over = box.excess(x) > _FAR
+    elif label == RESTING:
+        over = ((x - path.x[-1]) / box.magnitude(x)).abs().amax(1) < 1e-9
+    else:
+        over = regions.find(x, depth) >= 0
+    return path.part(0, stride * int(over.nonzero()[0]) + 1) if over.any() else path
 
 
+@torch.no_grad()
 def basin_of(field: Field, skeleton: Skeleton, x: Tensor) -> Tensor:
     """The attractor that each of the points (M, N) flows to: its position among stable points then cycles, or -1."""
     box = Box(field)
-    regions = _regions_of(box, skeleton)
-    x = x.detach().to(field.device, torch.float64)
+    regions, x = trapping_regions(box, skeleton), x.detach().to("cpu", torch.float64)
     label = regions.find(x)
-    for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 64 // box.size)):
-        label[rows] = follow(box, x[rows], regions, 4000, tolerance=1e-5).label
-    return label.clamp_min(-1)
+    for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 8 // box.size)):
+        label[rows] = follow(regions, x[rows], min(8192, box.flow.patience), tolerance=1e-5).label
+    return label.clamp_min(-1).to(field.device)
 
 
-def _regions_of(box: Box, skeleton: Skeleton) -> TrappingRegions:
-    regions, points, device = TrappingRegions(box), skeleton.points, box.low.device
-    x, hyperbolic = points.x.to(device), points.hyperbolic.tolist()
+def trapping_regions(box: Box, skeleton: Skeleton) -> TrappingRegions:
+    regions, points = TrappingRegions(box), skeleton.points
+    x, hyperbolic = points.x.cpu(), points.hyperbolic.tolist()
     if rows := [row for row in points.stable if hyperbolic[row]]:
-        regions.add_points(rows, x[rows], points.eigenvalues[rows].to(device))
+        regions.add_points(rows, x[rows], points.eigenvalues[rows].cpu())
     for row in points.stable:
         if not hyperbolic[row]:
-            regions.add_ball(row, x[row], 0.1 * min(0.25, float(clearance(box, x[row : row + 1], x))))
+            regions.add_ball(row, x[row], 0.1 * min(0.25, float(box.clearance(x[row : row + 1], x))))
     for label, cycle in enumerate(skeleton.cycles, len(points.stable)):
-        regions.add_cycle(label, cycle.x.to(device), x)
+        regions.add_cycle(label, cycle.x.cpu(), cycle.period, x)
     return regions

@@ -1,9 +1,18 @@
-"""The search box: what is inside it, what is admissible, and how finely each variable must be resolved."""
+"""The search box: what is inside it, what is admissible, and how finely each variable must be resolved.
+
+The search is many short steps that each depend on the last, so it runs on the CPU whatever the field's device.
+"""
+
+import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchscape.arguments import CPU
+from torchscape.dynamics.flow import Flow
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import backend, field_for
 
 # Dense Jacobians are formed in batches of at most this many entries.
 MATRIX_ENTRIES = 2**22
@@ -11,25 +20,60 @@ MATRIX_ENTRIES = 2**22
 
 class Box:
     def __init__(self, field: Field) -> None:
-        self.field, self.size, self.nonnegative = field, field.size, field.model.nonnegative
-        self.low, self.high, self.scale = field.low, field.high, field.scale
+        self.model, self.size = field.model, field.size
+        self._field = field_for(self.model, CPU) if self.model.equations and field.device != CPU else field
+        self.low, self.high, self.scale, self.period = (
+            v.cpu() for v in (field.low, field.high, field.scale, field.period)
+        )
+        self.angles, self.periodic = self.period > 0, bool(self.model.periodic)
+        self.nonnegative = self.model.nonnegative and not self.periodic
         self.origin = torch.zeros_like(self.low).clamp(self.low, self.high)
         # Concentrations matter down to tiny values; other variables only pass through zero.
-        self.floor = self.scale * (1e-6 if self.nonnegative else 1e-2)
+        self.floor = self.scale * torch.where(
+            self.angles, 0.2, self.scale.new_tensor(1e-6 if self.nonnegative else 1e-2)
+        )
         self.batch = max(1, MATRIX_ENTRIES // self.size**2)
-        self.identity = torch.eye(self.size, dtype=torch.float64, device=field.device)
+
+    @cached_property
+    def identity(self) -> Tensor:
+        return torch.eye(self.size, dtype=torch.float64, device=CPU)
+
+    @cached_property
+    def flow(self) -> Flow:
+        if self.model.equations and backend(CPU) == "llvm":
+            return Flow(self.size, self.model.equations, self.model.parameters.values())
+        return Flow(self.size, (self.drift, self.jacobian))
 
     def magnitude(self, x: Tensor) -> Tensor:
         """The size of each coordinate, against which errors count."""
-        return (x - self.origin).abs_().add_(self.floor)
+        size = (x - self.origin).abs_()
+        return (size.masked_fill_(self.angles, 0) if self.periodic else size).add_(self.floor)
 
     def length(self, step: Tensor) -> Tensor:
         """The largest component of each step, in box widths."""
         return (step / self.scale).abs_().amax(-1)
 
+    def turns(self, step: Tensor) -> Tensor:
+        """The whole turns of the angles that are nearest to each step."""
+        return (step / self.scale).round_().mul_(self.period) if self.periodic else torch.zeros_like(step)
+
+    def offset(self, x: Tensor, origin: Tensor) -> Tensor:
+        """x - origin, the short way round."""
+        step = x - origin
+        return step - self.turns(step) if self.periodic else step
+
+    def embedded(self, x: Tensor, unit: Tensor) -> Tensor:
+        """Points in units, with each angle laid on a circle, so that plain distances between them hold."""
+        if not self.periodic:
+            return x / unit
+        phase = 2 * math.pi * (x / self.scale)[..., self.angles]
+        radius = (self.period / unit)[self.angles] / (2 * math.pi)
+        return torch.cat([(x / unit)[..., ~self.angles], radius * phase.cos(), radius * phase.sin()], -1)
+
     def excess(self, x: Tensor) -> Tensor:
         """How many box widths each point lies outside; negative inside."""
-        return (torch.maximum(self.low - x, x - self.high) / self.scale).amax(-1)
+        beyond = torch.maximum(self.low - x, x - self.high) / self.scale
+        return (beyond.masked_fill_(self.angles, -0.5) if self.periodic else beyond).amax(-1)
 
     def contains(self, x: Tensor) -> Tensor:
         return self.excess(x) <= 1e-9
@@ -38,30 +82,28 @@ class Box:
         """Whether no concentration is negative, beyond the rounding of a conservation law."""
         if not self.nonnegative:
             return x.isfinite().all(-1)
-        species = self.field.model.expand(x)
-        spread = (self.field.model.expand(x * (1 + 1e-11)) - species).abs()
-        return (species >= -spread).all(-1)
+        species, shifted = self.model.expand(torch.stack([x, x * (1 + 1e-11)]))
+        return (species >= -(shifted - species).abs()).all(-1)
 
     def drift(self, x: Tensor) -> Tensor:
         """f, where a concentration that a step took below zero counts as zero."""
-        return self.field.drift(x.clamp_min(0) if self.nonnegative else x)
+        return self._field.drift((x.clamp_min(0) if self.nonnegative else x).to(self._field.device)).cpu()
 
     def jacobian(self, x: Tensor) -> Tensor:
         """The Jacobian, taken a little further into the box where it is not finite, as for sqrt(x) at 0."""
-        x = x.clamp_min(0) if self.nonnegative else x
-        jacobian = self.field.jacobian(x)
+        x, field = (x.clamp_min(0) if self.nonnegative else x).to(self._field.device), self._field
+        jacobian = field.jacobian(x)
         if not jacobian.sum().isfinite():
-            inward = self.field.jacobian(torch.lerp(x, self.low + 0.618 * self.scale, 1e-14))
+            inward = field.jacobian(torch.lerp(x, field.low + 0.618 * field.scale, 1e-14))
             jacobian = torch.where(jacobian.isfinite(), jacobian, inward)
-        return jacobian
+        return jacobian.cpu()
 
+    def distances(self, a: Tensor, b: Tensor, unit: Tensor | None = None) -> Tensor:
+        """All distances, by default in box widths, without the shortcut through products that loses the small ones."""
+        a, b = (self.embedded(x, self.scale if unit is None else unit) for x in (a, b))
+        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
-def distances(a: Tensor, b: Tensor) -> Tensor:
-    """All Euclidean distances, without the shortcut through products that loses the small ones."""
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-def clearance(box: Box, x: Tensor, roots: Tensor) -> Tensor:
-    """The distance in box widths from each of the points (M, N) to the nearest root but itself, at most 1."""
-    apart = distances(x / box.scale, roots / box.scale)
-    return apart.masked_fill(apart == 0, 1).amin(1).clamp_max(1)
+    def clearance(self, x: Tensor, roots: Tensor) -> Tensor:
+        """The distance in box widths from each of the points (M, N) to the nearest root but itself, at most 1."""
+        apart = self.distances(x, roots)
+        return apart.masked_fill(apart == 0, 1).amin(1).clamp_max(1)

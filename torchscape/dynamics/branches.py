@@ -1,20 +1,22 @@
-"""The two halves of each saddle's unstable manifold."""
+"""The two halves of the unstable manifold of each saddle and each saddle cycle."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.basins import follow
-from torchscape.dynamics.box import clearance
+from torchscape.dynamics.basins import follow, until_decided
+from torchscape.dynamics.box import Box
 from torchscape.dynamics.cycles import PeriodicOrbit
+from torchscape.dynamics.integrate import Trajectory, filled
 from torchscape.dynamics.limit_sets import LimitSets
-from torchscape.dynamics.recurrence import Trajectory, extent, filled
+from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.roots import Root, eigenvector
 
 BARRED = -5  # the label of a branch that would need negative concentrations
 _PIECES = 4  # straight pieces for each step of the integrator
 _TOLERANCE = 1e-6
+_OFFSETS = (1e-2, 1e-2, 3e-3, 3e-3, 1e-3, 1e-3, 1e-4, 1e-5)  # from a cycle, in its extents, each at another phase
 
 
 @dataclass(frozen=True)
@@ -23,60 +25,80 @@ class Separatrix:
 
     label: int
     inward: bool  # whether it starts inside the box
-    trajectory: Trajectory
+    start: Tensor  # (N,) the point of the gate that it leaves
+    path: Trajectory | None = None  # from just beside that point
 
 
-def follow_separatrices(sets: LimitSets, saddles: list[Root]) -> list[tuple[Separatrix, Separatrix]]:
-    """Follow both branches of each saddle. Only those that start inside the box may add attractors."""
-    box, x = sets.box, _departures(sets, saddles)
+Pair = tuple[Separatrix, Separatrix]
+
+
+def leave_saddles(sets: LimitSets, saddles: list[Root]) -> list[Pair]:
+    """Follow both branches of each saddle, from a point far nearer to it than any other root."""
+    box, x = sets.box, torch.stack([saddle.x for saddle in saddles])
+    direction = torch.stack([eigenvector(box, saddle) for saddle in saddles])
+    offset = 1e-3 * box.clearance(x, sets.roots.x).clamp_max(0.3)
+    if box.nonnegative:  # a small concentration must not be stepped over
+        room = (x / direction.abs()).masked_fill(x == 0, 1).amin(1)
+        offset = torch.minimum(offset, (0.1 * room).clamp_min(1e-9))
+    return _leave(sets, x, offset[:, None] * direction)
+
+
+def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
+    """Two branches of a saddle cycle that have different fates, if it borders on a basin.
+
+    A fractal boundary holds countless cycles. Only those with one side wholly in one basin can be reached from it.
+    """
+    assert cycle.unstable
+    x, direction = (part[[k * len(part) // len(_OFFSETS) for k in range(len(_OFFSETS))]] for part in cycle.unstable)
+    pairs = _leave(sets, x, x.new_tensor(_OFFSETS)[:, None] * direction)
+    # The largest offsets may step over a cycle that is close by.
+    if not any(len({pair[side].label for pair in pairs[2:]}) == 1 for side in (0, 1)):
+        return None
+    fates = [tuple(branch.label for branch in pair) for pair in pairs]
+    parted = [pair for pair, labels in zip(pairs, fates, strict=True) if labels[0] != labels[1] and labels in fates[2:]]
+    return max(parted, key=lambda pair: sum(branch.label >= 0 for branch in pair), default=None)
+
+
+def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
+    """Only branches that start inside the box may add attractors."""
+    box, x = sets.box, torch.stack([starts - step, starts + step], 1).flatten(0, 1)
     # On a face where a concentration is zero, the direction along the face has rounding across it.
     x = torch.where(x > -1e-12 * box.scale, x.abs(), x) if box.nonnegative else x
     allowed = box.admits(x) & box.drift(x).isfinite().all(1)
     inward = allowed & box.contains(x)
-    found = [Separatrix(BARRED, False, Trajectory(x.new_zeros(1), point[None])) for point in x]
+    found = [Separatrix(BARRED, False, start) for start in starts.repeat_interleave(2, 0)]
     for inside, rows in ((True, inward), (False, allowed & ~inward)):
         if rows.any():
             if inside:
                 fates = sets.settle(x[rows], tolerance=_TOLERANCE, trace=True)
             else:
-                fates = follow(box, x[rows], sets.regions, 600, tolerance=_TOLERANCE, watch=len(x))
-            for row, label, trajectory in zip(
+                fates = follow(sets.regions, x[rows], 2048, tolerance=_TOLERANCE, watch=len(x))
+            for row, label, path in zip(
                 rows.nonzero()[:, 0].tolist(), fates.label.tolist(), fates.trajectories, strict=True
             ):
-                found[row] = Separatrix(label, inside, trajectory)
+                path = path if inside else until_decided(sets.regions, path, label, 1.0)
+                found[row] = Separatrix(label, inside, found[row].start, path)
     return list(zip(found[::2], found[1::2], strict=True))
 
 
-def as_curve(
-    sets: LimitSets, saddle: Root, separatrix: Separatrix, attractor: Root | PeriodicOrbit | None
-) -> Trajectory:
-    """A branch from the saddle itself to a point on its attractor."""
-    box = sets.box
-    t, x = filled(box, separatrix.trajectory, _PIECES) if len(separatrix.trajectory.t) > 1 else separatrix.trajectory
-    if separatrix.label == BARRED:
-        return Trajectory(t, saddle.x[None])
+def as_curve(box: Box, branch: Separatrix, attractor: Root | PeriodicOrbit | None) -> Trajectory:
+    """A branch from the gate itself to a point on its attractor."""
+    start = box.model.wrap(branch.start)
+    if branch.path is None:
+        return Trajectory(start.new_zeros(1), start[None])
+    t, x = filled(box, branch.path, _PIECES) if 1 < len(branch.path.t) < 2**13 else branch.path
+    x = x + (start - branch.start)
 
     def time_between(place: Tensor, point: Tensor) -> Tensor:
         """About one e-folding time, where the point is fixed."""
         return (box.length(place - point) / box.length(box.drift(place[None]))).nan_to_num(0, 0)
 
-    t, x = torch.cat([t[:1], t + time_between(x[0], saddle.x)]), torch.cat([saddle.x[None], x])
+    t, x = torch.cat([t[:1], t + time_between(x[0], start)]), torch.cat([start[None], x])
     if attractor:
         end = attractor.x
         if isinstance(attractor, PeriodicOrbit):
-            end = end[((end - x[-1]) / extent(box, end)).norm(dim=1).argmin()]
+            end = end[box.distances(x[-1:], end, extent(box, end)).argmin()]
+        end = end + box.turns(x[-1] - end)
         t, x = torch.cat([t, t[-1:] * (1 + 1e-12) + time_between(x[-1], end)]), torch.cat([x, end[None]])
     rising = t.diff(prepend=t[:1] - 1) > 0
     return Trajectory(t[rising], x[rising])
-
-
-def _departures(sets: LimitSets, saddles: list[Root]) -> Tensor:
-    """Two points for each saddle, just off it along the unstable direction, and far nearer than any other root."""
-    box, x = sets.box, torch.stack([saddle.x for saddle in saddles])
-    direction = torch.stack([eigenvector(box, saddle, saddle.eigenvalues[0]) for saddle in saddles])
-    offset = 1e-3 * clearance(box, x, sets.roots.x).clamp_max(0.3)
-    if box.nonnegative:  # a small concentration must not be stepped over
-        room = (x / direction.abs()).masked_fill(x == 0, 1).amin(1)
-        offset = torch.minimum(offset, (0.1 * room).clamp_min(1e-9))
-    step = offset[:, None] * direction
-    return torch.stack([x - step, x + step], 1).flatten(0, 1)

@@ -1,4 +1,4 @@
-"""From a loop that nearly closes to the periodic orbit that it approaches, by shooting."""
+"""From a trajectory that nearly closes to the periodic orbit beside it, by shooting."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,18 +6,15 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.integrate.flow import sample
-from torchscape.dynamics.integrate.trajectories import Integration
-from torchscape.dynamics.integrate.variations import monodromy
-from torchscape.dynamics.recurrence import Recurrence, Trajectory, extent, last_recurrence, trajectories_from
+from torchscape.dynamics.integrate import Integration, Trajectory, advance, linearised, sample
+from torchscape.dynamics.recurrence import Recurrence, Section, extent, last_recurrence
 from torchscape.dynamics.trapping import TrappingRegions
 
-_TOLERANCE, _STIFF_TOLERANCE = 1e-9, 1e-8
+_TOLERANCE = 1e-9
 _NEUTRAL = 1e-5  # a multiplier this near the unit circle cannot be told from it
 _STRIDE = 0.15  # the longest move from one lap to the next, in extents of the lap
-_MOST_LAPS, _MOST_STEPS = 48, 12_000
+_MOST_LAPS, _MOST_CORRECTIONS = 48, 16
 _SAMPLES = (256, 4096)
-_DIFFERENCED = 12  # variables up to which a drift that jumps gets its multipliers from differences
 
 
 @dataclass(eq=False)
@@ -25,11 +22,13 @@ class PeriodicOrbit:
     period: float
     x: Tensor  # (K, N) at equal steps of time
     multipliers: Tensor  # (N,) by falling modulus
+    shift: Tensor  # (N,) the turns of the angles in one period
+    unstable: tuple[Tensor, Tensor] | None = None  # some of its points, and the unstable direction at each
 
 
 @dataclass
 class Shot:
-    """What a loop led to: a new stable orbit, a known attractor, an orbit that does not attract, or nothing."""
+    """What a recurrence led to: a new stable orbit, a known attractor, an orbit that does not attract, or nothing."""
 
     orbit: PeriodicOrbit | None = None
     label: int = -1
@@ -37,96 +36,169 @@ class Shot:
     laps: list[tuple[Tensor, float]] = field(default_factory=list)  # the curves on the way, and the moves from them
 
 
-def shoot(box: Box, loop: Recurrence, regions: TrappingRegions, stiff: bool) -> Shot:
-    """Newton's method on the map from one lap to the next, held to the direction in which the laps drift.
+def shoot(regions: TrappingRegions, near: Recurrence) -> Shot:
+    """Newton's method on the Poincare map, held to the direction in which the laps drift.
 
     It thus skips the thousands of turns that a weakly attracting cycle or focus takes, and ends where they would.
     """
-    shot, step, retreats = Shot(), torch.zeros_like(loop.x), 0
+    box, shot, step, retreats = regions.box, Shot(), torch.zeros_like(near.section.x), 0
+    steps_left, length = 8 * box.flow.patience, 1.0
     for _ in range(_MOST_LAPS):
-        lap, stiff = _lap(box, loop, stiff)
+        section, lap = near.section, _lap(box, near)
         if lap is None:
             if not shot.laps or retreats == 3:
                 break
             step, retreats = step / 2, retreats + 1
-            loop = replace(loop, x=loop.x - step)
+            near = replace(near, section=replace(section, x=section.x - step))
             continue
-        shot.label = int(regions.find(lap.x).max())
-        if shot.label >= 0:
+        shot.label, steps_left = int(regions.find(lap.x[:: len(lap.x) // 64 + 1]).max()), steps_left - len(lap.t)
+        if shot.label >= 0 or steps_left < 0:
             break
-        slope = _return_slope(box, loop, lap, stiff)
+        if length > 1e-6:  # otherwise the last one still holds
+            slope = _return_slope(box, section, lap)
         if not slope.isfinite().all():
             break
-        multipliers, miss = torch.linalg.eigvals(slope), (lap.x[-1] - loop.x) / loop.unit
+        multipliers, miss = torch.linalg.eigvals(slope), box.offset(lap.x[-1], section.x) / section.unit
         largest, growth = float(multipliers.abs().max()), float(multipliers.real.max()) - 1
         if largest > max(1.05, min(1 + growth, 3) + 1e-9):
             break
         # Beside an unstable orbit, this shift turns the step round and doubles the distance from it.
         move = torch.linalg.solve_ex((1 + max(2 * growth, 0) + 1e-9) * box.identity - slope, miss).result
         length, neutral = float(move.abs().max()), abs(largest - 1) < _NEUTRAL
-        noise = (_STIFF_TOLERANCE if stiff else _TOLERANCE) * box.magnitude(lap.x).amax(0) / loop.unit
-        if (miss.abs() < (100 if neutral else 10) * noise).all() and (neutral or length < 1e-5):
-            again = Trajectory(torch.cat([lap.t, lap.t[1:] + lap.t[-1]]), torch.cat([lap.x, lap.x[1:]]))
-            shortest = last_recurrence(box, again, 1e-3) if loop.turns > 1 else None
-            if shortest and shortest.period < 0.7 * loop.period:
-                loop = shortest
+        noise = _TOLERANCE * box.magnitude(lap.x).amax(0) / section.unit
+        if (miss.abs() < 100 * noise).all() and (neutral or length < 1e-5):
+            again = lap.then(Trajectory(lap.t, lap.x + box.turns(lap.x[-1] - lap.x[0])))
+            shortest = last_recurrence(box, again, 1e-3) if near.turns > 1 else None
+            if shortest and shortest.period < 0.7 * near.period:
+                near, length = shortest, 1.0
                 continue
             shot.neutral = neutral
             if largest < 1 and not neutral:
-                shot.orbit = _orbit(box, lap, multipliers, stiff)
+                shot.orbit = _orbit(box, lap, multipliers)
             break
-        step = move * loop.unit * min(1, _STRIDE / max(length, 1e-300))
+        step = move * section.unit * min(1, _STRIDE / max(length, 1e-300))
         shot.laps.append((lap.x, min(length, _STRIDE)))
-        x = torch.maximum(loop.x + step, 0.1 * loop.x) if box.nonnegative else loop.x + step
-        loop = Recurrence(x, lap.x[-1] - lap.x[-3], extent(box, lap.x), float(lap.t[-1]), loop.turns, 0.0)
+        x = torch.maximum(section.x + step, 0.1 * section.x) if box.nonnegative else section.x + step
+        if length > 1e-6:
+            section = Section(x, lap.x[-1] - lap.x[-3], extent(box, lap.x))
+        near = Recurrence(replace(section, x=x), float(lap.t[-1]), near.turns, 0.0, lap)
     return shot
 
 
-def _lap(box: Box, loop: Recurrence, stiff: bool, start: Tensor | None = None) -> tuple[Trajectory | None, bool]:
-    """The trajectory from a loop's point until it is back, in about a period, on the plane across its heading."""
-    normal, slack = loop.heading / loop.unit**2, 0.45 * loop.period / loop.turns
-    batch = Integration(box, (loop.x if start is None else start)[None], _TOLERANCE, stiff=stiff)
-    history, side = [(batch.rows, batch.t, batch.x)], 0.0
-    while batch.steps < _MOST_STEPS and float(batch.t) < loop.period + 3 * slack:
-        batch.tolerance = _STIFF_TOLERANCE if batch.stiff else _TOLERANCE
-        x, drift, t, was, method = batch.x, batch.drift, batch.t, side, batch.method
-        batch.step()
-        side = float((batch.x[0] - loop.x) @ normal)
-        if was < 0 <= side and float(batch.t) > loop.period - slack:
-            whole = batch.t - t
-            h = whole * was / (was - side)
-            for _ in range(4):
-                end = method(box, x, drift, h)
-                arrival = t + h
-                h = (h - ((end.x - loop.x) @ normal) / (end.drift @ normal)).clamp(1e-9 * whole, whole)
-            if ((end.x - loop.x) / loop.unit).abs().max() < 0.5:
-                return trajectories_from([*history, (batch.rows, arrival, end.x)])[0], batch.stiff
-        history.append((batch.rows, batch.t, batch.x))
-    return None, batch.stiff
+def saddle_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
+    """The orbit beside a loop, if it has one unstable direction.
+
+    Multiple shooting, with a free duration for each segment, copes with multipliers that no single lap could span.
+    """
+    unit, shift = near.section.unit, box.turns(near.loop.x[-1] - near.loop.x[0])
+    x, duration = _segments(near.loop, min(48, max(4, 768 // box.size)))
+    count, size, each = len(x), box.size, torch.arange(len(x), device=x.device)
+    for _ in range(_MOST_CORRECTIONS):
+        batch = Integration(box, x, _TOLERANCE, until=duration, watch=count)
+        ends, maps = batch.finish(), linearised(box, x, duration, unit)
+        miss = box.offset(ends, x.roll(-1, 0)) / unit
+        heading = torch.nn.functional.normalize(box.drift(x) / unit, dim=1)
+        system = x.new_zeros((count, size + 1, count, size + 1))
+        system[each, :size, each, :size], system[each, size, each, :size] = maps, heading
+        system[each, :size, each.roll(-1), :size] -= box.identity
+        system[each, :size, each, size] = box.drift(ends) / unit * duration[:, None]
+        right = torch.nn.functional.pad(-miss, (0, 1))
+        move = torch.linalg.solve_ex(system.view(right.numel(), -1), right.flatten()).result.view_as(right)
+        length = float(move[:, :size].abs().max())
+        if not length < 10 or (extent(box, x) / unit).max() < 0.1:
+            return None
+        if length < 1e-6 + 10 * _TOLERANCE * float((box.magnitude(x) / unit).max()):
+            break
+        move = move * min(1, _STRIDE / length, 0.5 / max(float(-move[:, size].min()), 0.5))
+        x, duration = x + move[:, :size] * unit, duration * (1 + move[:, size])
+    else:
+        return None
+    maps = _across(maps, heading.roll(-1, 0), heading.roll(-1, 0))
+    values, vectors = torch.linalg.eig(_product(maps).nan_to_num())
+    leading = values.abs().argmax()
+    values[values.abs() < 1e-13 * values[leading].abs()] = 0  # rounding hides these
+    # Round an orbit whose multiplier is negative the two sides are one, so it parts nothing.
+    if int((values.abs() > 1 - _NEUTRAL).sum()) != 1 or values[leading].real < 1 + _NEUTRAL:
+        return None
+    directions = [vectors[:, leading].real]
+    for matrix in maps[:-1]:
+        directions.append(torch.nn.functional.normalize(matrix @ directions[-1], dim=0))
+    lap = batch.trajectory(0)
+    for row in range(1, count):
+        lap = lap.then(batch.trajectory(row))
+    orbit = _orbit(box, lap, values)
+    return orbit and replace(orbit, shift=shift, unstable=(x, torch.stack(directions) * unit))
 
 
-def _return_slope(box: Box, loop: Recurrence, lap: Trajectory, stiff: bool) -> Tensor:
+def _lap(box: Box, near: Recurrence) -> Trajectory | None:
+    """The trajectory from a section's point until it is back on the section, in about a period."""
+    section, slack = near.section, 0.45 * near.period / near.turns
+    until = section.x.new_tensor([near.period + 3 * slack])
+    batch = Integration(box, section.x[None], _TOLERANCE, until=until, watch=1)
+    for _ in batch.stretches(2 * box.flow.patience, 128):
+        over = batch.arrived | batch.stalled
+        if over or batch.t > near.period - slack:
+            path = batch.trajectory(0)
+            before, times, _ = section.crossings(box, path)
+            if late := (times > near.period - slack).nonzero()[:1, 0].tolist():
+                return _to_section(box, section, path.part(0, int(before[late[0]]) + 1), times[late[0]])
+        batch.keep(~over)
+    return None
+
+
+def _to_section(box: Box, section: Section, path: Trajectory, guess: Tensor) -> Trajectory | None:
+    normal, start, h = section.heading / section.unit**2, path.x[-1:], guess - path.t[-1:]
+    for _ in range(4):
+        end, arrival = advance(box, start, h, _TOLERANCE), path.t[-1:] + h
+        side = box.offset(end, section.x) @ normal
+        if not side.abs() > 1e-12 * (section.heading / section.unit).norm():
+            break
+        h = (h - side / (box.drift(end) @ normal)).clamp(1e-3 * h, 10 * h)
+    whole = Trajectory(torch.cat([path.t, arrival]), torch.cat([path.x, end]))
+    return whole if end.isfinite().all() and len(whole.t) > 3 else None
+
+
+def _segments(path: Trajectory, count: int) -> tuple[Tensor, Tensor]:
+    """The starts and durations of pieces with equally many steps."""
+    last = len(path.t) - 1
+    cuts = torch.linspace(0, last, min(count, last) + 1, dtype=torch.float64, device=path.t.device).round().long()
+    return path.x[cuts[:-1]], path.t[cuts].diff()
+
+
+def _across(maps: Tensor, drift: Tensor, normal: Tensor) -> Tensor:
+    """Linear maps, each followed by the slide along the flow onto a section."""
+    return maps - drift[..., None] * (normal[..., None, :] @ maps) / (normal * drift).sum(-1)[..., None, None]
+
+
+def _product(maps: Tensor) -> Tensor:
+    total = maps[0]
+    for matrix in maps[1:]:
+        total = matrix @ total
+    return total
+
+
+def _return_slope(box: Box, section: Section, lap: Trajectory) -> Tensor:
     """The derivative of a lap's end by its start. The eigenvalues are 0 and the multipliers other than 1."""
-    matrix, normal = monodromy(box, lap, loop.unit), loop.heading / loop.unit
-    first, last = box.drift(lap.x[[0, -1]]) / loop.unit
-    carried = matrix @ first
-    if stiff or box.size > _DIFFERENCED or (carried - last).norm() < 1e-2 * last.norm():
-        return matrix - torch.outer(carried, normal @ matrix) / (normal @ carried)
-    # The linearised flow should carry the drift into itself. If not, it has missed a jump in the drift.
-    laps = [_lap(box, loop, stiff, loop.x + 1e-4 * loop.unit * axis)[0] for axis in box.identity]
-    return torch.stack([((other or lap).x[-1] - lap.x[-1]) / (1e-4 * loop.unit) for other in laps], 1)
+    x, duration = _segments(lap, min(8, max(1, 128 // box.size)))
+    drift = box.drift(torch.cat([x[1:], lap.x[-1:]])) / section.unit
+    normal = torch.cat([drift[:-1], (section.heading / section.unit)[None]])
+    return _product(_across(linearised(box, x, duration, section.unit), drift, normal))
 
 
-def _orbit(box: Box, lap: Trajectory, multipliers: Tensor, stiff: bool) -> PeriodicOrbit:
-    period, unit = lap.t[-1], extent(box, lap.x)
-    fastest = float(((lap.x.diff(dim=0) / unit).abs().amax(1) / lap.t.diff()).max() * period)
+def _orbit(box: Box, lap: Trajectory, multipliers: Tensor) -> PeriodicOrbit | None:
+    period, unit, shift = lap.t[-1], extent(box, lap.x), box.turns(lap.x[-1] - lap.x[0])
+    fastest = float(((lap.x.diff(dim=0) / unit).abs().amax(1) / lap.t.diff()).nan_to_num(0, 0).max() * period)
     count = _SAMPLES[0]
     while count < _SAMPLES[1] and fastest / count > 0.02:
         count *= 2
-    x = sample(box, lap, torch.arange(count, dtype=torch.float64, device=period.device) * (period / count), stiff)
+    x = sample(box, lap, torch.arange(count, dtype=torch.float64, device=period.device) * (period / count), _TOLERANCE)
+    if not x.isfinite().all():
+        return None
     x = x.clamp_min(0) if box.nonnegative else x
+    # The orbit starts where its first variable that swings is highest, whatever point it was found from.
     swings = ((x.amax(0) - x.amin(0)) / unit > 0.1).to(torch.uint8)
+    first = int(box.model.wrap(x)[:, swings.argmax()].argmax())
+    x = torch.cat([x[first:], x[:first] + shift]) + (box.model.wrap(x[first]) - x[first])
     multipliers[multipliers.abs().argmin()] = 1
     multipliers = multipliers[multipliers.imag.argsort(descending=True, stable=True)]
-    order = multipliers.abs().argsort(descending=True, stable=True)
-    return PeriodicOrbit(float(period), x.roll(-int(x[:, swings.argmax()].argmax()), 0), multipliers[order])
+    return PeriodicOrbit(float(period), x, multipliers[multipliers.abs().argsort(descending=True, stable=True)], shift)

@@ -4,27 +4,29 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.integrate.trajectories import Integration
-from torchscape.dynamics.recurrence import trajectories_from
+from torchscape.dynamics.integrate import Integration
 
 _ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
 _PROBE_STEPS = 400
 
 
-def on_continuum(box: Box, x: Tensor) -> Tensor:
-    """Whether each of the roots (M, N) has others beside it, in the direction in which its Jacobian is singular."""
+def neighbour(box: Box, x: Tensor) -> Tensor | None:
+    """Another root beside a root, in the direction in which its Jacobian is singular, if there is one."""
     unit = box.magnitude(x)
-    along = torch.linalg.svd(box.jacobian(x) * unit[:, None] / unit[..., None]).Vh[:, -1]
-    along, unit = torch.cat([along, -along]), unit.repeat(2, 1)
-    y = x.repeat(2, 1) + _ALONG * along * unit
-    across = box.identity - along[..., None] * along[:, None]
+    along = torch.linalg.svd(box.jacobian(x[None])[0] * unit / unit[:, None]).Vh[-1]
+    y = x + _ALONG * torch.stack([along, -along]) * unit
+    across = box.identity - along[:, None] * along
     for _ in range(6):
-        matrix = (box.jacobian(y) * unit[:, None] / unit[..., None] @ across).nan_to_num_(0, 0, 0)
-        y = y - (torch.linalg.pinv(matrix, rtol=1e-11) @ (box.drift(y) / unit)[..., None])[..., 0] * unit
+        matrix = (box.jacobian(y) * unit / unit[:, None] @ across).nan_to_num_(0, 0, 0)
+        y = (
+            y
+            - (torch.linalg.pinv(matrix, rtol=1e-11) @ (box.drift(y) / unit).nan_to_num(0, 0, 0)[..., None])[..., 0]
+            * unit
+        )
     rounding = (box.jacobian(y).abs() @ (1e-14 * y.abs() + 1e-16 * unit)[..., None])[..., 0]
-    close = ((y - x.repeat(2, 1)) / unit).abs().amax(1) < 5 * _ALONG
-    inside = y.amin(1) >= 0 if box.nonnegative else close
-    return ((box.drift(y).abs() <= rounding).all(1) & close & inside).view(2, -1).any(0)
+    close = ((y - x) / unit).abs().amax(1) < 5 * _ALONG
+    inside = y.amin(1) >= -1e-14 * unit.min() if box.nonnegative else close
+    return next(iter(y[(box.drift(y).abs() <= rounding).all(1) & close & inside]), None)
 
 
 def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
@@ -44,15 +46,13 @@ def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
     starts = starts[box.admits(starts) & box.drift(starts).isfinite().all(1)]
     if not len(starts):
         return 0
-    batch = Integration(box, starts, 1e-8)
-    history = [(batch.rows, batch.t, batch.x)]
-    while len(batch) and batch.steps < _PROBE_STEPS:
-        batch.step()
-        history.append((batch.rows, batch.t, batch.x))
-        distance = box.length(batch.x - x)
-        batch.keep((distance > 0.01 * radius) & (distance < 5 * radius))
+    batch = Integration(box, starts, 1e-8, watch=len(starts))
+    batch.finish(_PROBE_STEPS)
     motions = set()
-    for trajectory in trajectories_from(history):
+    for path in map(batch.trajectory, range(len(starts))):
+        distance = box.length(path.x - x)
+        beyond = ((distance < 0.01 * radius) | (distance > 5 * radius)).nonzero()
+        trajectory = path.part(0, int(beyond[0]) + 1) if len(beyond) else path
         distance, part = ((trajectory.x - x) / box.scale).norm(dim=1), max(1, len(trajectory.t) // 4)
         change = float(distance[-part:].max() / distance[:part].max())
         leaves = float(distance[-1]) >= 5 * radius or change > 1.1

@@ -1,110 +1,147 @@
-"""The search between basins: find where two meet, then follow their common edge to whatever parts them."""
+"""Edge tracking: bisect between two basins, and follow their common boundary to whatever parts them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchscape.dynamics.basins import ESCAPED, follow
-from torchscape.dynamics.integrate.trajectories import Integration
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.cycles import PeriodicOrbit, saddle_cycle
+from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.limit_sets import LimitSets
-from torchscape.dynamics.recurrence import Trajectory, last_recurrence, trajectories_from
+from torchscape.dynamics.newton import newton
+from torchscape.dynamics.recurrence import last_recurrence
 from torchscape.dynamics.roots import Root
 
-_LEVELS, _CUTS = 3, 8  # of the first, coarse bisection
 _TOGETHER, _APART = 3e-5, 0.03  # relative distances between the two trajectories that straddle an edge
-_MOST_ROUNDS, _ROUND_STEPS = 24, 400
+_ROUND_STEPS = 1024
 
 
-class Straddle(NamedTuple):
-    """Two points in different basins."""
-
-    labels: tuple[int, int]
-    x: Tensor  # (2, N)
-
-
-class Edge(NamedTuple):
-    """Where the flow along the edge of two basins leads: a fixed point, a cycle with its period, or neither."""
+class EdgeState(NamedTuple):
+    """Where the flow along the edge of two basins leads: a fixed point, a cycle, or neither."""
 
     labels: tuple[int, int]
     x: Tensor
     root: Root | None = None
-    period: float | None = None
+    cycle: PeriodicOrbit | None = None
+    period: float | None = None  # of a cycle, even where shooting could not confirm it
 
 
-def basin_boundaries(sets: LimitSets, segments: Tensor, wanted: Callable[[int, int], bool]) -> list[Straddle]:
-    """Places on the segments (S, 2, N) where two basins touch: one for each pair of labels that is wanted."""
-    shares = torch.linspace(0, 1, _CUTS + 1, dtype=torch.float64, device=segments.device)[:, None]
-    found: dict[frozenset[int], Straddle] = {}
-    for level in range(_LEVELS):
-        x = torch.lerp(segments[:, :1], segments[:, 1:], shares)
-        labels = sets.settle(x.flatten(0, 1), patient=False).label.view(len(x), -1).tolist()
-        changes = [
-            Straddle(pair, x[row, ends])
-            for row, line in enumerate(labels)
-            for pair, ends in _changes(line)
-            if wanted(*pair)
-        ]
-        found = {frozenset(straddle.labels): straddle for straddle in reversed(changes)}
-        # A third basin may hide the meeting on one segment, so a pair keeps a second one at first.
-        spare = {frozenset(straddle.labels): straddle for straddle in changes if level < _LEVELS - 1}
-        kept = [*found.values(), *(straddle for pair, straddle in spare.items() if straddle is not found[pair])]
-        if not kept:
+def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: int = 24) -> list[EdgeState]:
+    """Follow the edge that each pair of points (M, 2, N) straddles, bisecting again whenever the two part.
+
+    Of several edges between a pair, that of the first point's basin is taken. New saddle cycles join `known`.
+    """
+    box, edges = sets.box, list[EdgeState]()
+    labels = sets.settle(pairs.flatten(0, 1), patient=False).label.view(-1, 2)
+    rows = (_is_known(labels).all(1) & (labels[:, 0] != labels[:, 1])).nonzero()[:, 0]
+    pairs, labels, paths, loops = pairs.clone(), labels.clone(), dict[int, Trajectory](), dict[int, float]()
+
+    def finish(row: int, x: Tensor, **found: Root | PeriodicOrbit | float | None) -> None:
+        edges.append(EdgeState(tuple(labels[row].tolist()), x, **found))  # type: ignore[arg-type]
+
+    for attempt in range(rounds):
+        if not len(rows) or sets.exhausted:
             break
-        segments = torch.stack([straddle.x for straddle in kept])
-    return list(found.values())
+        pairs[rows], labels[rows] = _narrowed(sets, pairs[rows], labels[rows], discover=not attempt)
+        stretches, pairs[rows] = _until_apart(box, pairs[rows])
+        slowest = torch.stack([path.x[box.length(box.drift(path.x)).nan_to_num(1e300).argmin()] for path in stretches])
+        near = newton(box, slowest, 12)
+        sets.search(sets.roots.unknown(near), reach=1e3)
+        open_rows = []
+        for row, stretch, point in zip(rows.tolist(), stretches, slowest, strict=True):
+            paths[row] = paths[row].then(stretch) if row in paths else stretch
+            root = _edge_point(sets, point, near)
+            if root:
+                finish(row, root.x, root=root)
+                continue
+            loop = last_recurrence(box, paths[row], 0.02)
+            if loop and loop.gap < 0.05 and not sets.exhausted:
+                cycle = next((cycle for cycle in known if _passes(box, cycle, loop.section.x, loop.period, 0.02)), None)
+                if cycle is None and (cycle := saddle_cycle(box, loop)):
+                    cycle = next((old for old in known if _passes(box, old, cycle.x[0], cycle.period, 1e-4)), cycle)
+                    known += [cycle] * (cycle not in known)
+                if cycle or (row in loops and loop.gap < 0.005):
+                    finish(row, loop.section.x, cycle=cycle, period=loop.period)
+                    continue
+                loops[row] = loop.period
+            if box.excess(stretch.x[-1]) < 10 and len(stretch.t) > 2:
+                open_rows.append(row)
+            else:
+                finish(row, pairs[row, 0])
+        rows = rows.new_tensor(open_rows)
+    for row in rows.tolist():
+        finish(row, pairs[row, 0])
+    return edges
 
 
-def track(sets: LimitSets, straddle: Straddle, rounds: int = _MOST_ROUNDS) -> Edge:
-    """Follow two points on either side of an edge, bisecting between them again whenever they part."""
-    box, trajectory = sets.box, None
-    for _ in range(rounds):
-        narrowed = _narrowed(sets, straddle)
-        if narrowed is None:
+def _is_known(labels: Tensor) -> Tensor:
+    return (labels >= 0) | (labels == ESCAPED)
+
+
+def _gap(box: Box, a: Tensor, b: Tensor) -> Tensor:
+    return (box.offset(a, b) / box.magnitude(a)).abs_().amax(-1)
+
+
+def _edge_point(sets: LimitSets, x: Tensor, near: Tensor) -> Root | None:
+    """The gate beside a point, or the sample that stands for it if Newton's method found one of a continuum there."""
+    root, gap = sets.roots.nearest(x)
+    if root and (root.index == 1 or root.neutral) and not root.attracts:
+        on_face = sets.box.nonnegative and (root.x == 0).any()  # where a relative gap never closes
+        if gap < 2 * _APART or on_face and sets.box.length(x - root.x) < 1e-4:
+            return root
+    continua = [root for root in sets.roots.all if root.continuum]
+    if continua and len(near) and _gap(sets.box, x, near).min() < 2 * _APART:
+        return min(continua, key=lambda root: (not root.family, float(_gap(sets.box, x, root.x))))
+    return None
+
+
+def _passes(box: Box, cycle: PeriodicOrbit, x: Tensor, period: float, slack: float) -> bool:
+    """Whether a point and a period belong to a cycle."""
+    unit = (cycle.x.amax(0) - cycle.x.amin(0)) + 1e-3 * box.magnitude(x)
+    return abs(period / cycle.period - 1) < slack and bool(box.distances(x[None], cycle.x, unit).min() < 0.1)
+
+
+def _narrowed(sets: LimitSets, pairs: Tensor, labels: Tensor, discover: bool) -> tuple[Tensor, Tensor]:
+    """Far closer pairs that still straddle the edge of the first basin, with their labels."""
+    box, rows = sets.box, torch.arange(len(pairs), device=pairs.device)
+    steps = min(box.flow.patience, 1024 if sets.irregular else 8192)
+    for level in range(10):
+        rows = rows[_gap(box, *pairs[rows].unbind(1)) > _TOGETHER]
+        if not len(rows) or sets.exhausted:
             break
-        batch = Integration(box, narrowed.x, 1e-6, lockstep=True)
-        history = [(batch.rows[:1], batch.t[:1], batch.x[:1])]
-        while batch.steps < _ROUND_STEPS and (batch.steps < 2 or _gap(sets, batch.x) < _APART):
-            batch.step()
-            history.append((batch.rows[:1], batch.t[:1], batch.x.mean(0, keepdim=True)))
-        stretch: Trajectory = trajectories_from(history)[0]
-        straddle, trajectory = Straddle(narrowed.labels, batch.x), trajectory.then(stretch) if trajectory else stretch
-        slowest = stretch.x[box.length(box.drift(stretch.x)).argmin()]
-        sets.search(torch.stack([slowest, stretch.x[-1]]), reach=1e3)
-        root, gap = sets.roots.nearest(slowest)
-        if root and not root.attracts and gap < 2 * _APART:
-            return Edge(straddle.labels, root.x, root)
-        loop = last_recurrence(box, trajectory, 0.02)
-        if loop and loop.gap < 0.02:
-            return Edge(straddle.labels, loop.x, period=loop.period)
-        if box.excess(stretch.x[-1]) > 10:
-            break
-    return Edge(straddle.labels, straddle.x[0])
+        # Few trajectories cost little more than one, so each pair is cut in as many places as are nearly free.
+        cuts = min(31, max(3, box.flow.free_rows // len(rows)))
+        shares = torch.linspace(0, 1, cuts + 2, dtype=torch.float64, device=rows.device)[:, None]
+        x = torch.lerp(pairs[rows, :1], pairs[rows, 1:], shares)
+        inner = x[:, 1:-1].flatten(0, 1)
+        if discover and not level:
+            fates = sets.settle(inner, tolerance=1e-6, patient=False)
+        else:
+            fates = follow(sets.regions, inner, steps, tolerance=1e-6)
+        line = torch.cat([labels[rows, :1], fates.label.view(len(rows), -1), labels[rows, 1:]], 1)
+        same, places = line == line[:, :1], torch.arange(cuts + 2, device=rows.device)
+        beyond = (_is_known(line) & ~same).to(torch.uint8).argmax(1)
+        within = ((same & (places < beyond[:, None])) * places).amax(1)
+        ends = torch.stack([within, beyond], 1)
+        pairs[rows], labels[rows] = x.take_along_dim(ends[..., None], 1), line.gather(1, ends)
+        rows = rows[beyond - within <= 2]  # where several fates stay open, cutting finer would not decide them
+    return pairs, labels
 
 
-def _changes(line: list[int]) -> list[tuple[tuple[int, int], list[int]]]:
-    """The neighbours along a line whose fates differ, passing over those whose fate is not known."""
-    known = [(place, label) for place, label in enumerate(line) if label >= 0 or label == ESCAPED]
-    return [((a, b), [i, j]) for (i, a), (j, b) in zip(known, known[1:], strict=False) if a != b]
-
-
-def _gap(sets: LimitSets, pair: Tensor) -> float:
-    return float(((pair[0] - pair[1]) / sets.box.magnitude(pair[0])).abs().max())
-
-
-def _narrowed(sets: LimitSets, straddle: Straddle) -> Straddle | None:
-    """A far closer pair that still straddles the edge of the first basin; None if the edge is lost."""
-    count = 40 if sets.box.size < 100 else 12
-    shares = torch.linspace(0, 1, count, dtype=torch.float64, device=straddle.x.device)[:, None]
-    for _ in range(6):
-        x = torch.lerp(straddle.x[0], straddle.x[1], shares)
-        labels = follow(sets.box, x, sets.regions, 1000, tolerance=1e-6).label.tolist()
-        changes = _changes(labels)
-        if not changes:
-            return None
-        pair, ends = next((change for change in changes if change[0] == straddle.labels), changes[0])
-        straddle = Straddle(pair, x[ends])
-        if _gap(sets, straddle.x) < _TOGETHER or ends[1] - ends[0] > 2:
-            break
-    return straddle
+def _until_apart(box: Box, pairs: Tensor) -> tuple[list[Trajectory], Tensor]:
+    """The trajectory midway between each pair until the two part, and the pairs there."""
+    batch = Integration(box, pairs.flatten(0, 1), 1e-6, paired=True, watch=2 * len(pairs))
+    for _ in batch.stretches(_ROUND_STEPS, 32):
+        over = (batch.arrived | batch.stalled).view(-1, 2).any(1) | ~(_gap(box, batch.x[::2], batch.x[1::2]) < _APART)
+        batch.keep(~over.repeat_interleave(2))
+    stretches, ends = [], []
+    for row in range(len(pairs)):
+        (t, a), (_, b) = batch.trajectory(2 * row), batch.trajectory(2 * row + 1)
+        count = min(len(a), len(b))
+        apart = (_gap(box, a[2:count], b[2:count]) > _APART).nonzero()
+        count = int(apart[0]) + 3 if len(apart) else count
+        stretches.append(Trajectory(t[:count], (a[:count] + b[:count]) / 2))
+        ends.append(torch.stack([a[count - 1], b[count - 1]]))
+    return stretches, torch.stack(ends)

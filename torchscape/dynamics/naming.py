@@ -1,50 +1,107 @@
-"""Puts the findings in an order that does not depend on how they were found, and names them."""
+"""From a phase portrait to a skeleton, in an order that does not depend on how things were found, and back."""
+
+from dataclasses import replace
 
 import torch
 
-from torchscape.dynamics.branches import as_curve
+from torchscape.dynamics.basins import MOVING, trapping_regions
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.branches import Separatrix, as_curve
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
-from torchscape.dynamics.remarks import notes, problems
+from torchscape.dynamics.remarks import Names, notes, problems, revised
 from torchscape.dynamics.roots import Root, by_position
 from torchscape.dynamics.skeleton import Branch, Cycle, FixedPoints, Skeleton
 
 
-def as_skeleton(found: PhasePortrait) -> Skeleton:
-    box, states = found.box, [found.attractors[label] for label in found.states()]
-    saddles = _ordered(found, found.saddles())
-    rest = _ordered(found, [r for r in found.roots.all if r.inside and not r.attracts and r not in found.separatrices])
-    rest.sort(key=lambda root: root.index or box.size + 1)
-    groups = {"A": _ordered(found, [state for state in states if isinstance(state, Root)]), "S": saddles, "U": rest}
-    roots = [root for group in groups.values() for root in group]
-    orbits = [state for state in states if isinstance(state, PeriodicOrbit)]
-    if orbits:
-        # The means of nested cycles tie, up to their sampling.
-        places = torch.stack([torch.cat([orbit.x.amax(0), orbit.x.amin(0)]) for orbit in orbits])
-        keys = (places / box.scale.repeat(2)).round(decimals=3).tolist()
-        orbits = [orbits[row] for row in sorted(range(len(orbits)), key=keys.__getitem__)]
-    names: dict[Root | PeriodicOrbit, str] = {orbit: f"C{number}" for number, orbit in enumerate(orbits, 1)}
-    names |= {root: f"{kind}{number}" for kind, group in groups.items() for number, root in enumerate(group, 1)}
+def as_skeleton(found: PhasePortrait, device: torch.device) -> Skeleton:
+    names = _named(found, {})
+    skeleton = _assembled(found, names, device)
+    initial = names.get(found.attractors[found.initial]) if found.initial is not None and found.initial >= 0 else None
+    return replace(skeleton, initial=initial, problems=tuple(problems(found, names)), notes=tuple(notes(found, names)))
 
+
+def as_portrait(box: Box, skeleton: Skeleton, seed: int) -> tuple[PhasePortrait, Names]:
+    """A portrait that knows what a skeleton holds, and the ids of its parts."""
+    found, points = PhasePortrait(box, seed), skeleton.points
+    names: Names = {}
+    columns = points.ids, points.x.cpu(), points.eigenvalues.cpu(), points.index.tolist(), points.hyperbolic.tolist()
+    for name, x, eigenvalues, index, hyperbolic in zip(*columns, strict=True):
+        blur, family = (1e-8 if hyperbolic else 1e-4) * box.magnitude(x), name in skeleton.families
+        inside = name[0] == "S" or bool(box.contains(x))
+        root = Root(x, blur, eigenvalues, index, int(not hyperbolic), name[0] == "A", inside)
+        root.continuum, root.family = family or (name[0] == "U" and index == 1), family
+        names[root] = name
+    found.roots.extend([root for root in names if isinstance(root, Root)])
+    for cycle in (*skeleton.cycles, *skeleton.unstable_cycles):
+        x = cycle.closed.cpu()
+        names[PeriodicOrbit(cycle.period, x[:-1], cycle.multipliers.cpu(), box.turns(x[-1] - x[0]))] = cycle.id
+    found.attractors = [part for part, name in names.items() if name[0] in "AC"]
+    found.saddle_cycles = [part for part, name in names.items() if isinstance(part, PeriodicOrbit) and name[0] == "G"]
+    found.regions, found.reached = trapping_regions(box, skeleton), set(range(len(found.attractors)))
+    label: dict[str | None, int] = {names[attractor]: number for number, attractor in enumerate(found.attractors)}
+    gate = {name: part for part, name in names.items()}
+    for pair in zip(skeleton.branches[::2], skeleton.branches[1::2], strict=True):
+        a, b = (Separatrix(label.get(branch.attractor, MOVING), False, branch.x[0].cpu()) for branch in pair)
+        found.separatrices[gate[pair[0].saddle]] = a, b
+    return found, names
+
+
+def extended(skeleton: Skeleton, found: PhasePortrait, old: Names, device: torch.device) -> Skeleton:
+    """A skeleton with what its portrait has gained, if that is a gate or a state. Its ids stay."""
+    names = _named(found, old)
+    if all(name[0] == "U" for part, name in names.items() if part not in old):
+        return skeleton
+    new = _assembled(found, names, device)
+    known = {branch.saddle for branch in skeleton.branches}
+    branches = skeleton.branches + tuple(branch for branch in new.branches if branch.saddle not in known)
+    problems, notes = revised(skeleton, found, names)
+    return replace(new, branches=branches, initial=skeleton.initial, problems=problems, notes=notes)
+
+
+def _named(found: PhasePortrait, old: Names) -> Names:
+    box, states, gates = found.box, [found.attractors[label] for label in found.states()], found.gates()
+    rest = [root for root in found.roots.all if root.inside or root is found.initial_rest]
+    rest = [root for root in rest if not root.attracts and root not in found.separatrices]
+    rest += [root for root in (found.initial_rest,) if root and not root.attracts and root not in rest + gates]
+    names: Names = {}
+    for kind, group in (("A", states), ("S", gates), ("U", rest), ("C", states), ("G", gates)):
+        new = [part for part in group if part not in old and isinstance(part, Root if kind in "ASU" else PeriodicOrbit)]
+        if new and kind in "ASU":
+            new = [new[row] for row in by_position(box, torch.stack([root.x for root in new]))]
+            new.sort(key=lambda root: (root.index or box.size + 1) if isinstance(root, Root) and kind == "U" else 0)
+        else:  # The means of nested cycles tie, up to their sampling.
+            new.sort(key=lambda c: (torch.stack([c.x.amax(0), c.x.amin(0)]) / box.scale).round(decimals=3).tolist())
+        parts = [*(part for part, name in old.items() if name[0] == kind), *new]
+        names |= {part: f"{kind}{number}" for number, part in enumerate(parts, 1)}
+    return names
+
+
+def _assembled(found: PhasePortrait, names: Names, device: torch.device) -> Skeleton:
+    box, roots = found.box, [root for root in names if isinstance(root, Root)]
     empty = box.low.new_empty((0, box.size))
     points = FixedPoints(
         tuple(names[root] for root in roots),
-        torch.cat([empty, *(root.x[None] for root in roots)]),
-        torch.tensor([root.index for root in roots], dtype=torch.long, device=empty.device),
-        torch.cat([empty.to(torch.complex128), *(root.eigenvalues[None] for root in roots)]),
-        torch.tensor([not root.neutral for root in roots], dtype=torch.bool, device=empty.device),
+        torch.cat([empty, *(root.x[None] for root in roots)]).to(device),
+        torch.tensor([root.index for root in roots], dtype=torch.long, device=device),
+        torch.cat([empty.to(torch.complex128), *(root.eigenvalues[None] for root in roots)]).to(device),
+        torch.tensor([not root.neutral for root in roots], dtype=torch.bool, device=device),
     )
     branches = []
-    for saddle in saddles:
-        for separatrix in found.separatrices[saddle]:
-            end = found.attractors[separatrix.label] if separatrix.label >= 0 else None
-            end = end if end in names else None
-            branches.append(
-                Branch(names[saddle], names[end] if end else None, *as_curve(found, saddle, separatrix, end))
-            )
-    cycles = tuple(Cycle(names[orbit], orbit.period, orbit.x, orbit.multipliers) for orbit in orbits)
-    return Skeleton(points, cycles, tuple(branches), tuple(problems(found, names)), tuple(notes(found, names)))
-
-
-def _ordered(found: PhasePortrait, roots: list[Root]) -> list[Root]:
-    return [roots[row] for row in by_position(found.box, torch.stack([root.x for root in roots]))] if roots else []
+    for gate, name in names.items():
+        for branch in found.separatrices[gate] if name[0] in "SG" else ():
+            end = found.attractors[branch.label] if branch.label >= 0 else None
+            t, x = as_curve(box, branch, end if end in names else None)
+            branches.append(Branch(name, names.get(end) if end else None, t.to(device), x.to(device)))
+    cycles = [
+        Cycle(name, c.period, c.x.to(device), c.multipliers.to(device), c.shift.to(device) if c.shift.any() else None)
+        for c, name in names.items()
+        if isinstance(c, PeriodicOrbit)
+    ]
+    return Skeleton(
+        points,
+        tuple(cycle for cycle in cycles if cycle.id[0] == "C"),
+        tuple(branches),
+        unstable_cycles=tuple(cycle for cycle in cycles if cycle.id[0] == "G"),
+        families=tuple(names[root] for root in roots if root.family and names[root][0] == "S"),
+    )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.dynamics.box import Box
 
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
@@ -33,9 +34,10 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
     fractions = x.new_tensor(_FRACTIONS)[:, None]
     drift, failures, found = box.drift(x), x.new_zeros(len(x)), [x[:0]]
     for iteration in range(iterations):
-        if not len(x):
+        if not len(x) or deadline.expired():
             break
-        step, factors = newton_step(box, box.jacobian(x), drift)
+        jacobian = box.jacobian(x)
+        step, factors = newton_step(box, jacobian, drift)
         magnitude = box.magnitude(x)
         relative = (step / magnitude).abs_().amax(1)
         # Judge trials by the Newton step that would remain, which does not depend on the units of the equations.
@@ -54,7 +56,9 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
         choice = torch.where(stuck, 1, better.to(torch.uint8).argmax(0))
         failures += stuck
         last = (failures > 3) | (iteration == iterations - 1)
-        done = (relative < 1e-9) | (stuck & (relative < 1e-6)) | (last & (length < 1e-3))
+        # On a line of fixed points the step never gets small, though the drift does.
+        rounding = (drift.abs() <= (jacobian.abs() @ (2e-15 * x.abs())[..., None])[..., 0]).all(1)
+        done = rounding | (relative < 1e-9) | (stuck & (relative < 1e-6)) | (last & (length < 1e-3))
         found.append(x[done])
         rows = (~(done | last) & (box.excess(x) < _REACH) & length.isfinite()).nonzero()[:, 0]
         choice = choice[rows]

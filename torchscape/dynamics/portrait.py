@@ -1,27 +1,33 @@
-"""Which attractors and saddles belong in the answer, and how they are joined."""
+"""Which attractors and gates belong in the answer, and how they are joined."""
 
 import itertools
 
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.basins import ESCAPED
+from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.branches import Separatrix, follow_separatrices
-from torchscape.dynamics.edges import Edge
+from torchscape.dynamics.branches import Pair, leave_cycle, leave_saddles
+from torchscape.dynamics.cycles import PeriodicOrbit
+from torchscape.dynamics.edges import EdgeState, track
 from torchscape.dynamics.limit_sets import LimitSets
+from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.roots import Root
-from torchscape.dynamics.starts import Sampler
+
+Gate = Root | PeriodicOrbit
 
 
 class PhasePortrait(LimitSets):
-    def __init__(self, box: Box, seed: int) -> None:
-        super().__init__(box, Sampler(box, seed))
+    def __init__(self, box: Box, seed: int, effort: float = 1.0) -> None:
+        super().__init__(box, seed, effort)
         self.most_roots = 2000 if box.size <= 32 else 500
         self.reached: set[int] = set()  # the labels of the attractors that the flow from inside the box leads to
-        self.separatrices: dict[Root, tuple[Separatrix, Separatrix]] = {}
-        self.edges: list[Edge] = []
-        self.escapes = False
+        self.separatrices: dict[Gate, Pair] = {}
+        self.saddle_cycles: list[PeriodicOrbit] = []  # those that part nothing included
+        self.edges: list[EdgeState] = []
+        self.escape: Tensor | None = None  # where a trajectory was when it counted as lost
+        self.initial: int | None = None  # the fate of the model's initial values
+        self.initial_rest: Root | None = None  # where they come to rest, if that is no attractor
         self._starts = box.low.new_empty((0, box.size))
         self._fates = self._starts.new_empty(0, dtype=torch.long)
 
@@ -29,23 +35,45 @@ class PhasePortrait(LimitSets):
     def crowded(self) -> bool:
         return sum(root.inside for root in self.roots.all) > self.most_roots
 
+    def follow_initial(self, x: Tensor) -> None:
+        """Follow the initial values as they are, and from beside the point that they reach if that does not attract."""
+        fates = self.settle(x[None], tolerance=1e-8, exact=True)
+        self.initial, end = int(fates.label), fates.x
+        if self.initial in (RESTING, MOVING) and not self.exhausted:
+            self.initial_rest = self.roots.include(end[0])
+            if self.initial_rest and (self.initial_rest.index or not self.initial_rest.continuum):
+                fates = self.settle(self.sampler.nudged(end), tolerance=1e-6)
+                self.initial, end = int(fates.label), fates.x
+        self._note([self.initial], end)
+
     def classify(self, x: Tensor) -> None:
         """Learn where the flow takes these points."""
-        label = self.settle(x).label
-        self._starts, self._fates = torch.cat([self._starts, x]), torch.cat([self._fates, label])
-        self._note(label.unique().tolist())
+        fates = self.settle(x)
+        self._starts, self._fates = torch.cat([self._starts, x]), torch.cat([self._fates, fates.label])
+        self._note(fates.label.tolist(), fates.x)
+
+    def track_edges(self, pairs: Tensor, rounds: int = 24) -> None:
+        """Add what lies on the edges that pairs of points (M, 2, N) straddle."""
+        known = len(self.saddle_cycles)
+        edges = track(self, pairs, self.saddle_cycles, rounds)
+        self.edges += edges
+        self.reached |= {label for edge in edges for label in edge.labels if label >= 0}
+        for cycle in self.saddle_cycles[known:]:
+            if not self.exhausted and (pair := leave_cycle(self, cycle)):
+                self._join(cycle, pair)
+        self.follow_saddles()
 
     def follow_saddles(self) -> None:
         """Follow the saddles that are new: those in the box, and those outside that the states may need."""
         while True:
-            waiting = [r for r in self.roots.all if r.index == 1 and not r.continuum and r not in self.separatrices]
-            chosen = [root for root in waiting if root.inside or any(root is edge.root for edge in self.edges)]
+            saddles = [root for root in self.roots.all if root.index == 1 and (root.family or not root.continuum)]
+            waiting, on_edges = [r for r in saddles if r not in self.separatrices], {edge.root for edge in self.edges}
+            chosen = [root for root in waiting if root.inside or root in on_edges]
             chosen = chosen or (waiting if waiting and len(self.groups()) > 1 else [])
             if not chosen:
                 return
-            for saddle, pair in zip(chosen, follow_separatrices(self, chosen), strict=True):
-                self.separatrices[saddle] = pair
-                self._note([separatrix.label for separatrix in pair if separatrix.inward])
+            for saddle, pair in zip(chosen, leave_saddles(self, chosen), strict=True):
+                self._join(saddle, pair)
 
     def states(self) -> list[int]:
         """The labels of the attractors that are reported."""
@@ -55,49 +83,71 @@ class PhasePortrait(LimitSets):
             if label in self.reached or not isinstance(attractor, Root) or attractor.inside
         ]
 
-    def saddles(self) -> list[Root]:
-        """Those inside the box, and those outside that join states which would otherwise be apart."""
-        inside, states = [saddle for saddle in self.separatrices if saddle.inside], set(self.states())
-        group = {label: number for number, labels in enumerate(self._groups(inside)) for label in labels}
-        outside = []
-        for saddle, (a, b) in self.separatrices.items():
-            on_edge = any(saddle is edge.root for edge in self.edges)
-            if saddle.inside or a.label == b.label:
-                continue
-            if {a.label, b.label} <= states and (on_edge or group[a.label] != group[b.label]):
-                outside.append(saddle)
-        return inside + outside
+    def gates(self) -> list[Gate]:
+        """Cycles, saddles inside the box, and those outside that join states which would otherwise be apart."""
+        gates, states = [gate for gate in self.separatrices if not isinstance(gate, Root) or gate.inside], self.states()
+        group = {label: number for number, labels in enumerate(self._groups(gates)) for label in labels}
+        on_edges = {edge.root for edge in self.edges}
+        for gate, (a, b) in self.separatrices.items():
+            outside = isinstance(gate, Root) and not gate.inside and a.label != b.label
+            if outside and {a.label, b.label} <= set(states) and (gate in on_edges or group[a.label] != group[b.label]):
+                gates.append(gate)
+        distinct: dict[object, Gate] = {}
+        for gate in gates:
+            key: object = gate
+            if isinstance(gate, Root) and gate.family:
+                key = self._joined(gate), f"{gate.eigenvalues[0].real:.4g}"
+            if isinstance(gate, Root) or not any(self._shadows(gate, other) for other in gates):
+                distinct.setdefault(key, gate)
+        return list(distinct.values())
 
     def groups(self) -> list[list[int]]:
-        """The states, in groups that saddles join."""
-        return self._groups(self.saddles())
+        """The states, in groups that gates join."""
+        return self._groups(self.gates())
 
     def unjoined(self) -> list[tuple[int, int]]:
         """Pairs of states with nothing known between them: those in different groups first, then the nearest."""
-        groups, known = self.groups(), self._known_pairs()
+        groups, doubtful = self.groups(), self.doubtful()
+        known = set(map(self._joined, self.gates()))
+        known |= {frozenset(edge.labels) for edge in self.edges if edge.period or edge.root or not doubtful}
         group = {label: number for number, labels in enumerate(groups) for label in labels}
-        place = {label: (self._places(label).mean(0) / self.box.scale).cpu().numpy() for label in group}
+        place = {label: (self._places(label).mean(0) / self.box.scale).numpy() for label in group}
         pairs = [pair for pair in itertools.combinations(group, 2) if frozenset(pair) not in known]
         pairs.sort(key=lambda p: (group[p[0]] == group[p[1]], ((place[p[0]] - place[p[1]]) ** 2).sum()))
         if (self._fates == ESCAPED).any():
             pairs += [(label, ESCAPED) for label in group if frozenset((label, ESCAPED)) not in known]
         return pairs
 
-    def is_unexplained(self, a: int, b: int) -> bool:
-        return frozenset((a, b)) not in self._known_pairs()
+    def oscillating(self) -> list[tuple[int, int]]:
+        """Each cycle or lightly damped focus, with another fate. An unstable cycle may bound its basin."""
+        fates = [*self.states(), *([ESCAPED] if (self._fates == ESCAPED).any() else [])]
+
+        def turns(state: Root | PeriodicOrbit) -> bool:
+            return not isinstance(state, Root) or bool(state.eigenvalues[0].imag.abs() > -4 * state.eigenvalues[0].real)
+
+        return [(a, b) for a in self.states() if turns(self.attractors[a]) for b in fates if b != a]
+
+    def unconfirmed_cycles(self) -> list[EdgeState]:
+        """Edges that seem periodic, between fates that no gate joins."""
+        joined = set(map(self._joined, self.gates()))
+        edges = {frozenset(edge.labels): edge for edge in self.edges if edge.period}
+        return [edge for labels, edge in edges.items() if labels not in joined]
+
+    def lines(self) -> list[Root]:
+        """Samples of the continua of fixed points that attract, and so hide states."""
+        return [r for r in self.roots.all if r.continuum and not r.index and (r.inside or r is self.initial_rest)]
 
     def explained(self) -> bool:
-        """Whether something other than a missed fixed point is known to part the states."""
-        lines = any(root.continuum for root in self.roots.all)
-        return lines or bool(self.irregular) or any(edge.period for edge in self.edges)
+        """Whether something other than a missed gate is known to part the states."""
+        return bool(self.lines() or self.irregular or self.unconfirmed_cycles() or self.exhausted)
 
     def doubtful(self) -> bool:
         return len(self.groups()) > 1 and not self.explained()
 
-    def point_in(self, label: int, attempt: int) -> Tensor:
-        """A point in a basin, off any line of symmetry: at first near the attractor, later anywhere."""
+    def point_in(self, label: int, anywhere: bool) -> Tensor:
+        """A point in a basin, off any line of symmetry."""
         members = self._starts[self._fates == label]
-        if len(members) and (attempt or label == ESCAPED):
+        if len(members) and (anywhere or label == ESCAPED):
             return self.sampler.choose(members, 1)[0]
         point = self.sampler.choose(self._places(label), 1)
         for size in (1e-2, 1e-4):
@@ -112,22 +162,37 @@ class PhasePortrait(LimitSets):
             return None
         return sum((-1) ** root.index for root in roots)
 
+    @property
+    def euler_characteristic(self) -> int:
+        """What that sum is if the flow points into the box."""
+        return 0 if self.box.periodic else 1
+
     def _places(self, label: int) -> Tensor:
         return self.attractors[label].x.view(-1, self.box.size)
 
-    def _note(self, labels: list[int]) -> None:
+    def _joined(self, gate: Gate) -> frozenset[int]:
+        return frozenset(branch.label for branch in self.separatrices[gate])
+
+    def _shadows(self, cycle: PeriodicOrbit, other: Gate) -> bool:
+        """Whether a cycle is made of turns beside a shorter gate, as those of a chaotic saddle are."""
+        if isinstance(other, Root) or other.period > 0.7 * cycle.period or self._joined(other) != self._joined(cycle):
+            return False
+        return bool(self.box.distances(other.x[::8], cycle.x, extent(self.box, other.x)).min() < 0.2)
+
+    def _join(self, gate: Gate, pair: Pair) -> None:
+        self.separatrices[gate] = pair
+        for branch in pair:
+            if branch.inward and branch.path:
+                self._note([branch.label], branch.path.x[-1:])
+
+    def _note(self, labels: list[int], ends: Tensor) -> None:
         self.reached |= {label for label in labels if label >= 0}
-        self.escapes |= ESCAPED in labels
+        if self.escape is None and ESCAPED in labels:
+            self.escape = ends[labels.index(ESCAPED)]
 
-    def _known_pairs(self) -> set[frozenset[int]]:
-        pairs = [(a.label, b.label) for saddle, (a, b) in self.separatrices.items() if saddle.inside]
-        pairs += [edge.labels for edge in self.edges if edge.period or edge.root or not self.doubtful()]
-        pairs += [(a.label, b.label) for a, b in map(self.separatrices.__getitem__, self.saddles())]
-        return set(map(frozenset, pairs))
-
-    def _groups(self, saddles: list[Root]) -> list[list[int]]:
+    def _groups(self, gates: list[Gate]) -> list[list[int]]:
         group = {label: [label] for label in self.states()}
-        for a, b in map(self.separatrices.__getitem__, saddles):
+        for a, b in map(self.separatrices.__getitem__, gates):
             if a.label in group and b.label in group and group[a.label] is not group[b.label]:
                 merged = group[a.label] + group[b.label]
                 group.update(dict.fromkeys(merged, merged))

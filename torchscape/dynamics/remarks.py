@@ -5,17 +5,21 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchscape import deadline
+from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import ESCAPED
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
+from torchscape.dynamics.skeleton import Skeleton
 from torchscape.text import listed
 
 Names = dict[Root | PeriodicOrbit, str]
 
 _LEFT_OUT = "Only points and cycles can be states, so the landscape leaves it out and is incomplete."
 _SEARCH_MORE = "Raise --search-starts, or change the ranges with --bounds."
+_NO_GATE, _SIGNS = "No gate was found between", "(-1)^index"
 _IRREGULAR = {
     "chaos": "The flow through {place} is chaotic: it settles on a strange attractor, which is neither a fixed point "
     f"nor a limit cycle, or stays on a very long chaotic transient. {_LEFT_OUT}",
@@ -36,59 +40,129 @@ _IRREGULAR = {
 
 
 def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
+    if found.exhausted:
+        cause = deadline.cause() if deadline.expired() else "its own limit on work, which --search-starts raises"
+        yield f"The search for states and gates was cut short by {cause}. Some may be missing."
+    yield from _on_angles(found)
     for kind, x in found.irregular.items():
         yield _IRREGULAR[kind].format(place=_place(found, x))
-    if lines := [root for root in found.roots.all if root.continuum and root.inside]:
+    if lines := found.lines():
         yield (
             f"The fixed points are not isolated: a line or surface of fixed points passes through "
-            f"{_place(found, lines[0].x)}. Only samples of it are listed ({listed([names[root] for root in lines])}), "
-            "and they are not states, so the landscape is incomplete. If a quantity is conserved, use it to remove a "
-            "variable, or write the model as [reactions], which does so."
+            f"{_place(found, lines[0].x)}{_along(found, lines[0])}. Only samples of it are listed "
+            f"({listed([names[root] for root in lines])}), and they are not states, so the landscape is incomplete. If "
+            "a quantity is conserved, use it to remove a variable, or write the model as [reactions], which does so."
         )
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
-    for edge in found.edges:
-        if edge.period:
-            a, b = sorted(_name(found, names, label) for label in edge.labels)
-            parted = (
-                f"The basin of {a} is parted from escape"
-                if ESCAPED in edge.labels
-                else f"The basins of {a} and {b} are parted"
-            )
-            yield (
-                f"{parted} by an unstable cycle, with period about {edge.period:.3g}, through {_place(found, edge.x)}. "
-                "Barriers are solved to saddle points only, so this one is missing and the landscape is incomplete."
-            )
+    for edge in found.unconfirmed_cycles():
+        a, b = sorted(_name(found, names, label) for label in edge.labels)
+        parted = (
+            f"basin of {a} is parted from escape" if ESCAPED in edge.labels else f"basins of {a} and {b} are parted"
+        )
+        yield (
+            f"The {parted} by what seems an unstable cycle, with period about {edge.period:.3g}, through "
+            f"{_place(found, edge.x)}. It could not be confirmed as a gate, so the barrier over it is missing."
+        )
+    yield from _on_groups(found, names)
+    lost = [
+        names[gate]
+        for gate, pair in found.separatrices.items()
+        if gate in names and any(branch.inward and branch.label < 0 and branch.label != ESCAPED for branch in pair)
+    ]
+    if lost and not found.explained():
+        yield f"A branch of {listed(lost)} leads to no attractor that was found, so a barrier over it may be missing."
+    yield from _on_index_sum(found)
+
+
+def revised(skeleton: Skeleton, found: PhasePortrait, names: Names) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The problems and notes of a skeleton that has gained gates. Those that the gates answer go."""
+    answered = {_NO_GATE: not any(_on_groups(found, names)), _SIGNS: not any(_on_index_sum(found))}
+    kept = [text for text in skeleton.problems if not any(done and mark in text for mark, done in answered.items())]
+    notes = [text for text in skeleton.notes if _SIGNS not in text]
+    return tuple(kept), (*notes, *_on_signs(found))
+
+
+def _on_angles(found: PhasePortrait) -> Iterator[str]:
+    box, periods = found.box, undeclared_angles(found.box)
+    if periods:
+        variables = box.model.variables
+        ranges = [
+            f"{variables[i]} = [{-period / 2!r}, {period / 2!r}]"
+            for i, period in periods.items()
+            if abs(period / box.scale[i] - 1) > 1e-6
+        ]
+        angles = ", ".join(f'"{name}"' for name in (*box.model.periodic, *(variables[i] for i in periods)))
+        yield (
+            f"The drift repeats in {listed([f'{variables[i]} every {period:.6g}' for i, period in periods.items()])}, "
+            "so every state has endless copies, and occupancies and rates are wrong. For an angle, write "
+            f"periodic = [{angles}] at the top of the model file, or as an argument of Model"
+            + (f", with a range of one period: {listed(ranges)}." if ranges else ".")
+        )
+
+
+def _on_groups(found: PhasePortrait, names: Names) -> Iterator[str]:
     if found.doubtful():
         groups = [f"({listed(sorted(_name(found, names, label) for label in group))})" for group in found.groups()]
         yield (
-            f"No saddle point was found between {listed(sorted(groups))}, even by searching between their basins. An "
-            f"unstable cycle or a jump in the drift may part them, or a saddle may have been missed. {_SEARCH_MORE}"
+            f"{_NO_GATE} {listed(sorted(groups))}, even by searching between their basins. A jump in the drift or an "
+            f"unstable set that is no point or cycle may part them, or a gate may have been missed. {_SEARCH_MORE}"
         )
-    lost = [
-        names[saddle]
-        for saddle, pair in found.separatrices.items()
-        if saddle in names and any(d.inward and d.label < 0 and d.label != ESCAPED for d in pair)
-    ]
-    if lost and not found.irregular:
-        yield f"A branch of {listed(lost)} leads to no attractor that was found, so a barrier over it may be missing."
-    total = found.index_sum()
-    if total not in (1, None) and not found.crowded and not found.explained() and _is_trapping(found):
+
+
+def _on_index_sum(found: PhasePortrait) -> Iterator[str]:
+    total, wanted = found.index_sum(), found.euler_characteristic
+    if total not in (wanted, None) and not found.crowded and not found.explained() and _is_trapping(found):
         yield (
-            f"The flow points into the box, so (-1)^index must sum to 1 over its fixed points, but it sums to {total}. "
-            f"Some were missed, or the drift jumps. {_SEARCH_MORE}"
+            f"The flow points into the box, so {_SIGNS} must sum to {wanted} over its fixed points, but it sums to "
+            f"{total}. Some were missed, or the drift jumps. {_SEARCH_MORE}"
         )
+
+
+def _on_signs(found: PhasePortrait) -> Iterator[str]:
+    total, wanted = found.index_sum(), found.euler_characteristic
+    if not found.roots.all or found.exhausted:
+        return
+    if total == wanted:
+        yield (
+            f"The signs {_SIGNS} sum to {wanted}, as in a box that the flow points into: evidence, not proof, that no "
+            "fixed point was missed."
+        )
+    elif total is not None and not _is_trapping(found):
+        yield f"The signs {_SIGNS} sum to {total}. The flow leaves the box in places, so the sum need not be {wanted}."
+
+
+def _on_initial(found: PhasePortrait, names: Names) -> Iterator[str]:
+    rest, label = found.initial_rest, found.initial
+    if label is None or found.exhausted and label < 0:
+        return
+    fate = _name(found, names, label) if label >= 0 or label == ESCAPED else "neither a fixed point nor a cycle"
+    if rest is None or rest.attracts:
+        yield f"The model's initial values lead to {fate}."
+    else:
+        beyond = f" The slightest push takes them on to {fate}." if label >= 0 or label == ESCAPED else ""
+        kind = "lies on a line of fixed points" if rest.continuum else "does not attract"
+        yield f"The model's initial values lead to {names[rest]}, which {kind}.{beyond}"
 
 
 def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
-    roots = [root for root in names if isinstance(root, Root)]
+    roots, box = [root for root in names if isinstance(root, Root)], found.box
+    yield from _on_initial(found, names)
     if not found.states() and not found.explained():
         yield "The model has no attractor that the flow from the box reaches. If you expect one, change the ranges."
-    if found.escapes:
-        leak = (
-            " The states are therefore only metastable, and occupancies hold until it does." if found.states() else ""
+    if found.escape is not None:
+        beyond = (found.escape - found.escape.clamp(box.low, box.high)).abs().nan_to_num(torch.inf) / box.scale
+        far = (beyond >= min(0.01 * float(beyond.max()), 100)).logical_and(~box.angles).nonzero()[:, 0].tolist()
+        leak = " The states are therefore only metastable, and occupancies hold until it does." * bool(found.states())
+        growing = listed([box.model.variables[i] for i in far])
+        yield f"From part of the box the flow escapes to infinity, in {growing}.{leak}"
+    if families := [names[root] for root in roots if root.family and names[root][0] == "S"]:
+        yield (
+            f"A symmetry makes a continuous family of saddles, which is one gate. {listed(families)} stands for it, "
+            "and any other member has the same barrier."
         )
-        yield f"From part of the box the flow escapes to infinity.{leak}"
+    if lines := [names[r] for r in roots if r.continuum and r.index and names[r][0] == "U"]:
+        yield f"{listed(lines)}: only a sample of a line or surface of unstable fixed points."
     if outside := [names[root] for root in roots if not root.inside]:
         yield (
             f"Outside the box, but reached from it or needed to join its states: {listed(outside)}. "
@@ -102,21 +176,15 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
             "They were classified by following the flow, and a small change in the model can split or remove them."
             + (f" The flow does not return from every side to {listed(idle)}, so no state lies there." if idle else "")
         )
+    states = found.states()
     unfollowed = [
-        names[saddle]
-        for saddle, pair in found.separatrices.items()
-        if saddle in names and any(not d.inward and d.label != BARRED and d.label not in found.states() for d in pair)
+        names[gate]
+        for gate, pair in found.separatrices.items()
+        if gate in names and any(not b.inward and b.label != BARRED and b.label not in states for b in pair)
     ]
     if unfollowed:
         yield f"A branch of {listed(unfollowed)} points out of the box and does not return to any of the states."
-    total = found.index_sum()
-    if total == 1:
-        yield (
-            "The signs (-1)^index sum to 1, as in a box that the flow points into: evidence, not proof, that no fixed "
-            "point was missed."
-        )
-    elif total is not None and roots and not _is_trapping(found):
-        yield f"The signs (-1)^index sum to {total}. The flow leaves the box in places, so the sum need not be 1."
+    yield from _on_signs(found)
 
 
 def _name(found: PhasePortrait, names: Names, label: int) -> str:
@@ -124,14 +192,22 @@ def _name(found: PhasePortrait, names: Names, label: int) -> str:
 
 
 def _place(found: PhasePortrait, x: Tensor) -> str:
-    values = zip(found.box.field.model.variables, x.tolist(), strict=True)
+    values = zip(found.box.model.variables, found.box.model.wrap(x).tolist(), strict=True)
     return f"({listed([f'{name} = {value:.4g}' for name, value in values], 4)})"
+
+
+def _along(found: PhasePortrait, root: Root) -> str:
+    """The variables that change along a line of fixed points."""
+    box = found.box
+    direction = torch.linalg.svd(box.jacobian(root.x[None])[0] * box.scale / box.scale[:, None]).Vh[-1].abs()
+    moving = [box.model.variables[i] for i in direction.argsort(descending=True) if direction[i] > 0.01]
+    return f", along {listed(moving, 4)}"
 
 
 def _is_trapping(found: PhasePortrait) -> bool:
     """Whether the flow points inward at every sample of the box's faces."""
     box = found.box
-    if found.escapes or any(
+    if found.escape is not None or any(
         isinstance(a, Root) and not a.inside for a in map(found.attractors.__getitem__, found.states())
     ):
         return False
@@ -140,4 +216,4 @@ def _is_trapping(found: PhasePortrait) -> bool:
     axis, upper = rows // 2 % box.size, rows % 2 == 1
     x[rows, axis] = torch.where(upper, box.high[axis], box.low[axis])
     outward = box.drift(x)[rows, axis] * torch.where(upper, 1, -1)
-    return not (box.admits(x) & (outward > 0)).any()
+    return not (box.admits(x) & (outward > 0) & ~box.angles[axis]).any()

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import Box, clearance, distances
-from torchscape.dynamics.degenerate import neutral_motion, on_continuum
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.degenerate import neighbour, neutral_motion
 from torchscape.dynamics.newton import newton, newton_step
 from torchscape.dynamics.starts import Sampler
 
 _MOST_DEGENERATE = 64  # more roots than this that are not hyperbolic are no coincidence
+_SAMPLES = 12  # of a family of saddles. Mirror images of it have the same eigenvalues, but join other states.
 
 
 @dataclass(eq=False)
@@ -23,6 +24,7 @@ class Root:
     attracts: bool
     inside: bool
     continuum: bool = False  # it stands for a line or surface of fixed points
+    family: bool = False  # a symmetry makes that continuum, so its points are all alike
     reach: float = 0.0  # if it is not hyperbolic: the distance, in box widths, at which the flow was examined
 
 
@@ -34,33 +36,49 @@ class Roots:
 
     def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
         """Run Newton's method from the starts, and return the new roots up to `reach` box widths outside."""
-        x = newton(self.box, starts)
-        x = x[self.box.excess(x) < reach]
-        x = x[self._novel(x, 1e-7 * self.box.magnitude(x))]
+        x = newton(self.box, starts) if len(starts) else starts
+        x = self.unknown(x[self.box.excess(x) < reach])
         new = [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
         for root in new:
             if root.neutral and not root.index and not root.continuum:
                 self._examine(root)
         return new
 
+    def unknown(self, x: Tensor) -> Tensor:
+        """The points, once each, that are not among the roots."""
+        return x[self._novel(x, 1e-7 * self.box.magnitude(x))]
+
+    def include(self, x: Tensor) -> Root | None:
+        """The root at which a trajectory rests, kept even if another point of the same continuum is known."""
+        self._add(x[None], always=True)
+        root, gap = self.nearest(x)
+        return root if gap < 1e-3 else None
+
+    def extend(self, new: list[Root]) -> None:
+        self.all += new
+        self.x = torch.cat([self.x, *(root.x[None] for root in new)])
+        self._blur = torch.cat([self._blur, *(root.blur[None] for root in new)])
+
     def nearest(self, x: Tensor) -> tuple[Root | None, float]:
         """The root nearest to a point, and the largest relative difference between their coordinates."""
         if not self.all:
             return None, float("inf")
-        gap, row = ((self.x - x) / self.box.magnitude(x)).abs().amax(1).min(0)
+        gap, row = (self.box.offset(self.x, x) / self.box.magnitude(x)).abs().amax(1).min(0)
         return self.all[int(row)], float(gap)
 
     def _examine(self, root: Root) -> None:
         """Let the flow itself say whether a root that is not hyperbolic attracts, or parts two basins."""
         for radius in (0.05, 0.005):
-            root.reach = min(radius, 4 * radius * float(clearance(self.box, root.x[None], self.x)))
+            root.reach = min(radius, 4 * radius * float(self.box.clearance(root.x[None], self.x)))
             if motion := neutral_motion(self.box, root.x, root.neutral, root.reach):
                 root.attracts, root.index = motion < 0, root.neutral * (motion > 0)
                 return
 
-    def _add(self, x: Tensor) -> list[Root]:
+    def _add(self, x: Tensor, always: bool = False) -> list[Root]:
         box = self.box
-        x, blur = self._polish(x)
+        x, blur = self._polish(box.model.wrap(x))
+        x = box.model.wrap(x)
+        x = torch.where(box.angles & (box.high - x < 1e-12 * box.scale), box.low, x)
         kept = box.admits(x).nonzero()[:, 0]
         kept = kept[self._novel(x[kept], 8 * blur[kept] + 1e-8 * box.magnitude(x[kept]))]
         if not len(kept):
@@ -73,38 +91,40 @@ class Roots:
             Root(x[i], blur[i], eigenvalues[i], index[i], counts[i], index[i] + counts[i] == 0, inside[i])
             for i in range(len(x))
         ]
-        flat = neutral.any(1).nonzero()[:, 0]
-        for row in flat[on_continuum(box, x[flat])].tolist() if len(flat) else ():
-            new[row].continuum = True
-        new = self._without_repeated_lines(new)
-        self.all += new
-        self.x = torch.cat([self.x, *(root.x[None] for root in new)])
-        self._blur = torch.cat([self._blur, *(root.blur[None] for root in new)])
-        return new
+        kept_roots = [root for root in new if not root.neutral]
+        flat = [root for root in self.all if root.neutral]
+        for root in sorted((root for root in new if root.neutral), key=lambda root: not root.inside):
+            if self._stands_alone(root, flat) or always:
+                flat.append(root)
+                kept_roots.append(root)
+        self.extend(kept_roots)
+        return kept_roots
 
-    def _without_repeated_lines(self, new: list[Root]) -> list[Root]:
-        """Keep one root for each kind of continuum. Where one crosses or ends, its roots pass for isolated ones."""
-        kinds = {(root.index, root.inside) for root in self.all if root.continuum}
-        kept, flat = [], sum(root.neutral > 0 for root in self.all)
-        for root in sorted(new, key=lambda root: not root.continuum):
-            root.continuum |= root.neutral > 0 and (bool(kinds) or flat >= _MOST_DEGENERATE)
-            if not (root.continuum and (root.index, root.inside) in kinds):
-                kept.append(root)
-                flat += root.neutral > 0
-            if root.continuum:
-                kinds.add((root.index, root.inside))
-        return kept
+    def _stands_alone(self, root: Root, flat: list[Root]) -> bool:
+        """Learn whether a root that is not hyperbolic is on a continuum, and whether that needs another sample."""
+        alike = [old for old in flat if old.continuum and old.index == root.index and old.inside >= root.inside]
+        copies = [old for old in alike if old.family and _same_spectrum(old.eigenvalues, root.eigenvalues)]
+        if copies or any(not old.family for old in alike):
+            root.continuum, root.family = True, bool(copies)
+            return root.family and root.index == 1 and len(copies) < _SAMPLES
+        other = neighbour(self.box, root.x)
+        if other is not None and root.index:
+            root.family = _same_spectrum(root.eigenvalues, self._spectra(other[None], root.blur[None])[0][0])
+        # Where a line crosses another or ends, its roots pass for isolated ones.
+        lines = any(old.continuum and not old.family for old in flat)
+        root.continuum = other is not None or lines or len(flat) >= _MOST_DEGENERATE
+        return True
 
     def _novel(self, x: Tensor, tolerance: Tensor) -> Tensor:
         """The positions of the points that repeat neither a known root nor an earlier point."""
         rows = torch.arange(len(x), device=x.device)
         if len(self.x) and len(x):
-            nearest = distances(x / self.box.scale, self.x / self.box.scale).argmin(1)
-            rows = rows[((x - self.x[nearest]).abs() > tolerance + 8 * self._blur[nearest]).any(1)]
+            nearest = self.box.distances(x, self.x).argmin(1)
+            rows = rows[(self.box.offset(x, self.x[nearest]).abs() > tolerance + 8 * self._blur[nearest]).any(1)]
         firsts = [rows[:0]]
         while len(rows):
             firsts.append(rows[:1])
-            rows = rows[((x[rows] - x[rows[0]]).abs() > tolerance[rows] + tolerance[rows[0]]).any(1)]
+            rows = rows[(self.box.offset(x[rows], x[rows[0]]).abs() > tolerance[rows] + tolerance[rows[0]]).any(1)]
         return torch.cat(firsts)
 
     def _polish(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -157,6 +177,10 @@ class Roots:
         return values, neutral | (unsure[:, None] & (size <= 10 * size.amin(1, keepdim=True)))
 
 
+def _same_spectrum(a: Tensor, b: Tensor) -> bool:
+    return bool(((a.real - b.real).abs() <= 1e-6 * a.real.abs() + 1e-11 * a.abs().max()).all())
+
+
 def by_position(box: Box, x: Tensor) -> list[int]:
     """The order of points by first coordinate, then second, and so on, with near ties counted as ties."""
     values, order = x.sort(0)
@@ -166,10 +190,10 @@ def by_position(box: Box, x: Tensor) -> list[int]:
     return sorted(range(len(x)), key=lambda row: (ranks[row], exact[row]))
 
 
-def eigenvector(box: Box, root: Root, value: Tensor) -> Tensor:
-    """The direction of a real eigenvalue, one box width long, with its first large component positive."""
+def eigenvector(box: Box, root: Root) -> Tensor:
+    """The direction of the leading eigenvalue, one box width long, with its first large component positive."""
     jacobian = box.jacobian(root.x[None])[0] * box.scale / box.scale[:, None]
-    shift = value.real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().max() + 1e-100
+    shift = root.eigenvalues[0].real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().max() + 1e-100
     factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian - shift * box.identity)
     vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()[:, None]
     for _ in range(3):

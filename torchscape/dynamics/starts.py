@@ -13,10 +13,10 @@ class Sampler:
         self._generator = torch.Generator(CPU).manual_seed(seed)
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU).to(self.box.low.device)
+        return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU)
 
     def normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, dtype=torch.float64, device=CPU).to(self.box.low.device)
+        return torch.randn(shape, generator=self._generator, dtype=torch.float64, device=CPU)
 
     def scattered(self, count: int) -> Tensor:
         """Points of the box where the drift is defined: half spread evenly, half crowded towards zero."""
@@ -76,7 +76,7 @@ class Sampler:
 
     def _admissible(self, x: Tensor) -> Tensor:
         """Pull the points that break a conservation law towards one that does not."""
-        box, initial = self.box, self.box.field.model.initial
+        box, initial = self.box, self.box.model.initial
         good = box.admits(x)
         if good.all():
             return x

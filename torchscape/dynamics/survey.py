@@ -1,4 +1,4 @@
-"""The whole search: attractors, the saddles between them, and whether anything is missing."""
+"""The whole search: attractors, the gates between them, and whether anything is missing."""
 
 import itertools
 
@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import Progress, as_seed, quiet
-from torchscape.dynamics.basins import ESCAPED, follow
+from torchscape.dynamics.basins import follow
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.edges import basin_boundaries, track
-from torchscape.dynamics.naming import as_skeleton
+from torchscape.dynamics.naming import as_portrait, as_skeleton, extended
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
 from torchscape.dynamics.skeleton import Skeleton
@@ -18,39 +17,58 @@ from torchscape.kernels.field import Field
 
 _MOST_STARTS = 10**6
 _ROUNDS = 4  # of looking again where something seems to be missing
-_PAIRS, _EDGES = 48, 6  # segments between attractors that a round bisects, and edges that it follows
+_MOST_PAIRS = 48  # of basins whose edge a round follows
 
 
 @torch.no_grad()
 def survey(
     field: Field, *, seed: int = 0, starts: int | None = None, near: Skeleton | None = None, progress: Progress = quiet
 ) -> Skeleton:
-    """Find the attractors and saddles. The states of `near`, from nearby parameter values, are further starts."""
+    """Find the attractors and gates. The states of `near`, from nearby parameter values, are further starts."""
     if starts is not None and (
         isinstance(starts, bool) or not isinstance(starts, int) or not 0 < starts <= _MOST_STARTS
     ):
         raise InputError(f"The number of starts must be a whole number from 1 to {_MOST_STARTS:,}, not {starts!r}.")
     box = Box(field)
-    found = PhasePortrait(box, as_seed(seed))
+    found = PhasePortrait(box, as_seed(seed), effort=max(1, (starts or 0) / 256))
     known = _known_places(box, near)
     count = starts or min(512 if box.size <= 4 and not len(known) else 256, max(8, 400_000 // box.size**2))
-    progress("Searching for fixed points")
+    if box.model.initial is not None:
+        progress("Following the initial values")
+        found.follow_initial(box.model.initial.to(box.low))
+    progress("Searching for fixed points and cycles")
     _explore(found, count, starts or 256, known)
     for attempt in range(_ROUNDS):
         progress("Following the branches of the saddles")
         found.follow_saddles()
-        size = len(found.roots.all), len(found.attractors)
-        if found.crowded:
+        size = len(found.roots.all), len(found.attractors), len(found.separatrices)
+        if found.crowded or found.exhausted:
             break
-        if found.unjoined():
+        if pairs := _straddles(found, attempt):
             progress("Searching between the basins")
-            _bisect(found, attempt)
-        if found.index_sum() not in (1, None) or len(found.groups()) > 1 and not found.explained():
+            found.track_edges(torch.stack(pairs))
+        if found.index_sum() not in (found.euler_characteristic, None) or found.doubtful():
             _explore(found, 2 * count, starts or 256, known[:0])
-        if size == (len(found.roots.all), len(found.attractors)) and (attempt or not found.doubtful()):
+        same = size == (len(found.roots.all), len(found.attractors), len(found.separatrices))
+        if same and (attempt or not found.doubtful()):
             break
     found.follow_saddles()
-    return as_skeleton(found)
+    return as_skeleton(found, field.device)
+
+
+@torch.no_grad()
+def with_gates(field: Field, skeleton: Skeleton, straddles: Tensor, seed: int = 0) -> Skeleton:
+    """The skeleton with any further gates on the edges that pairs of points (M, 2, N) in different basins straddle.
+
+    Its ids stay, and new branches follow the old. If nothing is new, the result is the same object.
+    """
+    straddles = straddles.detach().to("cpu", torch.float64)
+    straddles = straddles[straddles.isfinite().flatten(1).all(1)]
+    if not len(straddles):
+        return skeleton
+    found, names = as_portrait(Box(field), skeleton, as_seed(seed))
+    found.track_edges(straddles, rounds=8)
+    return extended(skeleton, found, names, field.device)
 
 
 def _known_places(box: Box, near: Skeleton | None) -> Tensor:
@@ -64,11 +82,10 @@ def _explore(found: PhasePortrait, count: int, followed: int, known: Tensor) -> 
     """Newton's method from scattered points, then the flow from them and from beside each unstable point."""
     box, sampler = found.box, found.sampler
     x = sampler.scattered(max(count, followed))
-    if (initial := box.field.model.initial) is not None:
-        x = torch.cat([sampler.nudged(initial.to(x)[None]), x])
-    relaxed = follow(box, x[:followed], found.regions, 12).x
-    new = found.search(torch.cat([known, x[:count], sampler.landmarks(count // 4), relaxed[:count]]))
-    _mix(found, new, count)
+    relaxed = follow(found.regions, x[:followed], 16).x
+    relaxed = torch.where(box.excess(relaxed)[:, None] < 10, relaxed, x[:followed])
+    found.search(torch.cat([known, x[:count], sampler.landmarks(count // 4), relaxed[:count]]))
+    _mix(found, found.roots.all, count)
     seen = len(found.roots.all)
     # Small cycles surround unstable points, and scattered starts may all miss them.
     unstable = [root.x for root in found.roots.all if root.inside and root.index > 1][:64]
@@ -85,16 +102,15 @@ def _mix(found: PhasePortrait, new: list[Root], count: int) -> None:
         new = found.search(found.sampler.between(torch.stack([root.x for root in new]), found.roots.x, enough))
 
 
-def _bisect(found: PhasePortrait, attempt: int) -> None:
-    """Look for the edges between basins that no known saddle joins, and for what lies on them."""
-    pairs = found.unjoined()[:_PAIRS]
-    pairs = list(itertools.islice(itertools.cycle(pairs), max(len(pairs), 4)))
-    segments = torch.stack([torch.stack([found.point_in(a, attempt), found.point_in(b, attempt)]) for a, b in pairs])
-    straddles = basin_boundaries(found, segments, found.is_unexplained)
-    group = {label: number for number, labels in enumerate(found.groups()) for label in labels}
-    straddles.sort(key=lambda straddle: group.get(straddle.labels[0]) == group.get(straddle.labels[1]))
-    for straddle in straddles[:_EDGES]:
-        if found.is_unexplained(*straddle.labels):
-            found.reached |= set(straddle.labels) - {ESCAPED}
-            found.edges.append(track(found, straddle))
-            found.follow_saddles()
+def _straddles(found: PhasePortrait, attempt: int) -> list[Tensor]:
+    """Pairs of points in basins that no known gate joins, and rays out of the states that a cycle may surround."""
+    unjoined = found.unjoined()[:_MOST_PAIRS]
+    unjoined += [(b, a) for a, b in unjoined] * (len(unjoined) < 4)
+    wanted = [(a, b, attempt > 0, attempt > 0) for a, b in _at_least(unjoined, 4)]
+    if not attempt:
+        wanted += [(a, b, False, True) for a, b in _at_least(found.oscillating()[:_MOST_PAIRS], 12)]
+    return [torch.stack([found.point_in(a, first), found.point_in(b, second)]) for a, b, first, second in wanted]
+
+
+def _at_least(pairs: list[tuple[int, int]], count: int) -> list[tuple[int, int]]:
+    return list(itertools.islice(itertools.cycle(pairs), max(len(pairs), count)))

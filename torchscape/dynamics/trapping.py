@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import MATRIX_ENTRIES, Box, distances
+from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.integrate import Integration, filled
 from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.starts import Sampler
 
@@ -27,21 +28,26 @@ class TrappingRegions:
 
     def add_ball(self, label: int, x: Tensor, radius: float) -> None:
         """Add a stable point that is not hyperbolic, with a radius in box widths."""
-        self._tubes.append((label, Tube(x[None], self.box.scale, radius)))
+        self._tubes.append((label, Tube(self.box, x[None], self.box.scale, radius)))
 
-    def add_cycle(self, label: int, x: Tensor, roots: Tensor) -> None:
+    def add_cycle(self, label: int, x: Tensor, period: float, roots: Tensor) -> None:
         """Add a cycle (K, N). Its region keeps well clear of the fixed points."""
-        unit = extent(self.box, x)
-        clearance = float(distances(roots / unit, x / unit).min()) if len(roots) else 1.0
-        self._tubes.append((label, Tube(x, unit, min(_TUBE, clearance / 4))))
+        box = self.box
+        # Equal steps of time leave gaps in the fast parts, which is where the integrator takes most of its steps.
+        lap = Integration(box, x[:1], 1e-7, until=x.new_tensor([period]), watch=1)
+        if lap.finish().isfinite().all():
+            x = torch.cat([x, filled(box, lap.trajectory(0), 8).x])
+        unit = extent(box, x)
+        clearance = float(box.distances(roots, x, unit).min()) if len(roots) else 1.0
+        self._tubes.append((label, Tube(box, x, unit, min(_TUBE, clearance / 4))))
 
     def find(self, x: Tensor, depth: float = 1.0) -> Tensor:
-        """The label of the region that holds each point, or -1. A `depth` below 1 shrinks those of hyperbolic points."""
+        """The label of the region that holds each point, or -1. A `depth` below 1 shrinks the ellipsoids."""
         found = torch.full((len(x),), -1, dtype=torch.long, device=x.device)
         if len(self._labels):
             at_once = max(1, MATRIX_ENTRIES // self._centres.numel())
             for part, labels in zip(x.split(at_once), found.split(at_once), strict=True):
-                radius, nearest = ((part - self._centres) @ self._shapes).square_().sum(2).min(0)
+                radius, nearest = (self.box.offset(part, self._centres) @ self._shapes).square_().sum(2).min(0)
                 labels.copy_(torch.where(radius < depth**2, self._labels[nearest], -1))
         for label, tube in self._tubes:
             found.masked_fill_(tube.holds(x), label)
@@ -55,15 +61,20 @@ class TrappingRegions:
 class Tube:
     """The points within `radius` of a curve (K, N), with each variable measured in its `unit`."""
 
-    def __init__(self, curve: Tensor, unit: Tensor, radius: float) -> None:
-        self._centre, self._unit, self._radius = curve.mean(0), unit, radius
-        curve = (curve - self._centre) / unit
+    def __init__(self, box: Box, curve: Tensor, unit: Tensor, radius: float) -> None:
+        self._box, self._unit, self._radius = box, unit, radius
+        curve = box.embedded(curve, unit)
+        self._centre = curve.mean(0)
         stretch = (curve.diff(dim=0, prepend=curve[:1]).norm(dim=1).cumsum(0) / (0.5 * radius)).floor()
-        self._curve = curve[stretch.diff(prepend=stretch[:1] - 1) > 0]
+        self._curve = curve[stretch.diff(prepend=stretch[:1] - 1) > 0] - self._centre
+        self._reach = self._curve.abs().amax(0) + radius
 
     def holds(self, x: Tensor) -> Tensor:
-        parts = ((x - self._centre) / self._unit).split(max(1, MATRIX_ENTRIES // len(self._curve)))
-        return torch.cat([torch.cdist(part, self._curve).amin(1) for part in parts]) < self._radius
+        x = self._box.embedded(x, self._unit) - self._centre
+        held = (x.abs() <= self._reach).all(1)
+        for rows in held.nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // len(self._curve))):
+            held[rows] = torch.cdist(x[rows], self._curve).amin(1) < self._radius
+        return held
 
 
 def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:

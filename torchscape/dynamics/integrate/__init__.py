@@ -1,1 +1,0 @@
-"""Integrators of the noise-free flow and of its variations."""
