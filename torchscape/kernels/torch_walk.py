@@ -8,7 +8,7 @@ from torch import Tensor
 from torchscape.expressions.graph import VARIABLES, slot
 from torchscape.kernels.philox import normals, uniforms
 from torchscape.kernels.program import Output, Program
-from torchscape.kernels.select import backend, compile_program
+from torchscape.kernels.select import TARGETS, backend, compile_program
 from torchscape.kernels.walk import (
     CLOCK,
     GROUPS,
@@ -29,15 +29,8 @@ def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
 
 @functools.lru_cache(maxsize=32)
 def _compiled(program: WalkProgram, device: torch.device, kind: str) -> Walk:
-    if kind == "torch" or not isinstance(program.step, tuple):
-        return TorchWalk(program, device)
-    if kind == "llvm":
-        from torchscape.kernels.llvm.walk import CpuWalk
-
-        return CpuWalk(program)
-    from torchscape.kernels.triton.walk import TritonWalk
-
-    return TritonWalk(program)
+    target = TARGETS.get(kind)
+    return target.walk(program) if target and isinstance(program.step, tuple) else TorchWalk(program, device)
 
 
 def noise_program(draws: int, dtype: torch.dtype = torch.float64) -> WalkProgram:

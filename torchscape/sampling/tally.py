@@ -49,10 +49,11 @@ def merge(tallies: Sequence[Tally]) -> Tally:
     if not tallies or any(a.end != b.begin for a, b in pairwise(tallies)):
         raise InputError("The parts of the simulation do not cover consecutive walkers. Run the missing ones.")
     parts = {field.name: [getattr(tally, field.name) for tally in tallies] for field in fields(Tally)}
-    joined = (torch.cat(parts[name], 1) for name in ("final", "first_passage"))
-    added = (torch.stack(parts[name]).sum(0) for name in ("counts", "sums", "survivors"))
-    missed = [part for part in parts["missed"] if part is not None]
-    return Tally(tallies[0].begin, tallies[-1].end, *joined, *added, torch.stack(missed).sum(0) if missed else None)
+    final, passage = (torch.cat(parts[name], 1) for name in ("final", "first_passage"))
+    counts, sums, survivors = (torch.stack(parts[name]).sum(0) for name in ("counts", "sums", "survivors"))
+    known = [part for part in parts["missed"] if part is not None]
+    missed = torch.stack(known).sum(0) if known else None
+    return Tally(tallies[0].begin, tallies[-1].end, final, passage, counts, sums, survivors, missed)
 
 
 def run_walkers(

@@ -87,7 +87,7 @@ def _silent(sampler: Sampler, x: Tensor) -> Tensor:
     return noise[:-1] <= 1e-9 * noise[-1]
 
 
-def _boundary_gates(land: Landscape, sampler: Sampler) -> dict[str | None, tuple[int, ...]]:
+def _boundary_gates(land: Landscape, sampler: Sampler) -> dict[str, tuple[int, ...]]:
     """The gates that lead nowhere because some species die out there, and those species."""
     assert land.skeleton
     points, model = land.skeleton.points, sampler.integrator.model
