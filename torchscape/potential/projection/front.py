@@ -1,0 +1,176 @@
+"""The cheapest polyline so far to each of many places in a picture. Each place can learn from any other."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.action.routes.compiled import precision
+from torchscape.action.routes.polylines import arc_length, least_share, resampled
+from torchscape.action.routes.relax import relax
+from torchscape.action.system import System
+from torchscape.memory import chunk_bytes, in_chunks
+from torchscape.potential.projection.seeds import Seeds
+
+_STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
+_NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
+_MOST_HALVINGS = 4
+_CHORDS = 0.05
+_UNEVEN = 5
+_WORKING_COPIES = 16
+_REACHED = 1e-5  # of the extent of the box in the picture
+
+
+@dataclass(frozen=True)
+class View:
+    """What is projected, and how. A path's value is its action plus the height of its origin."""
+
+    system: System
+    visible: Tensor  # (V, N)
+    heights: Tensor  # of the origins
+    winding: bool  # whether paths follow a cycle
+
+    @property
+    def free(self) -> Tensor | None:
+        """`visible`, or None where it leaves the end no freedom."""
+        return self.visible if len(self.visible) < self.system.field.size else None
+
+    def action(self, x: Tensor) -> Tensor:
+        """The action of polylines (B, K, N)."""
+        field, rates = self.system.field, torch.ones_like(x[:, 0])  # with no step, the rates do not matter
+        found = relax(self.system, x, 0, rates=rates)
+        action = found.action
+        if self.winding:
+            # Chords of a cycle cost something and the cycle nothing, which would favour paths that wind too little.
+            action = (found.rough + _CHORDS * (action - found.rough).abs()).nan_to_num(torch.inf, torch.inf)
+        # A segment whose middle rests on a fixed point can stretch over a hill that its few samples miss.
+        lengths = arc_length(field, x).diff()
+        if (uneven := lengths.amax(1) > _UNEVEN * lengths.mean(1)).any():
+            even = resampled(field, x[uneven], torch.linspace(0, 1, 2 * x.shape[1], device=x.device))
+            action[uneven] = action[uneven].maximum(relax(self.system, even, 0, rates=rates[uneven]).action)
+        return action
+
+
+class Front:
+    """Places (M, V) are values of `visible @ x`. Values below `floor` are held to the absolute error that it has."""
+
+    def __init__(self, view: View, places: Tensor, nodes: int, floor: float, patience: int = 1) -> None:
+        self.patience = patience  # how many times the usual steps a descent takes
+        self.view, self.field, self.places, self.floor = view, view.system.field, places, floor
+        self.extent = view.visible.abs() @ self.field.scale
+        self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(self.field))
+        self.value = torch.full_like(places[:, 0], torch.inf)
+        self.origin = torch.zeros_like(self.value, dtype=torch.long)
+        self.news = torch.zeros_like(self.value, dtype=torch.bool)  # gains that the neighbours have not heard of
+        self.missed = torch.zeros_like(self.news)  # the domain has kept a path from reaching the place
+        self._along = torch.linspace(0, 1, nodes, dtype=self.x.dtype, device=places.device)[:, None]
+
+    def sow(self, seeds: list[Seeds], cells: Tensor, *, everywhere: bool) -> None:
+        """Try each seed at the places nearest to its end, or else the nearest seed of each curve at every place."""
+        x = torch.cat([group.x for group in seeds]).to(self.x)
+        origin = cells.new_tensor([group.origin for group in seeds for _ in group.x])
+        apart = torch.cdist(x[:, -1].double() @ self.view.visible.T / self.extent, self.places[cells] / self.extent)
+        if everywhere:
+            parts = torch.arange(len(x), device=x.device).split([len(group.x) for group in seeds])
+            rows, to = torch.cat([part[apart[part].argmin(0)] for part in parts]), cells.repeat(len(seeds))
+        else:
+            nearest = apart.topk(min(len(cells), 2 ** len(self.view.visible)), largest=False).indices
+            rows = torch.arange(len(x), device=x.device).repeat_interleave(nearest.shape[1])
+            to = cells[nearest.flatten()]
+        self.offer(to, x, origin, rows, _FIRST_STEPS)
+
+    def learn(self, cells: Tensor, teacher: "Front", rows: Tensor) -> None:
+        """Continue the paths in these rows of a front, which may be this one, to the cells."""
+        known = teacher.value[rows].isfinite()
+        self.offer(cells[known], teacher.x, teacher.origin, rows[known], _STEPS)
+
+    def mutate(self, cells: Tensor, generator: torch.Generator) -> None:
+        """Try each path with one or two variables driven to a random level, and held there or let go again.
+
+        Below its threshold a gene has no effect, so no descent finds that pushing it would move the others for free.
+        """
+        field, cells = self.field, cells[self.value[cells].isfinite()]
+        x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
+        held = torch.zeros_like(x[:, 0], dtype=torch.bool)
+        for share in (1, 0.3):
+            pick, level, begin, length, used = torch.rand((5, len(x)), generator=generator, device="cpu").to(x)
+            variable = (pick * field.size).long().clamp_max(field.size - 1)
+            since = self._along - 0.7 * begin
+            push = (4 * since).clamp(0, 1) * (4 * (0.5 + length - since)).clamp(0, 1) * (used < share)
+            level = (field.low[variable] + level * field.scale[variable]).to(x)
+            x[rows, :, variable] = x[rows, :, variable].lerp(level[:, None], push.T)
+            held[rows, variable] |= used < share
+        self.offer(cells, x, self.origin[cells], rows, _FIRST_STEPS, held)
+
+    def refined(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """The values of cells, and their errors, from halving the segments until that changes little."""
+        value, error = self.value[cells], torch.full_like(self.value[cells], torch.inf)
+
+        def refine(rows: Tensor) -> None:
+            front, own = self, cells[rows]
+            for _ in range(_MOST_HALVINGS):
+                if not len(rows) or deadline.expired():
+                    return
+                front = front._halved(own)
+                solved = front.value.isfinite()
+                error[rows[solved]] = (value[rows] - front.value)[solved].abs()
+                value[rows[solved]] = front.value[solved]
+                own = (solved & (error[rows] > tolerance * value[rows].clamp_min(self.floor))).nonzero()[:, 0]
+                rows = rows[own]
+
+        in_chunks(value.isfinite().nonzero()[:, 0], chunk_bytes(cells.device) // (8 * self.x[0].nbytes), refine)
+        return value, error
+
+    def _halved(self, cells: Tensor) -> "Front":
+        finer = Front(self.view, self.places[cells], 2 * self.x.shape[1] - 1, self.floor, self.patience)
+        x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
+        x = torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
+        finer.offer(rows, x, self.origin[cells], rows, _STEPS if self.patience > 1 else _FIRST_STEPS)
+        return finer
+
+    def offer(
+        self, cells: Tensor, x: Tensor, origin: Tensor, rows: Tensor, steps: int, held: Tensor | None = None
+    ) -> None:
+        """Bend the polylines x[rows] to end at the cells, relax them, and keep those that are cheaper."""
+
+        def attempt(chunk: Tensor) -> None:
+            chunk = chunk[self.view.heights[origin[rows[chunk]]] < self.value[cells[chunk]]]
+            if not len(chunk) or deadline.expired():
+                return
+            to, source = cells[chunk], rows[chunk]
+            paths, starts, fixed = self._aimed(x[source], to), origin[source], None if held is None else held[source]
+            paths = self._aimed(
+                relax(self.view.system, paths, steps * self.patience, held=fixed, visible=self.view.free).x.to(paths),
+                to,
+            )
+            value = self.view.heights[starts] + self.view.action(paths)
+            miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent
+            self.missed[to[miss.amax(1) >= _REACHED]] = True
+            value = torch.where(miss.amax(1) < _REACHED, value, torch.inf)
+            order = value.argsort(stable=True)
+            first = order.new_full(self.value.shape, len(order))
+            first.scatter_reduce_(0, to[order], torch.arange(len(order), device=order.device), "amin")
+            best = order[first[first < len(order)]]
+            best = best[value[best] < self.value[to[best]]]
+            to, value = to[best], value[best]
+            self.news[to] |= self.value[to] - value > _NOTABLE * value.clamp_min(self.floor)
+            self.x[to], self.value[to], self.origin[to] = paths[best], value, starts[best]
+
+        at_once = chunk_bytes(x.device) // (_WORKING_COPIES * x[:1].nbytes or 1)
+        in_chunks(torch.arange(len(cells), device=cells.device), at_once, attempt)
+
+    def _aimed(self, x: Tensor, cells: Tensor) -> Tensor:
+        """The polylines, bent so that they end at the cells where the domain allows it."""
+        field, least = self.field, least_share(self.field)
+        end = x[:, -1].double()
+        lowest, weight = end.clamp_max((least or 0) ** 3 * end), field.scale.square().expand_as(end)
+        for _ in range(1 if least is None else 6):
+            reach = weight[:, None] * self.view.visible
+            miss = self.places[cells] - end @ self.view.visible.T
+            end = end + (torch.linalg.solve_ex(reach @ self.view.visible.T, miss).result[:, None] @ reach)[:, 0]
+            if least is None or not (below := end < lowest).any():
+                break
+            end, weight = end.maximum(lowest), torch.where(below, 1e-9 * weight, weight)
+        bent = torch.addcmul(x, self._along ** (6 if self.view.winding else 2), (end.to(x) - x[:, -1])[:, None])
+        return bent if least is None else bent.maximum(x.clamp_max(least**3 * x))

@@ -1,0 +1,117 @@
+"""The projection on a grid: coarse to fine, with each cell continued from its neighbours until none gains."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.action.system import System
+from torchscape.arguments import Progress, quiet
+from torchscape.kernels.select import field_for
+from torchscape.potential.projection.front import Front, View
+from torchscape.potential.projection.seeds import heights, seeds_of, winding
+
+if TYPE_CHECKING:
+    from torchscape.potential.result import Landscape
+
+_SEGMENTS = {3: 128, 12: 64, math.inf: 32}  # up to each number of variables
+_SEGMENTS_IN_A_TURN = 80
+_FEWEST_TICKS = 9
+_FLOOR = 0.05  # of the highest attractor or gate
+_MUTATED_TICKS, _MUTATIONS, _MOST_BATCHES = 33, 16, 12  # the finest level; per variable in a batch; batches on a level
+_CALM = 0.004  # a mean gain that is worth no more work
+_MOST_PATIENCE = 9
+
+
+class Lattice:
+    """A front over all combinations of the ticks, of which each axis has 2^k + 1."""
+
+    def __init__(self, land: Landscape, visible: Tensor, ticks: Sequence[Tensor], tolerance: float) -> None:
+        assert land.model and land.skeleton
+        field = field_for(land.model, land.device)
+        known = visible.new_tensor(list(heights(land).values()))
+        turns = max((winding(cycle, tolerance)[0] for cycle in land.skeleton.cycles), default=0)
+        usual = next(count for size, count in _SEGMENTS.items() if field.size <= size)
+        nodes = 1 + max(usual, round(_SEGMENTS_IN_A_TURN * turns))
+        view = View(System.of(field), visible, known, bool(turns or land.skeleton.unstable_cycles))
+        places = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
+        self.front = Front(view, places.flatten(0, -2), nodes, _FLOOR * float(known.max()))
+        self.seeds = seeds_of(land, field, visible, nodes, tolerance)
+        self._numbers = torch.arange(len(self.front.places), device=land.device).view(places.shape[:-1])
+        self._generator, self._effort = torch.Generator().manual_seed(land.seed), land.solver.effort
+        self.stride = max(1, (len(ticks[0]) - 1) // (_FEWEST_TICKS - 1))
+
+    @property
+    def cells(self) -> Tensor:
+        """The numbers of the places that are solved, in the shape of their grid."""
+        return self._numbers[(slice(None, None, self.stride),) * self._numbers.ndim]
+
+    def solve(self, seconds: float = math.inf, progress: Progress = quiet) -> None:
+        """Halve the stride down to one, or for as long as the next level is likely to end within `seconds`."""
+        front, began = self.front, time.monotonic()
+        self._begin()
+        while True:
+            cells, level_began = self.cells, time.monotonic()
+            progress(f"Projecting the potential on {' x '.join(map(str, cells.shape))} points")
+            front.sow(self.seeds, cells.flatten(), everywhere=False)
+            self._spread()
+            growth = 2**cells.ndim * (time.monotonic() - level_began)
+            if len(cells) <= _MUTATED_TICKS and front.field.size > 2:
+                with deadline.within(None if math.isinf(seconds) else seconds / 5):
+                    self._mutate()
+                self._spread()
+            if self.stride == 1 or 1.5 * growth > min(seconds - (time.monotonic() - began), deadline.remaining()):
+                return
+            self.stride //= 2
+            front.news[cells] = True
+
+    def _begin(self) -> None:
+        """Try every seed at every place, with longer descents for as long as they help, as in a stiff model."""
+        front, cells = self.front, self.cells.flatten()
+        while True:
+            front.sow(self.seeds, cells, everywhere=True)
+            front.floor = front.floor or _FLOOR * float(front.value[front.value.isfinite()].nanmedian())
+            front.learn(cells, front, cells)
+            before, front.patience = front.value[cells], 3 * front.patience
+            front.learn(cells, front, cells)
+            if not self._gain(before) > _CALM:
+                front.patience //= 3
+                return
+            if front.patience >= _MOST_PATIENCE:
+                front.sow(self.seeds, cells, everywhere=True)
+                return
+
+    def _gain(self, before: Tensor) -> float:
+        """The mean share by which the values have fallen."""
+        return float(((before - self.front.value[self.cells.flatten()]) / before.clamp_min(self.front.floor)).nanmean())
+
+    def _spread(self) -> None:
+        front, cells = self.front, self.cells
+        pairs = [(cells.narrow(axis, 0, n - 1), cells.narrow(axis, 1, n - 1)) for axis, n in enumerate(cells.shape)]
+        links = [link for pair in pairs for link in itertools.permutations(pair)]
+        teachers, pupils = (torch.cat([side.flatten() for side in sides]) for sides in zip(*links, strict=True))
+        for _ in range(2 * len(cells)):
+            active = front.news[teachers]
+            if not active.any() or deadline.expired():
+                return
+            front.news.zero_()
+            front.learn(pupils[active], front, teachers[active])
+
+    def _mutate(self) -> None:
+        front, cells, calm = self.front, self.cells.flatten(), 0
+        count = math.ceil(self._effort * _MUTATIONS * min(front.field.size, 64) / front.patience)
+        for _ in range(_MOST_BATCHES):
+            before = front.value[cells]
+            picks = torch.randint(len(cells), (count,), generator=self._generator, device="cpu")
+            front.mutate(cells[picks.to(cells.device)], self._generator)
+            self._spread()
+            calm = 0 if self._gain(before) > _CALM else calm + 1
+            if calm == 2 or deadline.expired():
+                return

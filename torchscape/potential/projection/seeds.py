@@ -1,0 +1,96 @@
+"""The paths that a landscape already knows, from which those to any other point are continued.
+
+phi at a point is the least, over attractors and gates, of their own potential plus the action from them. Starting at a
+gate spares a path the infinite time that it takes to cross one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchscape.action.mesh import interpolate
+from torchscape.action.routes.guesses import attraction_time
+from torchscape.action.routes.polylines import arc_length
+from torchscape.dynamics.skeleton import Cycle
+from torchscape.kernels.field import Field
+
+if TYPE_CHECKING:
+    from torchscape.potential.result import Landscape
+
+_PREFIXES, _PHASES = 12, 48
+_FEWEST_TURNS, _MOST_TURNS = 0.3, 8
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """Polylines along one curve, which start at the same attractor or gate."""
+
+    x: Tensor  # (S, K, N)
+    origin: int  # the position of that start in `heights`
+
+
+def heights(land: Landscape) -> dict[str, float]:
+    """The potential of each attractor and gate where it is known, attractors first."""
+    known = {state.id: state.potential for state in land.states if state.potential is not None}
+    gates: dict[str, float] = {}
+    for barrier in land.barriers:
+        if barrier.saddle and barrier.source in known and math.isfinite(barrier.action):
+            gates[barrier.saddle] = min(gates.get(barrier.saddle, math.inf), known[barrier.source] + barrier.action)
+    return known | gates
+
+
+def winding(cycle: Cycle, tolerance: float) -> tuple[float, float]:
+    """For how many turns a path follows a cycle as it leaves, and the share by which more could lower its action."""
+    relaxation = attraction_time(cycle) / cycle.period
+    turns = min(_FEWEST_TURNS - relaxation * math.log(tolerance) / 2, _MOST_TURNS)
+    return turns, math.exp(-2 * turns / relaxation)
+
+
+def seeds_of(land: Landscape, field: Field, visible: Tensor, nodes: int, tolerance: float) -> list[Seeds]:
+    """With a copy a turn to either side in each visible angle."""
+    shown = (field.period * visible.any(0)).diag()
+    turns = itertools.product(*((0 * row, row, -row) for row in shown if row.any()))
+    shifts = [sum(turn, torch.zeros_like(field.low)) for turn in turns]
+    return [Seeds(seeds.x + shift, seeds.origin) for seeds in _seeds(land, field, nodes, tolerance) for shift in shifts]
+
+
+def _seeds(land: Landscape, field: Field, nodes: int, tolerance: float) -> Iterator[Seeds]:
+    skeleton, origins = land.skeleton, {name: number for number, name in enumerate(heights(land))}
+    assert skeleton
+    along = torch.linspace(0, 1, nodes, dtype=torch.float64, device=field.device)
+    for name, x in zip(skeleton.points.ids, skeleton.points.x.to(field.device), strict=True):
+        if name in origins:
+            yield Seeds(x.expand(1, nodes, -1), origins[name])
+    for cycle in skeleton.unstable_cycles:
+        if cycle.id in origins:
+            yield Seeds(_arcs(field, cycle, _FEWEST_TURNS, along), origins[cycle.id])
+    for cycle in skeleton.cycles:
+        if cycle.id in origins:
+            yield Seeds(_arcs(field, cycle, winding(cycle, tolerance)[0], along), origins[cycle.id])
+    curves = [(barrier.source, barrier.path.x) for barrier in land.barriers if barrier.path and not barrier.via]
+    for name, x in (*curves, *((branch.saddle, branch.x) for branch in skeleton.branches)):
+        if name in origins and len(x) > 1:
+            shares = torch.arange(1, _PREFIXES + 1, device=field.device)[:, None] / _PREFIXES * along
+            yield Seeds(_at(field, x.to(field.device), shares), origins[name])
+
+
+def _arcs(field: Field, cycle: Cycle, turns: float, along: Tensor) -> Tensor:
+    """Stretches of a cycle that end at phases all round it."""
+    orbit, laps = cycle.closed.to(field.device), math.ceil(turns)
+    unrolled = torch.cat([*(orbit[:-1] - lap * (orbit[-1] - orbit[0]) for lap in range(laps, 0, -1)), orbit])
+    ends = laps + torch.arange(_PHASES, device=field.device)[:, None] / _PHASES
+    arcs = _at(field, unrolled, (ends - turns * (1 - along)) / (laps + 1))
+    return arcs + (field.model.wrap(arcs[:, -1]) - arcs[:, -1])[:, None]
+
+
+def _at(field: Field, curve: Tensor, shares: Tensor) -> Tensor:
+    """The points (S, K, N) at shares (S, K) of a curve's length."""
+    distance = arc_length(field, curve)
+    return interpolate(distance[None], curve[None], (distance[-1] * shares).view(1, -1))[0].unflatten(0, shares.shape)

@@ -1,0 +1,140 @@
+"""The projection at given places, or on a grid."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.arguments import Progress, as_points, as_tensor, quiet
+from torchscape.dynamics.basins import basin_of
+from torchscape.errors import InputError, suggestion
+from torchscape.potential.projection.front import Front
+from torchscape.potential.projection.lattice import Lattice
+from torchscape.potential.projection.seeds import heights, winding
+
+if TYPE_CHECKING:
+    from torchscape.potential.result import Landscape
+
+Axes = Sequence[str] | ArrayLike
+_GUIDE_TICKS = {1: 129, 2: 33}
+_MARGIN = 5  # segments are halved until the change is this far within the tolerance
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The lowest phi that was found at some places. Each value is the action of a path, so it bounds the true one."""
+
+    value: Tensor  # NaN where no path was found
+    error: Tensor  # of that path's action. It says nothing about cheaper paths that were missed.
+    converged: Tensor
+    outside: Tensor  # True where no point of the model's domain was found to lie under the place
+
+
+def as_axes(land: Landscape, axes: Axes) -> Tensor:
+    """(V, N) from one or two names of variables, or from that many rows of weights."""
+    names, listed = land.variables, [axes] if isinstance(axes, str) else axes
+    if isinstance(listed, Sequence) and any(isinstance(name, str) for name in listed):
+        for name in listed:
+            if not isinstance(name, str) or name not in names:
+                fixed = isinstance(name, str) and name in land.species
+                hint = " A conservation law fixes it." if fixed else suggestion(str(name), names)
+                raise InputError(f"{name!r} cannot be an axis.{hint} Choose from: {', '.join(names[:20])}.")
+        listed = [[float(name == other) for other in names] for name in listed]
+    visible = torch.atleast_2d(as_tensor(listed, land.device, "axes")).detach()
+    if visible.ndim != 2 or visible.shape[1] != len(names) or len(visible) not in (1, 2):
+        raise InputError(f"The axes must be one or two variables, or one or two rows of {len(names)} weights.")
+    unit = torch.nn.functional.normalize(visible * (land.bounds.diff().T.to(visible) if land.bounds is not None else 1))
+    if not visible.isfinite().all() or torch.linalg.svdvals(unit @ unit.T)[-1] < 1e-8:
+        raise InputError("The axes must be finite and point in different directions.")
+    if land.model and ((visible * land.model.period.to(visible)).any(1) & ((visible != 0).sum(1) > 1)).any():
+        raise InputError("An angle cannot be mixed with other variables in an axis. Give it one of its own.")
+    return visible
+
+
+def project_grid(
+    land: Landscape,
+    visible: Tensor,
+    ticks: Sequence[Tensor],
+    tolerance: float,
+    seconds: float = math.inf,
+    progress: Progress = quiet,
+) -> tuple[int, Projection]:
+    """On every n-th of the 2^k + 1 ticks of each axis, with the least n that about `seconds` allow. Returns n too."""
+    _require_model(land)
+    lattice = Lattice(land, visible, ticks, tolerance)
+    lattice.solve(seconds, progress)
+    progress("Refining the projection")
+    return lattice.stride, _finished(land, lattice.front, lattice.cells, tolerance)
+
+
+def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float, time_limit: float | None) -> Tensor:
+    """`Landscape.projection`. A coarse grid over the places and the states finds the paths that they continue."""
+    _require_model(land)
+    if not isinstance(tolerance, int | float) or not 1e-4 <= tolerance <= 0.1:
+        raise InputError(f"tolerance must lie between 1e-4 and 0.1, not {tolerance!r}.")
+    visible = as_axes(land, axes)
+    places = as_points(at, len(visible), land.device, "at")
+    if not len(places):
+        return places[:, 0]
+    assert land.model
+    turn, first = visible.abs() @ land.model.period.to(places), visible @ land.model.bounds[:, 0].to(places)
+    places = torch.where(turn > 0, first + (places - first) % turn, places)
+    homes = torch.stack([state.x for state in land.states if state.x is not None]).to(places) @ visible.T
+    low, high = torch.cat([places, homes]).aminmax(dim=0)
+    margin = 0.02 * (visible.abs() @ land.model.scale.to(places))
+    along = torch.linspace(0, 1, _GUIDE_TICKS[len(visible)], dtype=places.dtype, device=places.device)
+    with deadline.within(time_limit):
+        lattice = Lattice(land, visible, list(torch.lerp(low - margin, high + margin, along[:, None]).T), tolerance)
+        lattice.solve()
+        guide, known = lattice.front, lattice.cells.flatten()
+        front = Front(guide.view, places, guide.x.shape[1], guide.floor, guide.patience)
+        cells, count = torch.arange(len(places), device=places.device), 3 ** len(visible)
+        unit = high - low + margin
+        for part in cells.split(4096):
+            nearest = torch.cdist(places[part] / unit, guide.places[known] / unit).topk(count, largest=False).indices
+            front.learn(part.repeat_interleave(count), guide, known[nearest.flatten()])
+        front.sow(lattice.seeds, cells, everywhere=False)
+        found = _finished(land, front, cells, tolerance)
+        late = " The time limit was reached." * deadline.expired()
+    if missing := int((~found.converged).sum()):
+        outside = f", {count} of them outside the model's domain" if (count := int(found.outside.sum())) else ""
+        message = f"The projection is NaN at {missing} of {len(places)} points, where no path converged{outside}."
+        warnings.warn(message + late, RuntimeWarning, stacklevel=3)
+    elif not land.complete:
+        warnings.warn("The landscape is incomplete, so its projection is provisional.", RuntimeWarning, stacklevel=3)
+    return torch.where(found.converged, found.value, torch.nan)
+
+
+def _require_model(land: Landscape) -> None:
+    if land.model is None or land.skeleton is None:
+        raise InputError(
+            "A projection needs the model's equations. A barrier table has none; for a model written in Python, use "
+            "torchscape.open(folder, model=...)."
+        )
+    if not heights(land):
+        raise InputError(f"{land.name} has no attractor of known potential, so there is nothing to project.")
+
+
+def _finished(land: Landscape, front: Front, cells: Tensor, tolerance: float) -> Projection:
+    assert land.skeleton
+    shape, cells = cells.shape, cells.flatten()
+    value, error = front.refined(cells, tolerance / _MARGIN)
+    origin, solved = front.origin[cells], value.isfinite()
+    unwound = {cycle.id: winding(cycle, tolerance)[1] for cycle in land.skeleton.cycles}
+    shares = value.new_tensor([unwound.get(name, 0.0) for name in heights(land)])
+    error = error.maximum(shares[origin] * (value - front.view.heights[origin]))
+    # A point that flows to a state of unknown potential has an unknown potential too.
+    if unknown := [number for number, state in enumerate(land.states) if state.potential is None]:
+        basin = basin_of(front.field, land.skeleton, front.x[cells[solved], -1].double())
+        solved[solved.clone()] = ~torch.isin(basin, basin.new_tensor(unknown))
+    converged = solved & (error <= tolerance * value.clamp_min(front.floor))
+    outside = value.isinf() & front.missed[cells]
+    return Projection(*(v.view(shape) for v in (torch.where(solved, value, torch.nan), error, converged, outside)))
