@@ -28,9 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"torchscape: error: {printable(str(error))}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         resumes = " The same command resumes the work." * (args.command in ("sweep", "simulate"))
-        print(f"torchscape: interrupted. Everything saved so far is whole.{resumes}", file=sys.stderr)
+        kept = printable(str(interrupt)) or "Everything saved so far is whole."
+        print(f"torchscape: interrupted. {kept}{resumes}", file=sys.stderr)
         return INTERRUPTED
     try:
         print(printable(output), flush=True)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from torchscape.errors import InputError
 
+INTERRUPT = "Ctrl-C"
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
 _interrupted = threading.Event()
 
@@ -59,4 +60,4 @@ def expired() -> bool:
 
 def cause() -> str:
     """Why the time is up, for a message."""
-    return "Ctrl-C" if _interrupted.is_set() else "the time limit"
+    return INTERRUPT if _interrupted.is_set() else "the time limit"

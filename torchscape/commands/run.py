@@ -2,6 +2,8 @@
 
 import argparse
 
+from torchscape import deadline
+from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import load_model, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
@@ -28,9 +30,15 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
 def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:
     folder = output_folder(args)
     check_folder(folder)
-    land = landscape(model, progress=progress, **solver_options(args))
-    progress(f"Saving to {folder}")
-    save_folder(land, folder)
+    with deadline.finishing_on_interrupt():
+        land = landscape(model, progress=progress, **solver_options(args))
+        progress(f"Saving to {folder}")
+        save_folder(land, folder)
+        if deadline.cause() == deadline.INTERRUPT:
+            solved = sum(barrier.status != UNCONVERGED for barrier in land.barriers)
+            raise KeyboardInterrupt(
+                f"{solved} of {counted(len(land.barriers), 'barrier')} finished. Saved in {folder}."
+            )
     return land
 
 
@@ -50,12 +58,14 @@ def summary(land: Landscape) -> str:
 def _states(land: Landscape) -> str:
     species = land.species if len(land.species) <= _MOST_SPECIES else []
     eps = land.eps[:_MOST_EPS]
-    periods = (
+    marks = (
         {cycle.id: f" (cycle, period {cycle.period:.6g})" for cycle in land.skeleton.cycles} if land.skeleton else {}
     )
+    if land.skeleton and land.skeleton.initial and len(land.states) > 1:
+        marks[land.skeleton.initial] = marks.get(land.skeleton.initial, "") + " (initial)"
     rows = [
         [
-            state.id + (f" {state.label}" if state.label != state.id else "") + periods.get(state.id, ""),
+            state.id + (f" {state.label}" if state.label != state.id else "") + marks.get(state.id, ""),
             *(land.expand(state.x).tolist() if species and state.x is not None else []),
             state.potential,
             *(share if share != share else f"{share:.3g}" for share in shares[:_MOST_EPS]),

@@ -19,7 +19,7 @@ def undeclared_angles(box: Box) -> dict[int, float]:
     if not guesses:
         return {}
     x = box.low + box.scale * Sampler(box, 0).uniform(6, box.size)
-    drift, found = box.drift(x).nan_to_num(), {}
+    drift, found = box.drift(x).nan_to_num(), dict[int, float]()
     size = drift.abs().amax(0)
     for part in (guesses[at : at + _MOST_TESTED] for at in range(0, len(guesses), _MOST_TESTED)):
         shifts = x.new_zeros((len(part), 1, box.size))

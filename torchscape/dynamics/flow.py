@@ -149,7 +149,7 @@ class _Called:
             hopeless = _Elimination((), 0)
             hopeless.cost = self._size**3
             return hopeless
-        return _Elimination(np.ndindex(self._size, self._size), self._size)  # type: ignore[arg-type]
+        return _Elimination(np.ndindex(self._size, self._size), self._size)
 
 
 _compiled: weakref.WeakKeyDictionary[Equations, _Compiled] = weakref.WeakKeyDictionary()

@@ -1,13 +1,16 @@
 """From a model, or a table of barriers, to its landscape."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.barriers import solve_barriers
-from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver
+from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Optimizer, Scheme, Solver, SolverOptions
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
@@ -23,42 +26,74 @@ from torchscape.potential.trees import cycle_residual, groups, tree_weights
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
-# With no eps given, the lowest barrier is about this many times each of those chosen.
-_DEFAULT_RARITIES = (10, 5, 2)
 
 
 def landscape(
     model: Model | BarrierTable,
     *,
-    eps: Any = None,
+    eps: float | Sequence[float] | Tensor | None = None,
     device: Device = None,
     seed: int | None = None,
     search_starts: int | None = None,
     near: Landscape | None = None,
+    time_limit: float | None = None,
     progress: Progress = quiet,
-    **options: Any,
+    tolerance: float | None = None,
+    effort: float | None = None,
+    optimizer: Optimizer | None = None,
+    starts: int | None = None,
+    max_elements: int | None = None,
+    scheme: Scheme | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
 ) -> Landscape:
-    """Find the attractors and saddles, solve the barriers, and join them into potentials.
-
-    Args:
-        eps: The noise strengths that are tabulated and saved. Barriers do not depend on them.
-        search_starts: How many starts the search for fixed points uses.
-        near: A landscape at nearby parameter values, whose states the search starts from.
-        progress: Called with a line of text at each stage.
-        options: Fields of `Solver`, such as `tolerance` and `optimizer`.
+    """Find the attractors and gates, solve the barriers, and join them into potentials.
 
     What is left out comes from the model file's `[run]` table. Check `complete` and `problems` on the result.
+
+    Args:
+        model: A model, or a table of barriers.
+        eps: The noise strengths that are tabulated and saved. Barriers do not depend on them.
+        device: "auto", "cpu" or "cuda". The tensors of the result are on it.
+        seed: Of every random start.
+        search_starts: How many starts the search for fixed points uses.
+        near: A landscape at nearby parameter values, whose states the search starts from.
+        time_limit: Seconds after which to return what is done. `problems` then says what is missing.
+        progress: Called with a line of text at each stage.
+        tolerance: The relative error that a converged barrier may have. This and the rest are the fields of `Solver`.
+        effort: How many times the usual number of candidates the search for routes tries.
+        optimizer: "auto", "lbfgs", "newton" or "adam".
+        starts: How many first paths to try for each barrier.
+        max_elements: The finest mesh of a path.
+        scheme: "adaptive", or "paper" for the sum of Tang et al. on `steps` equal steps over a fixed `duration`.
+
+    >>> land = ts.landscape(ts.Model(lambda x: x - x**3, [(-2, 2)]))
+    >>> [round(barrier.action, 4) for barrier in land.barriers]
+    [0.25, 0.25]
     """
     if not isinstance(model, Model | BarrierTable):
         raise InputError(f"landscape needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     given = {"eps": eps, "device": device, "seed": seed, "search_starts": search_starts}
     chosen = model.defaults | {name: value for name, value in given.items() if value is not None}
-    levels = as_eps(chosen["eps"]) if "eps" in chosen else None
-    solver, seed, place = (
-        Solver.of(options, model.defaults),
-        as_seed(chosen.get("seed", 0)),
-        as_device(chosen.get("device")),
+    options = SolverOptions(
+        tolerance=tolerance,
+        effort=effort,
+        optimizer=optimizer,
+        starts=starts,
+        max_elements=max_elements,
+        scheme=scheme,
+        steps=steps,
+        duration=duration,
     )
+    with deadline.within(time_limit):
+        return _solve(model, chosen, Solver.of(options, model.defaults), near, progress)
+
+
+def _solve(
+    model: Model | BarrierTable, chosen: dict[str, Any], solver: Solver, near: Landscape | None, progress: Progress
+) -> Landscape:
+    levels = as_eps(chosen["eps"]) if "eps" in chosen else None
+    seed, place = as_seed(chosen.get("seed", 0)), as_device(chosen.get("device"))
     equations = model if isinstance(model, Model) else None
     skeleton = None
     if isinstance(model, Model):
@@ -69,7 +104,7 @@ def landscape(
         barriers = solve_barriers(field, skeleton, solver, seed, progress)
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
-        attractors = _attractors(skeleton)
+        attractors = _attractors(model, skeleton)
         labels, clashes = _labels(model, attractors)
     else:
         barriers = [Barrier(source, None, target, float(rise), 0.0, CONVERGED) for source, target, rise in model.rows]
@@ -95,7 +130,7 @@ def landscape(
         species=list(equations.species) if equations else [],
         bounds=equations.bounds if equations else None,
         noise=equations.noise if equations else "unknown",
-        eps=levels or _default_eps(barriers),
+        eps=levels or _default_eps(states, barriers),
         skeleton=skeleton,
         barriers=barriers,
         states=states,
@@ -109,11 +144,11 @@ def landscape(
     return land
 
 
-def _attractors(skeleton: Skeleton) -> dict[str, tuple[str, torch.Tensor | None]]:
+def _attractors(model: Model, skeleton: Skeleton) -> dict[str, tuple[str, Tensor | None]]:
     points = skeleton.points
     return {
         **{points.ids[row]: ("point", points.x[row]) for row in points.stable},
-        **{cycle.id: ("cycle", cycle.x.mean(0)) for cycle in skeleton.cycles},
+        **{cycle.id: ("cycle", model.wrap(cycle.x.mean(0))) for cycle in skeleton.cycles},
     }
 
 
@@ -141,9 +176,13 @@ def _labels(model: Model, attractors: dict[str, tuple[str, Any]]) -> tuple[dict[
     return labels, clashes
 
 
-def _default_eps(barriers: list[Barrier]) -> tuple[float, ...]:
-    """Round numbers on the scale of the lowest barrier."""
-    lowest = min((barrier.action for barrier in barriers if barrier.action > 0), default=math.inf)
-    if not math.isfinite(lowest):
+def _default_eps(states: list[State], barriers: list[Barrier]) -> tuple[float, ...]:
+    """Round numbers, from where the deepest state dominates to where even the most stable is often left."""
+    exits = [[b.action for b in barriers if b.source == s.id != b.target and 0 < b.action < math.inf] for s in states]
+    hardest = max(map(min, filter(None, exits)), default=0)
+    if not hardest:
         return _FALLBACK_EPS
-    return tuple(float(f"{lowest / rarity:.0e}") for rarity in _DEFAULT_RARITIES)
+    gap = min((s.potential for s in states if s.potential and s.potential > hardest / 25), default=hardest)
+    low, high = min(gap / 4, hardest / 10), hardest / 2
+    levels = np.geomspace(low, high, 3 if high < 8 * low else 4 if high < 25 * low else 5)
+    return tuple(sorted({float(f"{level:.0e}") for level in levels}))
