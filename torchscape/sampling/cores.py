@@ -72,20 +72,24 @@ def cores_of(field: Field, skeleton: Skeleton) -> tuple[Core, ...]:
     )
 
 
-def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
+def covariance_at(field: Field, x: Tensor, least_rate: float) -> Tensor:
+    """(N, N) of walkers under the flow linearised at x, over eps. It is damped until it contracts at `least_rate`."""
     from scipy.linalg import solve_continuous_lyapunov
 
     x, scale = x.to(field.device), field.scale.to(CPU)
-    slowest, fastest = float(eigenvalues.real.abs().min()), float(eigenvalues.abs().max())
     jacobian = (field.jacobian(x).to(CPU) * scale / scale[:, None]).nan_to_num(0, 0, 0).numpy()
-    # Noise may vanish at the state itself, so a little of its size in the box is added.
+    # Noise may vanish at the point itself, so a little of its size in the box is added.
     typical = field.dense_diffusion((field.low + field.high) / 2).to(CPU).diagonal().abs().nan_to_num(1).diag()
     diffusion = (field.dense_diffusion(x).to(CPU).nan_to_num(0) + 1e-6 * typical) / scale / scale[:, None]
-    shrink = 1e-9 * fastest * np.eye(len(scale))
-    covariance = torch.from_numpy(solve_continuous_lyapunov(jacobian - shrink, -2 * diffusion.numpy()))
+    damping = max(0, np.linalg.eigvals(jacobian).real.max() + least_rate) * np.eye(len(scale))
+    return torch.from_numpy(solve_continuous_lyapunov(jacobian - damping, -2 * diffusion.numpy())) * scale * scale[:, None]
+
+
+def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
+    slowest, fastest = float(eigenvalues.real.abs().min()), float(eigenvalues.abs().max())
+    covariance, x, scale = covariance_at(field, x, 1e-9 * fastest), x.to(CPU), field.scale.to(CPU)
     spread = covariance.diagonal().abs().sqrt().clamp_min(1e-150)
     metric = torch.linalg.pinv(covariance / spread / spread[:, None], hermitian=True)
-    spread, x = spread * scale, x.to(CPU)
     walls = []
     for place in others:
         offsets = (field.model.wrap(place, x) - x) / spread

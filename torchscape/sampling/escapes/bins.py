@@ -15,14 +15,16 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.kernels.select import field_for
+from torchscape.sampling.cores import covariance_at
 from torchscape.sampling.escapes.routes import Route
 from torchscape.sampling.steps import Sampler
 
 _LEVEL, _SHELL = 1.0, 2.0  # the widths of bins along a route and away from it, in units of eps
 _ON_ROUTE, _OFF_ROUTE, _FEWEST_WALKERS = 8, 2, 128  # walkers in a bin, and on the routes in all
-_CLOSE = 2  # a route this many eps above the best gets half the walkers
+_LEAST_SHARE = 0.3  # of those, for a route that costs more than the best
 _FEWEST_NODES, _MOST_NODES, _NODES_FOR_A_CROSSING = 16, 160, 8
 _WAY_DOWN = (0.08, 0.2, 0.45, 0.8)  # shares of the way from the gate to the next state
+_PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # shares of the action at which the spread of walkers is estimated
 _INDEX_BITS = 11
 _DISTANCES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
 
@@ -47,13 +49,10 @@ class Bins:
         self._levels = 1 + int(self._scalars[:, 0].max() / _LEVEL)
         self._ceiling, self._thermal = ceiling / eps, 1 + math.log(model.size)
         self._shells = 2 + min(max(4, 64 // model.size) if routes else 160, int(self._ceiling / _SHELL))
-        self.quota = torch.full((max(1, len(routes)), self._levels, self._shells), _OFF_ROUTE, device=CPU)
-        self.quota[:, :, 0] = max(_ON_ROUTE, _FEWEST_WALKERS // self._levels)
-        self.quota[[row for row, route in enumerate(routes) if route.action > ceiling + _CLOSE * eps], :, 0] //= 2
-        self.quota = (self.quota if routes else self.quota.clamp_min(_ON_ROUTE)).flatten()
-
-    def __len__(self) -> int:
-        return len(self.quota)
+        quota = torch.full((self._levels, self._shells), _OFF_ROUTE if routes else _ON_ROUTE, device=CPU).double()
+        quota[:, 0] = max(_ON_ROUTE, _FEWEST_WALKERS / self._levels)
+        shares = [min(1, max(_LEAST_SHARE, math.exp((ceiling - route.action) / eps / 2))) for route in routes]
+        self.quota = torch.cat([share * quota.flatten() for share in shares or [1]])
 
     @property
     def seconds(self) -> float:
@@ -128,8 +127,9 @@ def _variances(sampler: Sampler, source: int, routes: Sequence[Route]) -> Tensor
     """(N,) about how far walkers stray from a route, over eps."""
     model, core = sampler.integrator.model, sampler.cores[source]
     field = field_for(model, sampler.device)
-    x = torch.cat([part[:: max(1, len(part) // 16)] for part in (core.x, *(route.x for route in routes))])
-    noise = field.dense_diffusion(x.to(field.device)).diagonal(dim1=1, dim2=2).nanmean(0).to(CPU)
-    damping = field.jacobian(core.x[0].to(field.device)).diagonal().abs().nan_to_num(0, 0, 0).to(CPU)
-    shares = torch.maximum(core.variance, noise / damping.clamp_min(core.slowest)) / model.scale**2
+    x = [core.x[:: max(1, len(core.x) // 4)]]
+    for route in routes[:2]:
+        x += [route.x[torch.searchsorted(route.spent.cummax(0).values, route.action * core.x.new_tensor(_PROBES))]]
+    variances = [covariance_at(field, point, core.slowest).diagonal() for point in torch.cat(x)]
+    shares = torch.stack(variances).nanmean(0) / model.scale**2
     return torch.where(shares > 1e-12 * shares.max(), shares, shares.max()) * model.scale**2

@@ -216,7 +216,7 @@ class Splitting(Experiment):
         self, sums: Tensor, propagator: Propagator, groups: Tensor, sampling: float, seconds: float, step: int
     ) -> None:
         count, bins, device, columns = len(groups), self._bins, groups.device, self.states + 1
-        samples, quota = round(self._segment / propagator.interval), (bins.quota * self._crowd).double().to(device)
+        samples, quota = round(self._segment / propagator.interval), (bins.quota * self._crowd).to(device)
         x, replica = propagator.at_attractor(self.source, count), torch.arange(count, device=device)
         weight, age = torch.ones(count, dtype=torch.float64, device=device), torch.zeros(count, device=device)
         exits, times, ages = list[Tensor](), list[Tensor](), weight.new_zeros((columns, 3))
