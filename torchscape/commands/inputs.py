@@ -28,6 +28,17 @@ def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
     )
 
 
+def model_words(args: argparse.Namespace) -> list[str]:
+    """The words that load the same model in another command."""
+    words = [args.model]
+    words += [word for name, value in args.set for word in ("--set", f"{name}={value!r}")]
+    words += [word for name, (low, high) in args.bounds for word in ("--bounds", f"{name}={low!r}:{high!r}")]
+    words += [
+        f"--{name.replace('_', '-')}={value}" for name, value in given(args, "noise", "at_time", "racipe_row").items()
+    ]
+    return words + ["--ignore-events"] * args.ignore_events
+
+
 def result_folder(args: argparse.Namespace) -> Path | None:
     """The saved result that DIR_OR_MODEL names, or None where it names a model."""
     place = Path(os.path.expanduser(args.model))

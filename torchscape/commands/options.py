@@ -64,7 +64,9 @@ def build_parser() -> argparse.ArgumentParser:
     _common(validate)
 
     report = command("report", "write the report of a result folder, or solve and validate a model first")
-    report.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run or a sweep, or {_MODEL_HELP}")
+    report.add_argument(
+        "model", metavar="DIR_OR_MODEL", help=f"the folder of a run, a sweep or a scan, or {_MODEL_HELP}"
+    )
     _output(report, "DIR, or results/MODEL")
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
     report.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")
@@ -108,6 +110,38 @@ def build_parser() -> argparse.ArgumentParser:
     _model_options(sweep)
     _solver_options(sweep)
 
+    scan = command("scan", "find the ranges of each parameter in which a model has several attractors")
+    scan.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    scan.add_argument(
+        "--vary",
+        type=_name_and_range,
+        action="append",
+        default=[],
+        metavar="NAME[=LOW:HIGH]",
+        help="repeatable (default: every parameter, from a tenth to ten times its value)",
+    )
+    _output(scan, "results/MODEL-scan")
+    _common(scan, eps=False)
+    _model_options(scan)
+
+    steer = command("steer", "find small changes of parameters that make a state the deepest")
+    steer.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run, or {_MODEL_HELP}")
+    steer.add_argument("--to", required=True, metavar="STATE", help="its label or id")
+    steer.add_argument(
+        "--using",
+        type=values.names,
+        metavar="NAME,...",
+        help="the parameters that may change, or patterns such as 'k*'",
+    )
+    steer.add_argument("--alternatives", type=values.count, metavar="N", help="how many to look for (default 3)")
+    steer.add_argument("--most", type=values.count, metavar="N", help="parameters changed together (default 3)")
+    steer.add_argument("--fold", type=values.number, metavar="X", help="the largest factor on a parameter (default 10)")
+    steer.add_argument("--margin", type=values.positive, metavar="X", help="how far below the others it must lie")
+    _output(steer, "DIR, or results/MODEL")
+    _common(steer)
+    _model_options(steer)
+    _solver_options(steer)
+
     simulate = command("simulate", "run a large ensemble of walkers, in shards that are saved as they finish")
     simulate.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     simulate.add_argument("--walkers", type=values.count, metavar="N", help="at each eps (default 10000)")
@@ -138,10 +172,10 @@ def _output(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("-o", "--output", type=values.folder, metavar="DIR", help=f"where to write (default {default})")
 
 
-def _common(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--eps", type=values.numbers, action="extend", metavar="X,Y", help="noise strengths, such as 0.1,1"
-    )
+def _common(parser: argparse.ArgumentParser, *, eps: bool = True) -> None:
+    if eps:
+        purpose = "noise strengths, such as 0.1,1"
+        parser.add_argument("--eps", type=values.numbers, action="extend", metavar="X,Y", help=purpose)
     parser.add_argument("--device", metavar="NAME", help="auto, cpu, cuda or cuda:N (default auto)")
     parser.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same results (default 0)")
     parser.add_argument(
@@ -191,6 +225,11 @@ def _interpretation(parser: argparse.ArgumentParser, default: str) -> None:
 def _python_model(parser: argparse.ArgumentParser) -> None:
     purpose = "the Python model that DIR was solved for, since a folder holds no code that runs"
     parser.add_argument("--model", dest="python_model", metavar="FILE.py:NAME", help=purpose)
+
+
+def _name_and_range(text: str) -> tuple[str, tuple[float, float] | None]:
+    name, equals, span = text.rpartition("=")
+    return (name.strip(), values.interval(span)) if equals else (span.strip(), None)
 
 
 def _assignments(group: Any, flag: str, form: str, parse: Callable[[str], Any], purpose: str) -> None:

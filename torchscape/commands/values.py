@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def interval(text: str) -> tuple[float, float]:
 
 
 def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]  # w[0, 1] is one name
 
 
 def grid(text: str) -> list[float]:

@@ -8,6 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.errors import InputError, suggestion
+from torchscape.readers.racipe import ROW
 from torchscape.report.markup import number
 from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, slider
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
@@ -20,11 +21,13 @@ def chosen_axis(sweep: Sweep, along: str | None) -> str:
     """The parameter to draw along: the one named, or else the one with most values."""
     if not sweep.axes:
         raise Unavailable("No parameter is varied.", silent=True)
+    if sweep.independent and along is None and len(sweep.axes) == 1:
+        raise Unavailable("RACIPE's models lie along no axis.", silent=True)
     if along is not None and along not in sweep.axes:
         raise InputError(
             f"{along!r} is not varied.{suggestion(along, sweep.axes)} Choose from: {', '.join(sweep.axes)}."
         )
-    return along or max(sweep.axes, key=lambda name: len(sweep.axes[name]))
+    return along or max(sweep.axes, key=lambda name: (name != ROW, len(sweep.axes[name])))
 
 
 def slices(sweep: Sweep, free: Sequence[str], *, knockdowns_free: bool = False) -> dict[str, list[int]]:

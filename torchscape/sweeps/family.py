@@ -1,6 +1,7 @@
 """The models that a sweep passes through: other parameter values, and knock-downs."""
 
 import copy
+import fnmatch
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, vari
 from torchscape.kernels.select import field_for
 from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
+from torchscape.model.request import unknown
 from torchscape.storage.model_data import spread_points
 
 
@@ -43,6 +45,23 @@ class Family:
         own = dict(zip(model.variables, _own_rates(model), strict=True))
         base = _with_decay_parameters(model, names) if model.equations and self.build is None else model
         return Family(base, self.build, {name: (fold - 1) * own[name] for name in names})
+
+
+def named_parameters(model: object, patterns: Sequence[str] | None, task: str) -> dict[str, str]:
+    """The parameters that names or shell patterns select, or all of them, each with what selected it."""
+    if not isinstance(model, Model) or not model.equations or not model.parameters:
+        raise InputError(
+            f"{task} needs a model with named parameters. For Python code, pass them to Model.from_ode as args; "
+            "they get names where the code can be traced."
+        )
+    chosen: dict[str, str] = {}
+    for pattern in [patterns] if isinstance(patterns, str) else patterns or model.parameters:
+        exact = [pattern] * (pattern in model.parameters)
+        names = exact or [name for name in model.parameters if fnmatch.fnmatchcase(name, str(pattern))]
+        if not names:
+            raise unknown("parameter", str(pattern), list(model.parameters))
+        chosen |= dict.fromkeys(names, pattern)
+    return chosen
 
 
 def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple[list[str], list[str]]:

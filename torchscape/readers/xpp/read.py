@@ -67,7 +67,7 @@ def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr
         places = listed([f"{name} (line {line})" for name, line in scope.early.items()])
         file.notices.append(f"Used above their definitions, where XPPAUT lags a step behind and we do not: {places}.")
     start = {each.name.lower(): ZERO for each in variables}
-    for each in file.initial:
+    for each in sorted(file.initial, key=lambda each: each.kind == "array"):  # XPPAUT sets those last
         if each.name.lower() not in start:
             raise InputError(f"line {each.line}: {each.name} has an initial value but no equation. Add {each.name}'=0.")
         (formula,) = substitute([scope.build(each)], {variable(i): x for i, x in enumerate(start.values())})

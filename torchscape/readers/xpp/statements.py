@@ -178,7 +178,7 @@ def _definition(found: Statements, number: int, line: str, in_array: bool) -> No
                 if not in_array and not re.fullmatch(_SIGNED, right):
                     right = leading[0] if (leading := re.match(_SIGNED, right)) else "0"
                     found.notices.append(f"line {number}: As in XPPAUT, {name} starts at {right}, not at the formula.")
-                found.initial.append(Declaration(number, kind, name, right))
+                found.initial.append(Declaration(number, "array" if in_array else kind, name, right))
             elif kind == "function":
                 found.declare(Declaration(number, kind, name, right, tuple(re.findall(NAME, match[2].lower()))))
             elif kind in ("variable", "fixed"):

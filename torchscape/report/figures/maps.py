@@ -92,7 +92,7 @@ def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.F
 @marks_incomplete
 def phase_diagram(sweep: Sweep) -> go.Figure:
     """How many states there are, and which is the most stable, over the two parameters with most values."""
-    if sum(len(values) > 1 for values in sweep.axes.values()) < 2 or not sweep.states:
+    if sum(len(values) > 1 for values in sweep.axes.values()) < 2 or not sweep.states or sweep.independent:
         raise Unavailable("A phase diagram takes two varied parameters.", silent=True)
     across, upward = sorted(sweep.axes, key=lambda name: -len(sweep.axes[name]))[:2]
     looks, order, x, y = looks_of(sweep.states), [*sweep.states, None], sweep.axes[across], sweep.axes[upward]
@@ -133,7 +133,7 @@ def phase_diagram(sweep: Sweep) -> go.Figure:
 @marks_incomplete
 def knockdowns(sweep: Sweep) -> go.Figure:
     """Each state's share, and its lowest way out, with each variable knocked down."""
-    if not sweep.knockdowns or not sweep.states:
+    if not sweep.knockdowns or not sweep.states or sweep.independent:
         raise Unavailable("No variable is knocked down.", silent=True)
     looks, names = looks_of(sweep.states), ["control", *(literal(name, 24) for name in sweep.knockdowns)]
     titles = [f"Occupancy at ε = {number(sweep.eps[0])}", "Lowest barrier out"]

@@ -12,7 +12,7 @@ from torchscape.action.results import UNCONVERGED
 from torchscape.errors import InputError, suggestion
 from torchscape.report.markup import number
 from torchscape.report.slices import add_slices, chosen_axis, parameter_axis, slices, slider_room
-from torchscape.report.style import GREY, INK, Unavailable, finish, literal, looks_of, marks_incomplete, unhidden
+from torchscape.report.style import GREY, INK, LEVEL, Unavailable, finish, literal, looks_of, marks_incomplete, unhidden
 from torchscape.sweeps.result import Sweep, SweepPoint
 
 _MOST_PANELS = 3
@@ -138,6 +138,25 @@ def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
     _label(figure, sweep, along, [f"Occupancy<br>at ε = {number(sweep.eps[e])}" for e in panels])
     figure.update_yaxes(range=[-0.05, 1.05], tickvals=[0, 0.5, 1], tickformat=".0%", showgrid=True)
     return finish(figure, "Occupancy along the sweep", caption, 170 + 150 * len(panels) + slider_room(figure))
+
+
+@marks_incomplete
+def racipe_ensemble(sweep: Sweep) -> go.Figure:
+    """How many of RACIPE's models have each number of states, and the lowest barrier of each."""
+    groups = sweep.by_state_count()
+    if not sweep.independent or not groups:
+        raise Unavailable("This is no sweep of RACIPE's models.", silent=True)
+    figure = make_subplots(1, 2, column_widths=[0.4, 0.6], horizontal_spacing=0.12)
+    figure.add_bar(x=list(groups), y=list(map(len, groups.values())), marker_color=LEVEL[3], name="", row=1, col=1)
+    for count, barriers in groups.items():
+        if known := [barrier for barrier in barriers if barrier > 0]:
+            style = {"boxpoints": "all", "pointpos": 0, "jitter": 0.6, "marker": {"color": LEVEL[3], "size": 4}}
+            figure.add_box(x=[count] * len(known), y=known, name="", line_width=1, **style, row=1, col=2)
+    figure.update_xaxes(title="Number of states", dtick=1)
+    figure.update_yaxes(title="Models", col=1)
+    figure.update_yaxes(title="Lowest barrier", type="log", exponentformat="power", showgrid=True, col=2)
+    caption = "Right: one dot for each fully solved model, with additive noise (D = 1) on its own levels of expression."
+    return finish(figure, "RACIPE's models", caption, 400, showlegend=False)
 
 
 def _curve(x: Sequence[float], y: Any) -> dict[str, Any]:

@@ -90,8 +90,9 @@ def _states(sweep: Sweep) -> Iterator[str]:
     if not sweep.states:
         yield "No attractor was found."
         return
-    yield Html("{} in all: {}.").format(counted(len(sweep.states), "state"), _chips(sweep, tuple(sweep.states)))
-    if len(sweep.axes) == 1 and not sweep.knockdowns and sweep.complete:
+    if not sweep.independent:
+        yield Html("{} in all: {}.").format(counted(len(sweep.states), "state"), _chips(sweep, tuple(sweep.states)))
+    if len(sweep.axes) == 1 and not sweep.independent and not sweep.knockdowns and sweep.complete:
         (name,) = sweep.axes
         runs = [
             [p.values[name] for p in run] + [count]
@@ -133,7 +134,7 @@ def _events(sweep: Sweep) -> Iterator[str]:
             f" ({rest})" * bool(rest),
             listing([*changes(event)]),
         )
-    if sweep.axes and not events:
+    if len(sweep.axes) > sweep.independent and not events:
         yield "No state appears or vanishes between the points that are solved."
 
 

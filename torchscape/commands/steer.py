@@ -1,0 +1,62 @@
+"""torchscape steer"""
+
+import argparse
+import math
+
+from torchscape.arguments import Progress
+from torchscape.commands import run
+from torchscape.commands.inputs import given, load_model, refuse_model_options, result_folder
+from torchscape.commands.options import SOLVER_OPTIONS
+from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table
+from torchscape.storage.folder import open_landscape
+from torchscape.storage.parts import run_id
+from torchscape.storage.store import check_writable
+from torchscape.sweeps.family import named_parameters
+from torchscape.sweeps.steer import steer
+from torchscape.sweeps.steer_result import STEERING_FILES, Steering, lowest_exits
+
+
+def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    if folder := result_folder(args):
+        refuse_model_options(args, folder, "eps", "seed", *SOLVER_OPTIONS)
+        land, solved = open_landscape(folder, device=args.device), ""
+        named_parameters(land.model, args.using, "steer")
+        if args.output:
+            land.save(args.output)
+    else:
+        model = load_model(args, progress)
+        named_parameters(model, args.using, "steer")
+        land = run.solve_and_save(model, args, progress)
+        solved = run.summary(land)
+    assert land.folder
+    check_writable(land.folder, STEERING_FILES)
+    began = run_id(land.folder)
+    options = given(args, "using", "alternatives", "most", "fold", "margin")
+    result = steer(land, args.to, progress=progress, **options)
+    result.save(land.folder, began)
+    output = paragraphs(
+        solved,
+        _alternatives(result) if result and result[0].changes else "",
+        remarks("Note", result.notes),
+        remarks("Problem", result.problems),
+        f"Saved in {land.folder}\nFor before and after: torchscape report {quoted(land.folder)}",
+    )
+    return output, DOUBTFUL if result.problems else DONE
+
+
+def _alternatives(result: Steering) -> str:
+    rows = [
+        (
+            rank,
+            ", ".join(
+                f"{name} = {value!r} (x{result.factor(name, value):.3g})" for name, value in each.changes.items()
+            ),
+            f"{each.size:.3g}",
+            len(each.landscape.states),
+            f"{each.lead:.3g}" if math.isfinite(each.lead) else None,
+            lowest_exits(each.landscape).get(each.ids[result.target]),
+        )
+        for rank, each in enumerate(result, 1)
+    ]
+    title = f"{counted(len(result), 'way')} to make {result.label} the deepest state, each verified by a fresh solve:"
+    return f"{title}\n{table(('', 'change', 'size', 'states', 'next state above by', 'barrier out'), rows)}"
