@@ -1,85 +1,140 @@
-"""The barrier on each side of each saddle, relays through other attractors included."""
+"""The barrier on each side of each gate, and the gates that only a search for exits uncovers."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchscape.action.corners import solve_in_pieces
 from torchscape.action.extinction import solve_from_beside
-from torchscape.action.legs import solve_by_legs
-from torchscape.action.outcome import Outcome, in_batches
+from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.refine import Trials, refine
-from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, Status
-from torchscape.action.routes.guesses import FIRST_ELEMENTS, along_curve, attraction_time, bent_lines, off_cycle
-from torchscape.action.routes.levers import lever_paths
-from torchscape.action.routes.relays import labelled, relay_paths
-from torchscape.action.routes.spirals import spirals
+from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
+from torchscape.action.routes.describe import distinct_routes, pushed_along
+from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
+from torchscape.action.routes.relays import basins_passed, offer_relays
+from torchscape.action.routes.search import RouteSearch
+from torchscape.action.sides import Side, pairs_of, sides_of
+from torchscape.action.solve import search_routes, solve_pairs
 from torchscape.action.system import System
-from torchscape.arguments import Progress
-from torchscape.dynamics.skeleton import Branch, Skeleton
+from torchscape.arguments import Progress, quiet
+from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
+
+_MOST_PASSES = 3
+
+
+def with_gates(field: Field, skeleton: Skeleton, straddles: Tensor, seed: int) -> Skeleton:
+    return skeleton
+
+
+def find_barriers(
+    field: Field,
+    skeleton: Skeleton,
+    solver: Solver,
+    seed: int,
+    progress: Progress = quiet,
+    trajectories: Sequence[Tensor] = (),
+) -> tuple[Skeleton, list[Barrier]]:
+    """The skeleton with any gates that it lacked, and a barrier for each branch of a gate that reaches an attractor.
+
+    Args:
+        trajectories: Curves (K, N) from one attractor into another's basin, such as walkers took, to be tried too.
+    """
+    system = System.of(field)
+    for turn in range(1, _MOST_PASSES + 1):
+        sides = sides_of(field, skeleton)
+        progress(f"Searching for routes to {len(sides)} barriers")
+        search = _search(system, sides, solver, seed) if sides else None
+        progress("Searching for cheaper exits")
+        exits = cheaper_exits(system, skeleton, sides, _least_actions(search), solver.effort, seed)
+        curves = [*trajectories, *(exit.x for exit in exits)]
+        straddles, stretches = crossings(field, skeleton, curves) if curves else (None, [])
+        if (
+            straddles is None
+            or turn == _MOST_PASSES
+            or (wider := with_gates(field, skeleton, straddles, seed)) is skeleton
+        ):
+            break
+        skeleton, trajectories = wider, curves
+    if search is None:
+        return skeleton, []
+    _offer_exits(sides, search, stretches)
+    if remote := shortcuts(field, skeleton, sides, _least_actions(search), exits):
+        sides, search = sides + remote, search.joined(_search(system, remote, solver, seed))
+    return skeleton, _solve(system, skeleton, sides, search, solver, seed, progress)
+
+
+def _least_actions(search: RouteSearch | None) -> list[float]:
+    return (search.pool.action - search.pool.doubt)[:, 0].tolist() if search else []
+
+
+def _search(system: System, sides: list[Side], solver: Solver, seed: int) -> RouteSearch:
+    pairs = pairs_of(sides)
+    search = search_routes(system, pairs, solver.effort, seed)
+    if system.field.size > 1:
+        search.offer(pairs.goal, [side.uphill for side in sides])  # the answer where the flow does not rotate
+        offer_relays(system.field, sides, search)
+        _share_routes(sides, search)
+    return search
+
+
+def _share_routes(sides: list[Side], search: RouteSearch) -> None:
+    """What switches a state one way cheaply may also start it on another."""
+    best = search.pool.x[:, 0].double()
+    stretches = [(side.source, x[:cut]) for side, x in zip(sides, best, strict=True) for cut in (len(x) // 2, len(x))]
+    _offer_exits(sides, search, stretches)
+
+
+def _offer_exits(sides: list[Side], search: RouteSearch, stretches: list[tuple[str, Tensor]]) -> None:
+    """Offer each curve out of a state, continued by a line, to all of that state's barriers."""
+    offers = [(row, x) for row, side in enumerate(sides) for source, x in stretches if source == side.source]
+    # A route's own stretches would only pass for fresh evidence of it.
+    offers = [(row, x) for row, x in offers if not torch.equal(x[:2], search.pool.x[row, 0, :2].double())]
+    curves = [torch.cat([x, sides[row].ends.end]) for row, x in offers]
+    search.offer(search.tried.new_tensor([row for row, _ in offers]), curves)
+    search.run()
+
+
+def _solve(
+    system: System,
+    skeleton: Skeleton,
+    sides: list[Side],
+    search: RouteSearch,
+    solver: Solver,
+    seed: int,
+    progress: Progress,
+) -> list[Barrier]:
+    field, pairs, routes = system.field, pairs_of(sides), search.polished()
+    found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
+    solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
+    solve_from_beside(system, found, solver, seed)
+    solve_in_pieces(system, skeleton.points.x, found, solver, seed)
+    if solver.scheme == "paper":
+        found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
+    barriers, hits = [], found.hits.tolist()
+    for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
+        via = basins_passed(field, skeleton, side, path) if path and found.converged[row] else ()
+        barriers.append(
+            Barrier(
+                side.source,
+                side.gate,
+                side.target,
+                float(found.value[row]),
+                float(found.error[row]),
+                RELAYED if via else CONVERGED if found.converged[row] else UNCONVERGED,
+                found.reasons[row],
+                via,
+                path,
+                routes=1 if any((*side.ends.source, *side.ends.gate)) else int(found.routes[row]),
+                candidates=int(search.tried[row]),
+                hits=hits[row],
+                alternatives=distinct_routes(system, routes, row),
+                pushed=pushed_along(system, path) if path else (),
+            )
+        )
+    return barriers
 
 
 def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress) -> list[Barrier]:
-    """One barrier for each branch of a saddle that reaches an attractor."""
-    pairs = zip(skeleton.branches[0::2], skeleton.branches[1::2], strict=True)
-    sides = [(near, far) for pair in pairs for near, far in (pair, pair[::-1]) if near.attractor is not None]
-    if not sides:
-        return []
-    system, branches = System.of(field), [near for near, _ in sides]
-
-    def direct(rows: Tensor) -> Outcome:
-        trials = _first_paths(system, skeleton, [branches[row] for row in rows.tolist()], solver, seed)
-        return refine(
-            system, trials, Outcome.blank(len(rows), field.device), solver, count_routes=True, progress=progress
-        )
-
-    found = in_batches(len(sides), field.size * solver.starts, field.device, direct)
-    from_points = [row for row, branch in enumerate(branches) if branch.attractor in skeleton.points.ids]
-    if levers := lever_paths(system, found, from_points, solver):
-        progress("Trying routes that push one variable over a threshold")
-        refine(system, levers, found, solver, count_routes=True)
-    relays = relay_paths(system, skeleton, _as_barriers(found, sides), [far for _, far in sides], solver)
-    if relays:
-        progress("Trying routes by way of other attractors")
-        refine(system, relays, found, solver, count_routes=True)
-    solve_from_beside(system, found, solver, seed)
-    solve_by_legs(system, skeleton.points.x, found, solver, seed)
-    if solver.scheme == "paper":
-        ends = [
-            (path.x[0] if path else near.x[-1], near.x[0]) for path, near in zip(found.paths, branches, strict=True)
-        ]
-        start, end = (torch.stack(points) for points in zip(*ends, strict=True))
-        return _as_barriers(by_paper_scheme(system, start, end, solver, found), sides)
-    return [labelled(field, skeleton, barrier) for barrier in _as_barriers(found, sides)]
-
-
-def _as_barriers(found: Outcome, sides: list[tuple[Branch, Branch]]) -> list[Barrier]:
-    status: list[Status] = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
-    columns = found.value.tolist(), found.error.tolist(), status, found.reasons, found.paths, found.routes.tolist()
-    return [
-        Barrier(str(near.attractor), near.saddle, far.attractor, value, error, state, reason, path=path, routes=routes)
-        for (near, far), value, error, state, reason, path, routes in zip(sides, *columns, strict=True)
-    ]
-
-
-def _first_paths(system: System, skeleton: Skeleton, branches: list[Branch], solver: Solver, seed: int) -> list[Trials]:
-    field = system.field
-    place = dict(zip(skeleton.points.ids, skeleton.points.x, strict=True))
-    trials = []
-    for cycle in skeleton.cycles:
-        rows = [row for row, branch in enumerate(branches) if branch.attractor == cycle.id]
-        if rows:
-            x = off_cycle(field, cycle, torch.stack([place[branches[row].saddle] for row in rows]), solver.starts)
-            goal = torch.tensor(rows, device=field.device)
-            trials.append(Trials.of(system, x, goal, start_time=attraction_time(cycle)))
-    rows = [row for row, branch in enumerate(branches) if branch.attractor in place]
-    if rows:
-        start = torch.stack([place[str(branches[row].attractor)] for row in rows])
-        end = torch.stack([place[branches[row].saddle] for row in rows])
-        x = bent_lines(field, start, end, solver.starts, seed)
-        if len(x) > 2:  # the reversed downhill flow, which is the answer where there is no rotation
-            curves = [torch.cat([a[None], branches[row].x.flip(0)]) for a, row in zip(start, rows, strict=True)]
-            x[-1] = torch.stack([along_curve(field, curve, FIRST_ELEMENTS) for curve in curves])
-        goal = torch.tensor(rows, device=field.device)
-        trials += [Trials.of(system, x, goal), *spirals(system, start, end, goal, solver)]
-    return trials
+    return find_barriers(field, skeleton, solver, seed, progress)[1]

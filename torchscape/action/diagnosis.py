@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.mesh import Mesh
 from torchscape.action.results import Solver
 from torchscape.action.system import System
@@ -33,7 +34,9 @@ def diagnose(
     columns = rows, singular, (remainder >= error / 2)[rows], (error / value)[rows]
     for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
         reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"
-        if is_singular:
+        if deadline.expired():
+            cause = "the time limit was reached. Raise --time-limit"
+        elif is_singular:
             cause = "the noise vanishes in some direction on the path, as at an extinct state. Try --noise additive"
         elif stalled and solver.optimizer in ("lbfgs", "adam"):
             cause = f"{solver.optimizer} stalled, as it does on stiff or rotating models. Try --optimizer auto"

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchscape.action.diagnosis import meets_singular_noise
 from torchscape.action.outcome import Outcome
-from torchscape.action.refine import refine
+from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path, Solver
-from torchscape.action.routes.spirals import first_trials
+from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
 
 _OFFSETS = (2e-3, 1e-3, 5e-4)  # shares of the way to the saddle
@@ -29,8 +29,7 @@ def solve_from_beside(system: System, found: Outcome, solver: Solver, seed: int)
         end = path.x[-1].expand(len(goal), -1)
         start = torch.lerp(state, end, state.new_tensor(_OFFSETS)[:, None])
         finer = replace(solver, tolerance=max(solver.tolerance / 8, 1e-10))
-        first = first_trials(system, start, end, goal, solver, seed)
-        beside = refine(system, first, Outcome.blank(len(goal), state.device), finer)
+        beside = solve_pairs(system, Pairs.of(start, end), Outcome.blank(len(goal), state.device), finer, seed)
         rough, limit = 2 * beside.value[1:] - beside.value[:-1]
         error = (limit - rough).abs() + 2 * beside.error[2] + beside.error[1]
         nearest = beside.paths[-1]

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
+from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.refine import refine
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
-from torchscape.action.routes.levers import lever_paths
-from torchscape.action.routes.spirals import first_trials
+from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
@@ -40,11 +39,10 @@ class Paths(ShownAsTable):
 
 def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: int) -> Outcome:
     outcome = Outcome.blank(len(start), start.device)
-    still = (start == end).all(1)
+    still = (start == system.field.model.wrap(end, start)).all(1)
     outcome.record_rest(still.nonzero()[:, 0], start[still])
     goal = (~still).nonzero()[:, 0]
-    refine(system, first_trials(system, start[goal], end[goal], goal, solver, seed), outcome, solver)
-    refine(system, lever_paths(system, outcome, goal.tolist(), solver), outcome, solver)
+    solve_pairs(system, Pairs.of(start[goal], end[goal], goal).both_ways(system.field.model), outcome, solver, seed)
     if solver.scheme == "paper" and len(start):
         return by_paper_scheme(system, start, end, solver, outcome)
     return outcome

@@ -11,13 +11,14 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.diagnosis import diagnose
 from torchscape.action.estimate import estimate, relaxation_times, sampled_paths
-from torchscape.action.mesh import DEGREE, Mesh, interpolate
+from torchscape.action.mesh import DEGREE, Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
-from torchscape.action.routes.guesses import arc_length
+from torchscape.action.routes.polylines import resampled
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 1e-6
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
 _SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
-_FIRST_SLACK = 3e-4
+_FIRST_SLACK = 2e-3
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Trials:
     slack: Tensor  # the share of the action that the optimiser may leave
     stalled: Tensor
     behind: Tensor
+    hits: Tensor  # how many independent starts have come to this path
+    routes: Tensor  # how many different paths it stands for, which share its action
 
     @classmethod
     def of(
@@ -53,16 +56,13 @@ class Trials:
         *,
         origin: Tensor | int = 0,
         offset: Tensor | float = 0.0,
-        start_time: float | None = None,
+        hits: Tensor | int = 1,
     ) -> Trials:
-        """From first paths (starts, B, nodes, N) for B goals. `start_time` is the relaxation time of a cycle."""
-        relaxation = torch.stack([relaxation_times(system[goal], x[0, :, end]) for end in (0, -1)], 1)
-        if start_time is not None:
-            relaxation[:, 0] = start_time
+        relaxation = torch.stack([relaxation_times(system[goal], x[:, end]) for end in (0, -1)], 1)
         zero, unknown = torch.zeros_like(goal), torch.full_like(relaxation[:, 0], torch.inf)
+        labels = zero + origin, torch.zeros_like(unknown) + offset
         slack = torch.full_like(unknown, _FIRST_SLACK)
-        each = (goal, zero + origin, torch.zeros_like(unknown) + offset, relaxation, unknown, slack, zero > 0, zero)
-        return cls(x.flatten(0, 1), *(torch.cat([values] * len(x)) for values in each))
+        return cls(x, goal, *labels, relaxation, unknown, slack, zero > 0, zero, zero + hits, zero + 1)
 
     @classmethod
     def joined(cls, parts: Sequence[Trials]) -> Trials:
@@ -83,7 +83,6 @@ def refine(
     solver: Solver,
     *,
     floor: float = 0.0,
-    count_routes: bool = False,
     progress: Progress = quiet,
 ) -> Outcome:
     """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
@@ -95,9 +94,7 @@ def refine(
         trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
         waiting = [trials for trials in waiting if trials.elements != elements]
         progress(f"Minimising {len(trials.goal)} paths on {elements} elements")
-        survivors = _level(system, trials, solver, floor, outcome, count_routes)
-        if survivors:
-            waiting.append(survivors)
+        waiting += [survivors for survivors in _level(system, trials, solver, floor, outcome) if len(survivors.goal)]
     return outcome
 
 
@@ -113,9 +110,7 @@ def _leaders(values: Tensor, goal: Tensor, goals: int) -> Tensor:
     return _least(torch.where(lowest, rows, len(rows)), goal, rows.new_full((goals,), len(rows)))
 
 
-def _level(
-    whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome, count_routes: bool
-) -> Trials | None:
+def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome) -> list[Trials]:
     """Work on one mesh size, record what finishes, and return what goes on."""
     system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
     descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
@@ -129,7 +124,7 @@ def _level(
     alive = value.isfinite()
     converged = alive & (error <= target)
     finer = 2 * trials.elements
-    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole)
+    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole) or deadline.expired()
     finished = alive if last else converged
 
     # A path that has not converged beats one that has only if it is lower beyond doubt.
@@ -142,10 +137,10 @@ def _level(
         to_beat[places] = upper[won].clamp_max(1e300)
         outcome.value[places], outcome.error[places] = value[won], error[won]
         outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
-        if count_routes:
-            tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
-            for place in places.tolist():
-                outcome.routes[place] = _count_routes(system, trials.x[tied & (goal == place)])
+        tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
+        outcome.routes[places] = _count_routes(system, trials.x[tied], goal[tied], len(to_beat))[places].maximum(
+            trials.routes[won]
+        )
         reasons = diagnose(system[won], mesh, solver, converged[won], error[won], remainder[won], value[won])
         for place, path, reason in zip(places.tolist(), sampled_paths(system[won], mesh), reasons, strict=True):
             outcome.paths[place], outcome.reasons[place] = path, reason
@@ -155,25 +150,34 @@ def _level(
     behind = torch.where(value > ceiling, trials.behind + 1, 0)
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
     leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
-    going &= (leader == rows) | ~(_apart(system, trials.x, leader) <= _SAME_ROUTE)
-    if not going.any():
-        return None
-    slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
-    survivors = replace(trials, previous=found.action, slack=slack, behind=behind)[going]
-    return replace(survivors, x=Mesh(survivors.x, found.h[going]).doubled(found.local[going]).x)
+    # Of paths whose actions agree, as those of mirror images do, one is enough.
+    tied = going & ((value - value[leader]).abs() + remainder <= target) & (indicated <= 10 * target)
+    routes = torch.maximum(trials.routes, _count_routes(system, trials.x[tied], goal[tied], len(to_beat))[goal] * tied)
+    merged = going & (leader != rows) & (tied | (_apart(system, trials.x, leader) <= _SAME_ROUTE))
+    hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
+    outcome.ended.append((goal[~going], value[~going], hits[~going]))
+    going &= ~merged
+    slack = (torch.maximum(0.1 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
+    tighter, trials = slack < trials.slack / 2, replace(trials, slack=slack, hits=hits, routes=routes)
+    # What is left to the optimiser is cheaper to remove on this mesh than on the next.
+    again = going & descent.settled & (remainder > torch.maximum(0.3 * target, indicated)) & tighter
+    going &= ~again
+    finer_x = Mesh(trials.x[going], found.h[going]).doubled(found.local[going]).x if going.any() else trials.x[going]
+    return [trials[again], replace(replace(trials, previous=found.action, behind=behind)[going], x=finer_x)]
 
 
-def _count_routes(system: System, x: Tensor) -> int:
-    count = 0
+def _count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor:
+    """How many different routes each goal has among the paths x."""
+    count = goal.new_zeros(goals)
     while len(x):
-        x, count = x[_apart(system, x, x.new_zeros(len(x), dtype=torch.long)) > _OTHER_ROUTE], count + 1
-    return max(1, count)
+        count[goal] += 1
+        others = _apart(system, x, _leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > _OTHER_ROUTE
+        x, goal = x[others], goal[others]
+    return count
 
 
 def _apart(system: System, x: Tensor, other: Tensor) -> Tensor:
     """How far each path strays from the path in row `other`, as a share of its extent."""
-    distance = arc_length(system.field, x)
-    marks = distance[:, -1:] * torch.linspace(0, 1, 12, dtype=x.dtype, device=x.device)
-    route = interpolate(distance, x, marks) / system.field.scale
+    route = resampled(system.field, x, torch.linspace(0, 1, 12, device=x.device)) / system.field.scale
     extent = (route.amax(1) - route.amin(1)).amax(1)
     return (route - route[other]).abs().amax((1, 2)) / extent

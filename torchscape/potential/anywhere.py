@@ -12,17 +12,15 @@ import torch
 from torch import Tensor
 
 from torchscape.action.outcome import Outcome, in_batches
-from torchscape.action.refine import Trials, refine
+from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
-from torchscape.action.routes.guesses import attraction_time, off_cycle
-from torchscape.action.routes.levers import lever_paths
-from torchscape.action.routes.spirals import first_trials
+from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
+from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
-from torchscape.potential.trees import tree_weights
 
 if TYPE_CHECKING:
     from torchscape.potential.result import Landscape
@@ -96,31 +94,22 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
     solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
     floor = _FLOOR * min((barrier.action for barrier in solved), default=0.0)
 
-    def trials(number: int, chosen: Tensor) -> list[Trials]:
-        state, goal = known[number], chosen.nonzero()[:, 0]
-        assert state.x is not None and state.potential is not None
-        labels: dict[str, Any] = {"origin": number, "offset": state.potential}
-        if not len(goal):
-            return []
-        if cycle := cycles.get(state.id):
-            first = off_cycle(field, cycle, x[goal], solver.starts)
-            return [Trials.of(system, first, goal, start_time=attraction_time(cycle), **labels)]
-        return first_trials(system, state.x.expand(len(goal), -1), x[goal], goal, solver, land.seed, **labels)
-
     potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
-    points = basin.new_tensor([number for number, state in known.items() if state.id not in cycles])
 
-    def improve(goals: dict[int, Tensor]) -> None:
-        before = outcome.to_beat.clone()
-        refine(system, [part for item in goals.items() for part in trials(*item)], outcome, solver, floor=floor)
-        new = ((outcome.to_beat < before) & torch.isin(outcome.origin, points)).nonzero()[:, 0]
-        refine(system, lever_paths(system, outcome, new.tolist(), solver, potentials), outcome, solver, floor=floor)
+    def improve(chosen: dict[int, Tensor]) -> None:
+        parts = []
+        for number, state in known.items():
+            cycle, goal = cycles.get(state.id), chosen[number].nonzero()[:, 0]
+            start = cycle.x[0] if cycle else state.x
+            assert start is not None
+            parts.append(Pairs.of(start, x[goal], goal, origin=number, offset=state.potential or 0.0, source=cycle))
+        solve_pairs(system, Pairs.joined(parts).both_ways(field.model), outcome, solver, land.seed, floor=floor)
 
     # A point that flows to a state of unknown potential has an unknown potential too.
     wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
     for number, state in known.items():
         if state.kind == "point" and state.x is not None:
-            resting = ((x - state.x) / field.scale).abs().amax(1) < _AT_REST
+            resting = ((field.model.wrap(x, state.x) - state.x) / field.scale).abs().amax(1) < _AT_REST
             outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
             wanted &= ~resting
     improve({number: wanted & (basin == number) for number in known})

@@ -15,7 +15,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED, Path
+from torchscape.action.trees import tree_weights
 from torchscape.errors import InputError
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.evaluate import Evaluator
@@ -48,8 +50,6 @@ class Sensitivities(ShownAsTable):
 
 def sensitivities(land: Landscape) -> Sensitivities:
     """The derivative of every barrier and potential by every parameter, from the paths already solved."""
-    from torchscape.potential.trees import potential_weights
-
     model = land.model
     if model is None:
         raise InputError(
@@ -63,7 +63,7 @@ def sensitivities(land: Landscape) -> Sensitivities:
     if paths and named:
         differentiate = _equation_slopes if model.equations else _module_slopes
         slopes[list(paths)] = differentiate(model, list(paths.values()), values)
-    weights = potential_weights(land).to(values)
+    weights = values.new_tensor(tree_weights([state.id for state in land.states], land.barriers))
     unknown = (weights != 0).to(values) @ slopes.isnan().to(values) > 0
     potentials = (weights @ slopes.nan_to_num(0.0)).masked_fill(unknown, math.nan)
     potentials[[i for i, state in enumerate(land.states) if state.potential is None]] = math.nan
@@ -111,8 +111,6 @@ def _module_entries(model: Model) -> dict[str, float]:
 
 
 def _module_slopes(model: Model, paths: Sequence[Path], values: Tensor) -> Tensor:
-    from torchscape.action.gradient import with_gradient
-
     weights = list(_module_weights(model).values())
     slopes = values.new_zeros(len(paths), len(values))
     for row, path in enumerate(paths):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.optimizers.precondition import Whitened
 
@@ -19,7 +20,7 @@ def minimise(problem: Whitened, slack: Tensor) -> Descent:
     best, mean, square = y, torch.zeros_like(y), torch.zeros_like(y)
     for step in range(1, ITERATIONS + 1):
         running = (remainder > slack * action) & action.isfinite()
-        if not running.any():
+        if not running.any() or deadline.expired():
             break
         mean, square = mean.lerp(slope, 1 - _MOMENTUM), square.lerp(slope**2, 1 - _AVERAGING)
         spread = (square / (1 - _AVERAGING**step)).sqrt()

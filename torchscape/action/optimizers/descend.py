@@ -45,7 +45,7 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
         if optimizer == "adam":
             return adam.minimise(whiten(system, x), slack)
         # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
-        patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 16), _LBFGS_ALONE)
+        patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)
         return lbfgs.minimise(whiten(system, x), slack, patience if fallback else _LBFGS_ALONE)
 
     fallback = optimizer == "auto" and _newton_fits(elements, system)

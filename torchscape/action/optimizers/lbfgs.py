@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.optimizers.precondition import Whitened
 
 HISTORY = 8
+_NEAR_ENOUGH = 5  # times the slack: a path that stops here has not stalled, and its remainder counts as error
 
 
 def bytes_per_element(size: int) -> int:
@@ -50,9 +52,10 @@ def minimise(problem: Whitened, slack: Tensor, iterations: int) -> Descent:
         promise = -(direction * slope).sum(1)
         left = torch.where(action.isfinite(), torch.maximum(problem.remainder(slope), promise), torch.inf)
         running = (left > slack * action) & action.isfinite() & (length > 1e-8) & (iteration < iterations)
+        running &= not deadline.expired()
         going = running.nonzero()[:, 0]
         if len(going) <= 0.8 * len(y):  # copying the history costs about an iteration
-            best[rows], remainder[rows], settled[rows] = y, left, left <= slack * action
+            best[rows], remainder[rows], settled[rows] = y, left, left <= _NEAR_ENOUGH * slack * action
             if not len(going):
                 break
             problem = problem[going]

@@ -7,6 +7,7 @@ between Gauss-Newton, which is safe far from the minimum, and Newton, which does
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import Linearisation
@@ -60,7 +61,7 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
         result.x[rows], result.remainder[rows], result.settled[rows] = x, remainder, settled
         going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
         damping = torch.where(length == 1, damping / 8, damping * 3).clamp(_LEAST_DAMPING, 100)
-        if not len(going):
+        if not len(going) or deadline.expired():
             break
         if len(going) < len(x):
             system = system[going]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.action.routes.polylines import resampled
+from torchscape.action.routes.polylines import resampled, response
 from torchscape.kernels.field import Field
 
 SEGMENTS = 32
@@ -30,8 +30,8 @@ class Candidates:
 class Breeder:
     """Makes candidates from the starts (G, S, N), of which a cycle has several, to the ends (G, N)."""
 
-    def __init__(self, field: Field, starts: Tensor, ends: Tensor, rates: Tensor, generator: torch.Generator) -> None:
-        self.field, self.starts, self.ends, self.rates, self._generator = field, starts, ends, rates, generator
+    def __init__(self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator) -> None:
+        self.field, self.starts, self.ends, self._generator = field, starts, ends, generator
         self.along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)[:, None]
 
     def uniform(self, *shape: int) -> Tensor:
@@ -80,7 +80,9 @@ def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
     field, x = breeder.field, breeder.origins(count).double()
-    rates, rows = breeder.rates[:, None].double(), torch.arange(count, device=x.device)
+    line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
+    rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
+    rows = torch.arange(count, device=x.device)
     dt = 3 * 6 ** breeder.uniform(count, 1) / (_FLOW_STEPS * rates.median(2, keepdim=True).values)
     clamps = []
     for number in range(min(3, field.size - 1)):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchscape.action.routes import polylines as lines
 from torchscape.action.routes.polylines import HUGE, Polylines, least_share
+from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, const, ordered, parameter, slot, substitute
 from torchscape.kernels.algebra import inputs, outputs_at, solve
 from torchscape.kernels.equation_field import EquationField, program_for
@@ -23,7 +24,7 @@ _SINGLE_PRECISION_RANGE = 1e3
 # By selection, which is far cheaper than a minimum that has to pass on NaN.
 _at_least = np.vectorize(lambda x, bound: apply("where", apply("lt", x, bound), bound, x), otypes=[object])
 _at_most = np.vectorize(lambda x, bound: apply("where", apply("lt", bound, x), bound, x), otypes=[object])
-_SCALARS = 10
+_SCALARS = 12
 
 
 def can_compile(field: Field) -> bool:
@@ -31,9 +32,7 @@ def can_compile(field: Field) -> bool:
     return simple and isinstance(field, EquationField) and backend(field.device) == "llvm"
 
 
-def relax_compiled(
-    field: EquationField, x: Tensor, rates: Tensor, free: Tensor, steps: int, visible: Tensor | None
-) -> Polylines:
+def relax_compiled(field: EquationField, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     equations, rows = field.model.equations, 0 if visible is None else len(visible)
     assert equations
     values = field.parameters.tolist()
@@ -41,7 +40,7 @@ def relax_compiled(
     whole = tuple((j, values[j]) for j in _exponents(equations) if values[j].is_integer())
     kernel = _kernel(equations, whole, least_share(field), rows, precision(field))
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
-    carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), rates.square(), free]
+    carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
     carry += [values.expand(len(x), -1) for values in shared]
     repeats = 1, 1, 1, steps, 1, lines.SAMPLES
     x, carried = kernel(field.parameters, x, torch.cat([part.to(x) for part in carry], 1), repeats)
@@ -101,29 +100,34 @@ def _pass(over: str, *pairs: tuple) -> Pass:
 def _program(equations: Equations, least: float | None, rows: int, dtype: torch.dtype) -> ScanProgram:
     size = len(equations.drift)
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
-    carry = inputs(CARRY, _SCALARS + rows + (5 + rows) * size)
-    total, before, distance, links, spacing, rate, kept, count, share, released = carry[:_SCALARS]
+    carry = inputs(CARRY, _SCALARS + rows + (4 + rows) * size)
+    total, before, distance, speeds, links, spacing, speed, rate, kept, count, share, released = carry[:_SCALARS]
     target, vectors = carry[_SCALARS : _SCALARS + rows], carry[_SCALARS + rows :].reshape(-1, size)
-    (pivot, load, squared_rates, free, longest), visible = vectors[:5], vectors[5:]
+    (pivot, load, free, longest), visible = vectors[:4], vectors[4:]
 
     step = right - left
-    _, length, _, _, cost, _ = _segment(equations, left + step * share, step)
-    measure = _pass("forward", (total, total + cost), (distance, distance + length), (links, links + 1))
-    clear = (total, 0), (distance, 0), (links, 0)
+    _, length, duration, _, cost, _ = _segment(equations, left + step * share, step)
+    measure = _pass("forward", (total, total + cost), (distance, distance + length), (speeds, speeds + length / duration), (links, links + 1))
+    clear = (total, 0), (distance, 0), (speeds, 0), (links, 0)
 
     middle = (left + right) * 0.5
     weighted_step, length, duration, momentum, cost, diagonal = _segment(equations, middle, step)
     force = outputs_at(program_for(equations, "force"), middle[None], momentum[None])[0][0] * (duration * 0.5)
-    momentum = momentum + weighted_step * (lines.SPRING * (1 - spacing / length) / (2 * duration))
-    stiffness = (1 / diagonal) * (0.5 / duration)
-    own = stiffness + (1 / diagonal) * squared_rates * (duration * 0.25)
+    excess = apply("min", apply("max", length / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
+    momentum = momentum + weighted_step * ((lines.SPRING / duration + excess) * (1 - spacing / length) * 0.5)
+    stiffness = (1 / diagonal) * (0.5 / duration + excess)
+    slopes, response = jacobian(equations.drift), np.full(size, ZERO)
+    given = {slot(VARIABLES, i): value for i, value in enumerate(middle)}
+    for (i, j), slope in zip(slopes, substitute(list(slopes.values()), given), strict=True):
+        response[j] += slope * slope * (1 / diagonal[i])
+    own = stiffness + response * (duration * 0.25)
     inverse = 1 / (pivot + own)
     new_ratio, new_part = stiffness * inverse, (load + force + momentum) * inverse
     eliminate = _pass(
         "forward",
         *((ratio, new_ratio), (part, new_part)),
         *((pivot, own - stiffness * new_ratio), (load, force - momentum + stiffness * new_part)),
-        *((total, total + cost), (distance, distance + length), (links, links + 1)),
+        *((total, total + cost), (distance, distance + length), (speeds, speeds + length / duration), (links, links + 1)),
     )
     end = 0 * load
     if rows:
@@ -135,20 +139,20 @@ def _program(equations: Equations, least: float | None, rows: int, dtype: torch.
         (load, end),
         (rate, apply("where", rose, lines.BRAKE * rate, apply("min", lines.RECOVERY * rate, 1))),
         (kept, apply("where", rose, 0, lines.MOMENTUM)),
-        *((before, total), (spacing, distance / links), *clear),
+        *((before, total), (spacing, distance / links), (speed, speeds / links), *clear),
         *((count, count + 1), (released, apply("le", lines.HELD_STEPS, count))),
     )
     move = load * (free + (1 - free) * released) * rate
-    speed = _at_most(_at_least(velocity * kept + move, -longest), longest)
-    moved = right + speed if least is None else _at_least(right + speed, _at_most(right * least, right))
-    substitute_back = _pass("backward", (velocity, speed), (right, moved), (load, part + ratio * load))
+    pace = _at_most(_at_least(velocity * kept + move, -longest), longest)
+    moved = right + pace if least is None else _at_least(right + pace, _at_most(right * least, right))
+    substitute_back = _pass("backward", (velocity, pace), (right, moved), (load, part + ratio * load))
     restart = _pass("last", (pivot, HUGE), (load, 0))
 
     begin = _pass("last", (share, 0.5), (rate, lines.FIRST_RATE), (before, HUGE), (target, visible @ right))
     stages = (
         (begin, _pass("forward", (velocity, 0))),
         (measure,),
-        (_pass("last", (spacing, distance / links), *clear),),
+        (_pass("last", (spacing, distance / links), (speed, speeds / links), *clear),),
         (restart, eliminate, turn, substitute_back),
         (measure, _pass("last", (before, total), (share, 0.5 / lines.SAMPLES), *clear)),
         (measure, _pass("last", (share, share + 1 / lines.SAMPLES))),

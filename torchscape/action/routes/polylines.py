@@ -14,8 +14,11 @@ from torchscape.action.mesh import interpolate
 from torchscape.action.system import System
 from torchscape.kernels.field import Field
 
-MOMENTUM, SPRING, FIRST_RATE = 0.85, 0.3, 0.5
+MOMENTUM, SPRING, FIRST_RATE = 0.9, 0.15, 0.5
 RISE, BRAKE, RECOVERY = 1.002, 0.7, 1.05  # a step that raises the action stops the ball and lowers its rate
+# A long segment with its middle on a saddle would cross the ridge for free. So from this many spacings on, its spring
+# stiffens, up to a limit, in proportion to the usual speed of the flow on the polyline.
+STRETCH, STIFFEST = 1.3, 4.0
 LONGEST_STEP = 0.05  # of a variable's range
 HELD_STEPS = 10
 SAMPLES = 3  # on each segment, for the action that ranks
@@ -61,20 +64,31 @@ def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...
     return place, weighted_step, length, duration, momentum, cost
 
 
-def relax_in_torch(
-    system: System, x: Tensor, rates: Tensor, free: Tensor, steps: int, visible: Tensor | None
-) -> Polylines:
+def response(field: Field, x: Tensor, seed: int) -> Tensor:
+    """The diagonal of J^T D^-1 J at points (B, K, N), on average over seeds. Random signs spare forming J."""
+    signs = torch.randint(2, x.shape[1:], generator=torch.Generator().manual_seed(seed), device="cpu") * 2 - 1
+    probe = signs.to(x) * field.diffusion_diagonal(x).rsqrt()
+    pulled = field.force(x, probe)
+    pulled = pulled if field.model.constant_noise else (pulled - field.force(x, -probe)) / 2
+    return pulled.nan_to_num(0, 0, 0).square()
+
+
+def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
     last = x[:, -1]
     velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
-    spacing = segments(system, x)[2].mean(1, keepdim=True)
+    length, duration = segments(system, x)[2:4]
+    answer = x[:, 1:]
     for count in range(steps):
+        spacing, speed = length.mean(1, keepdim=True), (length / duration).mean(1, keepdim=True)
         place, weighted_step, length, duration, momentum, cost = segments(system, x)
         force = field.force(place, momentum) * (duration / 2)
-        momentum = momentum + SPRING * (1 - spacing / length) / (2 * duration) * weighted_step
-        inertia = 1 / field.diffusion_diagonal(place)
-        stiffness = inertia / (2 * duration)
-        own = stiffness + inertia * rates[:, None].square() * (duration / 4)
+        excess = (length / spacing - STRETCH).clamp(0, STIFFEST) * speed / length
+        momentum = momentum + (SPRING / duration + excess) * (1 - spacing / length) / 2 * weighted_step
+        probed = response(field, place, count)
+        answer = torch.maximum(probed, answer.lerp(probed, 0.2) if count else probed)
+        stiffness = (1 / duration + 2 * excess) / (2 * field.diffusion_diagonal(place))
+        own = stiffness + answer * (duration / 4)
         pivot, load, eliminated = torch.full_like(x[:, 0], HUGE), torch.zeros_like(x[:, 0]), []
         for s, m, left, right in zip(*(v.unbind(1) for v in (stiffness, own, force + momentum, force - momentum))):  # noqa: B905
             eliminated.append((s / (pivot + m), (load + left) / (pivot + m)))
@@ -89,7 +103,7 @@ def relax_in_torch(
             moves.append(part + ratio * moves[-1])
         move = torch.stack([torch.zeros_like(load), *moves[::-1]], 1) * (free[:, None] if count < HELD_STEPS else 1)
         total = cost.sum(1, keepdim=True)
-        rose, before, spacing = total > RISE * before, total, length.mean(1, keepdim=True)
+        rose, before = total > RISE * before, total
         rate = torch.where(rose, BRAKE * rate, (RECOVERY * rate).clamp_max(1))
         velocity = torch.where(rose, 0, MOMENTUM * velocity) + rate * move
         velocity = velocity.clamp(-LONGEST_STEP * field.scale, LONGEST_STEP * field.scale)

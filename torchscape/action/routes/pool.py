@@ -39,6 +39,16 @@ class Pool:
         """(G,). Routes of one action count as one: they are mirror images, or differ in timing that costs nothing."""
         return (self.hits * (self.action < (1 + SAME_ACTION / 3) * self.action[:, :1])).sum(1)
 
+    @property
+    def doubt(self) -> Tensor:
+        """(G, P): how far below its polyline's action that of a route may lie."""
+        return (self.action - self.rough).abs().nan_to_num(0, 0)
+
+    def variants(self, scale: Tensor) -> Tensor:
+        """(G, P): whether a route takes every variable about as far as a cheaper one does, and so differs in timing."""
+        spans, extent = _spans(self.x, scale)
+        return (torch.cdist(spans, spans, torch.inf) <= SAME_PLACE * extent[:, None]).tril(-1).any(2)
+
     def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Pool:
         """The cheapest `count` routes among these polylines, each with the hits of those that reached it.
 
@@ -48,13 +58,12 @@ class Pool:
         marks = (self.x[:, :, stride // 2 :: stride] / scale.to(self.x)).flatten(2)
         goals, waiting = torch.arange(len(marks), device=marks.device), self.action.clone()
         chosen: list[tuple[Tensor, ...]] = []
-        spans = torch.cat([self.x.amax(2), self.x.amin(2)], 2) / scale.to(self.x).repeat(2)
+        spans, extents = _spans(self.x, scale)
         alike = torch.zeros_like(waiting, dtype=torch.bool)
         for place in range(count):
             # Variants in timing may take only half of the places, or they would crowd out all other routes.
             action, leader = waiting.masked_fill(alike & (place >= count / 2), torch.inf).min(1)
-            x = self.x[goals, leader]
-            extent = ((x.amax(1) - x.amin(1)) / scale).amax(1, keepdim=True)
+            x, extent = self.x[goals, leader], extents[goals, leader, None]
             near = (marks - marks[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
             alike |= (spans - spans[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
             reached = near & (waiting < (1 + SAME_ACTION) * action[:, None])
@@ -65,3 +74,9 @@ class Pool:
             chosen.append((x, action, torch.where(action.isfinite(), self.rough[goals, leader], torch.inf), hits))
             waiting.masked_fill_(near, torch.inf)
         return Pool(*(torch.stack(column, 1) for column in zip(*chosen, strict=True)))
+
+
+def _spans(x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest and lowest values (G, P, 2N) along polylines, and the widest gap between them, in ranges."""
+    high, low = x.amax(2) / scale.to(x), x.amin(2) / scale.to(x)
+    return torch.cat([high, low], 2), (high - low).amax(2)

@@ -1,7 +1,9 @@
 """The wide search: many coarse candidates for each goal, in rounds, until new ones stop improving on the best."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candid
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.polylines import resampled
 from torchscape.action.routes.pool import Pool
-from torchscape.action.routes.relax import relax, response_rates
+from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
 
@@ -41,55 +43,69 @@ class RouteSearch:
         self._improved_at = torch.zeros_like(self.tried)
         self._along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)
         line = torch.lerp(starts[:, :1], ends[:, None], self._along[:, None])
-        self._rates = response_rates(system, line)
         places = min(_MOST_ROUTES, max(4, self._round // 2))
         unknown = line.new_full((len(line), places), torch.inf)
         x = line[:, None].to(self._dtype).repeat(1, places, 1, 1)
         self.pool = Pool(x, unknown, unknown.clone(), torch.zeros_like(unknown, dtype=torch.long))
 
-    def run(self) -> None:
+    def run(self, *, persist: bool = True) -> None:
         """Search on for each goal until its best route has stood for half of its candidates, and was met again."""
-        while not deadline.expired():
+        while self.system.field.size > 1 and not deadline.expired():
             settled = (self.tried >= 2 * self._improved_at) & (self.pool.best_hits >= ENOUGH_HITS)
             hopeless = self.pool.action[:, 0].isinf() | (self.tried >= _MOST_ROUNDS * self._least // 2)
-            going = (self.tried < self._least) | ~(settled | hopeless)
+            going = (self.tried < self._least) | ~(settled | hopeless) & persist
             if not going.any():
                 return
             each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
             seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
             in_chunks(going.nonzero()[:, 0], chunk_bytes(going.device) // each, lambda goals: self._try(goals, seed))  # noqa: B023
 
-    def offer(self, curves: Sequence[Sequence[Tensor]]) -> None:
-        """Try some curves (K, N) for each goal, from one of its starts to its end."""
-        goals = [goal for goal, own in enumerate(curves) if own]
-        if not goals:
+    def offer(self, goals: Tensor, curves: Tensor | Sequence[Tensor]) -> None:
+        """Try curves (K, N), each from a start of its goal to the end."""
+        if not len(goals):
             return
-        rows, count = self.tried.new_tensor(goals), max(map(len, curves))
-        x = self.pool.x.new_full((len(goals), count, *self.pool.x.shape[2:]), torch.nan)
-        for row, goal in enumerate(goals):
-            for column, curve in enumerate(curves[goal]):
-                x[row, column] = resampled(self.system.field, curve[None], self._along)[0]
-        self._compete(rows, Candidates(x, x[:, :, 0] > torch.inf, rows.new_full((count,), FRESH)))
+        batches = [curves] if isinstance(curves, Tensor) else [curve[None] for curve in curves]
+        spaced = torch.cat([resampled(self.system.field, batch, self._along) for batch in batches])
+        spaced[:, 0] = self._nearest_start(goals, spaced[:, None, 0])[:, 0]
+        rows, row = goals.unique(return_inverse=True)
+        column = (goals[:, None] == goals).tril(-1).sum(1)
+        x = self.pool.x.new_full((len(rows), int(column.max()) + 1, *self.pool.x.shape[2:]), torch.nan)
+        x[row, column] = spaced.to(x)
+        self._compete(rows, Candidates(x, x[:, :, 0] > torch.inf, rows.new_full(x.shape[1:2], FRESH)))
 
-    def polished(self) -> Pool:
+    def joined(self, other: Self) -> Self:
+        """One search with the goals of both, which have the same system and effort."""
+        both, phases = copy.copy(self), max(self.starts.shape[1], other.starts.shape[1])
+        both.starts = torch.cat([search.starts.expand(-1, phases, -1) for search in (self, other)])
+        for name in ("ends", "tried", "_improved_at"):
+            setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)]))
+        both.pool = Pool(*map(torch.cat, zip(self.pool.columns, other.pool.columns, strict=True)))
+        return both
+
+    def polished(self, count: int = _MOST_ROUTES) -> Pool:
         """The routes on twice the segments, which ranks them more fairly, with their ends exact."""
-        x, shape = self.pool.x, self.pool.action.shape
+        x, *columns = (column[:, :count].clone() for column in self.pool.columns)
         finer = torch.stack([x, (x + x.roll(-1, 2)) / 2], 3).flatten(2, 3)[:, :, :-1]
-        taken = self.pool.action.isfinite()
-        pool = Pool(finer, *(column.clone() for column in self.pool.columns[1:]))
-        found = relax(self.system, finer[taken], _POLISHING_STEPS, rates=self._rates[taken.nonzero()[:, 0]])
+        pool, taken = Pool(finer, *columns), columns[0].isfinite()
+        taken[:, 0] = True
+        found = relax(self.system, finer[taken], _POLISHING_STEPS)
         pool.x[taken], pool.action[taken], pool.rough[taken] = found.x.to(x), found.action, found.rough
-        pool = pool.distinct(shape[1], self.system.field.scale)
+        pool = pool.distinct(x.shape[1], self.system.field.scale)
         x = pool.x.double()
-        phase = ((x[:, :, :1] - self.starts[:, None]) / self.system.field.scale).norm(dim=3).argmin(2)
-        x[:, :, 0], x[:, :, -1] = self.starts.take_along_dim(phase[..., None], 1), self.ends[:, None]
+        x[:, :, 0], x[:, :, -1] = self._nearest_start(slice(None), x[:, :, 0]), self.ends[:, None]
         return Pool(x, *pool.columns[1:])
+
+    def _nearest_start(self, goals: Tensor | slice, x: Tensor) -> Tensor:
+        """For points (G, C, N), the nearest of their goals' starts."""
+        starts = self.starts[goals]
+        phase = ((x[:, :, None] - starts[:, None]) / self.system.field.scale).norm(dim=3).argmin(2)
+        return starts.take_along_dim(phase[..., None], 1)
 
     def _try(self, goals: Tensor, seed: int) -> None:
         if deadline.expired():
             return
-        starts, ends, rates = (points[goals].to(self._dtype) for points in (self.starts, self.ends, self._rates))
-        breeder = Breeder(self.system.field, starts, ends, rates, torch.Generator().manual_seed(seed))
+        starts, ends = (points[goals].to(self._dtype) for points in (self.starts, self.ends))
+        breeder = Breeder(self.system.field, starts, ends, torch.Generator().manual_seed(seed))
         known = self.pool.x[goals, : None if self.tried[goals].any() else 0]
         self._compete(goals, breed(breeder, self._round, known))
 
@@ -100,8 +116,7 @@ class RouteSearch:
         x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
         live = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
         live[:, 0] = True
-        rates = self._rates[goals[live.nonzero()[:, 0]]]
-        found = relax(self.system, x[live], _STEPS, rates=rates, held=held[live])
+        found = relax(self.system, x[live], _STEPS, held=held[live])
         action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
         lower = found.action < action[live]
         better = live.masked_scatter(live, lower)

@@ -35,7 +35,9 @@ def with_prefactors(
                 factor = math.log(growth[barrier.saddle] / (2 * math.pi)) + float(log_size) / 2 - widths[barrier.source]
                 result[row], paths[row] = replace(barrier, log_prefactor=factor), barrier.path
 
-    rows, at_once = list(paths) if field.size <= MOST_VARIABLES else [], max(1, _ITO_ENTRIES_AT_ONCE // field.size**2)
+    # The paths of a chunk are padded to one length.
+    rows = sorted(paths, key=lambda row: len(paths[row].t)) if field.size <= MOST_VARIABLES else []
+    at_once = max(1, _ITO_ENTRIES_AT_ONCE // field.size**2)
     for chunk in (rows[first : first + at_once] for first in range(0, len(rows), at_once)):
         starts = torch.as_tensor(np.linalg.inv([wells[result[row].source] for row in chunk]), device=field.device)
         corrections = ito_corrections(field, [paths[row] for row in chunk], starts).tolist()

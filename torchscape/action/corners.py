@@ -1,4 +1,4 @@
-"""Paths that run exactly through other fixed points. They linger there for ever, so each leg is solved alone."""
+"""Paths that run exactly through other fixed points. They linger there for ever, so each piece is solved alone."""
 
 import itertools
 from dataclasses import replace
@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchscape.action.outcome import Outcome
-from torchscape.action.refine import Trials, refine
+from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path, Solver
-from torchscape.action.routes.guesses import FIRST_ELEMENTS, along_curve
-from torchscape.action.routes.spirals import first_trials
+from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
 
 # A path passes through a point if it comes within this share of its own extent. Cutting a corner by that much
@@ -18,24 +17,24 @@ from torchscape.action.system import System
 _THROUGH = 0.01
 
 
-def solve_by_legs(system: System, fixed: Tensor, found: Outcome, solver: Solver, seed: int) -> None:
-    """Replace, in place, each unconverged path whose legs between the points `fixed` converge and cost no more."""
+def solve_in_pieces(system: System, fixed: Tensor, found: Outcome, solver: Solver, seed: int) -> None:
+    """Replace, in place, each unconverged path whose pieces between the points `fixed` converge and cost no more."""
     for row in (~found.converged).nonzero()[:, 0].tolist():
         path = found.paths[row]
         curves = _cut(system, fixed, path.x) if path else []
         if len(curves) < 2:
             continue
         start, end = (torch.stack([curve[side] for curve in curves]) for side in (0, -1))
-        goal = torch.arange(len(curves), device=start.device)
-        own = torch.stack([along_curve(system.field, curve, FIRST_ELEMENTS) for curve in curves])
-        first = [Trials.of(system, own[None], goal), *first_trials(system, start, end, goal, solver, seed)]
-        finer = replace(solver, tolerance=max(solver.tolerance / 2, 1e-10))
-        share = float(found.value[row]) / len(curves)
-        legs = refine(system, first, Outcome.blank(len(curves), start.device), finer, floor=share)
-        value, error = legs.value.sum(), legs.error.sum()
-        if legs.converged.all() and value - error <= found.value[row] and error <= solver.tolerance * value:
+        pairs, pieces = Pairs.of(start, end), Outcome.blank(len(curves), start.device)
+        finer, share = (
+            replace(solver, tolerance=max(solver.tolerance / 2, 1e-10)),
+            float(found.value[row]) / len(curves),
+        )
+        solve_pairs(system, pairs, pieces, finer, seed, hints=curves, floor=share)
+        value, error = pieces.value.sum(), pieces.error.sum()
+        if pieces.converged.all() and value - error <= found.value[row] and error <= solver.tolerance * value:
             found.value[row], found.error[row], found.converged[row], found.routes[row] = value, error, True, 1
-            found.paths[row], found.reasons[row] = _joined([leg for leg in legs.paths if leg]), ""
+            found.paths[row], found.reasons[row] = _joined([piece for piece in pieces.paths if piece]), ""
 
 
 def _cut(system: System, fixed: Tensor, x: Tensor) -> list[Tensor]:
@@ -50,10 +49,12 @@ def _cut(system: System, fixed: Tensor, x: Tensor) -> list[Tensor]:
     return [x[first : last + 1] for first, last in itertools.pairwise([0, *sorted(set(when[passed].tolist())), len(x)])]
 
 
-def _joined(legs: list[Path]) -> Path:
+def _joined(pieces: list[Path]) -> Path:
     def running(name: str) -> Tensor:
-        parts = [getattr(leg, name) for leg in legs]
+        parts = [getattr(piece, name) for piece in pieces]
         return torch.cat([part + sum(before[-1] for before in parts[:number]) for number, part in enumerate(parts)])
 
-    x, momentum, weight = (torch.cat([getattr(leg, name) for leg in legs]) for name in ("x", "momentum", "weight"))
+    x, momentum, weight = (
+        torch.cat([getattr(piece, name) for piece in pieces]) for name in ("x", "momentum", "weight")
+    )
     return Path(running("t"), x, momentum, running("action"), weight)

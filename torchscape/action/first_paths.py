@@ -1,0 +1,101 @@
+"""First paths for the exact solver: from curves, from bent lines, and with laps of a cycle at either end."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchscape.action.mesh import interpolate, node_positions
+from torchscape.action.pairs import Pairs
+from torchscape.action.refine import Trials
+from torchscape.action.routes.polylines import arc_length, resampled
+from torchscape.action.system import System
+from torchscape.dynamics.skeleton import Cycle
+from torchscape.kernels.field import Field
+
+FIRST_ELEMENTS = 8
+_BEND = 0.2
+_MOST_TURNS = 48
+
+
+def eased(elements: int, device: torch.device) -> Tensor:
+    """Progress from 0 to 1 at the nodes, slow at both ends as a path between fixed points is."""
+    s = node_positions(torch.linspace(0, 1, elements + 1, dtype=torch.float64, device=device)[None])[0]
+    return s * s * (3 - 2 * s)
+
+
+def bent_lines(field: Field, start: Tensor, end: Tensor, number: int, seed: int) -> Tensor:
+    """A curve (B, K, N) for each pair of points. Numbers go in mirrored pairs, so that none is on an axis of symmetry.
+
+    The first pair bows sideways. Later pairs also change the order in which the variables move.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randn((number // 2 + 1, 2, field.size), generator=generator, dtype=start.dtype, device="cpu")
+    (sideways, lead), sign = draws[-1].to(start.device), -1 if number % 2 else 1
+    s, chord = eased(FIRST_ELEMENTS, start.device)[:, None], (end - start) / field.scale
+    along = torch.nn.functional.normalize(chord)
+    sideways = torch.nn.functional.normalize(sideways - (along @ sideways)[:, None] * along, eps=1e-6)
+    sideways = sideways * (chord.norm(dim=1, keepdim=True) * _BEND) * field.scale
+    odds = (sign * 2 * lead).exp() if number >= 2 else torch.ones_like(lead)
+    line = torch.lerp(start[:, None], end[:, None], s * odds / (1 - s + s * odds))
+    bow = (sign if number < 2 else sign / 2) * 4 * s * (1 - s) * sideways[:, None]
+    # Rate laws often have poles just outside the box, so a bow goes at most half way to its edge.
+    room = torch.where(bow < 0, line - field.low, field.high - line).abs() / 2
+    return line + bow * room / (room + bow.abs()).clamp_min(1e-300)
+
+
+def first_trials(
+    system: System, pairs: Pairs, curves: Tensor, elements: int = FIRST_ELEMENTS, hits: Tensor | int = 1
+) -> list[Trials]:
+    """Paths that follow one curve (G, K, N) for each pair."""
+    if not len(pairs):
+        return []
+    field, goal = system.field, pairs.goal
+    core = resampled(field, curves, eased(elements, curves.device))
+    trials = Trials.of(system, core, goal, origin=pairs.origin, offset=pairs.offset, hits=hits)
+    cyclic = [row for row, ends in enumerate(zip(pairs.source, pairs.gate, strict=True)) if any(ends)]
+    found = [trials[~torch.isin(torch.arange(len(goal), device=goal.device), goal.new_tensor(cyclic))]]
+    for row in cyclic:
+        trial, cycles = trials[goal.new_tensor([row])], (pairs.source[row], pairs.gate[row])
+        for side, cycle in enumerate(cycles):
+            if cycle:
+                trial.relaxation[0, side] = settling_time(cycle)
+        found.append(replace(trial, x=_with_laps(field, curves[row], elements, *cycles)[None]))
+    return found
+
+
+def settling_time(cycle: Cycle) -> float:
+    """The longest time in which a small departure from a cycle shrinks or grows by a factor of e."""
+    exponents = cycle.multipliers.abs().clamp(1e-8, 1e8).log().abs().sort().values  # the first is that of the phase
+    return cycle.period / max(float(exponents[1]), 1e-8) if len(exponents) > 1 else 0.0
+
+
+def _with_laps(field: Field, curve: Tensor, least: int, source: Cycle | None, gate: Cycle | None) -> Tensor:
+    """Following a cycle costs nothing, so a path with fixed ends may leave or join it at any phase.
+
+    A path cannot change its number of turns, so it gets enough of them for the departure to start from nothing.
+    """
+    turns = [min(math.ceil(0.5 + 6 * settling_time(c) / c.period), _MOST_TURNS) if c else 0 for c in (source, gate)]
+    elements = max(least, 2 ** math.ceil(math.log2(FIRST_ELEMENTS + 4 * sum(turns))))
+    spare = max(4 * sum(turns), elements * sum(turns) // (sum(turns) + least // 4))
+    core = resampled(field, curve[None], eased(elements - spare, curve.device))[0]
+    before = spare * turns[0] // sum(turns)
+    parts = [_laps(field, source, core[0], -turns[0], before).flip(0)[:-1]] if source else []
+    parts += [core, _laps(field, gate, core[-1], turns[1], spare - before)[1:]] if gate else [core]
+    return torch.cat(parts)
+
+
+def _laps(field: Field, cycle: Cycle, point: Tensor, turns: int, elements: int) -> Tensor:
+    """The nodes of whole turns from a point of a cycle; backwards in time where `turns` is negative."""
+    loop = cycle.closed
+    away = (point - field.model.wrap(cycle.x, point)) / field.scale
+    first = int(away.norm(dim=1).argmin())
+    # Edges are spaced by a mixture of time and distance, which suits relaxation oscillations too.
+    phase, distance = torch.linspace(0, 1, len(loop), dtype=loop.dtype, device=loop.device), arc_length(field, loop)
+    progress = (phase + distance / distance[-1]) / 2
+    edges = progress[first] + torch.linspace(0, turns, elements + 1, dtype=loop.dtype, device=loop.device)
+    time = node_positions(edges.floor() + interpolate(progress[None], phase[None, :, None], edges[None] % 1)[..., 0])
+    time[0, -1] = phase[first] + turns  # a stored point, which is exactly on the cycle
+    nodes = interpolate(phase[None], loop[None], time % 1)[0] + time[0, :, None].floor() * (loop[-1] - loop[0])
+    return nodes + (field.model.wrap(loop[first], point) - loop[first])

@@ -1,0 +1,93 @@
+"""The least action for pairs of ends: a wide, coarse search for routes, and then the exact solve of the few best."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials
+from torchscape.action.outcome import Outcome
+from torchscape.action.pairs import Pairs
+from torchscape.action.refine import Trials, refine
+from torchscape.action.results import Solver
+from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.search import RouteSearch
+from torchscape.action.routes.spirals import spirals
+from torchscape.action.system import System
+from torchscape.arguments import Progress, quiet
+
+_CONTENDS = 0.03  # a route this far above the best, on the coarse mesh, may still turn out to be the lower
+_DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is doubled, and doubled again
+_CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its action by no more than this
+
+
+def search_routes(system: System, pairs: Pairs, effort: float, seed: int) -> RouteSearch:
+    search = RouteSearch(system, pairs.starts(), pairs.end, effort, seed)
+    search.run()
+    for rows, curves in spirals(system.field, pairs.start, pairs.end):
+        search.offer(rows, curves)
+    return search
+
+
+def solve_pairs(
+    system: System,
+    pairs: Pairs,
+    outcome: Outcome,
+    solver: Solver,
+    seed: int,
+    *,
+    routes: Pool | None = None,
+    hints: Sequence[Tensor] = (),
+    floor: float = 0.0,
+    progress: Progress = quiet,
+) -> Outcome:
+    """Improve on an outcome, in place.
+
+    Args:
+        routes: The result of the search, if the caller has run it.
+        hints: A curve for each pair, to start from where polylines are too coarse.
+        floor: Values below it get the absolute error that it has.
+    """
+    if not len(pairs):
+        return outcome
+    routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
+    value = pairs.offset[:, None] + routes.action
+    coarse = torch.full_like(outcome.to_beat, torch.inf).scatter_reduce(0, pairs.goal, value[:, 0], "amin")
+    bar = torch.minimum(coarse, outcome.to_beat)[pairs.goal, None]
+    contends = value - 2 * routes.doubt - _CONTENDS * routes.action.nan_to_num(0, 0) < bar
+    # The phase at which a route leaves a cycle is for the exact solver to settle.
+    contends &= ~(routes.variants(system.field.scale) & contends.new_tensor([*map(bool, pairs.source)])[:, None])
+    contends &= contends.cumsum(1) <= solver.starts
+    # A long or winding route would be lost on a mesh that is too coarse for it.
+    doublings = torch.bucketize(routes.doubt / routes.action, value.new_tensor(_DOUBTS))
+    first = []
+    for number in doublings[contends].unique().tolist():
+        rows, ranks = (contends & (doublings == number)).nonzero().T
+        elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(solver.max_elements / 2)))
+        first += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
+    refine(system, first, outcome, solver, floor=floor, progress=progress)
+
+    # On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own.
+    own = outcome.value[pairs.goal] - pairs.offset
+    slack = _CONFIRMED * own.clamp_min(floor) + torch.minimum(2 * routes.doubt[:, 0], 2 * _CONFIRMED * own)
+    confirmed = (coarse - outcome.value)[pairs.goal].abs() <= slack
+    beaten = ~contends[:, 0] & (routes.doubt[:, 0] <= _CONFIRMED * routes.action[:, 0]) & routes.action[:, 0].isfinite()
+    rows = (~(outcome.converged[pairs.goal] & (confirmed | beaten))).nonzero()[:, 0]
+    if len(rows) and system.field.size > 1 and not deadline.expired():
+        first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
+        refine(system, first, outcome, solver, floor=floor, progress=progress)
+    return outcome
+
+
+def _plain_trials(system: System, pairs: Pairs, hints: list[Tensor], solver: Solver, seed: int) -> list[Trials]:
+    field, starts, trials = system.field, pairs.starts(), []
+    for number in range(solver.starts):
+        start = starts[:, number * starts.shape[1] // solver.starts]
+        trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
+    for turns, (rows, curves) in enumerate(spirals(field, pairs.start, pairs.end), 1):
+        trials += first_trials(system, pairs[rows], curves, turns * FIRST_ELEMENTS)
+    for row, hint in enumerate(hints):
+        trials += first_trials(system, pairs[pairs.goal.new_tensor([row])], hint[None])
+    return trials
