@@ -31,7 +31,9 @@ def _shifted(random: np.random.Generator, inputs: list[tuple[int, bool]]) -> str
     factors = []
     for j, up in inputs:
         fold, threshold, n = random.uniform(3, 30), random.uniform(0.1, 0.5), random.integers(2, 7)
-        factors.append(f"({1 / fold:.4f} + {1 - 1 / fold:.4f}*{'activation' if up else 'inhibition'}(g{j}, {threshold:.3f}, {n}))")
+        factors.append(
+            f"({1 / fold:.4f} + {1 - 1 / fold:.4f}*{'activation' if up else 'inhibition'}(g{j}, {threshold:.3f}, {n}))"
+        )
     return "*".join(factors)
 
 

@@ -7,6 +7,7 @@ from .model.model import Model as Model
 from .potential.build import landscape as landscape
 from .potential.result import Landscape as Landscape
 from .readers.load import load as load
+from .readers.load import load_racipe as load_racipe
 from .report.render import render_report as render_report
 from .sampling.simulate import simulate as simulate
 from .storage.validations import open_validations as open_validations

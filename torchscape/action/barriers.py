@@ -19,13 +19,10 @@ from torchscape.action.solve import search_routes, solve_pairs
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
 
 _MOST_PASSES = 3
-
-
-def with_gates(field: Field, skeleton: Skeleton, straddles: Tensor, seed: int) -> Skeleton:
-    return skeleton
 
 
 def find_barriers(

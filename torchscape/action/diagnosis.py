@@ -35,7 +35,7 @@ def diagnose(
     for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
         reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"
         if deadline.expired():
-            cause = "the time limit was reached. Raise --time-limit"
+            cause = f"{deadline.cause()} stopped the work. Run it again with more time"
         elif is_singular:
             cause = "the noise vanishes in some direction on the path, as at an extinct state. Try --noise additive"
         elif stalled and solver.optimizer in ("lbfgs", "adam"):

@@ -18,6 +18,7 @@ from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, depends_on
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
+from torchscape.model.ode import parts_of
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,43 @@ class Model:
             self._drift = VectorFunction(drift, self.bounds)
             self._diffusion = MatrixFunction(1.0 if diffusion is None else diffusion, self.bounds, "diffusion")
             self._curl = None if curl is None else MatrixFunction(curl, self.bounds, "curl")
+
+    @classmethod
+    def from_ode(
+        cls,
+        f: Callable[..., Any] | torch.nn.Module,
+        bounds: Any,
+        diffusion: Any = None,
+        variables: Sequence[str] | None = None,
+        args: Sequence[Any] = (),
+        *,
+        at_time: float | None = None,
+        name: str = "Model",
+        states: Mapping[str, Mapping[str, float]] | None = None,
+        nonnegative: bool = False,
+        periodic: Sequence[str] = (),
+    ) -> Model:
+        """A model from f(t, y, *args) in NumPy or torch, or from a torchdiffeq or torchsde module.
+
+        The code is traced into equations where it can be. The numbers in `args` and a module's weights are then
+        the model's `parameters`. `at_time` freezes a function that depends on t. The rest is as for `Model`.
+
+        >>> ts.Model.from_ode(lambda t, y, r: r * y - y**3, [(-2, 2)], args=(1,)).parameters
+        {'r': 1.0}
+        """
+        parts = parts_of(f, _as_bounds(bounds), diffusion, args, at_time)
+        model = cls(
+            parts.drift,
+            bounds,
+            parts.diffusion,
+            variables=variables,
+            name=name,
+            states=states,
+            nonnegative=nonnegative,
+            periodic=periodic,
+        )
+        model.parameters, model.defaults, model.notices = parts.parameters, parts.defaults, parts.notices
+        return model
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.size} variables)"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import hooks
@@ -15,6 +16,7 @@ from torchscape.action.results import Barrier, Solver
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 from torchscape.potential.anywhere import PotentialField, potential_field
+from torchscape.potential.projection.solve import Axes, project_points
 from torchscape.potential.rates.formulas import log_ratio, occupancy, rate_matrix
 from torchscape.potential.sensitivity import Sensitivities, sensitivities
 
@@ -92,6 +94,22 @@ class Landscape(hooks.ShownAsTable):
     def potential_field(self, x: Any, **options: Any) -> PotentialField:
         """phi at points (M, N), with its error and gradient and the attractor that each value comes from."""
         return potential_field(self, x, options)
+
+    def projection(
+        self, axes: Axes, at: ArrayLike, *, tolerance: float = 1e-2, time_limit: float | None = None
+    ) -> Tensor:
+        """The lowest phi over the hidden variables, which -eps ln(marginal density) tends to at weak noise.
+
+        Args:
+            axes: The names of two variables, or a (2, N) matrix whose rows weigh them. One axis will also do.
+            at: (M, 2) values of those.
+            tolerance: The relative error that a value may have. Where it has more, it is NaN, with a warning.
+
+        >>> land = ts.landscape(ts.Model(lambda x: -x, [(-2, 2)] * 3))
+        >>> land.projection(["x1", "x2"], [[1, 0], [1, 1]]).round(decimals=2).tolist()
+        [0.5, 1.0]
+        """
+        return project_points(self, axes, at, tolerance, time_limit)
 
     def sensitivities(self) -> Sensitivities:
         """The derivative of every barrier and potential by every parameter."""

@@ -107,7 +107,13 @@ def _program(equations: Equations, least: float | None, rows: int, dtype: torch.
 
     step = right - left
     _, length, duration, _, cost, _ = _segment(equations, left + step * share, step)
-    measure = _pass("forward", (total, total + cost), (distance, distance + length), (speeds, speeds + length / duration), (links, links + 1))
+    measure = _pass(
+        "forward",
+        (total, total + cost),
+        (distance, distance + length),
+        (speeds, speeds + length / duration),
+        (links, links + 1),
+    )
     clear = (total, 0), (distance, 0), (speeds, 0), (links, 0)
 
     middle = (left + right) * 0.5
@@ -127,7 +133,12 @@ def _program(equations: Equations, least: float | None, rows: int, dtype: torch.
         "forward",
         *((ratio, new_ratio), (part, new_part)),
         *((pivot, own - stiffness * new_ratio), (load, force - momentum + stiffness * new_part)),
-        *((total, total + cost), (distance, distance + length), (speeds, speeds + length / duration), (links, links + 1)),
+        *(
+            (total, total + cost),
+            (distance, distance + length),
+            (speeds, speeds + length / duration),
+            (links, links + 1),
+        ),
     )
     end = 0 * load
     if rows:

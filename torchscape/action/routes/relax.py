@@ -14,6 +14,7 @@ def relax(
     x: Tensor,
     steps: int,
     *,
+    rates: Tensor | None = None,
     held: Tensor | None = None,
     visible: Tensor | None = None,
 ) -> Polylines:
