@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-6
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
 _SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
-_FIRST_SLACK = 2e-3
+_FIRST_SLACK = 3e-4
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
     outcome.ended.append((goal[~going], value[~going], hits[~going]))
     going &= ~merged
-    slack = (torch.maximum(0.1 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
+    slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
     tighter, trials = slack < trials.slack / 2, replace(trials, slack=slack, hits=hits, routes=routes)
     # What is left to the optimiser is cheaper to remove on this mesh than on the next.
     again = going & descent.settled & (remainder > torch.maximum(0.3 * target, indicated)) & tighter

@@ -17,6 +17,7 @@ _FEW_VARIABLES = 20
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_FIRST_ORDER_ELEMENTS = 256
 _LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 150, 1500
+_LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear
 
 
 def _newton_fits(elements: int, system: System) -> bool:
@@ -46,7 +47,7 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
             return adam.minimise(whiten(system, x), slack)
         # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
         patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)
-        return lbfgs.minimise(whiten(system, x), slack, patience if fallback else _LBFGS_ALONE)
+        return lbfgs.minimise(whiten(system, x), _LBFGS_LEEWAY * slack, patience if fallback else _LBFGS_ALONE)
 
     fallback = optimizer == "auto" and _newton_fits(elements, system)
     if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):

@@ -16,7 +16,7 @@ from torchscape.action.routes.polylines import resampled, response
 from torchscape.kernels.field import Field
 
 SEGMENTS = 32
-_FLOW_STEPS = 20
+_FLOW_STEPS = SEGMENTS - 1
 FRESH = -1  # the parent of a candidate that has none
 
 
@@ -104,8 +104,7 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
             )
         curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
     curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
-    spaced = resampled(field, curves.flatten(0, 1), breeder.along.T).unflatten(0, curves.shape[:2])
-    return Candidates(spaced, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
+    return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
 
 def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
@@ -145,4 +144,5 @@ def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     kinds = KINDS if known.shape[1] else [(kind, 0.5) for kind, _ in KINDS[:2]]
     parts = [kind(breeder, max(1, round(share * count)), known) for kind, share in kinds]
     x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
+    x = resampled(breeder.field, x.flatten(0, 1), breeder.along.T).view_as(x)
     return Candidates(x, held, torch.cat([part.parent for part in parts]))

@@ -51,7 +51,7 @@ def precision(field: Field) -> torch.dtype:
     """Single precision is twice as fast, and enough for plain noise and variables of ordinary size."""
     sizes = torch.cat([field.scale, 1 / field.scale, 10 * field.low.abs() / field.scale])
     ordinary = field.model.constant_noise and field.model.diagonal_noise and sizes.max() < _SINGLE_PRECISION_RANGE
-    return torch.float32 if ordinary and can_compile(field) else torch.float64
+    return torch.float32 if ordinary and field.size > lines.FEW and can_compile(field) else torch.float64
 
 
 @functools.lru_cache(maxsize=8)

@@ -23,6 +23,7 @@ LONGEST_STEP = 0.05  # of a variable's range
 HELD_STEPS = 10
 SAMPLES = 3  # on each segment, for the action that ranks
 HUGE = 1e30
+FEW = 3  # variables, up to which no shortcut is worth taking
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...
 
 
 def response(field: Field, x: Tensor, seed: int) -> Tensor:
-    """The diagonal of J^T D^-1 J at points (B, K, N), on average over seeds. Random signs spare forming J."""
+    """The diagonal of J^T D^-1 J at points (B, K, N). For many variables it is so on average over seeds."""
+    if field.size <= FEW:
+        return (field.jacobian(x).square() / field.diffusion_diagonal(x)[..., None]).sum(-2)
     signs = torch.randint(2, x.shape[1:], generator=torch.Generator().manual_seed(seed), device="cpu") * 2 - 1
     probe = signs.to(x) * field.diffusion_diagonal(x).rsqrt()
     pulled = field.force(x, probe)
@@ -86,7 +89,7 @@ def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible:
         excess = (length / spacing - STRETCH).clamp(0, STIFFEST) * speed / length
         momentum = momentum + (SPRING / duration + excess) * (1 - spacing / length) / 2 * weighted_step
         probed = response(field, place, count)
-        answer = torch.maximum(probed, answer.lerp(probed, 0.2) if count else probed)
+        answer = torch.maximum(probed, answer.lerp(probed, 0.2) if count and field.size > FEW else probed)
         stiffness = (1 / duration + 2 * excess) / (2 * field.diffusion_diagonal(place))
         own = stiffness + answer * (duration / 4)
         pivot, load, eliminated = torch.full_like(x[:, 0], HUGE), torch.zeros_like(x[:, 0]), []

@@ -30,7 +30,8 @@ def relax(
         found = relax_compiled(system.field, x, free, steps, visible)
     else:
         found = relax_in_torch(system, x, free, steps, visible)
-    defined = (found.action + found.rough).isfinite()
-    return Polylines(
-        found.x, *(torch.where(defined, value.double(), torch.inf) for value in (found.action, found.rough))
-    )
+    action, rough = found.action.double(), found.rough.double()
+    # Where the two rules are this far apart a segment steps over a ridge, and the finer one may miss some of it too.
+    action = torch.where(rough < action / 2, 2 * action - rough, action)
+    defined = (action + rough).isfinite()
+    return Polylines(found.x, action.where(defined, torch.inf), rough.where(defined, torch.inf))
