@@ -12,6 +12,8 @@ from .report.render import render_report as render_report
 from .sampling.simulate import simulate as simulate
 from .storage.validations import open_validations as open_validations
 from .storage.validations import save_validation as save_validation
+from .sweeps.scan import scan as scan
+from .sweeps.steer import steer as steer
 from .sweeps.sweep import sweep as sweep
 from .validation.validate import validate as validate
 from .version import __version__ as __version__

@@ -10,8 +10,9 @@ from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import head_of
-from torchscape.storage.store import RESULT, SWEEP
+from torchscape.storage.store import RESULT, SCAN, SWEEP
 from torchscape.sweeps.result import open_sweep
+from torchscape.sweeps.scan_result import open_scan
 
 
 def open(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape | Any:
@@ -24,6 +25,8 @@ def open(folder: str | Path, *, model: Model | None = None, device: Device = "au
         return open_landscape(folder, model=model, device=device)
     if model is not None:
         raise InputError(f"{head.parent} holds a {head.stem}, which takes no model. Leave the model out.")
+    if head.name == SCAN:
+        return open_scan(head)
     if head.name == SWEEP:
         return open_sweep(folder)
     return open_simulation(head, as_device(device))

@@ -21,9 +21,9 @@ from torchscape.errors import InputError
 from torchscape.files import write_atomically
 
 MANIFEST, PLAN = "manifest.json", "plan.json"
-RESULT, SWEEP, SIMULATION = "result.json", "sweep.json", "simulation.json"
+RESULT, SWEEP, SIMULATION, SCAN = "result.json", "sweep.json", "simulation.json", "scan.json"
 # Each of these vouches for the files beside it, so it is the first to go and the last to come.
-HEADS = (RESULT, SWEEP, SIMULATION)
+HEADS = (RESULT, SWEEP, SIMULATION, SCAN)
 SOURCE_PREFIX = "model-"
 _LOCK, _DRAFT, _COMMITTED, _OUTGOING = ".torchscape-lock", ".torchscape-draft", ".torchscape-commit", ".outgoing"
 
@@ -47,7 +47,7 @@ def check_writable(folder: str | Path, names: Iterable[str] = ()) -> None:
 
 def check_kind(folder: Path, head: str) -> None:
     """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
-    others = [name for name in HEADS if name != head] + [PLAN] * (head == RESULT)
+    others = [name for name in HEADS if name != head] + [PLAN] * (head in (RESULT, SCAN))
     with writing_to(folder):
         found = [name for name in others if name in _owned(folder)]
     if found:
