@@ -13,10 +13,10 @@ from torchscape.text import listed, shown
 BARRIERS, EDGES = "barrier", "type"
 # Each column with the headings that it goes by. The third column tells the two kinds of table apart.
 _HEADINGS = {
-    "from": ("from", "source", "regulator"),
-    "to": ("to", "target"),
+    "from": ("from", "source", "regulator", "participant_a"),
+    "to": ("to", "target", "participant_b"),
     BARRIERS: ("barrier", "barriers", "action"),
-    EDGES: ("type", "sign", "interaction", "effect"),
+    EDGES: ("type", "sign", "interaction", "interaction_type", "effect", "relation", "relationship"),
 }
 _COLUMN = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
 _DELIMITERS = ("\t", ";", ",", "|", " ")

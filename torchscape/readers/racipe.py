@@ -61,12 +61,12 @@ def read_ensemble(text: str, path: Path) -> RacipeEnsemble:
     """`text` is that of the .topo file at `path`."""
     if missing := [file.name for file in _files(path) if not file.is_file()]:
         raise InputError(f"RACIPE's results are not beside this file: {listed(missing)}. Copy them here.")
-    names_file, values_file = _files(path)
+    (names_file, values_file), edges = _files(path), edges_of(text)[0]
     with at(names_file.name):
-        columns = [cells[0] for _, cells in _lines(names_file) if "_of_" in cells[0]]
+        columns = [cell for _, cells in _lines(names_file) for cell in cells if "_of_" in cell]
         genes = [name.removeprefix("Prod_of_") for name in columns if name.startswith("Prod_of_")]
         limits.check_variables(len(genes))
-        equations = _equations(genes, edges_of(text)[0], columns)
+        equations = _equations(genes, edges, columns)
     rows: dict[int, list[float]] = {}
     with at(values_file.name):
         for number, cells in _lines(values_file):
