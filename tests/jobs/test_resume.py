@@ -136,3 +136,11 @@ def test_a_point_too_large_for_its_gpu_is_solved_on_the_cpu(well, monkeypatch):
     monkeypatch.setattr("torchscape.jobs.pieces.as_device", lambda name: torch.device("cuda", 0))
     [point] = ts.sweep(well, {"r": [2]}, workers=0).points
     assert point.barriers[0]["action"] == pytest.approx(1, rel=1e-4) and "solved on the CPU" in point.notes[-1]
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_the_time_limit_leaves_points_to_resume(well, tmp_path, workers):
+    assert (
+        ts.sweep(well, {"r": [1]}, folder=tmp_path / "out", workers=workers, time_limit=0).points[0].status == "waiting"
+    )
+    assert ts.sweep(well, {"r": [1]}, folder=tmp_path / "out", workers=0).complete

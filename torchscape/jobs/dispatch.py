@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_device
 from torchscape.errors import InputError
 from torchscape.jobs import slurm
@@ -105,7 +106,7 @@ def _claimed(pieces: Pieces) -> Iterator[None]:
 
 def _wait(pieces: Pieces, total: int, progress: Progress) -> None:
     pause = 0.5
-    while (completion := Completion.of(pieces, total)).done < total:
+    while (completion := Completion.of(pieces, total)).done < total and not deadline.expired():
         try:
             tasks = slurm.queued(pieces)
         except ConnectionError:  # a busy controller is no reason to stop waiting
@@ -114,5 +115,5 @@ def _wait(pieces: Pieces, total: int, progress: Progress) -> None:
             if not tasks:
                 return
             progress(f"{completion}; {describe_tasks(tasks)} in Slurm (Ctrl-C leaves them there)")
-        time.sleep(pause)
+        time.sleep(min(pause, deadline.remaining()))
         pause = min(_LONGEST_PAUSE, 1.1 * pause)

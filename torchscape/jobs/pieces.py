@@ -18,6 +18,7 @@ import cloudpickle
 import numpy as np
 import torch
 
+from torchscape import deadline
 from torchscape.arguments import as_device
 from torchscape.errors import InputError
 from torchscape.files import write_atomically
@@ -106,9 +107,12 @@ class Batch:
         try:
             data, arrays = self.work.compute(index, self.pieces, as_device(self.device))
         except Exception as error:
-            self.pieces.fail(index, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+            reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            if not deadline.expired():
+                self.pieces.fail(index, reason)
         else:
-            self.pieces.save(index, data, arrays)
+            if not deadline.expired():  # one that was cut short is done again by the command that resumes
+                self.pieces.save(index, data, arrays)
 
 
 @dataclass(frozen=True)
