@@ -44,6 +44,9 @@ def follow(
         fate = torch.where(batch.stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
         held = regions.find(now, depth)
         fate = torch.where(held >= 0, held, torch.where(excess < _FAR, fate, ESCAPED))
+        if (resting := fate == RESTING).any():
+            held = regions.centre_at(now[resting])
+            fate[resting] = torch.where(held >= 0, held, RESTING)
         label[batch.rows], end[batch.rows] = fate, now
         batch.keep(fate == MOVING)
         before, since = batch.x, batch.t

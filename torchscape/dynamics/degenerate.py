@@ -1,11 +1,14 @@
 """Fixed points at which the linearised flow does not decide what happens."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration
 
+Motion = Literal["returns", "leaves", "rests", "mixed"]
 _ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
 _PROBE_STEPS = 400
 
@@ -29,11 +32,8 @@ def neighbour(box: Box, x: Tensor) -> Tensor | None:
     return next(iter(y[(box.drift(y).abs() <= rounding).all(1) & close & inside]), None)
 
 
-def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
-    """Whether the flow near a root, in its neutral directions, returns from all sides (-1), leaves on all (1) or not.
-
-    `radius` is the size of the neighbourhood, in box widths.
-    """
+def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> Motion:
+    """What the flow does on all sides of a root, in its neutral directions, within `radius` box widths."""
     values, vectors = torch.linalg.eig(box.jacobian(x[None])[0] * box.scale / box.scale[:, None])
     vectors = vectors[:, values.real.abs().argsort()[: min(neutral, 3)]].mT
     axes = torch.cat([vectors.real, vectors.imag])
@@ -45,16 +45,20 @@ def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> int:
     starts = torch.cat([x + axes, x - axes])
     starts = starts[box.admits(starts) & box.drift(starts).isfinite().all(1)]
     if not len(starts):
-        return 0
+        return "mixed"
     batch = Integration(box, starts, 1e-8, watch=len(starts))
-    batch.finish(_PROBE_STEPS)
-    motions = set()
-    for path in map(batch.trajectory, range(len(starts))):
-        distance = box.length(path.x - x)
+    rests = batch.finish(_PROBE_STEPS).isfinite().all(1).tolist()
+    motions = set[Motion]()
+    for row in range(len(starts)):
+        distance = ((batch.trajectory(row).x - x) / box.scale).norm(dim=1)
         beyond = ((distance < 0.01 * radius) | (distance > 5 * radius)).nonzero()
-        trajectory = path.part(0, int(beyond[0]) + 1) if len(beyond) else path
-        distance, part = ((trajectory.x - x) / box.scale).norm(dim=1), max(1, len(trajectory.t) // 4)
+        if rests[row] and not len(beyond):
+            return "rests"
+        distance = distance[: int(beyond[0]) + 1] if len(beyond) else distance
+        part = max(1, len(distance) // 4)
         change = float(distance[-part:].max() / distance[:part].max())
-        leaves = float(distance[-1]) >= 5 * radius or change > 1.1
-        motions.add(1 if leaves else -1 if change < 0.98 else 0)
-    return motions.pop() if len(motions) == 1 else 0
+        # Only what is still closing in at the end returns: the first steps merely fall onto the slow directions.
+        closing = float(distance[-1]) < 0.01 * radius or distance[-part:].max() < 0.995 * distance[-2 * part :].max()
+        leaves = float(distance[-1]) > 5 * radius or change > 1.1
+        motions.add("leaves" if leaves else "returns" if change < 0.98 and closing else "mixed")
+    return motions.pop() if len(motions) == 1 else "mixed"

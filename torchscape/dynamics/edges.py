@@ -57,12 +57,12 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
                 finish(row, root.x, root=root)
                 continue
             loop = last_recurrence(box, paths[row], 0.02)
-            if loop and loop.gap < 0.05 and not sets.exhausted:
+            if loop and loop.gap < 0.05 and _gap(box, *loop.loop.x.aminmax(dim=0)) > 100 * _TOGETHER and not sets.exhausted:
                 cycle = next((cycle for cycle in known if _passes(box, cycle, loop.section.x, loop.period, 0.02)), None)
                 if cycle is None and (cycle := saddle_cycle(box, loop)):
                     cycle = next((old for old in known if _passes(box, old, cycle.x[0], cycle.period, 1e-4)), cycle)
                     known += [cycle] * (cycle not in known)
-                if cycle or (row in loops and loop.gap < 0.005):
+                if cycle or (loop.gap < 0.005 and abs(loops.get(row, 0) / loop.period - 1) < 0.01):
                     finish(row, loop.section.x, cycle=cycle, period=loop.period)
                     continue
                 loops[row] = loop.period

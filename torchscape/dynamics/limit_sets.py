@@ -29,6 +29,7 @@ class LimitSets:
         self.roots, self.regions = Roots(box, self.sampler), TrappingRegions(box)
         self.attractors: list[Root | PeriodicOrbit] = []
         self.irregular: dict[str, Tensor] = {}  # motion that ends on neither a point nor a cycle: its kind, and where
+        self.undefined: Tensor | None = None  # where a trajectory could go no further
 
     @property
     def exhausted(self) -> bool:
@@ -63,7 +64,7 @@ class LimitSets:
         """
         label, x = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
         whole = [Trajectory(x.new_zeros(1), point[None]) for point in x.clone()] if trace else []
-        rows = torch.arange(len(x), device=x.device)
+        rows, rests = torch.arange(len(x), device=x.device), torch.zeros_like(label)
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
         stages = stages if patient and not self.irregular else stages[:_QUICK]
         for stage, (steps, crowd) in enumerate(stages):
@@ -80,17 +81,20 @@ class LimitSets:
             ):
                 whole[row] = whole[row].then(path if fate == MOVING else until_decided(self.regions, path, fate, depth))
             resting = fates.label == RESTING
+            rests[rows] += resting
             # One that comes to rest again after a nudge is on a line of fixed points, if there is one.
-            final = resting & (exact or (label[rows] == RESTING) & any(root.continuum for root in self.roots.all))
+            final = resting & (exact or (rests[rows] > 1) & any(root.continuum for root in self.roots.all))
             label[rows], x[rows] = fates.label, fates.x
-            # Any noise would move a trajectory off a saddle that a symmetry has led it to.
+            # Any noise would move a trajectory off a saddle that a symmetry has led it to. Long implicit steps can
+            # damp a tiny one again, so each nudge is larger.
             if (resting & ~final).any():
-                x[rows[resting & ~final]] = self.sampler.nudged(fates.x[resting & ~final])
+                x[rows[resting & ~final]] = self.sampler.nudged(fates.x[resting & ~final], min(1e-2, 1e-6 * 30**stage))
             rows = rows[(fates.label == MOVING) | resting & ~final]
-            if not len(rows) or self.exhausted or patient and self._give_up(fates, stage, stage == len(stages) - 1):
+            last = stage == len(stages) - 1
+            if not len(rows) or self.exhausted or patient and self._give_up(fates, stage, last, int(rests[rows].max())):
                 break
-        if patient and (label == UNDEFINED).any():
-            self.irregular.setdefault("undefined", x[label == UNDEFINED][0])
+        if patient and self.undefined is None and (label == UNDEFINED).any():
+            self.undefined = x[label == UNDEFINED][0]
         return Fates(label, x, whole)
 
     def _explain(self, fates: Fates, stage: int, depth: float) -> None:
@@ -98,7 +102,7 @@ class LimitSets:
         label, unsettled = fates.label, (fates.label == MOVING) | (fates.label == RESTING)
         ends = fates.x[unsettled & (self.regions.find(fates.x) < 0)]
         if len(ends) and self.search(ends[: max(4, self.box.batch // 64)][:64], reach=1e6):
-            found = self.regions.find(fates.x, depth)
+            found = torch.maximum(self.regions.find(fates.x, depth), self.regions.centre_at(fates.x))
             label.copy_(torch.where(unsettled & (found >= 0), found, label))
         failures = 0
         for row in (label[: len(fates.trajectories)] == MOVING).nonzero()[:, 0].tolist():
@@ -137,7 +141,7 @@ class LimitSets:
         quarters = [float(part.max()) for part in self.box.excess(path.x).chunk(4)]
         return quarters[-1] > 5 and all(b > 1.05 * a for a, b in zip(quarters, quarters[1:], strict=False))
 
-    def _give_up(self, fates: Fates, stage: int, last: bool) -> bool:
+    def _give_up(self, fates: Fates, stage: int, last: bool, rests: int) -> bool:
         """Name what the trajectories that are still open do, once more steps are unlikely to change it."""
         if self.irregular:
             return stage >= _QUICK - 1
@@ -158,6 +162,6 @@ class LimitSets:
             root, gap = self.roots.nearest(end)
             if lines or (root and gap < 1e-2 and root.neutral):
                 return True
-            if last:
+            if last and rests > 2:
                 self.irregular["saddles" if gap < 1e-2 else "stuck"] = end
         return bool(self.irregular)

@@ -40,7 +40,9 @@ class PhasePortrait(LimitSets):
         fates = self.settle(x[None], tolerance=1e-8, exact=True)
         self.initial, end = int(fates.label), fates.x
         if self.initial in (RESTING, MOVING) and not self.exhausted:
-            self.initial_rest = self.roots.include(end[0])
+            self.adopt(self.roots.include(end[0]))
+            root, gap = self.roots.nearest(end[0])
+            self.initial_rest = root if gap < 1e-3 else None
             if self.initial_rest and (self.initial_rest.index or not self.initial_rest.continuum):
                 fates = self.settle(self.sampler.nudged(end), tolerance=1e-6)
                 self.initial, end = int(fates.label), fates.x
@@ -107,9 +109,10 @@ class PhasePortrait(LimitSets):
 
     def unjoined(self) -> list[tuple[int, int]]:
         """Pairs of states with nothing known between them: those in different groups first, then the nearest."""
-        groups, doubtful = self.groups(), self.doubtful()
+        groups = self.groups()
+        apart = len(groups) > 1 and not self.lines() and not self.irregular
         known = set(map(self._joined, self.gates()))
-        known |= {frozenset(edge.labels) for edge in self.edges if edge.period or edge.root or not doubtful}
+        known |= {frozenset(edge.labels) for edge in self.edges if edge.cycle or edge.root or not apart}
         group = {label: number for number, labels in enumerate(groups) for label in labels}
         place = {label: (self._places(label).mean(0) / self.box.scale).numpy() for label in group}
         pairs = [pair for pair in itertools.combinations(group, 2) if frozenset(pair) not in known]
@@ -128,10 +131,10 @@ class PhasePortrait(LimitSets):
         return [(a, b) for a in self.states() if turns(self.attractors[a]) for b in fates if b != a]
 
     def unconfirmed_cycles(self) -> list[EdgeState]:
-        """Edges that seem periodic, between fates that no gate joins."""
-        joined = set(map(self._joined, self.gates()))
+        """Edges that seem periodic, between fates that no gates join."""
+        joined, groups = set(map(self._joined, self.gates())), list(map(set, self.groups()))
         edges = {frozenset(edge.labels): edge for edge in self.edges if edge.period}
-        return [edge for labels, edge in edges.items() if labels not in joined]
+        return [edge for ends, edge in edges.items() if ends not in joined and not any(ends <= each for each in groups)]
 
     def lines(self) -> list[Root]:
         """Samples of the continua of fixed points that attract, and so hide states."""
@@ -140,6 +143,10 @@ class PhasePortrait(LimitSets):
     def explained(self) -> bool:
         """Whether something other than a missed gate is known to part the states."""
         return bool(self.lines() or self.irregular or self.unconfirmed_cycles() or self.exhausted)
+
+    @property
+    def initial_settles(self) -> bool:
+        return self.initial is not None and self.initial >= 0
 
     def doubtful(self) -> bool:
         return len(self.groups()) > 1 and not self.explained()

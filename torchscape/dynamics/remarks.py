@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.dynamics.angles import undeclared_angles
-from torchscape.dynamics.basins import ESCAPED
+from torchscape.dynamics.basins import ESCAPED, UNDEFINED
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
@@ -34,9 +34,11 @@ _IRREGULAR = {
     f"cycle, which is neither a fixed point nor a limit cycle. {_LEFT_OUT}",
     "stuck": "The flow stops near {place}, but no fixed point could be confirmed there, so a state may be missing. The "
     "drift may jump there or have no derivative: put a steep, smooth function in its place.",
-    "undefined": "The flow runs into {place}, beyond which the drift is not defined or not finite, so its fate is "
-    "unknown. Mend the equation there, or narrow the ranges with --bounds.",
 }
+_UNDEFINED = (
+    "From part of the box the flow runs into {place}, beyond which the drift is not defined or not finite, so its fate "
+    "is unknown. Mend the equation there, or narrow the ranges with --bounds."
+)
 
 
 def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
@@ -46,6 +48,9 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
     yield from _on_angles(found)
     for kind, x in found.irregular.items():
         yield _IRREGULAR[kind].format(place=_place(found, x))
+    # The corners of a published model's box are often outside what its equations were meant for.
+    if found.undefined is not None and not found.initial_settles:
+        yield _UNDEFINED.format(place=_place(found, found.undefined))
     if lines := found.lines():
         yield (
             f"The fixed points are not isolated: a line or surface of fixed points passes through "
@@ -55,7 +60,7 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
         )
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
-    for edge in found.unconfirmed_cycles():
+    for edge in found.unconfirmed_cycles()[:3]:
         a, b = sorted(_name(found, names, label) for label in edge.labels)
         parted = (
             f"basin of {a} is parted from escape" if ESCAPED in edge.labels else f"basins of {a} and {b} are parted"
@@ -68,7 +73,8 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
     lost = [
         names[gate]
         for gate, pair in found.separatrices.items()
-        if gate in names and any(branch.inward and branch.label < 0 and branch.label != ESCAPED for branch in pair)
+        if gate in names
+        and any(branch.inward and branch.label < 0 and branch.label not in (ESCAPED, UNDEFINED) for branch in pair)
     ]
     if lost and not found.explained():
         yield f"A branch of {listed(lost)} leads to no attractor that was found, so a barrier over it may be missing."
@@ -150,6 +156,8 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     yield from _on_initial(found, names)
     if not found.states() and not found.explained():
         yield "The model has no attractor that the flow from the box reaches. If you expect one, change the ranges."
+    if found.undefined is not None and found.initial_settles:
+        yield _UNDEFINED.format(place=_place(found, found.undefined))
     if found.escape is not None:
         beyond = (found.escape - found.escape.clamp(box.low, box.high)).abs().nan_to_num(torch.inf) / box.scale
         far = (beyond >= min(0.01 * float(beyond.max()), 100)).logical_and(~box.angles).nonzero()[:, 0].tolist()
@@ -207,8 +215,10 @@ def _along(found: PhasePortrait, root: Root) -> str:
 def _is_trapping(found: PhasePortrait) -> bool:
     """Whether the flow points inward at every sample of the box's faces."""
     box = found.box
-    if found.escape is not None or any(
-        isinstance(a, Root) and not a.inside for a in map(found.attractors.__getitem__, found.states())
+    if (
+        found.escape is not None
+        or found.undefined is not None
+        or any(isinstance(a, Root) and not a.inside for a in map(found.attractors.__getitem__, found.states()))
     ):
         return False
     x = found.sampler.scattered(max(2048, 2 * box.size))

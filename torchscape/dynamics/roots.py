@@ -38,21 +38,15 @@ class Roots:
         """Run Newton's method from the starts, and return the new roots up to `reach` box widths outside."""
         x = newton(self.box, starts) if len(starts) else starts
         x = self.unknown(x[self.box.excess(x) < reach])
-        new = [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
-        for root in new:
-            if root.neutral and not root.index and not root.continuum:
-                self._examine(root)
-        return new
+        return [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
 
     def unknown(self, x: Tensor) -> Tensor:
         """The points, once each, that are not among the roots."""
         return x[self._novel(x, 1e-7 * self.box.magnitude(x))]
 
-    def include(self, x: Tensor) -> Root | None:
-        """The root at which a trajectory rests, kept even if another point of the same continuum is known."""
-        self._add(x[None], always=True)
-        root, gap = self.nearest(x)
-        return root if gap < 1e-3 else None
+    def include(self, x: Tensor) -> list[Root]:
+        """Add the root at a point, if there is one, even where another of the same continuum is known."""
+        return self._add(x[None], always=True)
 
     def extend(self, new: list[Root]) -> None:
         self.all += new
@@ -66,12 +60,14 @@ class Roots:
         gap, row = (self.box.offset(self.x, x) / self.box.magnitude(x)).abs().amax(1).min(0)
         return self.all[int(row)], float(gap)
 
-    def _examine(self, root: Root) -> None:
-        """Let the flow itself say whether a root that is not hyperbolic attracts, or parts two basins."""
+    def _examine(self, root: Root, others: Tensor) -> None:
+        """Let the flow say whether a root that is not hyperbolic attracts, parts two basins, or is one of a line."""
         for radius in (0.05, 0.005):
-            root.reach = min(radius, 4 * radius * float(self.box.clearance(root.x[None], self.x)))
-            if motion := neutral_motion(self.box, root.x, root.neutral, root.reach):
-                root.attracts, root.index = motion < 0, root.neutral * (motion > 0)
+            root.reach = min(radius, 4 * radius * float(self.box.clearance(root.x[None], others)))
+            motion = neutral_motion(self.box, root.x, root.neutral, root.reach)
+            if motion != "mixed":
+                root.attracts, root.continuum = motion == "returns", motion == "rests" and root.reach > 1e-6
+                root.index = root.neutral * (motion == "leaves")
                 return
 
     def _add(self, x: Tensor, always: bool = False) -> list[Root]:
@@ -95,6 +91,8 @@ class Roots:
         flat = [root for root in self.all if root.neutral]
         for root in sorted((root for root in new if root.neutral), key=lambda root: not root.inside):
             if self._stands_alone(root, flat) or always:
+                if not root.index and not root.continuum:
+                    self._examine(root, torch.cat([self.x, x]))
                 flat.append(root)
                 kept_roots.append(root)
         self.extend(kept_roots)

@@ -50,7 +50,7 @@ def survey(
         if found.index_sum() not in (found.euler_characteristic, None) or found.doubtful():
             _explore(found, 2 * count, starts or 256, known[:0])
         same = size == (len(found.roots.all), len(found.attractors), len(found.separatrices))
-        if same and (attempt or not found.doubtful()):
+        if same and (attempt or not (found.doubtful() or found.unconfirmed_cycles())):
             break
     found.follow_saddles()
     return as_skeleton(found, field.device)

@@ -53,6 +53,13 @@ class TrappingRegions:
             found.masked_fill_(tube.holds(x), label)
         return found
 
+    def centre_at(self, x: Tensor) -> Tensor:
+        """The label of the stable point that each point is on, or -1. A stiff model has regions too thin to hit."""
+        if not len(self._labels):
+            return self._labels.new_full((len(x),), -1)
+        gap, nearest = (self.box.offset(x, self._centres) / self.box.magnitude(x)).abs().amax(2).min(0)
+        return torch.where(gap < 1e-6, self._labels[nearest], -1)
+
     def _add(self, labels: list[int], x: Tensor, shapes: Tensor) -> None:
         self._labels = torch.cat([self._labels, self._labels.new_tensor(labels)])
         self._centres, self._shapes = torch.cat([self._centres, x[:, None]]), torch.cat([self._shapes, shapes])
@@ -84,10 +91,14 @@ def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
     weights = (weights / weights[:, :1]).abs().nan_to_num(1e16).clamp(1, 1e16).sqrt()[:, None]
     shapes, spans = axes * weights / box.scale[:, None], (axes / weights).mT * box.scale
     # Random directions miss the few long axes of a large model, so some lean towards those.
-    random = Sampler(box, 0).normal(48, box.size)
+    sampler = Sampler(box, 0)
+    random = sampler.normal(48, box.size)
     random[::2] /= torch.arange(1, box.size + 1, device=x.device).square()
     directions = torch.cat([box.identity[:16], random / random.norm(dim=1, keepdim=True)])
-    directions = torch.cat([directions, -directions])
+    # Lengths fill the octave below each radius, or a thin band in which the flow climbs could lie between two.
+    count = 2 * len(directions)
+    lengths = 2 ** -(sampler.uniform(count).argsort().double() / count)
+    directions = torch.cat([directions, -directions]) * lengths[:, None]
     radius = x.new_full((len(x), 1, 1), 0.5)
     passes = torch.zeros_like(radius)
     offsets = directions @ spans

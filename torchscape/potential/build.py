@@ -9,20 +9,21 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.barriers import solve_barriers
+from torchscape.action.barriers import find_barriers
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Optimizer, Scheme, Solver, SolverOptions
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
+from torchscape.model.accumulators import without_accumulators
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
 from torchscape.potential.result import Landscape, State
-from torchscape.potential.trees import cycle_residual, groups, tree_weights
+from torchscape.action.trees import cycle_residual, groups, tree_weights
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
@@ -94,6 +95,7 @@ def _solve(
 ) -> Landscape:
     levels = as_eps(chosen["eps"]) if "eps" in chosen else None
     seed, place = as_seed(chosen.get("seed", 0)), as_device(chosen.get("device"))
+    model = without_accumulators(model) if isinstance(model, Model) else model
     equations = model if isinstance(model, Model) else None
     skeleton = None
     if isinstance(model, Model):
@@ -101,7 +103,7 @@ def _solve(
         field = field_for(model, place)
         before = near.skeleton if near else None
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
-        barriers = solve_barriers(field, skeleton, solver, seed, progress)
+        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress)
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
         attractors = _attractors(model, skeleton)

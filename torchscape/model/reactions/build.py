@@ -7,11 +7,12 @@ import numpy as np
 from torchscape.errors import InputError
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, apply, const, parameter
 from torchscape.expressions.numbers import dependents, inputs_of, values_at
+from torchscape.model.accumulators import accumulators, set_aside_notice
 from torchscape.model.checks import sample
 from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.reactions.conservation import Law, described
-from torchscape.model.reactions.coordinates import Coordinates, signed_species
+from torchscape.model.reactions.coordinates import Coordinates, Estimator, signed_species
 from torchscape.model.reactions.idle import without_idle
 from torchscape.model.reactions.network import Direction, Network
 from torchscape.model.reactions.noise import Matrix, projected_noise, reaction_noise
@@ -19,9 +20,11 @@ from torchscape.model.reactions.reversible import split_rates
 from torchscape.model.request import Request, as_range
 from torchscape.text import at, listed
 
+_MOST_ESTIMATES = 4
 
-def network_model(network: Network, request: Request) -> Model:
-    """The network's parameters already hold the values that were asked for."""
+
+def network_model(network: Network, request: Request, estimate: Estimator | None = None) -> Model:
+    """The network's parameters already hold the values that were asked for. One without bounds needs `estimate`."""
     _check_values(network, network.drift())
     network, laws = without_idle(_with_numeric_stoichiometry(network), request.bounds)
     _check_values(network, [law.total for law in laws])
@@ -36,7 +39,8 @@ def network_model(network: Network, request: Request) -> Model:
         with at(f"the range of {name}"):
             signed[network.names.index(name)] |= as_range(request.bounds[name])[0] < 0
     if network.bounds is None:
-        space, bounds, own = _with_box(space, laws, signed)
+        assert estimate
+        space, bounds, own = _with_box(space, laws, signed, estimate)
     else:
         bounds, own = np.array(network.bounds)[space.kept], np.empty((0, len(space.kept)))
     start = network.start()[space.kept]
@@ -78,20 +82,28 @@ def _with_numeric_stoichiometry(network: Network) -> Network:
     return replace(network, reactions=reactions, fixed=network.fixed | inputs_of(steady, PARAMETERS))
 
 
-def _with_box(space: Coordinates, laws: list[Law], signed: np.ndarray) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-    """A box, and the state that the initial values lead to. Products that pile up for ever are left out."""
-    network, unread = space.network, space.unread()
-    if unread and len(unread) < len(space.kept):
-        rest = Coordinates(network, laws, unread)
-        found = rest.survey(signed)
-        feeds = [space.full_drift[i] for i in unread]
-        usual = np.abs(rest.evaluate(feeds, found.bounds[None, :, 1] / 3))
-        if (np.abs(rest.evaluate(feeds, found.states)) > 1e-9 * usual).any():
-            gone = listed([network.names[i] for i in space.species if i not in rest.species])
-            network.notices.append(f"Left out, because no rate depends on them and they never come to rest: {gone}.")
-            return rest, found.bounds, found.own
-    found = space.survey(signed)
-    return space, found.bounds, found.own
+def _with_box(
+    space: Coordinates, laws: list[Law], signed: np.ndarray, estimate: Estimator
+) -> tuple[Coordinates, np.ndarray, np.ndarray]:
+    """A box, and where the initial values lead. That run shows what else must be left out, or marked in `signed`."""
+    network, every, left_out = space.network, list(space.species), frozenset[int]()
+    aside, negative = accumulators(space.drift), list[int]()
+    for _ in range(_MOST_ESTIMATES):
+        if aside:
+            left_out |= {space.kept[position] for position in aside}
+            space = Coordinates(network, laws, left_out)
+        found = estimate(space.trial(signed))
+        aside = accumulators(space.drift, np.flatnonzero(found.growing).tolist())
+        new = [i for i in space.negative_in(found.own) if not signed[i] and not aside]
+        signed[new], negative = True, negative + new
+        if not aside and not new:
+            break
+    if left_out:
+        network.notices.append(set_aside_notice([network.names[i] for i in every if i not in space.species]))
+    if negative:
+        names = listed([network.names[i] for i in negative])
+        network.notices.append(f"The run from the initial values takes {names} below zero, so that is searched too.")
+    return space, found.bounds, found.own[-1:]
 
 
 def _derived(space: Coordinates, points: np.ndarray, signed: bool) -> dict[str, Expr]:

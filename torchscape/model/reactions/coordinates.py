@@ -1,14 +1,42 @@
 """The variables that are left when conserved quantities are removed, and the box to search them in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from torchscape.expressions.graph import Expr, substitute, variable
-from torchscape.expressions.numbers import Numeric, inputs_of
+from torchscape.expressions.numbers import Numeric
 from torchscape.model.reactions.conservation import Law, ceilings
 from torchscape.model.reactions.network import Network
-from torchscape.model.reactions.search_box import Survey, survey, typical_sizes
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the estimate of a search box needs, for N variables."""
+
+    drift: list[Expr]
+    removed: list[Expr]  # the species that conservation laws give, and that may not be negative
+    parameters: dict[str, float]
+    start: np.ndarray  # (N,)
+    ceiling: np.ndarray  # (N,) the most of each that the laws allow
+    signed: np.ndarray  # (N,) which may be negative
+
+
+class Ranges(NamedTuple):
+    bounds: np.ndarray  # (N, 2)
+    own: np.ndarray  # (K, N) the run from the file's initial values
+    growing: np.ndarray  # (N,) which variables grow for ever in it
+
+
+Estimator = Callable[[Trial], Ranges]
+
+
+def typical_sizes(start: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    sizes = np.abs(start)
+    usual = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
+    return np.where(np.isfinite(ceiling) & (ceiling > 0), ceiling, np.where(sizes > 0, sizes, usual))
 
 
 class Coordinates:
@@ -33,22 +61,20 @@ class Coordinates:
         """Formulas in all species, at points in the kept ones."""
         return Numeric(self.rewrite(roots), self.network.parameters.values())(x)
 
-    def unread(self) -> frozenset[int]:
-        """The variables that no drift depends on."""
-        read = inputs_of(self.drift)
-        return frozenset(i for position, i in enumerate(self.kept) if position not in read)
-
-    def survey(self, signed: np.ndarray) -> Survey:
+    def trial(self, signed: np.ndarray) -> Trial:
         network = self.network
         laws = [law for law in self.laws if not signed[list(law.weights)].any()]
-        return survey(
-            self.drift,
-            [self.species[law.removed] for law in laws],
-            list(network.parameters.values()),
-            network.start()[self.kept],
-            ceilings(network, laws)[self.kept],
-            signed[self.kept],
-        )
+        removed = [self.species[law.removed] for law in self.laws if not signed[law.removed]]
+        start, ceiling = network.start()[self.kept], ceilings(network, laws)[self.kept]
+        return Trial(self.drift, removed, network.parameters, start, ceiling, signed[self.kept])
+
+    def negative_in(self, run: np.ndarray) -> list[int]:
+        """The species that a run (K, N) takes well below zero, or leaves there."""
+        species = Numeric(list(self.species.values()), self.network.parameters.values())
+        values = species(run)
+        slack = np.abs(species(run * (1 + 1e-5)) - values).max(0) + 1e-9 * np.abs(run).max()
+        below = (values[-1] < -slack) | (values.min(0) < -1e3 * slack)
+        return [i for i, negative in zip(self.species, below, strict=True) if negative]
 
 
 def signed_species(network: Network, laws: list[Law]) -> np.ndarray:

@@ -89,27 +89,30 @@ class Contents:
             species.given_amount, species.means_amount = amount, each.getHasOnlySubstanceUnits()
             species.boundary = each.getBoundaryCondition() or each.getConstant()
             with at(f"species {species.id}"):
-                compartment = self._find(each.getCompartment(), "compartment")
+                compartment = self.find(each.getCompartment(), "compartment")
                 species.compartment = None if compartment.id in flat else compartment
                 if factor := each.getConversionFactor() or model.getConversionFactor():
-                    species.conversion = self._find(factor, "parameter").value
+                    species.conversion = self.find(factor, "parameter").value
         for reaction in model.getListOfReactions():
             self.reversible[self._add(reaction, "reaction", None)] = reaction.getReversible()
             for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
                 if each.isSetId() and model.getLevel() > 2:
                     self._add(each, "stoichiometry", each.getStoichiometry())
 
-    def _find(self, name: str, kind: str = "") -> Symbol:
+    def find(self, name: str, kind: str = "") -> Symbol:
         if name not in self.by_id or kind not in ("", self.by_id[name].kind):
             known = [symbol.id for symbol in self.symbols if kind in ("", symbol.kind)]
-            time = " If it means time: explicit time is not supported." if name.lower() in ("t", "time") else ""
+            time = " If it means time, write it as the csymbol for time." if name.lower() in ("t", "time") else ""
             raise InputError(
                 f"Unknown {kind or 'id'} {shown(name)}.{time or suggestion(name[:100], known)} Declare it."
             )
         return self.by_id[name]
 
+    def read(self, tree: Any) -> Expr:
+        return self._math.read(tree, self._value)
+
     def _value(self, name: str) -> Expr:
-        return self._find(name).value
+        return self.find(name).value
 
     def _rate_of(self, argument: Expr) -> Expr:
         if argument.op != "input" or argument.value[0] != VALUE:
@@ -118,12 +121,12 @@ class Contents:
 
     def _attach(self, element: Any, name: str, part: str) -> None:
         with at(f"the {'initial assignment' if part == 'assignment' else 'rule'} for {name}"):
-            symbol = self._find(name)
+            symbol = self.find(name)
             if not element.isSetMath():
                 return
             if symbol.rule or getattr(symbol, part) or part == "rule" and symbol.rate_rule or symbol.kind == "reaction":
                 raise InputError("Another formula already sets it. Keep one.")
-            setattr(symbol, part, self._math.read(element.getMath(), self._value))
+            setattr(symbol, part, self.read(element.getMath()))
 
     def _reaction(self, element: Any) -> None:
         reaction, law = self.by_id[element.getId()], element.getKineticLaw()
@@ -134,10 +137,10 @@ class Contents:
                 )
                 for each in (law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
             }
-            reaction.rule = self._math.read(law.getMath(), lambda name: (own.get(name) or self._find(name)).value)
+            reaction.rule = self._math.read(law.getMath(), lambda name: (own.get(name) or self.find(name)).value)
         for sign, references in ((-1, element.getListOfReactants()), (1, element.getListOfProducts())):
             for each in references:
-                species = self._find(each.getSpecies(), "species")
+                species = self.find(each.getSpecies(), "species")
                 if species.boundary:
                     continue
                 if species.rule or species.rate_rule:
@@ -150,7 +153,7 @@ class Contents:
 
     def _stoichiometry(self, reference: Any) -> Expr:
         if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
-            return self._math.read(reference.getStoichiometryMath().getMath(), self._value)
+            return self.read(reference.getStoichiometryMath().getMath())
         if reference.getLevel() > 2 and reference.isSetId():
             return self.by_id[reference.getId()].value
         if math.isnan(reference.getStoichiometry()):

@@ -11,6 +11,7 @@ from torchscape.expressions import limits
 from torchscape.text import listed
 
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
+_WEB_PAGE = re.compile(r"(?:\s|<\?[^>]*>|<!--.*?-->){0,200}+<(?:!doctype\s+html|html|head|body|meta)\b", re.I | re.S)
 # Faults in notes, annotations, units and ontology terms, none of which enter the equations.
 _HARMLESS = {*range(10307, 10314), *range(10401, 10405), *range(10501, 10805 + 1), *range(20401, 20422)}
 _WORDS = (  # noqa: SIM905
@@ -24,6 +25,10 @@ _WORDS = (  # noqa: SIM905
 
 def parse_document(text: str) -> Any:
     """The libsbml document. It owns its model, so keep it while the model is in use."""
+    if _WEB_PAGE.match(text):
+        raise InputError(
+            "This is a web page (HTML) saved under another name, not SBML. Download the model file itself."
+        )
     blank_lines = "\n" * declared[0].count("\n") if (declared := _DECLARATION.match(text)) else ""
     text = '<?xml version="1.0" encoding="UTF-8"?>' + blank_lines + _DECLARATION.sub("", text).replace("−", "-")
     _check_xml(text)
@@ -88,9 +93,7 @@ def _check_xml(text: str) -> None:
                 "a row. Split it with assignment rules."
             )
 
-    def doctype(name: str, *_: Any) -> None:
-        if name.lower() == "html":
-            raise InputError("This is a web page, not SBML. Download the model file itself.")
+    def doctype(*_: Any) -> None:
         raise InputError("The file declares a DOCTYPE, which can expand XML entities without limit. Remove it.")
 
     parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = opened, closed, doctype
@@ -115,7 +118,7 @@ def _has_parts(document: Any) -> bool:
     return not plugin or plugin.getNumSubmodels() > 0
 
 
-def check_features(model: Any, ignore_events: bool) -> list[str]:
+def check_features(model: Any) -> list[str]:
     """Refuse what has no landscape, and return notices for what is dropped."""
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
@@ -127,19 +130,4 @@ def check_features(model: Any, ignore_events: bool) -> list[str]:
         reaction.getId() for reaction in model.getListOfReactions() if reaction.isSetFast() and reaction.getFast()
     ]:
         raise InputError(f'Fast reactions are not supported: {listed(fast)}. Give them finite rates, and fast="false".')
-    events = [event.getId() or f"the one on line {event.getLine()}" for event in model.getListOfEvents()]
-    if events and not ignore_events:
-        raise InputError(
-            f"The model has events ({listed(events)}), and a landscape needs equations that stay the same. Use "
-            "--ignore-events to drop them, and --set for the values that they would assign."
-        )
-    notices = []
-    if events:
-        targets = [
-            each.getVariable() for event in model.getListOfEvents() for each in event.getListOfEventAssignments()
-        ]
-        assigned = f" They would have changed {listed(list(dict.fromkeys(targets)))}." if targets else ""
-        notices.append(f"Events are ignored: {listed(events)}.{assigned}")
-    if model.getNumConstraints():
-        notices.append("The file's constraints are not checked.")
-    return notices
+    return ["The file's constraints are not checked."] * bool(model.getNumConstraints())

@@ -148,8 +148,8 @@ def dilution(symbol: Symbol) -> Expr:
 
 def explicit_time(place: str) -> InputError:
     return InputError(
-        f"{place} has explicit time, and a landscape needs equations that stay the same. Replace the input that "
-        "depends on time by a constant parameter, and vary that with --set or a sweep."
+        f"{place} has explicit time, and a landscape needs equations that stay the same. Use --at-time T to freeze "
+        "the input as it is at time T."
     )
 
 

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, ordered, substitute
@@ -13,6 +15,7 @@ from torchscape.model.reactions.network import Direction, Network, Reaction
 from torchscape.model.request import Request
 from torchscape.readers.sbml.contents import Contents, Symbol
 from torchscape.readers.sbml.document import check_features, parse_document
+from torchscape.readers.sbml.events import freeze, names_of
 from torchscape.readers.sbml.mathml import TIME
 from torchscape.readers.sbml.meanings import Meanings, at_start, concentration, dilution, explicit_time, size
 from torchscape.readers.sbml.values import Values, chosen_values
@@ -23,14 +26,19 @@ def read_sbml(text: str, filename: str, request: Request) -> Model:
     document = parse_document(text)
     source = document.getModel()
     limits.check_variables(source.getNumSpecies())
-    notices = check_features(source, request.ignore_events)
+    notices = check_features(source)
     contents = Contents(source)
     chosen = chosen_values(contents, request.parameters)
-    meanings = Meanings(contents, chosen)
+    settings, events = chosen, list(source.getListOfEvents())
+    if request.at_time is not None:
+        settings, events, frozen = freeze(contents, events, chosen, request.at_time)
+        notices += frozen
+    notices += _dropped(events, request)
+    meanings = Meanings(contents, settings)
     limits.check_variables(len(meanings.variables))
-    network = _network(contents, meanings, Values(meanings, chosen))
+    network = _network(contents, meanings, Values(meanings, settings))
     network.notices[:0] = notices
-    model = network_model(network, request)
+    model = network_model(network, request, estimate_ranges)
     model.name = source.getName() or source.getId() or Path(filename).stem
     labels = [f"{s.id} is {s.label}" for s in meanings.variables if s.label and s.label != s.id]
     model.description = f"In the SBML file, {listed(labels, 60)}." if labels else ""
@@ -43,6 +51,23 @@ def read_sbml(text: str, filename: str, request: Request) -> Model:
     names = meanings.parameter_names()
     model.notices += _without_effect(model, [names[meanings.parameters[symbol]] for symbol in chosen])
     return model
+
+
+def _dropped(events: list[Any], request: Request) -> list[str]:
+    """A notice for events that are not applied, if the user lets them go."""
+    if not events:
+        return []
+    names = listed(names_of(events))
+    if not request.ignore_events:
+        remedy = "Use --at-time T to apply those that the clock sets off up to time T, or --ignore-events to drop them"
+        if request.at_time is not None:
+            remedy = "These depend on the state, so --at-time cannot apply them. Add --ignore-events to drop them"
+        raise InputError(
+            f"The model has events ({names}), and a landscape needs equations that stay the same. {remedy}, and "
+            "--set for the values that they would assign."
+        )
+    targets = dict.fromkeys(each.getVariable() for event in events for each in event.getListOfEventAssignments())
+    return [f"Events are ignored: {names}." + f" They would have changed {listed(list(targets))}." * bool(targets)]
 
 
 def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:

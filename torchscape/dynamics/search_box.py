@@ -1,0 +1,160 @@
+"""A search box for a file that gives none: from its own run, and from runs that start at many magnitudes."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchscape.arguments import CPU
+from torchscape.dynamics.box import Box
+from torchscape.dynamics.integrate import Integration, Trajectory
+from torchscape.dynamics.recurrence import last_recurrence
+from torchscape.expressions.numbers import Numeric, inputs_of
+from torchscape.kernels.select import field_for
+from torchscape.model.equations import Equations
+from torchscape.model.model import Model
+from torchscape.model.reactions.coordinates import Ranges, Trial, typical_sizes
+
+_MOST_INTEGRATED = 150  # variables. For more, compiling would hold up the loading.
+_OWN_STEPS, _TRIAL_STEPS = 4096, 1024
+_MARGIN = 2
+_NEAR = 20  # a ceiling or a transient within this factor of the states is taken into the box
+_UNBOUNDED = 1e18  # times the largest initial value
+
+
+@np.errstate(all="ignore")
+def estimate_ranges(trial: Trial) -> Ranges:
+    typical, size = typical_sizes(trial.start, trial.ceiling), len(trial.start)
+    if size > _MOST_INTEGRATED:
+        return Ranges(_by_balance(trial, typical), trial.start[None], np.zeros(size, bool))
+    equations = Equations(tuple(trial.drift), {})
+    (own,), (rests,) = _run(_box(trial, equations, typical), trial.start[None], _OWN_STEPS, 1e-6, watch=1)
+    path = own.x.numpy()
+    growing = np.zeros(size, bool) if rests and np.abs(path[-1]).max() < 1e12 * typical.max() else _growing(own)
+    if growing.any():  # its end says nothing about where states are
+        path = path[: max(1, int((np.abs(path) > _NEAR * typical.max())[:, growing].any(1).argmax()))]
+    late = path[-1:] if rests else path[len(path) // 2 :]
+    reach = np.abs(path).max(0)
+    seen = [np.where(np.abs(late) > 1e-9 * reach, late, 0)]
+    sizes = np.where(reach > 0, reach, typical)
+    box, starts = _box(trial, equations, sizes), _Starts(trial, sizes)
+    states, count = np.empty((0, size)), 48 if size <= 30 else 16
+    for decades in (6, 3):
+        largest = np.abs(np.concatenate([states, *seen])).max(0)
+        paths, resting = _run(box, starts.around(np.where(largest > 0, largest, sizes), count, decades), watch=8)
+        ends = np.array([run.x[-1].numpy() for run in paths])[resting]
+        states = _isolated(box, np.concatenate([states, np.where(np.abs(ends) > 1e-20 * sizes, ends, 0)]))
+        loops = [last_recurrence(box, run) for run, rest in zip(paths[:8], resting, strict=False) if not rest]
+        seen += [loop.loop.x.numpy() for loop in loops if loop and loop.gap < 0.02]
+    if len(states) > 1:  # saddles and paths reach beyond the stable states
+        paths, resting = _run(box, starts.between(states, 16), watch=16)
+        seen += [run.x.numpy() for run, rest in zip(paths, resting, strict=True) if rest and not _growing(run).any()]
+    extremes = np.stack([path.min(0), path.max(0)])
+    bounds = _bounds(np.concatenate([states, *seen]), np.where(reach > 0, extremes, typical), trial)
+    return Ranges(bounds, own.x.numpy(), growing)
+
+
+def _box(trial: Trial, equations: Equations, sizes: np.ndarray) -> Box:
+    bounds = np.stack([np.where(trial.signed, -sizes, 0), sizes], 1)
+    model = Model(equations, bounds, nonnegative=not trial.signed.any())
+    model.parameters = trial.parameters
+    return Box(field_for(model, CPU))
+
+
+def _run(
+    box: Box, x: np.ndarray, steps: int = _TRIAL_STEPS, tolerance: float = 1e-3, *, watch: int
+) -> tuple[list[Trajectory], np.ndarray]:
+    """The trajectories, of which all but the first `watch` are their ends alone, and whether each came to rest."""
+    end, resting = torch.from_numpy(x.copy()), np.zeros(len(x), bool)
+    batch = Integration(box, end, tolerance, watch=watch, floor=1e-6)
+    for _ in batch.stretches(steps, 64):
+        still = ((batch.x - end[batch.rows]).abs() <= 1e-9 * batch.x.abs() + 1e-30 * box.scale).all(1) & ~batch.stalled
+        lost = ~(batch.x.abs().amax(1) < _UNBOUNDED * box.scale.max())
+        end[batch.rows], resting[batch.rows.numpy()] = batch.x, ((batch.arrived | still) & ~lost).numpy()
+        batch.keep(~(batch.arrived | still | batch.stalled | lost))
+    ends = [Trajectory(end.new_zeros(1), point[None]) for point in end[watch:]]
+    return [*map(batch.trajectory, range(min(watch, len(x)))), *ends], resting
+
+
+def _growing(path: Trajectory) -> np.ndarray:
+    """Which variables are still setting records at the end, by as much as before."""
+    t, size = path.t.numpy(), np.abs(path.x.numpy())
+    quarter, half, whole = (size[t <= share * t[-1]].max(0) for share in (0.25, 0.5, 1))
+    return (whole > 1.05 * half) & (whole - half > 0.9 * (half - quarter)) & (half > quarter) | (
+        whole > 1e15 * half.max()
+    )
+
+
+def _isolated(box: Box, x: np.ndarray) -> np.ndarray:
+    """The distinct states. How far out a run meets a line of fixed points depends only on where it began."""
+    keys = np.sign(x) * np.round(100 * np.log(np.abs(x) + 1e-300))
+    x = x[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+    jacobian = box.jacobian(torch.from_numpy(x)).nan_to_num(0, 0, 0) * box.scale / box.scale[:, None]
+    rates = np.abs(np.linalg.eigvals(jacobian.nan_to_num(0, 0, 0).numpy()))
+    return x[rates.min(1) > 1e-13 * rates.max(1)]
+
+
+class _Starts:
+    """Random points at which no species is negative. The seed is fixed: a file always gets the same box."""
+
+    def __init__(self, trial: Trial, sizes: np.ndarray) -> None:
+        self._trial, self._sizes, self._random = trial, sizes, np.random.default_rng(0)
+        self._anchor = np.where(trial.start == 0, 1e-9 * sizes, trial.start)
+        self._removed = Numeric(trial.removed, trial.parameters.values())
+        self.tied = np.zeros(len(sizes), bool)
+        self.tied[list(inputs_of(trial.removed))] = True
+
+    def around(self, centre: np.ndarray, count: int, decades: float) -> np.ndarray:
+        """Concentrations spread over decades. A voltage does not: far outside its range, the equations mean nothing."""
+        uniform, shape, trial = self._random.uniform, (count, len(centre)), self._trial
+        decades = min(decades, 1) if trial.signed.any() else decades
+        together = decades * np.linspace(-1, 1, count)[:, None] ** 3
+        x = centre * 10 ** (together + uniform(0, min(decades, 3), (count, 1)) * uniform(-1, 1, shape))
+        x = np.where(x > trial.ceiling, trial.ceiling * uniform(size=shape), x)
+        x = np.where(trial.signed, 2 * np.maximum(centre, self._sizes) * uniform(-1, 1, shape), x)
+        # A species that is absent often stays so, and the states of that kind are the gates to extinction.
+        x[3::4] *= (uniform(size=shape) > uniform(0, 0.6, (count, 1)))[3::4] | trial.signed
+        for _ in range(60):
+            broken = (self._removed(x) < 0).any(1)
+            if not broken.any():
+                break
+            x = np.where(broken.reshape(-1, 1) & self.tied, 0.3 * self._anchor + 0.7 * x, x)
+        return x
+
+    def between(self, states: np.ndarray, count: int) -> np.ndarray:
+        ends = states[self._random.integers(len(states), size=(2, count))]
+        x = ends[0] + self._random.uniform(size=(count, 1)) * (ends[1] - ends[0])
+        return np.where(x == 0, 1e-9 * np.abs(states).max(0), x)
+
+
+def _by_balance(trial: Trial, typical: np.ndarray) -> np.ndarray:
+    """Move each free variable by factors until its own drift changes sign. The cost is linear in the model's size."""
+    starts, drift = (
+        _Starts(replace(trial, signed=trial.signed & False), typical),
+        Numeric(trial.drift, trial.parameters.values()),
+    )
+    x = starts.around(typical, 8, 1)
+    stride, previous = np.full(x.shape, 0.7), np.zeros(x.shape)
+    for _ in range(48):
+        direction = np.sign(np.nan_to_num(drift(x) * x)) * ~starts.tied
+        stride = np.clip(stride * np.where(direction * previous < 0, 0.5, 1.2), 0.02, 1)
+        x, previous = x * np.exp(direction * stride), direction
+    bounded = (x < 1e12 * typical) & (x > 1e-12 * typical)
+    sizes = np.where(starts.tied, typical, np.where(bounded, _MARGIN * x, 0))
+    return _bounds(sizes, np.where(trial.start == 0, typical, trial.start)[None], trial)
+
+
+def _bounds(seen: np.ndarray, transient: np.ndarray, trial: Trial) -> np.ndarray:
+    """From zero to beyond all that was seen. A variable that only ever vanished takes its size from the transient."""
+    size, signed, ceiling = np.abs(seen).max(0, initial=0), trial.signed, trial.ceiling
+    seen = np.concatenate([seen, np.where((size == 0) | signed | (np.abs(transient) <= _NEAR * size), transient, 0)])
+    low, high = seen.min(0, initial=0), seen.max(0, initial=0)
+    width = np.where(high > low, high - low, 1.0)
+    low = np.where(signed, -_rounded_up((_MARGIN - 1) * width - low), 0)
+    high = _rounded_up(high + (_MARGIN - 1) * width)
+    return np.stack([low, np.where(~signed & (ceiling > 0) & (ceiling <= _NEAR * width), ceiling, high)], 1)
+
+
+def _rounded_up(values: np.ndarray) -> np.ndarray:
+    unit = 10 ** (np.floor(np.log10(values)) - 1)
+    return np.array([float(f"{value:.2g}") for value in np.ceil(values / unit - 1e-6) * unit])
