@@ -1,11 +1,12 @@
 """torchscape run"""
 
 import argparse
+import shlex
 
 from torchscape import deadline
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import Progress
-from torchscape.commands.inputs import load_model, output_folder, solver_options
+from torchscape.commands.inputs import load_model, model_words, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
@@ -24,7 +25,11 @@ _NOISE = {
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     land = solve_and_save(load_model(args, progress), args, progress)
-    return paragraphs(summary(land), f"Saved in {land.folder}"), DONE if land.complete else DOUBTFUL
+    alone = len(land.states) == 1 and not land.barriers and land.complete and land.model and land.model.parameters
+    scan = shlex.join(["torchscape", "scan", *model_words(args)])
+    hint = f"One state was found. To look for parameter values with more: {scan}"
+    output = paragraphs(summary(land), hint if alone else "", f"Saved in {land.folder}")
+    return output, DONE if land.complete else DOUBTFUL
 
 
 def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:

@@ -20,6 +20,7 @@ _FAR = 1e6  # box widths outside that count as infinity
 class Fates:
     label: Tensor  # (M,) that of a trapping region, or one of the fates above
     x: Tensor  # (M, N) where each trajectory stopped
+    t: Tensor  # (M,) and when
     trajectories: list[Trajectory]
 
 
@@ -36,7 +37,7 @@ def follow(
     """Follow each point until its fate is known, for at most `steps` steps. The first `watch` keep their steps."""
     box, label, end = regions.box, torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
     batch, watch = Integration(box, x, tolerance, watch=watch, floor=floor), min(watch, len(x))
-    before, since = x, batch.t
+    before, since, time = x, batch.t, batch.t.clone()
     for _ in batch.stretches(steps, 24):
         now, excess = batch.x, box.excess(batch.x)
         moved = ((now - before) / (now.abs() + 1e-9 * floor * box.scale)).abs_().amax(1)
@@ -47,10 +48,10 @@ def follow(
         if (resting := fate == RESTING).any():
             held = regions.centre_at(now[resting])
             fate[resting] = torch.where(held >= 0, held, RESTING)
-        label[batch.rows], end[batch.rows] = fate, now
+        label[batch.rows], end[batch.rows], time[batch.rows] = fate, now, batch.t
         batch.keep(fate == MOVING)
         before, since = batch.x, batch.t
-    return Fates(label, end, [batch.trajectory(row) for row in range(watch)])
+    return Fates(label, end, time, [batch.trajectory(row) for row in range(watch)])
 
 
 def until_decided(regions: TrappingRegions, path: Trajectory, label: int, depth: float) -> Trajectory:

@@ -56,8 +56,16 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
             if root:
                 finish(row, root.x, root=root)
                 continue
+            if sets.regions.find(pairs[row]).min() >= 0:  # the edge is lost
+                finish(row, pairs[row, 0])
+                continue
             loop = last_recurrence(box, paths[row], 0.02)
-            if loop and loop.gap < 0.05 and _gap(box, *loop.loop.x.aminmax(dim=0)) > 100 * _TOGETHER and not sets.exhausted:
+            if (
+                loop
+                and loop.gap < 0.05
+                and _gap(box, *loop.loop.x.aminmax(dim=0)) > 100 * _TOGETHER
+                and not sets.exhausted
+            ):
                 cycle = next((cycle for cycle in known if _passes(box, cycle, loop.section.x, loop.period, 0.02)), None)
                 if cycle is None and (cycle := saddle_cycle(box, loop)):
                     cycle = next((old for old in known if _passes(box, old, cycle.x[0], cycle.period, 1e-4)), cycle)

@@ -23,6 +23,7 @@ from torchscape.model.equations import Equations
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 _CALLBACK_COST = 50_000  # operations that take as long as a call of a torch function
+_LIBRARY_CALLS, _LIBRARY_COST = ("pow", "exp", "log", "sin", "cos", "tanh", "cosh", "sinh"), 60  # run lane by lane
 _MOST_ELIMINATION = 3e7  # operations in one factorisation, beyond which steps stay explicit
 _OPERATIONS_PER_THREAD = 1e6
 _DISPATCH = """
@@ -54,7 +55,8 @@ class _Graph:
         self._parameters = [printer.slot(node) for node in read], [node.value[1] for node in read]
         printer.print_graph("graph", roots)
         self.slots = np.array([printer.slot(root) for root in roots], dtype=np.int64)
-        self.cost, self._rows = len(nodes), len(printer.slots)
+        self.cost = sum(_LIBRARY_COST if node.op in _LIBRARY_CALLS else 1 for node in nodes)
+        self._rows = len(printer.slots)
         self._run = native_function(printer.text() + _DISPATCH, "run", [ctypes.c_void_p, ctypes.c_int64])
 
     def prepared(self, flow: "Flow", width: int) -> tuple[Any, np.ndarray]:
@@ -181,7 +183,7 @@ class Flow:
         blocks = -(-rows // LANES)
         algebra = self._code.elimination.cost if implicit else 0
         if self.compiled:
-            return blocks * (self.cost + algebra)
+            return blocks * ((1 + implicit) * self.cost + algebra)
         return self.cost + implicit * self._code.jacobian.cost + blocks * (200 * self.size + algebra)
 
     def is_stiff(self, held: np.ndarray) -> bool:

@@ -65,6 +65,7 @@ class LimitSets:
         label, x = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
         whole = [Trajectory(x.new_zeros(1), point[None]) for point in x.clone()] if trace else []
         rows, rests = torch.arange(len(x), device=x.device), torch.zeros_like(label)
+        elapsed = x.new_zeros(len(x))
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
         stages = stages if patient and not self.irregular else stages[:_QUICK]
         for stage, (steps, crowd) in enumerate(stages):
@@ -75,7 +76,12 @@ class LimitSets:
                 self.regions, x[rows], steps, tolerance=accuracy, depth=depth, watch=watch, floor=1e-9 if exact else 1
             )
             if ((fates.label == MOVING) | (fates.label == RESTING)).any() and not deadline.expired():
-                self._explain(fates, stage, depth)
+                # A branch is wanted whole, so it is not cut short by shooting until it has had time to arrive.
+                self._explain(fates, stage, depth, shooting=stage >= 2 or not trace)
+            if stage >= 2:
+                crawls = self._crawls(fates, torch.where(rests[rows] > 0, 0, elapsed[rows]), stage)
+                fates.label.masked_fill_(crawls & (fates.label == MOVING), UNDEFINED)
+            elapsed[rows] += fates.t
             for row, path, fate in (
                 zip(rows.tolist(), fates.trajectories, fates.label.tolist(), strict=True) if trace else ()
             ):
@@ -95,9 +101,9 @@ class LimitSets:
                 break
         if patient and self.undefined is None and (label == UNDEFINED).any():
             self.undefined = x[label == UNDEFINED][0]
-        return Fates(label, x, whole)
+        return Fates(label, x, elapsed, whole)
 
-    def _explain(self, fates: Fates, stage: int, depth: float) -> None:
+    def _explain(self, fates: Fates, stage: int, depth: float, shooting: bool) -> None:
         """Look for what the open trajectories are approaching, and give them their labels where it is found."""
         label, unsettled = fates.label, (fates.label == MOVING) | (fates.label == RESTING)
         ends = fates.x[unsettled & (self.regions.find(fates.x) < 0)]
@@ -106,7 +112,7 @@ class LimitSets:
             label.copy_(torch.where(unsettled & (found >= 0), found, label))
         failures = 0
         for row in (label[: len(fates.trajectories)] == MOVING).nonzero()[:, 0].tolist():
-            if failures == 2 or label[row] != MOVING or self.exhausted:
+            if not shooting or failures == 2 or label[row] != MOVING or self.exhausted:
                 continue
             path = fates.trajectories[row]
             if stage >= _QUICK and self._drifts_away(path):
@@ -132,9 +138,16 @@ class LimitSets:
         """Give a shot's label to the trajectories in its trapping region, or among the laps that led there."""
         joined = self.regions.find(fates.x) == shot.label
         for curve, move in shot.laps:
-            if move > 0.01:
-                joined |= Tube(self.box, curve, extent(self.box, curve), move).holds(fates.x)
+            if move > 0.01:  # a whole move from a lap may lie an unstable cycle
+                joined |= Tube(self.box, curve, extent(self.box, curve), 0.4 * move).holds(fates.x)
         fates.label.masked_fill_(joined & (fates.label == MOVING), shot.label)
+
+    def _crawls(self, fates: Fates, elapsed: Tensor, stage: int) -> Tensor:
+        """Whether trajectories are held at a singularity, such as a negative power of a species that has run out."""
+        box, crawls = self.box, fates.t < 1e-4 * elapsed
+        if box.nonnegative and stage >= _QUICK:
+            crawls |= ~box.drift(fates.x.masked_fill(fates.x < box.floor, 0)).isfinite().all(1)
+        return crawls
 
     def _drifts_away(self, path: Trajectory) -> bool:
         """Whether a trajectory is far outside and still getting further, as on a tilted washboard."""

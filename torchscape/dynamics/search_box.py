@@ -35,22 +35,24 @@ def estimate_ranges(trial: Trial) -> Ranges:
         path = path[: max(1, int((np.abs(path) > _NEAR * typical.max())[:, growing].any(1).argmax()))]
     late = path[-1:] if rests else path[len(path) // 2 :]
     reach = np.abs(path).max(0)
-    seen = [np.where(np.abs(late) > 1e-9 * reach, late, 0)]
+    reach[reach < 1e-24 * typical] = 0  # rounding alone gives a species that much
     sizes = np.where(reach > 0, reach, typical)
+    seen = [np.where(np.abs(late) > 1e-9 * sizes, late, 0)]
     box, starts = _box(trial, equations, sizes), _Starts(trial, sizes)
     states, count = np.empty((0, size)), 48 if size <= 30 else 16
     for decades in (6, 3):
         largest = np.abs(np.concatenate([states, *seen])).max(0)
         paths, resting = _run(box, starts.around(np.where(largest > 0, largest, sizes), count, decades), watch=8)
         ends = np.array([run.x[-1].numpy() for run in paths])[resting]
-        states = _isolated(box, np.concatenate([states, np.where(np.abs(ends) > 1e-20 * sizes, ends, 0)]))
+        states = _isolated(box, np.concatenate([states, np.where(np.abs(ends) > 1e-13 * sizes, ends, 0)]))
         loops = [last_recurrence(box, run) for run, rest in zip(paths[:8], resting, strict=False) if not rest]
         seen += [loop.loop.x.numpy() for loop in loops if loop and loop.gap < 0.02]
     if len(states) > 1:  # saddles and paths reach beyond the stable states
         paths, resting = _run(box, starts.between(states, 16), watch=16)
         seen += [run.x.numpy() for run, rest in zip(paths, resting, strict=True) if rest and not _growing(run).any()]
     extremes = np.stack([path.min(0), path.max(0)])
-    bounds = _bounds(np.concatenate([states, *seen]), np.where(reach > 0, extremes, typical), trial)
+    met = np.concatenate([states, *seen])
+    bounds = _bounds(np.where(np.abs(met) > 1e-13 * sizes, met, 0), np.where(reach > 0, extremes, typical), trial)
     return Ranges(bounds, own.x.numpy(), growing)
 
 
@@ -123,8 +125,7 @@ class _Starts:
 
     def between(self, states: np.ndarray, count: int) -> np.ndarray:
         ends = states[self._random.integers(len(states), size=(2, count))]
-        x = ends[0] + self._random.uniform(size=(count, 1)) * (ends[1] - ends[0])
-        return np.where(x == 0, 1e-9 * np.abs(states).max(0), x)
+        return ends[0] + self._random.uniform(size=(count, 1)) * (ends[1] - ends[0])
 
 
 def _by_balance(trial: Trial, typical: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.barriers import find_barriers
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Optimizer, Scheme, Solver, SolverOptions
+from torchscape.action.trees import cycle_residual, groups, tree_weights
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
@@ -23,7 +24,6 @@ from torchscape.model.table import BarrierTable
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
 from torchscape.potential.result import Landscape, State
-from torchscape.action.trees import cycle_residual, groups, tree_weights
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
