@@ -14,22 +14,28 @@ from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
 from torchscape.storage.validations import VALIDATION_FILES, save_validation
 from torchscape.validation.judge import rounded
-from torchscape.validation.verdicts import DISAGREES, Trial, Validation
+from torchscape.validation.verdicts import AGREES, DISAGREES, Validation
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
-    progress(f"Reading {args.folder}")
-    land = open_landscape(args.folder, model=python_model(args), device=args.device)
-    if land.skeleton is None:
-        raise InputError(f"{args.folder} comes from a barrier table, which has no equations to simulate.")
-    if land.model is None:
-        raise InputError(
-            f"{args.folder} was solved for a model written in Python, and nothing in a result folder runs as code. "
-            f"Add --model {land.source.filename if land.source else 'FILE.py'}:NAME."
-        )
+    land = open_with_model(args.folder, args, progress)
     check, file = validate_and_save(land, given(args, "interpretation", "effort", "eps", "seed", "device"), progress)
     output = paragraphs(summary(check, file), remarks("Problem", land.problems), f"Saved in {land.folder}")
     return output, DONE if land.complete and check.verdict != DISAGREES else DOUBTFUL
+
+
+def open_with_model(folder: Path, args: argparse.Namespace, progress: Progress) -> Landscape:
+    """A saved landscape that can be simulated."""
+    progress(f"Reading {folder}")
+    land = open_landscape(folder, model=python_model(args), device=args.device)
+    if land.skeleton is None:
+        raise InputError(f"{folder} comes from a barrier table, which has no equations to simulate.")
+    if land.model is None:
+        raise InputError(
+            f"{folder} was solved for a model written in Python, and nothing in a result folder runs as code. "
+            f"Add --model {land.source.filename if land.source else 'FILE.py'}:NAME."
+        )
+    return land
 
 
 def validate_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> tuple[Validation, Path]:
@@ -43,17 +49,17 @@ def validate_and_save(land: Landscape, options: dict[str, Any], progress: Progre
 
 
 def summary(check: Validation, file: Path) -> str:
-    trials = (_trial(trial, file) for trial in check.trials)
-    return paragraphs(wrapped(check.summary), *trials, f"Validation: {check.verdict}")
-
-
-def _trial(trial: Trial, file: Path) -> str:
-    title = wrapped(
-        f"eps = {trial.eps:.3g}, {trial.interpretation}, by {trial.method}: {trial.verdict}. {trial.reason}"
-    )
+    pairs = [(trial, pair) for trial in check.trials for pair in trial.comparisons if pair.verdict]
     rows = [
-        (pair.kind, pair.subject, *map(rounded, (pair.predicted, pair.sampled, pair.error), (4, 4, 1)), pair.verdict)
-        for pair in sorted(trial.comparisons, key=lambda pair: pair.verdict != DISAGREES)
+        (pair.kind, pair.subject, trial.method, rounded(trial.eps, 3))
+        + (*map(rounded, (pair.predicted, pair.sampled, pair.error), (4, 4, 1)), pair.verdict)
+        for trial, pair in sorted(pairs, key=lambda item: item[1].verdict != DISAGREES)
     ]
-    header = ("quantity", "of", "landscape", "walkers", "error", "verdict")
-    return f"{title}\n{table(header, rows, file.name)}" if rows else title
+    header = ("quantity", "of", "by", "eps", "landscape", "walkers", "error", "verdict")
+    doubts = [
+        wrapped(f"By {trial.method} at eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}")
+        for trial in check.trials
+        if trial.verdict != AGREES
+    ]
+    found = table(header, rows, file.name) if rows else ""
+    return paragraphs(wrapped(check.summary), found, "\n".join(doubts), f"Validation: {check.verdict}")

@@ -42,6 +42,12 @@ GILLESPIE, TAU_LEAP = JUMP_SCHEMES = get_args(Scheme)[2:]
 _DIFFERENCE = 1e-6  # of a variable's range
 
 
+def walkers_of(interpretation: str, scheme: str) -> str:
+    """Such as "A-type walkers"."""
+    jumps = {GILLESPIE: "exact jumps", TAU_LEAP: "tau-leaping walkers"}
+    return jumps.get(scheme, f"{interpretation.capitalize()} walkers")
+
+
 @dataclass(frozen=True, eq=False)
 class Integrator:
     """Kernels take the model's parameters, then eps and dt.

@@ -29,6 +29,7 @@ from torchscape.sampling.simulate import model_of
 from torchscape.sampling.steps import Sampler, jump_scheme, spread_over
 from torchscape.text import listed
 
+NO_CURL = Curl("", available=False)
 _MOST_SECONDS = 600.0  # nominal, for one noise strength, where no time limit is given
 
 
@@ -94,6 +95,20 @@ class Facts:
         )
 
 
+def as_error(error: float) -> float:
+    if (value := as_positive(error, "error")) >= 1:
+        raise InputError(f"error is a share of each result, such as 0.1 for 10%, so it must be below 1, not {value:g}.")
+    return value
+
+
+def interpretation_with_curl(
+    land: Landscape, asked: str | None, eps: tuple[float, ...], device: torch.device, progress: Progress
+) -> tuple[str, Curl]:
+    """Where none was asked for: A-type, or Ito where no good Q is found."""
+    curl = find_curl(land, eps, device, progress) if asked in (None, A_TYPE) else NO_CURL
+    return asked or (A_TYPE if curl.available else ITO), curl.required() if asked == A_TYPE else curl
+
+
 def sampler_for(land: Landscape, reading: str, curl: Curl, eps: float, seed: int, device: torch.device) -> Sampler:
     """Walkers that start at a landscape's attractors, and keep to the domain of its paths."""
     assert land.model and land.skeleton
@@ -114,9 +129,7 @@ def plan_measurement(
     device: Device,
     progress: Progress,
 ) -> tuple[list[Campaign], Facts]:
-    model, error = model_of(land, "measure"), as_positive(error, "error")
-    if error >= 1:
-        raise InputError(f"error is a share of each result, such as 0.1 for 10%, so it must be below 1, not {error:g}.")
+    model, error = model_of(land, "measure"), as_error(error)
     asked, notes = interpretation_for(model, interpretation)
     levels = None if eps is None else as_eps(eps)
     if not isinstance(land, Landscape):
@@ -128,14 +141,11 @@ def plan_measurement(
         as_seed(land.seed if seed is None else seed),
         as_device(device or land.device),
     )
-    curl = find_curl(land, levels, place, progress) if asked in (None, A_TYPE) else Curl("", available=False)
-    if asked == A_TYPE:
-        curl.required()
-    elif asked is None and not curl.available:
+    reading, curl = interpretation_with_curl(land, asked, levels, place, progress)
+    if asked is None and not curl.available:
         notes += (f"The walkers are Ito, because A-type simulation is not available. {curl.description}",)
     notes += (curl.description,) if curl.available and curl.residual else ()
-    reading = asked or (A_TYPE if curl.available else ITO)
-    sampler = sampler_for(land, reading, curl if curl.available else Curl(""), max(levels), seed, place)
+    sampler = sampler_for(land, reading, curl, max(levels), seed, place)
     exits = Exits(land, sampler, progress)
     campaigns = [Campaign.of_all(exits, level, error, _MOST_SECONDS) for level in levels]
     names = tuple(state.id for state in land.states), tuple(state.label for state in land.states)
@@ -145,13 +155,13 @@ def plan_measurement(
     )
 
 
-def run_campaigns(campaigns: Sequence[Campaign], error: float, progress: Progress) -> None:
-    """They take turns, so that a time limit leaves some result at every noise strength."""
+def run_campaigns(campaigns: Sequence[Campaign], error: float, progress: Progress, *, pilot: bool = False) -> None:
+    """They take turns, so that a time limit leaves some result at every noise strength. A pilot only sets steps."""
     waiting, seconds = list(campaigns), _MOST_SECONDS if math.isinf(deadline.remaining()) else math.inf
     while waiting:
         campaign = min(waiting, key=lambda other: (all(run.rounds for run in other.experiments), other.seconds))
         progress(f"Measuring at eps = {campaign.eps:.3g}: {sum(run.crossings for run in campaign.experiments):,} exits")
-        if not campaign.advance(error, seconds):
+        if not campaign.advance(error, seconds, pilot=pilot):
             waiting.remove(campaign)
 
 
@@ -162,7 +172,7 @@ def _reason(campaign: Campaign) -> str:
     started = {run.source for run in campaign.experiments if isinstance(run, Splitting)}
     if not failures and (not campaign.experiments or 0 < len(started) < len(campaign.sources)):
         return f"a barrier is more than {MOST_RARITY} times eps"
-    return failures[0] if failures else "too few walkers left"
+    return failures[0] if failures else "the walkers scattered more than expected"
 
 
 def summarise(facts: Facts, sums: Sequence[Tensor]) -> Measurement:

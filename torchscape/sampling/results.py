@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchscape.hooks import ShownAsTable
+from torchscape.sampling.integrator import walkers_of
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Shortcut:
     target: str
     barrier: float  # the landscape's lowest between the two, or out of the source where it has none
     action: float  # of the polyline, so an upper bound for the true barrier
-    x: Tensor  # (K, N) from the source to the edge of its basin
+    x: Tensor  # (K, N) from the source to the target
 
     def described(self, labels: Mapping[str, str]) -> str:
         return (
@@ -114,11 +115,16 @@ class Measurement(ShownAsTable):
     notes: tuple[str, ...] = ()
 
     @property
+    def walkers(self) -> str:
+        """Such as "A-type walkers"."""
+        return walkers_of(self.interpretation, self.scheme)
+
+    @property
     def complete(self) -> bool:
         """Whether everything reached the error asked for, and no barrier was found too high."""
         return not self.problems
 
     def __repr__(self) -> str:
         noise = ", ".join(f"{eps:g}" for eps in self.eps)
-        head = f"Measurement({len(self.states)} states, {self.interpretation} walkers at eps = {noise})"
+        head = f"Measurement({len(self.states)} states, {self.walkers} at eps = {noise})"
         return "\n".join([head, *self.problems, *self.notes])

@@ -17,12 +17,22 @@ def save_validation(check: Validation, folder: str | Path, run: str | None = Non
     """Add a validation to the folder of its landscape, and return its table.
 
     `run` is the folder's `run_id` when the work began.
+
+    >>> land = ts.landscape(ts.load("schloegl"))
+    >>> ts.save_validation(ts.validate(land, interpretation="ito", time_limit=0), land.save("results")).name
+    'validation-ito.csv'
     """
     part = _PARTS[check.interpretation]
     arrays: Arrays = {}
     data = {"verdict": check.verdict, **encode(check, arrays, "")}
     rows = (
-        (trial.eps, trial.interpretation, trial.method, trial.verdict, *(getattr(pair, name) for name in _COLUMNS))
+        (
+            pair.eps or trial.eps,
+            trial.interpretation,
+            trial.method,
+            trial.verdict,
+            *(getattr(pair, name) for name in _COLUMNS),
+        )
         for trial in check.trials + check.beside
         for pair in trial.comparisons
     )
@@ -32,7 +42,11 @@ def save_validation(check: Validation, folder: str | Path, run: str | None = Non
 
 
 def open_validations(folder: str | Path) -> list[Validation]:
-    """Those that belong to the results now in the folder, A-type first."""
+    """Those that belong to the results now in the folder, A-type first.
+
+    >>> ts.open_validations(ts.landscape(ts.load("schloegl")).save("fresh"))
+    []
+    """
     found = []
     for name in _PARTS.values():
         if part := open_part(folder, name):

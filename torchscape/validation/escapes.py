@@ -1,136 +1,147 @@
-"""The check by escape times, which needs no Q and no mixing, but holds for small noise only.
+"""The check of a state's barrier by the slope of ln(escape time) in 1 / eps, which needs no prefactor and no Q.
 
-Each barrier is estimated twice: from the rate and its prefactor, and from how the rate changes between two noise
-strengths. A wrong barrier moves both estimates the same way. A finite-noise correction to the prefactor moves them
-apart, and a wrong constant moves only the first, so neither is taken for a wrong barrier.
+The escape time is measured at noise strengths that halve. At finite noise the slope differs from the barrier, by a
+part that falls with eps, so the change from one slope to the next bounds what is left of it.
 """
 
 import math
+from typing import NamedTuple
 
-from torchscape.sampling.steps import spread_over
-from torchscape.sampling.summary import crossings
-from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Experiment, Validator
-from torchscape.validation.judge import RESOLUTION, Gap, at_worst_inconclusive, listed
-from torchscape.validation.predictions import Escape, escape_time, escapes, log_escape_rates, step_bias_of_rates
-from torchscape.validation.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Comparison, Trial
+from torchscape import deadline
+from torchscape.potential.rates.formulas import channel_rates
+from torchscape.potential.result import Landscape
+from torchscape.sampling.escapes.campaign import Campaign, Exits
+from torchscape.sampling.escapes.estimates import ESCAPE
+from torchscape.sampling.integrator import STRATONOVICH
+from torchscape.validation.judge import SIGMAS, listed, rounded
+from torchscape.validation.verdicts import (
+    AGREES,
+    BY_ESCAPES,
+    BY_ROUTES,
+    DISAGREES,
+    INCONCLUSIVE,
+    Comparison,
+    Trial,
+    Verdict,
+)
 
-LEAST_RARITY = 3.5
-_HOTTER = 1.5
-_FEWEST_ESCAPES, _ENOUGH_ESCAPES = 60, 3000
-_ALLOWANCE = 0.04  # of the barrier
-_UNKNOWN_POWER = 0.6  # of eps in a prefactor that is not known
-_STEP_TOLERANCE, _MOST_BIAS = 0.005, 0.05  # in the variances, and in the rates
+_RARITIES = (12, 24, 48, 96)  # the barrier over eps
+_ERRORS, _MOST_ERROR = (0.15, 0.15, 0.25, 0.3), 0.5  # of the escape times
+RESOLUTION, _ALLOWANCE = 0.1, 0.04  # shares of the barrier
 
 
-def by_escapes(validator: Validator, eps: float) -> Trial:
-    expected = escapes(validator, eps)
-    rare = {number: escape for number, escape in expected.items() if escape.barrier >= LEAST_RARITY * eps}
-    if not rare:
-        cause = f"No barrier is {LEAST_RARITY:g} times eps" if expected else "No converged barrier joins two states"
-        remedy = ", and escape times follow the barriers only at smaller noise." if expected else "."
-        return validator.trial(eps, BY_ESCAPES, INCONCLUSIVE, cause + remedy)
-    validator.progress(f"Choosing the step at eps = {eps:.3g}")
-    dt = validator.step(eps, _STEP_TOLERANCE)
-    costs = {number: _cost(validator, eps, dt, escape) for number, escape in rare.items()}
-    chosen = {number: rare[number] for number in _affordable(costs, validator.seconds / 2)}
-    if not chosen:
-        least = min(rare.values(), key=lambda escape: -escape.log_rate)
-        reason = f"Too few crossings can be simulated: the lowest barrier is {least.barrier / eps:.3g} times eps."
-        return validator.trial(
-            eps, BY_ESCAPES, INCONCLUSIVE, f"{reason} {validator.shortfall(2 * min(costs.values()))}".strip()
+class _Point(NamedTuple):
+    eps: float
+    time: float
+    error: float  # relative
+
+
+def formula_escape_time(land: Landscape, source: int, eps: float, interpretation: str) -> float:
+    """The small-noise formula; NaN where a way out that matters has no prefactor."""
+    name = land.states[source].id
+    rows = [row for row, b in enumerate(land.barriers) if b.source == name != b.target and b.status != "relayed"]
+    if not rows or interpretation == STRATONOVICH:
+        return math.nan
+    channels = channel_rates(land, eps, interpretation)
+    logs, known = channels.log_rate[0, rows], channels.prefactor_known[rows]
+    return float((-logs[known].logsumexp(0)).exp()) if logs.softmax(0)[~known].sum() < 0.01 else math.nan
+
+
+def by_escapes(exits: Exits, source: int, seconds: float) -> list[Trial]:
+    """The trial of a state's lowest barrier, then one for each barrier that walkers found a way under."""
+    state, barrier, reading = exits.land.states[source], exits.lowest(source), exits.sampler.integrator.interpretation
+
+    def unchecked(reason: str) -> list[Trial]:
+        return [Trial(min(exits.land.eps), reading, BY_ESCAPES, INCONCLUSIVE, reason, state=state.id)]
+
+    if math.isinf(barrier):
+        return unchecked(f"The landscape has no barrier out of {state.label}.")
+    if exits.network.absorbing[source]:
+        return unchecked(f"The noise vanishes at {state.label}, so walkers never leave it.")
+    if deadline.expired():
+        return unchecked(f"The time limit passed before {state.label} was checked.")
+    routes = exits.routes(source, barrier / _RARITIES[0])
+    shortcuts = [shortcut for shortcut in exits.shortcuts if shortcut.source == state.id]
+    trials = [_by_slope(exits, source, routes[0].action if routes else barrier, seconds)]
+    labels = {other.id: other.label for other in exits.land.states}
+    for cut in shortcuts:
+        pair = Comparison(
+            "barrier", f"{state.label} to {labels[cut.target]}", state.id, cut.barrier, cut.action, 0.0, DISAGREES
         )
-
-    cool = _run(validator, eps, dt, chosen, 0.7 * validator.seconds)
-    if reason := cool.losses():
-        return cool.concluded(BY_ESCAPES, INCONCLUSIVE, reason, [])
-    dt = cool.level.dt
-    hotter = {number: escape for number, escape in escapes(validator, _HOTTER * eps).items() if number in chosen}
-    hot = _run(validator, _HOTTER * eps, dt, hotter, 0.3 * validator.seconds)
-    logs = list(zip(*log_escape_rates(cool), *log_escape_rates(hot), strict=True))
-    pairs = [pair for i in chosen for pair in _compare(validator, eps, i, chosen[i], hotter[i], logs[i])]
-    return cool.concluded(BY_ESCAPES, *_verdict(pairs, cool, [*chosen.values()]), pairs)
-
-
-def _schedule(validator: Validator, escape: Escape) -> tuple[float, float]:
-    """The burn-in and the whole time. Walkers that have left are of no more use, so most should not have."""
-    wait = math.exp(min(-escape.log_rate, 700))
-    burn_in = min(SETTLING / 2 / validator.sampler.slowest, wait / 2)
-    return burn_in, burn_in + min(wait / 2, 20 * burn_in)
-
-
-def _cost(validator: Validator, eps: float, dt: float, escape: Escape, count: int = _FEWEST_ESCAPES) -> float:
-    burn_in, time = _schedule(validator, escape)
-    walkers = 2 * count * math.exp(min(-escape.log_rate, 300)) / (time - burn_in)
-    return validator.cost(eps, dt, time, max(FEWEST_WALKERS, int(walkers)))
-
-
-def _affordable(costs: dict[int, float], seconds: float) -> list[int]:
-    """The states share the walkers equally, so the dearest sets the cost of all."""
-    order = sorted(costs, key=costs.__getitem__)
-    return [number for rank, number in enumerate(order, 1) if rank * costs[number] <= seconds]
-
-
-def _run(validator: Validator, eps: float, dt: float, chosen: dict[int, Escape], seconds: float) -> Experiment:
-    slowest = min(chosen.values(), key=lambda escape: escape.log_rate)
-    start = spread_over(tuple(validator.sampler.cores[number] for number in chosen))
-    wanted = len(chosen) * _cost(validator, eps, dt, slowest, _ENOUGH_ESCAPES)
-    for step in (dt, dt / 2, dt / 5):
-        run = Experiment(
-            validator, eps, step, *_schedule(validator, slowest), min(seconds / 3, wanted * dt / step / 2), start=start
+        trials.append(
+            Trial(trials[0].eps, reading, BY_ROUTES, DISAGREES, cut.described(labels), (pair,), state=state.id)
         )
-        if not step_bias_of_rates(run)[list(chosen)].max() > _MOST_BIAS or 3 * run.seconds > seconds:
+    return trials
+
+
+def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial:
+    """`height` is the action of the cheapest route known, which sets the noise strengths."""
+    state, barrier, reading = exits.land.states[source], exits.lowest(source), exits.sampler.integrator.interpretation
+    points, verdict, why, walkers, crossings, dt = list[_Point](), INCONCLUSIVE, "", 0, 0, 0.0
+    for rarity, error in zip(_RARITIES, _ERRORS, strict=True):
+        eps = float(f"{height / rarity:.3g}")
+        exits.progress(f"Measuring the escape from {state.label} at eps = {eps:.3g}")
+        campaign = Campaign.of_one(exits, source, eps, error)
+        while campaign.advance(error, seconds):
+            pass
+        (run,), found = campaign.experiments, campaign.estimate()
+        rate, doubt = float(found.value[source, ESCAPE]), float(found.error[source, ESCAPE])
+        seconds, walkers, crossings = seconds - run.seconds, walkers + run.walkers, crossings + run.crossings
+        if not 0 < doubt < _MOST_ERROR * rate:
+            why = f"At eps = {eps:.3g}, {campaign.stopped or run.failure or 'too few walkers left'}."
             break
-        seconds -= run.seconds
-    fewest = int(crossings(run.pairs).sum(1)[list(chosen)].min())
-    run.extend(min(seconds - run.seconds, run.seconds / 1.5 * (_ENOUGH_ESCAPES / max(fewest, 1) - 1)))
-    return run
-
-
-def _compare(
-    validator: Validator, eps: float, number: int, cool: Escape, hot: Escape, logs: tuple[float, ...]
-) -> list[Comparison]:
-    log_rate, error, hot_log_rate, hot_error = logs
-    slower, barrier, span = cool.log_rate - log_rate, cool.barrier, eps / (1 - 1 / _HOTTER)
-    direct = Gap(eps * slower, eps * error, _ALLOWANCE * barrier)
-    slope = Gap(span * (slower - hot.log_rate + hot_log_rate), span * math.hypot(error, hot_error), direct.allowance)
-    resolution = RESOLUTION * barrier
-    if not cool.prefactor_known:
-        best = slope._replace(allowance=slope.allowance + _UNKNOWN_POWER * span * math.log(_HOTTER))
-        verdict = best.verdict(2 * resolution)
-    elif direct.verdict(resolution) != DISAGREES:
-        best, verdict = direct, direct.verdict(resolution)
-    elif slope.verdict(resolution) == DISAGREES and slope.size * direct.size > 0:
-        best, verdict = direct, DISAGREES
-    else:
-        best, verdict = slope, AGREES if slope.verdict(resolution) == AGREES else INCONCLUSIVE
-    verdict = verdict if cool.asymptotic else at_worst_inconclusive(verdict)
-    state, by_slope = validator.land.states[number], best is not direct
-    subject = state.label + " (by the slope in 1 / eps)" * by_slope
-    return [
-        Comparison("barrier", subject, state.id, barrier, barrier + best.size, best.error, verdict),
-        escape_time(validator, number, cool, log_rate, error, None if by_slope else verdict),
+        points.append(_Point(eps, 1 / rate, doubt / rate))
+        # A cheaper route is a reason in itself to believe a lower slope.
+        verdict, dt = _verdict(points, barrier, height if height < barrier else None), run.dt / run.refinement
+        if verdict != INCONCLUSIVE:
+            break
+    pairs = [
+        Comparison(
+            "escape time",
+            state.label,
+            state.id,
+            formula_escape_time(exits.land, source, eps, reading),
+            time,
+            time * error,
+            None,
+            eps,
+        )
+        for eps, time, error in points
     ]
-
-
-def _verdict(pairs: list[Comparison], run: Experiment, expected: list[Escape]) -> tuple[str, str]:
-    barriers, times = pairs[::2], pairs[1::2]
-    for verdict in (DISAGREES, AGREES):
-        if rows := [row for row, pair in enumerate(barriers) if pair.verdict == verdict]:
-            reason = listed([barriers[row] for row in rows])
-            if off := [times[row] for row in rows if times[row].verdict is None and times[row].predicted > 0]:
-                reason += f" The prefactor does not hold at this noise. {listed(off)}"
-            return verdict, reason
-    if bent := [time for time, escape in zip(times, expected, strict=True) if not escape.asymptotic]:
-        known = [time for time in bent if time.predicted > 0]
-        return INCONCLUSIVE, (
-            f"{listed(known) if known else ''} The formula of the rate need not hold here: the noise bends the "
-            "flow too much, or the well is not quadratic. Try a smaller eps."
-        ).strip()
-    if all(not pair.error <= 0.02 * pair.predicted for pair in barriers):
-        if step_bias_of_rates(run).max() > _MOST_BIAS:
-            return INCONCLUSIVE, f"The step {run.level.dt:.2g} biases the rates too much to tell. Raise the effort."
-        return INCONCLUSIVE, f"Too few crossings ({int(crossings(run.pairs).sum()):,}) to tell. Raise the effort."
-    return INCONCLUSIVE, (
-        f"{listed(times)} The gap does not behave as a wrong barrier would, but as a prefactor does at finite noise. "
-        "Try a smaller eps with more effort."
+    reason = f"The escape from {state.label} was measured at too few noise strengths."
+    if len(points) > 1:
+        pairs.insert(0, Comparison("barrier", state.label, state.id, barrier, *_slope(*points[-2:]), verdict))
+        span = " to ".join(rounded(point.eps, 3) for point in points[-2:])
+        reason = f"{listed(pairs[:1])[:-1]}, by the slope from eps = {span}."
+    if verdict == INCONCLUSIVE:
+        reason += f" {why} More effort may help." if why else " The slope has not settled at the least noise tried."
+    eps = points[-1].eps if points else eps
+    return Trial(
+        eps,
+        reading,
+        BY_ESCAPES,
+        verdict,
+        reason,
+        tuple(pairs),
+        None,
+        walkers,
+        dt=dt,
+        crossings=crossings,
+        state=state.id,
     )
+
+
+def _slope(hot: _Point, cool: _Point) -> tuple[float, float]:
+    span = 1 / cool.eps - 1 / hot.eps
+    return math.log(cool.time / hot.time) / span, math.hypot(hot.error, cool.error) / span
+
+
+def _verdict(points: list[_Point], barrier: float, cheaper: float | None) -> Verdict:
+    if len(points) < 2:
+        return INCONCLUSIVE
+    slope, error = _slope(*points[-2:])
+    if abs(slope - barrier) + 2 * error <= RESOLUTION * barrier:
+        return AGREES
+    unsettled = abs(slope - _slope(*points[-3:-1])[0]) if len(points) > 2 else math.inf
+    unsettled = min(unsettled, abs(slope - cheaper)) if cheaper else unsettled
+    return DISAGREES if abs(slope - barrier) > _ALLOWANCE * barrier + SIGMAS * error + unsettled else INCONCLUSIVE

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchscape import deadline
+from torchscape.action.results import CONVERGED, Barrier
 from torchscape.arguments import Progress
 from torchscape.kernels.walk import GROUPS
 from torchscape.potential.curl.find import Curl
@@ -20,7 +22,7 @@ from torchscape.sampling.steps import Sampler, choose_step
 from torchscape.sampling.summary import crossings, jackknife
 from torchscape.sampling.tally import Tally, merge, run_walkers
 from torchscape.validation.judge import rounded
-from torchscape.validation.verdicts import DISAGREES, INCONCLUSIVE, Comparison, Trial
+from torchscape.validation.verdicts import DISAGREES, INCONCLUSIVE, Comparison, Trial, Verdict
 
 FEWEST_WALKERS = 8 * GROUPS
 SETTLING = 10  # times in which a well relaxes, before samples count
@@ -32,7 +34,7 @@ _TWINNED = 0.25  # of the walkers that are added later
 
 
 @dataclass
-class Bins:
+class Reference:
     """The histogram at one noise strength, with phi on it once that is solved. Later runs there reuse both."""
 
     grid: Binning
@@ -48,7 +50,7 @@ class Validator:
     curl: Curl
     effort: float
     progress: Progress
-    bins: dict[float, Bins]
+    references: dict[float, Reference]
 
     @property
     def interpretation(self) -> str:
@@ -58,6 +60,11 @@ class Validator:
     def seconds(self) -> float:
         return _SECONDS * self.effort
 
+    @property
+    def crossable(self) -> list[Barrier]:
+        """The barriers that walkers can be seen to cross."""
+        return [b for b in self.land.barriers if b.status == CONVERGED and b.path and b.target not in (None, b.source)]
+
     @functools.cached_property
     def step(self) -> Callable[[float, float], float]:
         """The step at a noise strength and a tolerance."""
@@ -66,7 +73,7 @@ class Validator:
     def cost(self, eps: float, dt: float, time: float, walkers: int) -> float:
         return self.sampler.speed(eps, dt, self.sampler.precision(eps, dt)).seconds(walkers, time / dt)
 
-    def trial(self, eps: float, method: str, verdict: str, reason: str, **details: Any) -> Trial:
+    def trial(self, eps: float, method: str, verdict: Verdict, reason: str, **details: Any) -> Trial:
         return Trial(eps, self.interpretation, method, verdict, reason, **details)
 
     def shortfall(self, seconds: float) -> str:
@@ -85,15 +92,10 @@ class Experiment:
         burn_in: float,
         time: float,
         seconds: float,
-        *,
-        start: Tensor | None = None,
-        grids: tuple[Binning, ...] = (),
+        grid: Binning,
     ) -> None:
-        sampler = validator.sampler if start is None else replace(validator.sampler, start=start)
-        rough, dtype = (
-            sampler.level(eps, 2 * dt, time, burn_in, _STRIDE if grids else 8 * _STRIDE),
-            sampler.precision(eps, dt),
-        )
+        sampler, grids = validator.sampler, (grid,)
+        rough, dtype = sampler.level(eps, 2 * dt, time, burn_in, _STRIDE), sampler.precision(eps, dt)
         self.validator, self.level = validator, rough.halved()
         self._each = sampler.speed(eps, dt, dtype).step * self.level.steps
         self._most = min(_MOST_WALKERS, _MOST_VALUES // sampler.integrator.model.size)
@@ -106,7 +108,8 @@ class Experiment:
 
     def _at_both_steps(self, begin: int, end: int) -> tuple[Tally, Tensor]:
         tally = self._run(self._plan, begin, end)
-        return tally, torch.stack([self._run(self._doubled, begin, end).counts[0], tally.counts[0]], 1)
+        rough = tally if self._plan.integrator.exact else self._run(self._doubled, begin, end)
+        return tally, torch.stack([rough.counts[0], tally.counts[0]], 1)
 
     def _run(self, plan: Plan, begin: int, end: int) -> Tally:
         name = self.validator.interpretation
@@ -116,7 +119,7 @@ class Experiment:
     def extend(self, seconds: float) -> bool:
         """Add walkers for about this long, if there is room for any."""
         more = min(self._most - self.walkers, int(seconds / self._each / (1 + _TWINNED / 2)))
-        if more < FEWEST_WALKERS // 2:
+        if more < FEWEST_WALKERS // 2 or deadline.remaining() < 2 * seconds:
             return False
         twins, halving = self._at_both_steps(self.walkers, self.walkers + int(_TWINNED * more))
         self.tally = merge([self.tally, twins, self._run(self._plan, twins.end, self.walkers + more)])
@@ -170,7 +173,7 @@ class Experiment:
             return "But many walkers are reflected at zero concentration, which phi does not describe."
         return ""
 
-    def concluded(self, method: str, verdict: str, reason: str, pairs: list[Comparison], **details: Any) -> Trial:
+    def concluded(self, method: str, verdict: Verdict, reason: str, pairs: list[Comparison], **details: Any) -> Trial:
         if verdict == DISAGREES and (doubt := self.doubt()):
             verdict, reason = INCONCLUSIVE, f"{reason} {doubt}"
             pairs = [replace(pair, verdict=None) for pair in pairs]

@@ -12,8 +12,7 @@ from torchscape.sampling.plan import Binning
 from torchscape.sampling.summary import sampled_potential
 from torchscape.validation.experiment import SETTLING, Experiment, Validator, log_or_nan
 from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
-from torchscape.validation.predictions import crossing_barriers
-from torchscape.validation.verdicts import Comparison, Density
+from torchscape.validation.verdicts import Comparison, Density, Verdict
 
 _QUICK_PATHS = {"tolerance": 1e-3, "starts": 2, "max_elements": 128}
 _TOLERANCE_OFF_CYCLES = 0.02  # such paths spend most of their mesh on following the cycle
@@ -37,12 +36,13 @@ def grid_for(validator: Validator, eps: float, dt: float) -> Binning:
     """Over the saddles and where a pilot's walkers went. Of many variables, the two that part the states most."""
     sampler, model = validator.sampler, validator.sampler.integrator.model
     final = sampler.pilot(eps, dt, sampler.affordable(eps, SETTLING / sampler.slowest, dt, 0.2))[1].final[0].cpu()
-    paths = [barrier.path.x.cpu() for barrier in crossing_barriers(validator) if barrier.path]
-    seen = torch.cat([final[final.isfinite().all(1)], sampler.start, *paths])
+    paths = [barrier.path.x.cpu() for barrier in validator.crossable if barrier.path]
+    seen = model.wrap(torch.cat([final[final.isfinite().all(1)], sampler.start, *paths]))
     axes = sorted((seen.std(0) / model.scale).topk(min(2, model.size)).indices.tolist())
     low, high = seen.amin(0), seen.amax(0)
     margin = 0.08 * (high - low) + 1e-9 * model.scale
     low, high = (low - margin).clamp_min(0 if sampler.integrator.nonnegative else -torch.inf), high + margin
+    low, high = torch.where(model.period > 0, model.bounds.T, torch.stack([low, high]))
     return Binning(tuple(axes), tuple(low[axes].tolist()), tuple(high[axes].tolist()), _BINS[len(axes) - 1])
 
 
@@ -62,10 +62,10 @@ def sampled_density(run: Experiment, potential: Tensor | None) -> Density:
 class HistogramMatch:
     def __init__(self, run: Experiment) -> None:
         self._run, self._eps = run, run.level.eps
-        edges, bins = run.protocol.grids[0].edges(run.counts.device), run.validator.bins[self._eps]
+        edges, bins = run.protocol.grids[0].edges(run.counts.device), run.validator.references[self._eps]
         self._width = edges[:, 1] - edges[:, 0]
         self._centres = torch.stack(torch.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2, indexing="ij"), -1)
-        self._barriers = crossing_barriers(run.validator)
+        self._barriers = run.validator.crossable
         self._phi, self._heights = bins.phi = bins.phi or self._solve(edges)
 
     def _solve(self, edges: Tensor) -> tuple[Tensor, list[float]]:
@@ -87,7 +87,8 @@ class HistogramMatch:
 
     def _window(self, centre: Tensor, chord: Tensor, usable: Tensor) -> Tensor:
         """Gaussian weights round a point, in units of bins: narrow along the chord, and wider across it."""
-        offsets, chord = (self._centres - centre.to(self._width)) / self._width, chord.to(self._width) / self._width
+        centre, model = centre.to(self._width), self._run.validator.sampler.integrator.model
+        offsets, chord = (model.wrap(self._centres, centre) - centre) / self._width, chord.to(self._width) / self._width
         along = offsets @ chord / chord.norm()
         reach = max(0.6, _WINDOW * float(chord.norm()))
         squares = (along / reach) ** 2 + (offsets.square().sum(-1) - along**2) / max(
@@ -143,7 +144,9 @@ class HistogramMatch:
         return float(value), float(error), float(bias)
 
 
-def barrier_comparison(validator: Validator, barrier: Barrier, value: float, error: float, verdict: str) -> Comparison:
+def barrier_comparison(
+    validator: Validator, barrier: Barrier, value: float, error: float, verdict: Verdict
+) -> Comparison:
     label = next(state.label for state in validator.land.states if state.id == barrier.source)
     return Comparison(
         "barrier", f"{label} over {barrier.saddle}", barrier.source, barrier.action, value, error, verdict
@@ -156,7 +159,7 @@ def has_cycles(validator: Validator) -> bool:
 
 def phi_and_heights(validator: Validator, x: Tensor) -> tuple[Tensor, list[float]]:
     """phi and its gradient (M, 1 + N), and its rise over each crossing barrier, solved afresh. NaN is unconverged."""
-    ends = torch.cat([b.path.x[[0, -1]].to(x) for b in crossing_barriers(validator) if b.path] or [x[:0]])
+    ends = torch.cat([b.path.x[[0, -1]].to(x) for b in validator.crossable if b.path] or [x[:0]])
     options = _QUICK_PATHS | ({"tolerance": _TOLERANCE_OFF_CYCLES} if has_cycles(validator) else {})
     field = validator.land.potential_field(torch.cat([ends, x]), **options)
     found = torch.where(field.converged[:, None], torch.cat([field.value[:, None], field.gradient], 1), torch.nan)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchscape.validation.verdicts import AGREES, DISAGREES, INCONCLUSIVE, Comparison
+from torchscape.validation.verdicts import AGREES, DISAGREES, INCONCLUSIVE, Comparison, Verdict
 
 SIGMAS = 3.5  # errors come from 31 groups, and one trial makes many comparisons
 BARRIER_ALLOWANCE = 0.03  # the share of a barrier that the methods of sampling it may miss
@@ -26,15 +26,10 @@ class Gap(NamedTuple):
     def margin(self) -> float:
         return self.allowance + SIGMAS * self.error
 
-    def verdict(self, resolution: float) -> str:
+    def verdict(self, resolution: float) -> Verdict:
         if abs(self.size) > self.margin:
             return DISAGREES
         return AGREES if self.margin <= resolution and math.isfinite(self.size) else INCONCLUSIVE
-
-
-def at_worst_inconclusive(verdict: str) -> str:
-    """For a formula that is only asymptotic, whose failure at this noise says nothing against the barriers."""
-    return INCONCLUSIVE if verdict == DISAGREES else verdict
 
 
 def rounded(value: float, digits: int) -> str:
@@ -47,8 +42,6 @@ def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
     parts = [
         f"the {pair.kind} of {pair.subject} is {rounded(pair.sampled, 3)} ± {rounded(pair.error, 1)} "
         f"against {rounded(pair.predicted, 3)}"
-        if math.isfinite(pair.sampled)
-        else f"too few walkers crossed to measure the {pair.kind} of {pair.subject}"
         for pair in comparisons[:most]
     ]
     text = "; ".join(parts) + f"; and {len(comparisons) - most} more" * (len(comparisons) > most)

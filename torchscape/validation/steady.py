@@ -2,28 +2,33 @@
 
 import math
 
-from torchscape.sampling.integrator import A_TYPE
-from torchscape.sampling.summary import crossings, mixed
-from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Bins, Experiment, Validator
+from torchscape import deadline
+from torchscape.action.results import RELAYED
+from torchscape.potential.rates.formulas import channel_rates
+from torchscape.sampling.integrator import A_TYPE, ITO
+from torchscape.sampling.summary import crossings, mixed, mixing_time
+from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Experiment, Reference, Validator
 from torchscape.validation.histogram_match import HistogramMatch, grid_for
 from torchscape.validation.judge import listed
-from torchscape.validation.predictions import crossing_barriers, expected_mixing, steady_comparisons
 from torchscape.validation.temperature import TemperatureMatch
-from torchscape.validation.verdicts import AGREES, BY_DENSITY, DISAGREES, INCONCLUSIVE, Comparison, Trial
+from torchscape.validation.verdicts import AGREES, BY_DENSITY, DISAGREES, INCONCLUSIVE, Comparison, Trial, Verdict
 
 _MIXINGS = 7
 _SAMPLING = 4  # burn-ins
 _FEWEST_VISITS = 200
 _FIRST_SHARE = 0.08
 _STEP_TOLERANCE = 0.005
+_OUT_OF_TIME = "The time limit passed before the density was checked."
 
 
 def by_density(validator: Validator, eps: float, *, by_bins: bool = True) -> Trial:
-    """Without comparisons where the walkers cannot be mixed. Bins are compared in at most two variables."""
-    mixing, visit = expected_mixing(validator, eps)
+    """Without comparisons where the walkers cannot be mixed. Reference are compared in at most two variables."""
+    if deadline.expired():
+        return validator.trial(eps, BY_DENSITY, INCONCLUSIVE, _OUT_OF_TIME)
+    mixing, visit = _expected_mixing(validator, eps)
     burn_in = max(SETTLING / validator.sampler.slowest, _MIXINGS * mixing)
     time = burn_in + max(_SAMPLING * burn_in, _FEWEST_VISITS * visit / FEWEST_WALKERS)
-    lowest = min((barrier.action for barrier in crossing_barriers(validator)), default=math.inf)
+    lowest = min((barrier.action for barrier in validator.crossable), default=math.inf)
     validator.progress(f"Choosing the step at eps = {eps:.3g}")
     # A barrier far below eps is a slight dip in the density, which a slight bias would hide.
     dt = validator.step(eps, min(_STEP_TOLERANCE, max(0.04 * lowest / eps, 0.001)))
@@ -34,9 +39,11 @@ def by_density(validator: Validator, eps: float, *, by_bins: bool = True) -> Tri
             cause = "mix between the states" if mixing else "settle, as the model is stiff"
             reason = f"The run is too short for the walkers to {cause}. {validator.shortfall(least)}".strip()
             return trial or validator.trial(eps, BY_DENSITY, INCONCLUSIVE, reason)
-        bins = validator.bins[eps] = validator.bins.get(eps) or Bins(grid_for(validator, eps, dt))
+        bins = validator.references[eps] = validator.references.get(eps) or Reference(grid_for(validator, eps, dt))
         first = min(seconds, _FIRST_SHARE * validator.seconds)
-        run = Experiment(validator, eps, dt, burn_in, time, first, grids=(bins.grid,))
+        run = Experiment(validator, eps, dt, burn_in, time, first, bins.grid)
+        if deadline.expired():
+            break
         if reason := run.losses():
             return run.concluded(BY_DENSITY, INCONCLUSIVE, reason, [])
         if not mixed(run.pairs):
@@ -49,8 +56,26 @@ def by_density(validator: Validator, eps: float, *, by_bins: bool = True) -> Tri
                 break
             dt /= 2
         seconds -= run.seconds
-    assert trial
-    return trial
+    return trial or validator.trial(eps, BY_DENSITY, INCONCLUSIVE, _OUT_OF_TIME)
+
+
+def _expected_mixing(validator: Validator, eps: float) -> tuple[float, float]:
+    """The time in which the states mix, and the time that one walker takes to visit the rarest of them."""
+    land = validator.land
+    number = {state.id: position for position, state in enumerate(land.states)}
+    if len(number) == 1:
+        return 0.0, 0.0
+    channels = channel_rates(land, eps, A_TYPE if validator.interpretation == A_TYPE else ITO)
+    # A missing prefactor is guessed from the wells' relaxation.
+    each = (
+        channels.log_rate[0].exp() * (validator.sampler.slowest / (2 * math.pi)) ** (~channels.prefactor_known).double()
+    )
+    matrix = each.new_zeros((len(number), len(number)))
+    for barrier, rate in zip(land.barriers, each.nan_to_num(0), strict=True):
+        if barrier.target and barrier.target != barrier.source and barrier.status != RELAYED:
+            matrix[number[barrier.source], number[barrier.target]] += rate
+    visits = float((land.occupancy(eps)[0] * matrix.sum(1)).min())
+    return mixing_time(matrix), 1 / visits if visits > 0 else math.inf
 
 
 def _matched(run: Experiment, seconds: float, by_bins: bool) -> tuple[Trial, bool]:
@@ -63,11 +88,10 @@ def _matched(run: Experiment, seconds: float, by_bins: bool) -> tuple[Trial, boo
             break
         found = match.compare()
     verdict, reason = _verdict(validator, found.comparisons)
-    pairs = [*found.comparisons, *steady_comparisons(run)]
-    return run.concluded(BY_DENSITY, verdict, reason, pairs, density=found.density), found.biased
+    return run.concluded(BY_DENSITY, verdict, reason, found.comparisons, density=found.density), found.biased
 
 
-def _verdict(validator: Validator, pairs: list[Comparison]) -> tuple[str, str]:
+def _verdict(validator: Validator, pairs: list[Comparison]) -> tuple[Verdict, str]:
     if not pairs:
         return INCONCLUSIVE, "Too few paths converge where the walkers are, so phi is not known there."
     whole, *barriers = pairs
@@ -82,7 +106,7 @@ def _verdict(validator: Validator, pairs: list[Comparison]) -> tuple[str, str]:
             "" if validator.interpretation == A_TYPE else " Only A-type walkers are bound to follow phi at this noise."
         )
         return DISAGREES, f"{shape} {listed(wrong) if wrong else ''}".strip() + expected
-    if whole.verdict == AGREES and (right or not crossing_barriers(validator)):
+    if whole.verdict == AGREES and (right or not barriers):
         return AGREES, f"{shape} {listed(right) if right else ''}".strip()
     if whole.verdict is None:
         return INCONCLUSIVE, f"{shape} Without Q, the two need only meet as eps falls. Try a smaller eps."

@@ -16,13 +16,11 @@ from torchscape.sampling.integrator import A_TYPE
 from torchscape.validation.experiment import Experiment
 from torchscape.validation.histogram_match import (
     Match,
-    barrier_comparison,
     has_cycles,
     phi_and_heights,
     sampled_density,
 )
 from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
-from torchscape.validation.predictions import crossing_barriers
 from torchscape.validation.verdicts import DISAGREES, Comparison
 
 _PATH_VALUES, _FEWEST_PATHS = 1536, 32
@@ -36,7 +34,6 @@ class TemperatureMatch:
     def __init__(self, run: Experiment) -> None:
         self._run, validator = run, run.validator
         self._field = field_for(validator.sampler.integrator.model, run.counts.device)
-        self._barriers = crossing_barriers(validator)
         cost = self._field.size ** (3 if has_cycles(validator) else 1)
         count = max(_FEWEST_PATHS, int(_PATH_VALUES * validator.effort / cost))
         x = self._walkers()[:count]
@@ -44,7 +41,7 @@ class TemperatureMatch:
         if has_cycles(validator):
             # Paths off a cycle are dear, and where a few of them fail, so will the rest.
             x = x if phi_and_heights(validator, x[:_PILOT])[0].isfinite().all() else x[:0]
-        found, self._heights = phi_and_heights(validator, x)
+        found = phi_and_heights(validator, x)[0]
         slope, good = found[:, 1:], found.isfinite().all(1)
         self._covered = float(good.double().mean()) >= 0.95
         self._steepness = torch.einsum("mi,mij,mj->m", slope, self._field.dense_diffusion(x), slope)[good]
@@ -77,10 +74,6 @@ class TemperatureMatch:
         # Other walkers meet phi only as eps tends to zero.
         exempt = verdict == DISAGREES and run.validator.interpretation != A_TYPE
         found = [Comparison("temperature", "all walkers", None, eps, value, error, None if exempt else verdict)]
-        for barrier, height in zip(self._barriers, self._heights, strict=True):
-            sampled, doubt = height * eps / value, height * eps * error / value**2
-            verdict = Gap(sampled / barrier.action - 1, doubt / barrier.action, allowance).verdict(RESOLUTION)
-            found.append(barrier_comparison(run.validator, barrier, sampled, doubt, verdict))
         return Match(found, density, from_walkers / (_WANTED_ERROR * eps))
 
 

@@ -1,121 +1,117 @@
 """Checks a landscape against simulation."""
 
-from dataclasses import replace
-from typing import Any
+from numpy.typing import ArrayLike
 
+from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.errors import InputError
-from torchscape.kernels.select import field_for
-from torchscape.potential.curl.find import Curl, find_curl
+from torchscape.potential.curl.find import Curl
 from torchscape.potential.result import Landscape
-from torchscape.sampling.cores import cores_of
-from torchscape.sampling.integrator import A_TYPE, HEUN, INTERPRETATIONS, ITO, Integrator
-from torchscape.sampling.options import as_option, as_positive
+from torchscape.sampling.escapes.campaign import Exits
+from torchscape.sampling.integrator import A_TYPE, ITO, Interpretation, walkers_of
+from torchscape.sampling.measure import NO_CURL, interpretation_with_curl, sampler_for
+from torchscape.sampling.options import as_positive, interpretation_for
 from torchscape.sampling.simulate import model_of
-from torchscape.sampling.steps import Sampler, spread_over
-from torchscape.validation.escapes import LEAST_RARITY, by_escapes
-from torchscape.validation.experiment import Bins, Validator
+from torchscape.text import listed
+from torchscape.validation.escapes import by_escapes
+from torchscape.validation.experiment import Reference, Validator
 from torchscape.validation.histogram_match import has_cycles
-from torchscape.validation.predictions import crossing_barriers, escapes
 from torchscape.validation.steady import by_density
-from torchscape.validation.verdicts import INCONCLUSIVE, Trial, Validation, judged_states, unchecked
+from torchscape.validation.verdicts import BY_DENSITY, Trial, Validation, judged_states
 
-_ADDED_RARITY, _MOST_ADDED = 6, 3
+_SECONDS_FOR_A_STATE = 60.0  # nominal, at an effort of 1
 _BESIDE_EFFORT = 0.15
+_LARGE_NOISE = 3.5  # the highest barrier over eps, below which the interpretations differ plainly
+_MOST_VARIABLES_WITH_CURL = 12  # beyond, a fitted Q slows walkers a lot, and no slope depends on it
 
 
 def validate(
     land: Landscape,
-    eps: Any = None,
+    eps: ArrayLike | None = None,
     *,
-    interpretation: str | None = None,
+    interpretation: Interpretation | None = None,
     effort: float = 1.0,
     seed: int | None = None,
     device: Device = None,
+    time_limit: float | None = None,
     progress: Progress = quiet,
 ) -> Validation:
-    """Simulate the model, and give each noise strength a verdict: agrees, disagrees or inconclusive.
+    """Check every state's lowest barrier by measured escape times, and phi by the density of walkers.
+
+    The verdict is `agrees` only if every state was checked and agrees.
 
     Args:
-        eps: By default the landscape's own, and a few more where those leave a state's barrier unchecked.
+        eps: Where the density is checked; by default the landscape's own. Escape times are measured at noise
+            strengths that suit each barrier.
         interpretation: "a-type", "ito" or "stratonovich". By default A-type, or Ito where no good Q is found.
-        effort: Scales the most work that one noise strength may take, which at 1 is about 20 s of one core.
+        effort: Scales the most work, which at 1 is about 60 s of one core for a state and 20 s for a density.
+        time_limit: Seconds, after which what is left is reported as unchecked.
+
+    >>> ts.validate(ts.landscape(ts.load("schloegl")), interpretation="ito").verdict
+    'agrees'
     """
     if not isinstance(land, Landscape):
         raise InputError(f"validate needs a Landscape, not {type(land).__name__}. Use torchscape.landscape first.")
     model, effort = model_of(land, "validate"), as_positive(effort, "effort")
-    asked = as_option(interpretation, INTERPRETATIONS, "interpretation") or model.defaults.get("interpretation")
-    levels = land.eps if eps is None else as_eps(eps)
+    asked, levels = interpretation_for(model, interpretation)[0], land.eps if eps is None else as_eps(eps)
     seed, place = as_seed(land.seed if seed is None else seed), as_device(device or land.device)
     if not land.states or land.skeleton is None:
         return Validation(asked or ITO, "There is no attractor, so there is nothing to check.", (), seed=seed)
-    curl = find_curl(land, levels, place, progress) if asked in (None, A_TYPE) else Curl("", available=False)
-    if asked == A_TYPE:
-        curl.required()
-    reading = asked or (A_TYPE if curl.available else ITO)
-    cores = cores_of(field_for(model, place), land.skeleton)
-
-    bins: dict[float, Bins] = {}
+    references: dict[float, Reference] = {}
 
     def validator_for(reading: str, curl: Curl, effort: float) -> Validator:
-        integrator = Integrator(model, reading, HEUN, model.nonnegative, curl.divergence)
-        return Validator(
-            land, Sampler.of(integrator, cores, spread_over(cores), place, seed), curl, effort, progress, bins
-        )
+        sampler = sampler_for(land, reading, curl, max(levels), seed, place)
+        return Validator(land, sampler, curl, effort, progress, references)
 
-    validator = validator_for(reading, curl, effort)
-    trials = [_trial(validator, level, fallback=asked is None) for level in levels]
-    added: list[float] = []
-    while eps is None and len(added) < _MOST_ADDED and (level := _next_level(validator, trials)):
-        added.append(level)
-        trials.append(_trial(validator, level, fallback=asked is None))
-    beside = []
-    # With constant D and Q, the two interpretations are the same.
-    if reading == A_TYPE and model.size <= 2 and (curl.divergence or model.has_curl or not model.constant_noise):
-        ito = validator_for(ITO, Curl("", available=False), _BESIDE_EFFORT * effort)
-        beside = [by_density(ito, trial.eps) for trial in trials if trial.density]
-    trials.sort(key=lambda trial: trial.eps)
-    summary = _summary(validator, trials, asked is None and not curl.available, added)
-    return Validation(reading, summary, tuple(trials), tuple(t for t in beside if t.density), curl.description, seed)
+    with deadline.within(time_limit):
+        reading, curl = interpretation_with_curl(land, asked, levels, place, progress)
+        validator, ito = validator_for(reading, curl, effort), validator_for(ITO, NO_CURL, _BESIDE_EFFORT * effort)
+        exits = Exits(land, (validator if asked or model.size <= _MOST_VARIABLES_WITH_CURL else ito).sampler, progress)
+        # A state that walkers cannot leave has nothing to check, unless the landscape gives it a barrier.
+        due = [i for i in range(len(land.states)) if exits.network.edges[i].any() or not exits.network.absorbing[i]]
+        trials = [trial for i in due for trial in by_escapes(exits, i, _SECONDS_FOR_A_STATE * effort)]
+        densities = [trial for level in sorted(levels) if (trial := _density(validator, level, chosen=bool(asked)))]
+        # With constant D and Q, the two interpretations are the same.
+        differs = reading == A_TYPE and (curl.divergence or model.has_curl or not model.constant_noise)
+        beside = [by_density(ito, trial.eps) for trial in densities if trial.density and differs and model.size <= 2]
+    judged = judged_states(trials + densities)
+    left = [land.states[i] for i in due if land.states[i].id not in judged]
+    sentences = _summary(validator, exits, trials + densities, fell_back=not asked and not curl.available)
+    sentences += [f"The barriers out of {listed([state.label for state in left])} remain unchecked."] if left else []
+    return Validation(
+        interpretation=reading,
+        summary=" ".join(sentences),
+        trials=(*densities, *trials),
+        beside=tuple(trial for trial in beside if trial.density),
+        curl=curl.description,
+        seed=seed,
+        unchecked=tuple(state.id for state in left),
+        shortcuts=tuple(exits.shortcuts),
+    )
 
 
-def _trial(validator: Validator, eps: float, *, fallback: bool) -> Trial:
-    barriers = [barrier.action for barrier in crossing_barriers(validator)]
-    if validator.interpretation == A_TYPE or len(validator.land.states) == 1:
-        # An Ito density has a factor before exp(-phi / eps) that no small eps removes. Its slope does tend to phi's.
-        by_bins = validator.interpretation == A_TYPE or not (fallback or has_cycles(validator))
-        trial = by_density(validator, eps, by_bins=by_bins)
-        if trial.verdict != INCONCLUSIVE or not max(barriers, default=0) >= LEAST_RARITY * eps:
-            return trial
-        second = by_escapes(validator, eps)
-        return trial if second.verdict == INCONCLUSIVE and trial.comparisons else replace(second, density=trial.density)
-    # Someone who asks for another interpretation at large noise wants to see how far it strays from phi.
-    if not fallback and validator.sampler.integrator.model.size <= 2 and max(barriers, default=0) < LEAST_RARITY * eps:
+def _density(validator: Validator, eps: float, *, chosen: bool) -> Trial | None:
+    """The check of the density, where it means something. `chosen` is whether the caller named the interpretation."""
+    land = validator.land
+    if validator.interpretation == A_TYPE:
         return by_density(validator, eps)
-    return by_escapes(validator, eps)
+    chosen &= land.noise != "jumps"
+    if len(land.states) == 1:
+        # An Ito density has a factor before exp(-phi / eps) that no small eps removes. Its slope does tend to phi's.
+        return by_density(validator, eps, by_bins=chosen and not has_cycles(validator))
+    # Someone who asks for another interpretation at large noise wants to see how far it strays from phi.
+    large = max((barrier.action for barrier in validator.crossable), default=0) < _LARGE_NOISE * eps
+    return by_density(validator, eps) if chosen and large and len(land.variables) <= 2 else None
 
 
-def _next_level(validator: Validator, trials: list[Trial]) -> float | None:
-    """A noise strength that suits the lowest barrier without a verdict, unless one like it was tried."""
-    judged, lowest = judged_states(trials), escapes(validator, min(trial.eps for trial in trials))
-    for barrier in sorted(
-        way.barrier for number, way in lowest.items() if validator.land.states[number].id not in judged
-    ):
-        level = float(f"{barrier / _ADDED_RARITY:.2g}")
-        if level > 0 and all(not 0.85 < trial.eps / level < 1.15 for trial in trials):
-            return level
-    return None
-
-
-def _summary(validator: Validator, trials: list[Trial], fell_back: bool, added: list[float]) -> str:
-    name = {A_TYPE: "A-type", ITO: "Ito"}.get(validator.interpretation, "Stratonovich")
-    methods = " and ".join(sorted({trial.method for trial in trials}))
-    sentences = [f"A-type simulation is not available. {validator.curl.description}"] if fell_back else []
-    sentences.append(f"The landscape was checked{' instead' * fell_back} by the {methods} of {name} walkers.")
-    if validator.curl.available:
-        sentences.append(validator.curl.description)
-    if any(pair.kind == "temperature" for trial in trials for pair in trial.comparisons):
-        sentences.append("The density is tested by its slope along phi, not bin by bin.")
-    if added:
-        sentences.append(f"eps = {', '.join(f'{eps:g}' for eps in sorted(added))} was added, to suit the barriers.")
-    return " ".join([*sentences, unchecked(validator.land, trials)]).strip()
+def _summary(validator: Validator, exits: Exits, trials: list[Trial], *, fell_back: bool) -> list[str]:
+    scheme, curl = validator.sampler.integrator.scheme, validator.curl
+    sentences = [f"A-type simulation is not available. {curl.description}"] if fell_back else []
+    if any(trial.state for trial in trials):
+        walkers = walkers_of(exits.sampler.integrator.interpretation, scheme)
+        sentences.append(f"The lowest barrier out of each state was compared with the escape times of {walkers}.")
+    if any(trial.method == BY_DENSITY and trial.comparisons for trial in trials):
+        by_slope = any(pair.kind == "temperature" for trial in trials for pair in trial.comparisons)
+        how = "by its slope" if by_slope else "bin by bin"
+        sentences.append(f"The density of {walkers_of(validator.interpretation, scheme)} was compared with phi, {how}.")
+    return sentences + [curl.description] * curl.available

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 from torch import Tensor
 
 from torchscape.hooks import ShownAsTable
-from torchscape.potential.result import Landscape
-from torchscape.text import listed
+from torchscape.sampling.results import Shortcut
 
-AGREES, DISAGREES, INCONCLUSIVE = "agrees", "disagrees", "inconclusive"
-BY_DENSITY, BY_ESCAPES = "density", "escape times"
+Verdict = Literal["agrees", "disagrees", "inconclusive"]
+AGREES, DISAGREES, INCONCLUSIVE = get_args(Verdict)
+BY_DENSITY, BY_ESCAPES, BY_ROUTES = "density", "escape times", "routes"
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Comparison:
     predicted: float
     sampled: float
     error: float  # one standard error, with the bias of the time step
-    verdict: str | None  # None where the prediction is outside its range, so that the pair is shown and not judged
+    verdict: Verdict | None  # None where the pair is shown and not judged
+    eps: float | None = None  # where it is not that of the trial
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Density:
 
 @dataclass(frozen=True)
 class Trial:
-    """The check at one noise strength."""
+    """The check of the density at one noise strength, or of one state, down to the noise strength `eps`."""
 
     eps: float
     interpretation: str
-    method: str  # BY_DENSITY or BY_ESCAPES
-    verdict: str
+    method: str  # BY_DENSITY, BY_ESCAPES or BY_ROUTES
+    verdict: Verdict
     reason: str
     comparisons: tuple[Comparison, ...] = ()
     density: Density | None = None
@@ -55,6 +57,7 @@ class Trial:
     dt: float = 0.0
     crossings: int = 0
     lost: int = 0
+    state: str | None = None  # the id of the one state that it checks
 
 
 @dataclass(frozen=True)
@@ -67,26 +70,23 @@ class Validation(ShownAsTable):
     beside: tuple[Trial, ...] = ()  # Ito runs at the same eps, shown beside A-type ones; they decide nothing
     curl: str = ""  # how Q was found, or why it was not
     seed: int = 0
+    unchecked: tuple[str, ...] = ()  # the ids of the states whose barriers have no verdict
+    shortcuts: tuple[Shortcut, ...] = ()  # the ways out that walkers found, and that prove a barrier too high
 
     @property
-    def verdict(self) -> str:
-        """`disagrees` if any trial does; else `agrees` if any trial does; else `inconclusive`."""
+    def verdict(self) -> Verdict:
+        """`disagrees` if any trial does; else `agrees` if some trial does and no state is unchecked."""
         found = {trial.verdict for trial in self.trials}
-        return next((verdict for verdict in (DISAGREES, AGREES) if verdict in found), INCONCLUSIVE)
+        return DISAGREES if DISAGREES in found else AGREES if AGREES in found and not self.unchecked else INCONCLUSIVE
 
     def __repr__(self) -> str:
-        lines = [f"eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}" for trial in self.trials]
-        return "\n".join([self.summary, *lines])
+        lines = [
+            f"By {trial.method} at eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}" for trial in self.trials
+        ]
+        return "\n".join([self.summary, *lines, f"Validation: {self.verdict}"])
 
 
 def judged_states(trials: Sequence[Trial]) -> set[str | None]:
     """The ids of the states with a verdict on a barrier."""
     pairs = [pair for trial in trials for pair in trial.comparisons if pair.kind == "barrier"]
     return {pair.state for pair in pairs if pair.verdict not in (None, INCONCLUSIVE)}
-
-
-def unchecked(land: Landscape, trials: Sequence[Trial]) -> str:
-    """A sentence on the states that a verdict does not cover, if it covers some."""
-    judged = judged_states(trials)
-    left = [state.label for state in land.states if state.id not in judged]
-    return f"The barriers out of {listed(left)} remain unchecked." if judged and left else ""

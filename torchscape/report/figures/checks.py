@@ -92,7 +92,7 @@ def validation_comparisons(check: Validation) -> go.Figure:
                 name=name,
                 legendgroup=name,
                 showlegend=name not in named,
-                hovertext=[f"{literal(pair.subject)} at ε = {number(trial.eps)}" for trial, pair in group],
+                hovertext=[f"{literal(pair.subject)} at ε = {number(pair.eps or trial.eps)}" for trial, pair in group],
                 hovertemplate="%{hovertext}<br>%{y:.4g} against %{x:.4g}<extra></extra>",
                 row=1,
                 col=column,

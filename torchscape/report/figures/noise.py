@@ -47,10 +47,13 @@ def occupancy(land: Landscape, eps: Any = None) -> go.Figure:
         line = unhidden(look.line, shares[:, column], drawn)
         hover = f"{look.text}: %{{y:.2%}} at ε = %{{x:.3g}}<extra></extra>"
         figure.add_scatter(x=levels, y=shares[:, column], mode="lines", line=line, name=look.text, hovertemplate=hover)
-    caption = "The share of time that one cell spends in each state, or the share of a population at steady state. " + (
-        "It counts depth alone, because not every well has a known width."
-        if any(state.log_width is None for state in land.states)
-        else "It counts the depth and the width of each well."
+    caption = (
+        "The small-noise formula for the share of time in each state, which is also its share of a population. "
+        + (
+            "It counts depth alone, because not every well has a known width."
+            if any(state.log_width is None for state in land.states)
+            else "It counts the depth and the width of each well."
+        )
     )
     rough = min(barrier.action for barrier in easiest(land).values()) / LEAST_RARITY
     if rough < levels[-1]:
@@ -108,8 +111,8 @@ def noise_slider(land: Landscape, eps: Any = None) -> go.Figure:
         for level, (values, limits) in zip(levels, map(view, range(len(levels))), strict=True)
     ]
     caption = (
-        "Drag the slider to change the noise. Rates are A-type, per unit of the model's time; one over a rate is the "
-        f"mean wait for that transition. A star marks a barrier under {LEAST_RARITY:g}ε, whose rate is rough."
+        "Drag the slider to change the noise. These are the small-noise formulas for A-type walkers. "
+        f"Rates are per unit of the model's time. A star marks a barrier under {LEAST_RARITY:g}ε, whose rate is rough."
         + " An open circle is only the factor exp(−barrier/ε): no prefactor is defined." * ("circle-open" in symbols)
         + " A question mark is a barrier that did not converge." * any(not route.converged for route in routes)
         + " Occupancies are not known." * bool(np.isnan(shares).any())

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import as_eps
@@ -10,23 +11,37 @@ from torchscape.potential.result import Landscape, State
 from torchscape.report.markup import Html, box, counted, heading, listing, number, percent, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
 from torchscape.report.style import state_looks
-from torchscape.report.tables.sampling import verdict_sentence
-from torchscape.validation.verdicts import DISAGREES, Validation, unchecked
+from torchscape.report.tables.measurement import measurement, share_with_error, walkers_name, which_interpretation
+from torchscape.report.tables.sampling import verdict_sentence, with_error
+from torchscape.sampling.results import Measurement
+from torchscape.validation.verdicts import BY_ROUTES, DISAGREES, Validation, judged_states
+
+_MOST_STATES = 3
 
 
-def findings(land: Landscape, checks: Sequence[Validation] = (), eps: Any = None) -> Html:
+def findings(
+    land: Landscape,
+    checks: Sequence[Validation] = (),
+    eps: ArrayLike | None = None,
+    measurements: Sequence[Measurement] = (),
+) -> Html:
     """The opening of a report: the name, whatever is wrong, the answers, and what to bear in mind."""
     disagreements = [
-        f"At ε = {number(trial.eps)}: {trial.reason}"
+        trial.reason if trial.state else f"At ε = {number(trial.eps)}: {trial.reason}"
         for check in checks
         for trial in check.trials
         if trial.verdict == DISAGREES
     ]
+    labels = {state.id: state.label for state in land.states}
+    if not any(trial.method == BY_ROUTES for check in checks for trial in check.trials):
+        disagreements += [cut.described(labels) for measured in measurements[:1] for cut in measured.shortcuts]
+    levels, measurements = land.eps if eps is None else as_eps(eps), measurements if len(labels) > 1 else ()
     answers = {
         "States": _states(land),
+        **_measured(land, measurements),
         "Stability": _stability(land),
         "Transitions": _transitions(land),
-        "Noise": _noise(land, land.eps if eps is None else as_eps(eps)),
+        "Noise": _noise(land, [level for level in levels if not any(level in m.eps for m in measurements)]),
         "Parameters": _parameters(land),
         "Trust": _trust(land, checks),
     }
@@ -35,6 +50,8 @@ def findings(land: Landscape, checks: Sequence[Validation] = (), eps: Any = None
         + box("problem", "This landscape is incomplete. All that follows is provisional.", land.problems)
         + box("problem", "Simulation disagrees with this landscape.", disagreements)
         + points_made(answers)
+        + Html().join(measurement(measured, land) for measured in measurements)
+        + (which_interpretation(land, measurements) if len(labels) > 1 else Html())
         + box("note", "Bear in mind", land.notes)
     )
 
@@ -73,10 +90,10 @@ def _stability(land: Landscape) -> Iterator[str]:
     elif len(known) > 1:
         lowest = [state for state in known if (state.potential or 0) <= _slack(land)]
         if len(lowest) == 1:
-            yield _chips(land, lowest) + " is the most stable."
+            yield _chips(land, lowest) + " has the lowest potential, so it is the most stable at small noise."
         else:
-            most = "" if len(lowest) == len(known) else " the most stable, and"
-            yield _chips(land, lowest) + f" are{most} equally stable within the errors."
+            most = "same" if len(lowest) == len(known) else "lowest"
+            yield _chips(land, lowest) + f" have the {most} potential, within the errors."
         if higher := known[len(lowest) :]:
             yield Html("Next is {}, higher by {}.").format(_chips(land, higher[:1]), number(higher[0].potential))
 
@@ -102,14 +119,32 @@ def _transitions(land: Landscape) -> Iterator[str]:
         yield Html("{} is {}.").format("The other" if len(routes) == 2 else f"The hardest of {len(routes)}", route(-1))
 
 
+def _measured(land: Landscape, measurements: Sequence[Measurement]) -> dict[str, list[str]]:
+    """What holds at the least and the greatest noise that was measured."""
+    found, looks = {}, state_looks(land)
+    for measured in measurements[:1]:
+        for eps in sorted({min(measured.eps), max(measured.eps)}):
+            e = measured.eps.index(eps)
+            order = measured.occupancy[e].nan_to_num(0).argsort(descending=True, stable=True).tolist()[:_MOST_STATES]
+            found[f"At ε = {number(eps)}"] = said = list[str]()
+            for i in order:
+                share, time = float(measured.occupancy[e, i]), float(measured.escape_time[e, i])
+                held = f"holds {share_with_error(share, float(measured.occupancy_error[e, i]))} of the population"
+                lasts = f"lasts {with_error(time, float(measured.escape_time_error[e, i]))} time units on average"
+                facts = [held] * (not math.isnan(share))
+                facts += [] if math.isnan(time) else ["is never left"] if math.isinf(time) else [lasts]
+                said += [looks[measured.states[i]].chip + f" {' and '.join(facts)}."] if facts else []
+            said += [f"Measured with {walkers_name(measured)}."] if said else []
+    return found
+
+
 def _noise(land: Landscape, eps: Sequence[float]) -> Iterator[str]:
-    ends = sorted({min(eps), max(eps)})
-    shares = land.occupancy(ends) if len(land.states) > 1 else None
+    """From the formulas, for noise strengths that were not measured."""
+    ends = sorted({min(eps), max(eps)}) if eps else []
+    shares = land.occupancy(ends) if ends and len(land.states) > 1 else None
     if shares is None or shares.isnan().any():
         return
-    if (shares * len(land.states) - 1).abs().max() < 0.005:
-        yield f"Each state holds {percent(1 / len(land.states))} of the population, whatever the noise."
-        return
+    yield "These shares come from the small-noise formula, and were not measured."
     for level, row in zip(ends, shares.tolist(), strict=True):
         leaders = [state for state, share in zip(land.states, row, strict=True) if share > 0.999 * max(row)]
         verb = "holds" if len(leaders) == 1 else "each hold"
@@ -140,6 +175,10 @@ def _trust(land: Landscape, checks: Sequence[Validation]) -> Iterator[str]:
         worst = max((b.error / b.action for b in land.barriers if b.action > 0), default=math.nan)
         yield f"Every barrier converged; the largest relative error is estimated at {number(worst, 1)}."
     yield from map(verdict_sentence, checks)
-    yield from filter(None, [unchecked(land, [trial for check in checks for trial in check.trials])])
+    judged = judged_states([trial for check in checks for trial in check.trials])
+    leaving = {barrier.source for barrier in land.barriers if barrier.target not in (None, barrier.source)}
+    due = leaving.union(*(check.unchecked for check in checks))
+    if checks and (left := [state for state in land.states if state.id in due - judged]):
+        yield Html("The barriers out of {} remain unchecked.").format(_chips(land, left))
     if land.states and not checks:
-        yield "It has not been checked by simulation."
+        yield "The barriers have not been checked by simulation."

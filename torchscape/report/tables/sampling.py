@@ -1,44 +1,56 @@
 """Simulations and validations as tables."""
 
+import math
+
 from torchscape.report.markup import Html, box, counted, flagged, folded, listing, number, paragraph, table
 from torchscape.report.style import interpretation_name
 from torchscape.sampling.results import Ensemble
-from torchscape.validation.verdicts import AGREES, DISAGREES, Validation
+from torchscape.validation.escapes import RESOLUTION
+from torchscape.validation.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Validation
 
 _MOST_VARIABLES = 8
+_VERBS = {AGREES: "agrees", DISAGREES: "disagrees", INCONCLUSIVE: "is inconclusive"}
 
 
 def verdict_sentence(check: Validation) -> str:
-    """Such as "A-type simulation agrees at ε = 0.1 and 1, and is inconclusive at ε = 5."."""
-    verbs = {AGREES: "agrees", DISAGREES: "disagrees"}
-    levels: dict[str, list[str]] = {}
+    """The verdict, and no more than what it rests on."""
+    of_states = [trial for trial in check.trials if trial.method == BY_ESCAPES and trial.state]
+    sentences = [f"The check by simulation {_VERBS[check.verdict]}."]
+    if good := sum(trial.verdict == AGREES for trial in of_states):
+        which = "every state" if good == len(of_states) else f"{good} of {len(of_states)} states"
+        sentences.append(f"Escape times confirm the lowest barrier out of {which} to within {RESOLUTION:.0%}.")
+    levels: dict[tuple[str, str], list[str]] = {}
     for trial in check.trials:
-        levels.setdefault(verbs.get(trial.verdict, "is inconclusive"), []).append(number(trial.eps))
-    clauses = [f"{verb} at ε = {listing(list(dict.fromkeys(eps)))}" for verb, eps in levels.items()]
-    return f"{interpretation_name(check.interpretation)} simulation {', and '.join(clauses) or 'is inconclusive'}."
+        if not trial.state and trial.verdict != INCONCLUSIVE:
+            levels.setdefault((trial.method, trial.verdict), []).append(number(trial.eps))
+    for (method, verdict), eps in levels.items():
+        name, where = interpretation_name(check.interpretation), listing(list(dict.fromkeys(eps)))
+        sentences.append(f"By the {method} of {name} walkers it {verdict} at ε = {where}.")
+    return " ".join(sentences)
 
 
 def validation(check: Validation) -> Html:
-    """The verdict at each noise strength, and the numbers that it rests on."""
-    trials = sorted((*check.trials, *check.beside), key=lambda trial: trial.eps)
+    """The verdict of each trial, and the numbers that it rests on."""
     rows, compared = [], []
-    for trial in trials:
-        judged = any(trial is other for other in check.trials)
-        where = [number(trial.eps), interpretation_name(trial.interpretation)]
+    for trial in (*check.trials, *check.beside):
+        judged, name = any(trial is other for other in check.trials), interpretation_name(trial.interpretation)
         verdict = _verdict(trial.verdict) if judged else "for contrast"
-        rows.append([*where, verdict, trial.reason, f"{trial.walkers:,}", f"{trial.crossings:,}"])
+        rows.append([trial.method.capitalize(), number(trial.eps), name, verdict, trial.reason])
         compared += [
-            [*where, f"{pair.kind}: {pair.subject}", number(pair.predicted, 4), _with_error(pair.sampled, pair.error)]
-            + [_verdict(pair.verdict) if judged and pair.verdict else "not judged"]
+            [number(pair.eps or trial.eps), name, f"{pair.kind}: {pair.subject}", number(pair.predicted, 4)]
+            + [
+                with_error(pair.sampled, pair.error),
+                _verdict(pair.verdict) if judged and pair.verdict else "not judged",
+            ]
             for pair in trial.comparisons
         ]
-    parts = [paragraph(Html("<strong>{}</strong> {}").format(verdict_sentence(check), check.summary))]
+    parts = [paragraph(Html("<strong>The check {}.</strong> {}").format(_VERBS[check.verdict], check.summary))]
     if check.curl and check.curl not in check.summary:
         parts.append(paragraph(check.curl))
     if rows:
-        parts.append(table(["ε", "Walkers' rule", "Verdict", "Why", "Walkers", "Crossings"], rows, text=[1, 2, 3]))
+        parts.append(table(["By", "ε", "Walkers", "Verdict", "Why"], rows, text=[2, 3, 4]))
     if compared:
-        header = ["ε", "Walkers' rule", "Quantity", "Landscape", "Simulation", "Verdict"]
+        header = ["ε", "Walkers", "Quantity", "Landscape", "Simulation", "Verdict"]
         detail = table(header, compared, "± is one standard error, with the bias of the time step.", text=[1, 2, 5])
         parts.append(folded(f"All {counted(len(compared), 'comparison')}", detail))
     return Html().join(parts)
@@ -49,8 +61,8 @@ def ensemble(runs: Ensemble) -> Html:
     header = ["ε", "Time", "Step", "Lost", *(f"Mean {n}" for n in names), *(f"Share in {s}" for s in states)]
     rows = [
         [number(eps), number(runs.time[e]), number(runs.dt[e]), int(runs.lost[e])]
-        + [_with_error(float(runs.mean[e, i]), float(runs.mean_error[e, i])) for i in range(len(names))]
-        + [_with_error(float(runs.occupancy[e, i]), float(runs.occupancy_error[e, i])) for i in range(len(states))]
+        + [with_error(float(runs.mean[e, i]), float(runs.mean_error[e, i])) for i in range(len(names))]
+        + [with_error(float(runs.occupancy[e, i]), float(runs.occupancy_error[e, i])) for i in range(len(states))]
         for e, eps in enumerate(runs.eps)
     ]
     caption = f"{counted(runs.walkers, interpretation_name(runs.interpretation) + ' walker')}. ± is one standard error."
@@ -63,5 +75,12 @@ def _verdict(verdict: str) -> str:
     return flagged(verdict) if verdict == DISAGREES else verdict
 
 
-def _with_error(value: float, error: float) -> str:
-    return f"{number(value, 4)} ± {number(error, 2)}"
+def with_error(value: float, error: float) -> str:
+    """To about the digits that the error leaves, with one power of ten for both."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value, 4)
+    digits = min(6, max(2, 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(3 * error))))
+    mantissa, _, power = number(value, digits).partition("e")
+    if not power:
+        return f"{mantissa} ± {number(error, 2 if error > 1e-4 else 1)}"
+    return f"({mantissa} ± {number(error / 10.0 ** int(power.replace('−', '-')), 2)})e{power}"

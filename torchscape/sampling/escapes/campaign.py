@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,12 +40,14 @@ class Exits:
     def lowest(self, source: int) -> float:
         """The landscape's lowest barrier out of a state; infinite where it has none."""
         own = (b for b in self.land.barriers if b.source == self.land.states[source].id != b.target)
+        own = (barrier for barrier in own if barrier.target or self.network.edges[source, -1])
         return min((barrier.action for barrier in own if barrier.action > 0), default=math.inf)
 
     def routes(self, source: int, eps: float) -> list[Route]:
         """The cheapest first. `eps` is where plain walkers start if the landscape gives no hint."""
         if source not in self._routes:
             found, solved = list[Route](), solved_routes(self.land, source)
+            solved = [route for route in solved if self.network.edges[source, route.target]]
             if len(self.land.variables) > 1 < len(self.land.states) or not solved:
                 self.progress(f"Watching plain walkers leave {self.land.states[source].label}")
                 barrier = min((route.action for route in solved), default=10 * eps)
@@ -63,7 +66,9 @@ class Exits:
             known = [b.action for b in self.land.barriers if (b.source, b.target) == (state, target) and b.action > 0]
             barrier = min(known, default=self.lowest(source))
             if route.action < (1 - _LEAST_SHORTCUT) * barrier < math.inf:
-                self.shortcuts.append(Shortcut(state, target, barrier, route.action, route.x))
+                self.shortcuts.append(
+                    Shortcut(state, target, barrier, route.action, torch.cat([route.x, route.beyond[1:]]))
+                )
 
 
 def _network(land: Landscape, sampler: Sampler) -> Network:
@@ -122,6 +127,7 @@ class Campaign:
             if plain.mixes(seconds):
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
+        sources.sort(key=exits.lowest)
         groups = [_splittings(exits, source, eps, error, sorted_out) for source in sources if not deadline.expired()]
         return cls(
             [*(e for own in groups for e in own[:1]), *(e for own in groups for e in own[1:])], network, eps, sources
@@ -143,7 +149,7 @@ class Campaign:
     def estimate(self) -> Estimate:
         return estimate(self.sums, self.network)
 
-    def advance(self, error: float, seconds: float) -> bool:
+    def advance(self, error: float, seconds: float, *, pilot: bool = False) -> bool:
         """Do the next piece of work towards a relative error, within these seconds in all. False if there is none."""
         left, live = seconds - self.seconds, [experiment for experiment in self.experiments if not experiment.failure]
         if left <= 0 or deadline.expired():
@@ -157,12 +163,30 @@ class Campaign:
                 experiment.shorten(factor)
                 self.shortenings -= 1
                 return True
-        rounds = self._allocation(live, error)
+        rounds = {} if pilot else {e: min(more, _MOST_GROWTH) for e, more in self._allocation(live, error).items()}
         cost = sum(experiment.kept_seconds * growth for experiment, growth in rounds.items())
         share = min(1.0, min(left, 0.7 * deadline.remaining()) / cost) if cost else 0
         for experiment, growth in rounds.items():
             experiment.run(max(0.25, share * growth * experiment.rounds), left)
         return bool(rounds)
+
+    def needs(self, error: float) -> list[float]:
+        """The rounds that each experiment needs in all, by the scatter so far. It errs towards too many."""
+        more = self._allocation([run for run in self.experiments if not run.failure], _AIM * error)
+        return [0 if run.failure else run.rounds * (1 + more.get(run, 0)) for run in self.experiments]
+
+    def shard(self, index: int, rounds: Sequence[float], device: torch.device) -> Tensor:
+        """The sums of that many rounds, with noise of their own."""
+        sums = no_sums(len(self.network.edges))
+        for experiment, count in zip(self.experiments, rounds, strict=True):
+            run = copy.copy(experiment)
+            run.sampler, run.names = replace(run.sampler, device=device), (*run.names, -1, index)
+            run.clear()
+            if count:
+                run.run(max(0.25, count), math.inf)
+            # Small shards fill few groups, so each starts at another.
+            sums += run.sums.roll(4 * index, 0)
+        return sums
 
     def _too_long(self, experiment: Experiment, error: float) -> float:
         """By what factor the step should shrink, because walkers blow up or its bias is too large to extrapolate."""
@@ -178,7 +202,7 @@ class Campaign:
         return min(8, math.ceil(worst ** (1 / experiment.sampler.integrator.order) * 1.2)) if worst > 1 else 1
 
     def _allocation(self, live: list[Experiment], error: float) -> dict[Experiment, float]:
-        """How many times its work so far each experiment should add, for the least cost of the worst result."""
+        """How many times its work so far each experiment should add, to reach the error at least cost."""
         found = self.estimate()
         wanted = torch.zeros_like(found.value, dtype=torch.bool)
         wanted[self.sources, ESCAPE] = True
@@ -192,11 +216,10 @@ class Campaign:
         for experiment in live:
             alone = (whole - experiment.sums).mean(0) + experiment.sums
             variances.append((estimate(alone, self.network).sampling_error / found.value) ** 2 / room / _AIM**2)
-        parts = torch.stack(variances).flatten(1).nan_to_num(0)
-        parts = parts[:, (parts.sum(0) * (shortfall > 1)).argmax()]
+        parts = torch.stack(variances, 2).flatten(0, 1).nan_to_num(0)[shortfall > 1]
         costs = parts.new_tensor([experiment.kept_seconds for experiment in live])
-        growth = ((parts / costs).sqrt() * (parts * costs).sqrt().sum() - 1).clamp_max(_MOST_GROWTH)
-        return {e: max(0.25, more) for e, more in zip(live, growth.tolist(), strict=True) if more > 0}
+        growth = (parts / costs).sqrt() * (parts * costs).sqrt().sum(1, keepdim=True) - 1
+        return {e: max(0.25, more) for e, more in zip(live, growth.amax(0).tolist(), strict=True) if more > 0}
 
 
 def _step(sampler: Sampler, eps: float, rarity: float, error: float, x: Tensor) -> float:

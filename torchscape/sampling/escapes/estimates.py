@@ -72,11 +72,11 @@ def statistics(sums: Tensor, network: Network, *, extrapolated: bool = True) -> 
     # A walker counts for the state that it last visited, but may since have crossed into another's basin.
     found, own = sums[:, FINE, BASINS], torch.eye(len(network.edges), dtype=sums.dtype, device=sums.device)
     found = found[..., :-1] + own * (found[..., -1:] + (found.sum(2, keepdim=True) == 0))
-    occupancy = _stationary(rates[..., :-1])[:, None] @ (found / found.sum(2, keepdim=True))
+    occupancy = stationary(rates[..., :-1])[:, None] @ (found / found.sum(2, keepdim=True))
     return torch.cat([rates, escape[..., None], occupancy.mT], 2)
 
 
-def _stationary(rates: Tensor) -> Tensor:
+def stationary(rates: Tensor) -> Tensor:
     """(B, A) by the elimination of Grassmann, Taksar and Heyman, which subtracts nothing and so keeps tiny shares."""
     rates, size = rates.clamp_min(_LEAST_RATE), rates.shape[-1]
     for last in range(size - 1, 0, -1):

@@ -58,6 +58,7 @@ class Experiment(ABC):
 
     def clear(self) -> None:
         self.sums, self.rounds, self._kept_since = no_sums(self.states), 0.0, self.seconds
+        self._replicas_so_far = [0, 0]
 
     @property
     def kept_seconds(self) -> float:
@@ -199,7 +200,7 @@ class Splitting(Experiment):
         free = 1 if sampler.integrator.exact else min(4, int(self._bins.seconds / speed.step / 8))
         super().__init__(sampler, eps, self._segment / max(free, math.ceil(self._segment / dt)), skeleton)
         self.names, self._awaited = (source, *targets), sorted({route.target for route in own[:1]})
-        self._burn_in, self._groups = 0, [0, 0]
+        self._burn_in = 0
 
     def _count(self, sums: Tensor, refinement: int, share: float, rounds: float, seconds: float) -> None:
         sampling = min(self._MOST_SAMPLING, self._SAMPLING * max(1, rounds))
@@ -207,8 +208,8 @@ class Splitting(Experiment):
         parts, step = -(-replicas // self._MOST_REPLICAS), FINE if share == 1 else COARSE
         for part in range(parts):
             count = -(-replicas // parts)
-            groups = (self._groups[step] + torch.arange(count, device=self.sampler.device)) % GROUPS
-            self._groups[step] += count
+            groups = (self._replicas_so_far[step] + torch.arange(count, device=self.sampler.device)) % GROUPS
+            self._replicas_so_far[step] += count
             interval = self.dt if self._rarity < self._WATCHED else self._segment
             self._replicas(sums, self._propagator(interval, refinement, part), groups, sampling, seconds, step)
 

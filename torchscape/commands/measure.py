@@ -1,0 +1,106 @@
+"""torchscape measure"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from torchscape import deadline
+from torchscape.arguments import Progress
+from torchscape.commands import run
+from torchscape.commands.inputs import cluster_options, given, load_model, refuse_model_options, result_folder
+from torchscape.commands.status import submitted, unfinished
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.commands.validate import open_with_model
+from torchscape.errors import InputError
+from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
+from torchscape.model.model import Model
+from torchscape.potential.result import Landscape
+from torchscape.sampling.measure import as_error, measure
+from torchscape.sampling.results import Measurement
+from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
+from torchscape.storage.parts import run_id
+from torchscape.storage.store import check_writable
+from torchscape.validation.judge import rounded
+
+_OPTIONS = ("eps", "interpretation", "error", "seed", "device")
+
+
+def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    place, options = cluster_options(args), given(args, *_OPTIONS)
+    as_error(options.get("error", 0.1))
+    land = _landscape(args, progress)
+    assert land.folder
+    if args.cluster == "local" and args.workers is None and not args.no_wait:
+        with deadline.finishing_on_interrupt():
+            measured = measure_and_save(land, options, progress)
+            if deadline.cause() == deadline.INTERRUPT:
+                raise KeyboardInterrupt(f"What was measured so far is saved in {land.folder}.")
+        text, status = outcome(measured, land.folder / WORK_FOLDER)
+    elif (found := measure_sharded(land, progress=progress, **options, **place)) is None and args.no_wait:
+        return submitted(land.folder / WORK_FOLDER), DONE
+    else:
+        text, status = outcome(found, land.folder / WORK_FOLDER)
+    return paragraphs(remarks("Problem", land.problems), text), status if land.complete else DOUBTFUL
+
+
+def _landscape(args: argparse.Namespace, progress: Progress) -> Landscape:
+    if folder := result_folder(args):
+        refuse_model_options(args, folder)
+        land = open_with_model(folder, args, progress)
+        if args.output and args.output.resolve() != folder.resolve():
+            land.save(args.output)
+        return land
+    if args.python_model:
+        raise InputError(f"--model goes with a result folder, and {args.model} is not one. Leave it out.")
+    if not isinstance(model := load_model(args, progress), Model):
+        raise InputError(f"{args.model} is a barrier table, which has no equations to simulate.")
+    return run.solve_and_save(model, args, progress)
+
+
+def measure_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> Measurement:
+    assert land.folder
+    check_writable(land.folder, MEASUREMENT_FILES)
+    results = run_id(land.folder)
+    measured = measure(land, progress=progress, **options)
+    save_measurement(measured, land.folder, results)
+    return measured
+
+
+def outcome(measured: Measurement | None, work_folder: Path) -> tuple[str, int]:
+    """What a finished or collected measurement prints, and its exit status."""
+    if measured is None:
+        return unfinished(work_folder)
+    saved = work_folder.parent if work_folder.name == WORK_FOLDER else work_folder.resolve().parent
+    return paragraphs(summary(measured), f"Saved in {saved}"), DONE if measured.complete else DOUBTFUL
+
+
+def summary(measured: Measurement) -> str:
+    def cell(name: str, *at: int) -> str:
+        value, error = (float(getattr(measured, column)[at]) for column in (name, f"{name}_error"))
+        if not math.isfinite(value):
+            return "-" if math.isnan(value) else "never"
+        digits = 2 + int(math.log10(value / error)) if 0 < error < value else 3
+        return f"{rounded(value, min(digits, 6))} ± {rounded(error, 2 if digits < 6 else 1)}"
+
+    levels, labels = list(enumerate(measured.eps)), list(enumerate(measured.labels))
+    states = [
+        (eps, label, cell("occupancy", e, i), cell("escape_time", e, i), measured.methods[e])
+        for e, eps in levels
+        for i, label in labels
+    ]
+    rates = [
+        (eps, source, target, cell("rates", e, i, j))
+        for e, eps in levels
+        for i, source in labels
+        for j, target in labels
+        if measured.rates[e, i, j] > 0
+    ]
+    file = f"measurement-{measured.interpretation}"
+    return paragraphs(
+        f"Measured with {measured.walkers}. ± is one standard error.",
+        table(("eps", "state", "occupancy", "escape time", "by"), states, f"{file}.csv"),
+        table(("eps", "from", "to", "rate"), rates, f"{file}-rates.csv") if len(labels) > 2 and rates else "",
+        remarks("Note", measured.notes),
+        remarks("Problem", measured.problems),
+    )

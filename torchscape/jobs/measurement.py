@@ -1,0 +1,113 @@
+"""A measurement in shards, each saved as it finishes. They live in a folder of their own within the landscape's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.arguments import CPU, Device, Progress, quiet
+from torchscape.errors import InputError
+from torchscape.jobs.cluster import as_cluster
+from torchscape.jobs.dispatch import device_name, dispatch
+from torchscape.jobs.pieces import Pieces, check_plan_folder, read_plan, start_plan
+from torchscape.potential.result import Landscape
+from torchscape.sampling.escapes.campaign import Campaign
+from torchscape.sampling.integrator import Interpretation
+from torchscape.sampling.measure import Facts, plan_measurement, run_campaigns, summarise
+from torchscape.sampling.results import Measurement
+from torchscape.storage.codec import FORMAT, Arrays, decode, encode, from_npz, reading, to_json, to_npz
+from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
+from torchscape.storage.parts import read_checked, run_id
+from torchscape.storage.store import PLAN, check_writable, digest, write_files
+
+MEASUREMENT, WORK_FOLDER, _SETUP = "measurement.json", "measuring", "plan.npz"
+_USUAL_SHARDS = 8
+
+
+def measure_sharded(
+    land: Landscape,
+    eps: ArrayLike | None = None,
+    *,
+    interpretation: Interpretation | None = None,
+    error: float = 0.1,
+    shards: int | None = None,
+    cluster: str | Path | Mapping[str, Any] = "local",
+    workers: int | None = None,
+    wait: bool = True,
+    seed: int | None = None,
+    device: Device = None,
+    progress: Progress = quiet,
+) -> Measurement | None:
+    """`measure` for a saved landscape, split by replicas. The result is saved with it, and a second call resumes.
+
+    A short pilot runs here. It chooses the steps, and how much work the error needs.
+
+    Args:
+        shards: How many pieces to split the work into. By default one for each worker, and at least 8.
+        cluster, workers, wait: As for `sweep`.
+
+    Returns None while a shard is waiting or has failed; `torchscape status DIR/measuring` says which.
+
+    >>> land = ts.open(ts.landscape(ts.load("schloegl")).save("results"))
+    >>> ts.measure_sharded(land, 0.2, interpretation="ito", shards=2, workers=0).escape_time.shape
+    torch.Size([1, 2])
+    """
+    if not isinstance(land, Landscape) or land.folder is None:
+        raise InputError("measure_sharded needs a saved landscape, to keep the shards with. Use land.save(folder).")
+    if shards is not None and (not isinstance(shards, int) or shards < 1):
+        raise InputError(f"shards must be a whole number of at least 1, not {shards!r}.")
+    folder, run = land.folder / WORK_FOLDER, run_id(land.folder)
+    place = as_cluster(cluster, workers, wait, folder)
+    device, count = device_name(device, place), shards or max(workers or 0, _USUAL_SHARDS)
+    check_writable(land.folder, MEASUREMENT_FILES)
+    check_plan_folder(folder, MEASUREMENT, (_SETUP,))
+    here = device if place.slurm is None else "cpu"
+    campaigns, facts = plan_measurement(land, eps, interpretation, error, seed, here, progress)
+    run_campaigns(campaigns, facts.error, progress, pilot=True)
+    if deadline.expired():
+        raise InputError("The time limit passed during the pilot, before any shard could be planned. Allow more time.")
+    rounds, arrays = [campaign.needs(facts.error) for campaign in campaigns], Arrays()
+    settings, packed = encode(facts.after(campaigns), arrays, ""), to_npz(arrays)
+    identity = {"results": run, "settings": [settings, digest(packed)], "shards": count}
+    plan, changes = start_plan(
+        folder, MEASUREMENT, identity, None, {_SETUP: packed}, model={"name": land.name}, pieces=count
+    )
+    for change in changes:
+        progress(change)
+    work = _Shards(campaigns, [[each / count for each in own] for own in rounds])
+    dispatch(work, Pieces.of(folder, plan), [[i] for i in range(count)], device, place, progress)
+    return collect_measurement(folder)
+
+
+def collect_measurement(folder: Path) -> Measurement | None:
+    """Join the shards in a work folder, and save the result with the landscape. None while a shard is missing."""
+    plan = read_plan(folder)
+    with reading(folder / PLAN):
+        pieces = Pieces.of(folder, plan)
+        shards = [piece for index in range(plan["pieces"]) if (piece := pieces.open(index))]
+        if len(shards) < plan["pieces"]:
+            return None
+        settings, mark = plan["identity"]["settings"]
+        facts = decode(Facts, settings, from_npz(read_checked(folder / _SETUP, mark)), CPU)
+        sums = torch.stack([decode(Tensor, *shard, CPU) for shard in shards]).sum(0)
+    measured = summarise(facts, list(sums))
+    save_measurement(measured, folder.resolve().parent, plan["identity"]["results"])
+    write_files(
+        folder, {MEASUREMENT: to_json({"format": FORMAT, "pieces": pieces.folder.name, "pieces_done": len(shards)})}
+    )
+    return measured
+
+
+@dataclass(frozen=True)
+class _Shards:
+    campaigns: list[Campaign]
+    rounds: list[list[float]]  # of each experiment, in one shard
+
+    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
+        pairs, arrays = zip(self.campaigns, self.rounds, strict=True), Arrays()
+        return encode(torch.stack([own.shard(index, rounds, device) for own, rounds in pairs]), arrays, "sums"), arrays

@@ -1,0 +1,102 @@
+"""Measured escape times against the noise."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from torchscape.potential.result import Landscape
+from torchscape.report.style import GREY, Unavailable, finish, interpretation_name, marks_incomplete, state_looks
+from torchscape.sampling.results import Measurement
+from torchscape.validation.escapes import formula_escape_time
+from torchscape.validation.verdicts import Validation
+
+_MOST_PANELS, _COLUMNS = 24, 3
+_MARKS = {"a-type": ("circle", "solid"), "ito": ("diamond", "dash"), "stratonovich": ("square", "dot")}
+_Points = dict[str, list[tuple[float, float, float]]]  # (eps, time, error), by interpretation
+
+
+@marks_incomplete
+def arrhenius(
+    land: Landscape, measurements: Sequence[Measurement] = (), checks: Sequence[Validation] = ()
+) -> go.Figure:
+    """For each state, the measured escape times against 1/ε, and the small-noise formula."""
+    panels = [(i, own) for i in range(len(land.states)) if (own := _points(land.states[i].id, measurements, checks))]
+    if not panels:
+        raise Unavailable("No escape time was measured.", silent=True)
+    shown, looks = panels[:_MOST_PANELS], state_looks(land)
+    columns = min(len(shown), 2 if len(shown) == 4 else _COLUMNS)
+    rows, titles = math.ceil(len(shown) / columns), [looks[land.states[i].id].dotted for i, _ in shown]
+    height = 110 + 270 * rows
+    figure = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=100 / height, horizontal_spacing=0.08)
+    anchored = False
+    for place, (i, own) in enumerate(shown):
+        where, colour = {"row": place // columns + 1, "col": place % columns + 1}, looks[land.states[i].id].colour
+        for reading, points in own.items():
+            (eps, time, error), (symbol, dash) = np.array(sorted(points)).T, _MARKS[reading]
+            x = np.linspace(0, 1.06 / eps[0], 25)[1:]
+            line = np.array([formula_escape_time(land, i, 1 / at, reading) for at in x])
+            if np.isnan(line).all() and (barrier := _lowest(land, i)):
+                line, dash, anchored = time[0] * np.exp(barrier * (x - 1 / eps[0])), "dot", True
+            style = {"color": GREY, "width": 1.2, "dash": dash}
+            figure.add_scatter(x=x, y=line, mode="lines", line=style, hoverinfo="skip", showlegend=False, **where)
+            figure.add_scatter(
+                x=1 / eps,
+                y=time,
+                error_y={
+                    "array": 2 * error,
+                    "arrayminus": np.minimum(2 * error, 0.9 * time),
+                    "color": colour,
+                    "thickness": 1,
+                    "width": 0,
+                },
+                customdata=eps,
+                mode="markers",
+                marker={"color": colour, "symbol": symbol, "size": 8},
+                hovertemplate="%{y:.3g} at ε = %{customdata:.3g}<extra></extra>",
+                showlegend=False,
+                **where,
+            )
+    readings = [name for name in _MARKS if any(name in own for _, own in shown)]
+    for reading in readings if len(readings) > 1 else ():
+        key = {"marker": {"color": GREY, "symbol": _MARKS[reading][0], "size": 8}, "name": interpretation_name(reading)}
+        figure.add_scatter(
+            x=[None], y=[None], mode="lines+markers", line={"dash": _MARKS[reading][1], "width": 1.2}, **key
+        )
+    figure.update_xaxes(title="1 / ε", rangemode="tozero").update_yaxes(type="log", nticks=6)
+    figure.update_yaxes(title="Escape time", col=1).update_annotations(font_size=13)
+    caption = (
+        "Points are measured, with bars of two standard errors. Lines are the small-noise formula, whose slope is the "
+        "barrier. Where the points run parallel to the line, the barrier is right, even if the prefactor is not."
+        + " A dotted line has no known prefactor, and is drawn through the last point." * anchored
+        + f" These are {len(shown)} of {len(panels)} states." * (len(shown) < len(panels))
+    )
+    return finish(figure, "Escape times against the noise (Arrhenius plots)", caption, height, margin={"t": 80})
+
+
+def _points(state: str, measurements: Sequence[Measurement], checks: Sequence[Validation]) -> _Points:
+    rows = [
+        (m.interpretation, eps, float(m.escape_time[e, i]), float(m.escape_time_error[e, i]))
+        for m in measurements
+        for e, eps in enumerate(m.eps)
+        for i in [m.states.index(state)]
+    ]
+    rows += [
+        (trial.interpretation, pair.eps or trial.eps, pair.sampled, pair.error)
+        for check in checks
+        for trial in check.trials
+        for pair in trial.comparisons
+        if pair.kind == "escape time" and pair.state == state
+    ]
+    found: _Points = {}
+    for reading, eps, time, error in rows:
+        if 0 < time < math.inf:
+            found.setdefault(reading, []).append((eps, time, error))
+    return found
+
+
+def _lowest(land: Landscape, source: int) -> float:
+    own = (b.action for b in land.barriers if b.source == land.states[source].id != b.target)
+    return min((action for action in own if action > 0), default=0)
