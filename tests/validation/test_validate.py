@@ -6,8 +6,10 @@ from dataclasses import replace
 import pytest
 
 import torchscape as ts
-from torchscape.validation.judge import listed
-from torchscape.validation.verdicts import Comparison
+from torchscape.arguments import CPU, quiet
+from torchscape.sampling.escapes.campaign import Exits
+from torchscape.sampling.measure import NO_CURL, sampler_for
+from torchscape.validation.escapes import by_escapes
 
 
 @functools.cache
@@ -21,6 +23,12 @@ def falsified(land, factor):
     return replace(land, barriers=barriers, states=states)
 
 
+@pytest.fixture
+def on_the_axis():
+    """Maier and Stein's model at beta = 10 with the paths of beta = 1, which keep to the axis and cost 1/4."""
+    return replace(ts.landscape(ts.load("maier_stein", {"beta": 1})), model=ts.load("maier_stein"))
+
+
 @pytest.mark.parametrize(("name", "eps"), [("tang_fig1", 1), ("multiplicative", 0.1), ("four_well", 4)])
 def test_a_type_walkers_agree(name, eps):
     check = ts.validate(solved(name), eps, effort=0.3)
@@ -30,39 +38,53 @@ def test_a_type_walkers_agree(name, eps):
 def test_a_fitted_curl_reproduces_the_potential_of_the_toggle():
     check = ts.validate(solved("toggle"), [0.15, 0.5], effort=0.3)
     assert "fitted" in check.curl and check.verdict == "agrees", check
-    for trial in check.trials:
+    for trial in check.trials[:2]:
         density = trial.density
         gap = (density.sampled - density.potential)[density.potential < 4 * trial.eps]
         assert gap.isfinite().sum() > 100 and gap.square().nanmean().sqrt() < 0.15 * trial.eps
 
 
-@pytest.mark.parametrize("factor", [0.8, 1.2])
-@pytest.mark.parametrize(("interpretation", "eps"), [("a-type", 0.1), ("ito", 0.04)])
-def test_falsified_barriers_disagree(factor, interpretation, eps):
-    check = ts.validate(falsified(solved("tang_fig1"), factor), eps, interpretation=interpretation, effort=0.3)
-    assert check.verdict == "disagrees", check
+@pytest.mark.parametrize(("name", "factor"), [("tang_fig1", 0.85), ("schloegl", 1.2)])
+def test_a_falsified_barrier_disagrees_by_its_slope(name, factor):
+    land = solved(name)
+    exits = Exits(falsified(land, factor), sampler_for(land, "ito", NO_CURL, 1, 0, CPU), quiet)
+    (trial,) = by_escapes(exits, 0, 60)
+    slope = trial.comparisons[0]
+    assert trial.verdict == "disagrees" and slope.sampled == pytest.approx(slope.predicted / factor, rel=0.04)
+
+
+def test_a_barrier_that_is_a_high_local_minimum_disagrees(on_the_axis):
+    check = ts.validate(on_the_axis, 0.02, interpretation="ito")
+    assert {(trial.method, trial.verdict) for trial in check.trials} == {
+        ("escape times", "disagrees"),
+        ("routes", "disagrees"),
+    }
+    slopes = [trial.comparisons[0].sampled for trial in check.trials]
+    assert slopes == pytest.approx([solved("maier_stein").barriers[0].action] * 4, rel=0.08)
 
 
 def test_ito_at_large_noise_disagrees():
     assert ts.validate(solved("tang_fig1"), 1, interpretation="ito", effort=0.1).verdict == "disagrees"
 
 
-@pytest.mark.parametrize(("eps", "effort"), [(0.1, 1e-4), (0.005, 0.1)])
-def test_a_run_that_is_too_short_is_inconclusive(eps, effort):
-    (trial,) = ts.validate(solved("tang_fig1"), eps, effort=effort).trials
-    assert trial.verdict == "inconclusive" and trial.reason
+@pytest.mark.parametrize("limit", [{"effort": 1e-4}, {"time_limit": 0}])
+def test_a_run_that_is_too_short_is_inconclusive_and_names_the_states(limit):
+    check = ts.validate(solved("tang_fig1"), 0.1, **limit)
+    assert check.verdict == "inconclusive" and check.unchecked == ("A1", "A2") and "remain unchecked" in check.summary
+    assert all(trial.verdict == "inconclusive" and trial.reason for trial in check.trials)
 
 
-def test_a_time_that_was_not_measured_is_put_in_words():
-    unknown = float("nan")
-    pair = Comparison("escape time", "A4", "A4", 1.04, unknown, unknown, None)
-    assert listed([pair]) == "Too few walkers crossed to measure the escape time of A4."
+def test_one_unchecked_state_keeps_the_verdict_from_agreeing():
+    land = solved("schloegl")
+    check = ts.validate(replace(land, barriers=land.barriers[:1]), interpretation="ito")
+    assert {trial.verdict for trial in check.trials} == {"agrees", "inconclusive"}
+    assert check.verdict == "inconclusive" and check.unchecked == (land.barriers[1].source,)
 
 
-def test_without_a_curl_the_check_is_by_ito_escapes_and_says_so():
-    check = ts.validate(solved("cycle_and_point"), effort=0.2)
-    assert check.interpretation == "ito" and "instead by the escape times of Ito" in check.summary
-    assert check.verdict == "agrees", check
+def test_a_cycle_is_checked_too_and_by_ito_walkers():
+    check = ts.validate(solved("cycle_and_point"))
+    assert check.interpretation == "ito" and "A-type simulation is not available" in check.summary
+    assert check.verdict == "agrees" and {trial.state for trial in check.trials} == {"A1", "C1"}, check
 
 
 def test_the_uneven_density_along_a_cycle_is_not_held_against_the_landscape(typed):

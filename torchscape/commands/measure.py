@@ -28,16 +28,19 @@ _OPTIONS = ("eps", "interpretation", "error", "seed", "device")
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place, options = cluster_options(args), given(args, *_OPTIONS)
+    shards = getattr(args, "shards", None)
     as_error(options.get("error", 0.1))
     land = _landscape(args, progress)
     assert land.folder
-    if args.cluster == "local" and args.workers is None and not args.no_wait:
+    if args.cluster == "local" and args.workers is None and shards is None and not args.no_wait:
         with deadline.finishing_on_interrupt():
             measured = measure_and_save(land, options, progress)
             if deadline.cause() == deadline.INTERRUPT:
                 raise KeyboardInterrupt(f"What was measured so far is saved in {land.folder}.")
         text, status = outcome(measured, land.folder / WORK_FOLDER)
-    elif (found := measure_sharded(land, progress=progress, **options, **place)) is None and args.no_wait:
+    elif (
+        found := measure_sharded(land, shards=shards, progress=progress, **options, **place)
+    ) is None and args.no_wait:
         return submitted(land.folder / WORK_FOLDER), DONE
     else:
         text, status = outcome(found, land.folder / WORK_FOLDER)

@@ -46,7 +46,7 @@ class Exits:
     def routes(self, source: int, eps: float) -> list[Route]:
         """The cheapest first. `eps` is where plain walkers start if the landscape gives no hint."""
         if source not in self._routes:
-            found, solved = list[Route](), solved_routes(self.land, source)
+            found, solved = list[Route](), solved_routes(self.land, self.sampler, source)
             solved = [route for route in solved if self.network.edges[source, route.target]]
             if len(self.land.variables) > 1 < len(self.land.states) or not solved:
                 self.progress(f"Watching plain walkers leave {self.land.states[source].label}")

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.results import RELAYED
 from torchscape.action.routes.polylines import resampled, segments
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
@@ -48,17 +47,26 @@ class Route:
         return float(self.spent[-1])
 
 
-def solved_routes(land: Landscape, source: int) -> list[Route]:
+def solved_routes(land: Landscape, sampler: Sampler, source: int) -> list[Route]:
+    """The paths of the barriers out of a state, but for those that stop at another state on the way."""
     assert land.skeleton
     number = {state.id: position for position, state in enumerate(land.states)}
     routes = []
     for barrier in land.barriers:
         own, path = number[barrier.source] == source and barrier.target != barrier.source, barrier.path
-        if own and path and barrier.status != RELAYED and 0 < float(path.action[-1]) < math.inf:
+        if own and path and 0 < float(path.action[-1]) < math.inf:
+            if any(_visits(sampler, path.x.to(CPU), number[name]) for name in barrier.via):
+                continue
             ways = [b.x for b in land.skeleton.branches if (b.saddle, b.attractor) == (barrier.saddle, barrier.target)]
             parts = path.x, path.momentum.nan_to_num(0, 0, 0), path.action, ways[0] if ways else path.x[-1:]
             routes.append(Route(number.get(barrier.target or "", len(number)), *(part.to(CPU) for part in parts)))
     return routes
+
+
+def _visits(sampler: Sampler, x: Tensor, state: int) -> bool:
+    core = sampler.cores[state]
+    offsets = sampler.integrator.model.wrap(core.x, x[:, None]) - x[:, None]
+    return bool((offsets.square() / core.floor).sum(2).min() < 1)
 
 
 def plain_exits(sampler: Sampler, source: int, barrier: float, names: Sequence[float]) -> list[Tensor]:
