@@ -65,7 +65,7 @@ class LimitSets:
         label, x = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
         whole = [Trajectory(x.new_zeros(1), point[None]) for point in x.clone()] if trace else []
         rows, rests = torch.arange(len(x), device=x.device), torch.zeros_like(label)
-        elapsed = x.new_zeros(len(x))
+        elapsed, stalls = x.new_zeros(len(x)), torch.zeros_like(label)
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
         stages = stages if patient and not self.irregular else stages[:_QUICK]
         for stage, (steps, crowd) in enumerate(stages):
@@ -75,11 +75,15 @@ class LimitSets:
             fates = follow(
                 self.regions, x[rows], steps, tolerance=accuracy, depth=depth, watch=watch, floor=1e-9 if exact else 1
             )
+            # After a long wait a sudden change needs steps that the clock cannot add, so a first stall restarts it.
+            stalled = fates.label == UNDEFINED
+            stalls[rows] += stalled
+            fates.label.masked_fill_(stalled & (stalls[rows] < 2) & (stage < len(stages) - 1), MOVING)
             if ((fates.label == MOVING) | (fates.label == RESTING)).any() and not deadline.expired():
                 # A branch is wanted whole, so it is not cut short by shooting until it has had time to arrive.
                 self._explain(fates, stage, depth, shooting=stage >= 2 or not trace)
             if stage >= 2:
-                crawls = self._crawls(fates, torch.where(rests[rows] > 0, 0, elapsed[rows]), stage)
+                crawls = self._crawls(fates, torch.where(rests[rows] + stalls[rows] > 0, 0, elapsed[rows]), stage)
                 fates.label.masked_fill_(crawls & (fates.label == MOVING), UNDEFINED)
             elapsed[rows] += fates.t
             for row, path, fate in (

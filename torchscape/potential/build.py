@@ -37,6 +37,7 @@ def landscape(
     seed: int | None = None,
     search_starts: int | None = None,
     near: Landscape | None = None,
+    trajectories: Sequence[Tensor] = (),
     time_limit: float | None = None,
     progress: Progress = quiet,
     tolerance: float | None = None,
@@ -59,6 +60,7 @@ def landscape(
         seed: Of every random start.
         search_starts: How many starts the search for fixed points uses.
         near: A landscape at nearby parameter values, whose states the search starts from.
+        trajectories: Curves (K, N) between attractors for the route search to try, such as those of a measurement.
         time_limit: Seconds after which to return what is done. `problems` then says what is missing.
         progress: Called with a line of text at each stage.
         tolerance: The relative error that a converged barrier may have. This and the rest are the fields of `Solver`.
@@ -87,11 +89,16 @@ def landscape(
         duration=duration,
     )
     with deadline.within(time_limit):
-        return _solve(model, chosen, Solver.of(options, model.defaults), near, progress)
+        return _solve(model, chosen, Solver.of(options, model.defaults), near, trajectories, progress)
 
 
 def _solve(
-    model: Model | BarrierTable, chosen: dict[str, Any], solver: Solver, near: Landscape | None, progress: Progress
+    model: Model | BarrierTable,
+    chosen: dict[str, Any],
+    solver: Solver,
+    near: Landscape | None,
+    trajectories: Sequence[Tensor],
+    progress: Progress,
 ) -> Landscape:
     levels = as_eps(chosen["eps"]) if "eps" in chosen else None
     seed, place = as_seed(chosen.get("seed", 0)), as_device(chosen.get("device"))
@@ -103,7 +110,7 @@ def _solve(
         field = field_for(model, place)
         before = near.skeleton if near else None
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
-        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress)
+        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories=trajectories)
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
         attractors = _attractors(model, skeleton)

@@ -43,6 +43,8 @@ def network_model(network: Network, request: Request, estimate: Estimator | None
         space, bounds, own = _with_box(space, laws, signed, estimate)
     else:
         bounds, own = np.array(network.bounds)[space.kept], np.empty((0, len(space.kept)))
+    # A reaction that changes only what was set aside may read it too.
+    network.reactions = [r for r in network.reactions if r.change.keys() & space.species.keys()]
     start = network.start()[space.kept]
     species = {network.names[i]: entry for i, entry in space.species.items()}
     species |= _derived(space, np.concatenate([start[None], own]), bool(signed.any()))

@@ -52,6 +52,8 @@ def parse_document(text: str) -> Any:
 def _matters(error: Any) -> bool:
     if error.getErrorId() in _HARMLESS or error.getPackage() not in ("", "core"):
         return False
+    if re.search(r"[Pp]ackage '?(layout|render)", error.getMessage()):  # they only draw the network
+        return False
     if re.search(r"Attribute '\w+' is not part of the definition", error.getMessage()):
         return True
     empty_list = error.getErrorId() in (
