@@ -1,6 +1,7 @@
 """The barrier on each side of each gate, and the gates that only a search for exits uncovers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -102,6 +103,8 @@ def _solve(
     seed: int,
     progress: Progress,
 ) -> list[Barrier]:
+    if skeleton.families:
+        system = replace(system, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
     field, pairs, routes = system.field, pairs_of(sides), search.polished()
     found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
     solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)

@@ -18,43 +18,47 @@ _MOST_VARIABLES_FOR_EIGENVALUES = 256
 class Estimate:
     h: Tensor  # (B, E)
     action: Tensor  # (B,) on the finer rule, so an upper bound of the minimum up to that rule's error
-    local: Tensor  # (B, E) each element's share of the error
+    local: Tensor  # (B, E) the error of each element
+    tails: Tensor  # (B, 2) what a longer stay near each end would save
     effort: Tensor  # (B,)
 
 
-def relaxation_times(system: System, ends: Tensor) -> Tensor:
-    """The slowest time scale at each end (B, N) that is a fixed point, and zero at any other."""
+def slowest_modes(system: System, ends: Tensor) -> Tensor:
+    """The eigenvalue with the smallest real part at each end (B, N) that is a fixed point, and infinity at any other."""
     field = system.field
     points, position = ends.unique(dim=0, return_inverse=True)
-    times = torch.zeros_like(points[:, 0])
+    modes = torch.full_like(points[:, 0], torch.inf, dtype=torch.complex128)
     for rows in torch.arange(len(points), device=ends.device).split(max(1, 2**22 // field.size**2)):
         jacobian = (field.jacobian(points[rows]) * field.scale / field.scale[:, None]).nan_to_num(0, 0, 0)
         speed = (field.drift(points[rows]) / field.scale).abs().amax(1)
         resting = speed <= _REST * jacobian.abs().amax((1, 2))
         rows, jacobian = rows[resting], jacobian[resting]
         if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES:
-            rates = torch.linalg.eigvals(jacobian).real
-        else:
-            rates = jacobian.diagonal(dim1=1, dim2=2) / 10  # a guess with a margin, which keeps the cost linear
-        times[rows] = 1 / rates.abs().amin(1)
-    times = times[position]
-    return times if system.eps is None else torch.where(system.eps.flatten() == 0, times, 0)
+            values = torch.linalg.eigvals(jacobian)
+        else:  # a guess with a margin, which keeps the cost linear
+            values = jacobian.diagonal(dim1=1, dim2=2).to(modes.dtype) / 10
+        order = values.real.abs().argsort(1)
+        slides = torch.zeros_like(rows)
+        if system.families is not None:
+            slides = (field.model.wrap(points[rows])[:, None] - system.families).abs().amax(2).amin(1).lt(1e-9).long()
+        modes[rows] = values.gather(1, order.gather(1, slides[:, None]))[:, 0]
+    modes = modes[position]
+    return modes if system.eps is None else torch.where(system.eps.flatten() == 0, modes, torch.inf)
 
 
-def estimate(system: System, x: Tensor, relaxation: Tensor) -> Estimate:
-    """Evaluate on a finer rule. Three things count as error, each in the element where it arises:
+def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
+    """Evaluate on a finer rule. Three things count as error:
 
     the change of quadrature; the part of the residual that the polynomials cannot follow; and, at an end
-    that takes infinite time to leave or reach (`relaxation` (B, 2) above zero), what a longer tail would save.
+    that takes infinite time to leave or reach (`slowest` (B, 2) is finite), what a longer tail would save.
     """
     working = sample(system, x)
     fine = sample(system, x, working.h, CHECKING_POINTS)
     modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
     local = modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
-    horizon = torch.minimum(relaxation, 1e3 * fine.h.sum(1, keepdim=True))
-    for end in (0, -1):
-        local[:, end] += dot(fine.residual[end, :, end], fine.momentum[end, :, end]) / 4 * horizon[:, end]
-    return Estimate(fine.h, fine.action, local, fine.effort.sum(1))
+    horizon = torch.minimum(1 / slowest.real.abs(), 1e3 * fine.h.sum(1, keepdim=True))
+    rates = torch.stack([dot(fine.residual[end, :, end], fine.momentum[end, :, end]) for end in (0, -1)], 1)
+    return Estimate(fine.h, fine.action, local, rates / 4 * horizon, fine.effort.sum(1))
 
 
 def sampled_paths(system: System, mesh: Mesh) -> list[Path]:

@@ -60,7 +60,7 @@ def first_trials(
         trial, cycles = trials[goal.new_tensor([row])], (pairs.source[row], pairs.gate[row])
         for side, cycle in enumerate(cycles):
             if cycle:
-                trial.relaxation[0, side] = settling_time(cycle)
+                trial.slowest[0, side], trial.on_cycle[0, side] = 1 / max(settling_time(cycle), 1e-300), True
         found.append(replace(trial, x=_with_laps(field, curves[row], elements, *cycles)[None]))
     return found
 

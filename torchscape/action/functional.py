@@ -58,7 +58,7 @@ def sample(system: System, x: Tensor, h: Tensor | None = None, points: int = WOR
     a = contract(rule.weights, dot(slope, weighted_slope)) + TINY
     c = contract(rule.weights, dot(drift, weighted_drift)) + TINY
     if h is None:
-        h = (a / c).sqrt()
+        h = (a / c).sqrt() if system.durations is None else system.durations
     rate = h.reciprocal()[..., None]
     velocity = slope * rate
     residual = velocity - drift

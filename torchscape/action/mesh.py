@@ -94,27 +94,30 @@ class Mesh:
     def __getitem__(self, rows: Tensor | slice) -> Mesh:
         return Mesh(self.x[rows], self.h[rows])
 
-    def doubled(self, error: Tensor) -> Mesh:
-        """The same paths on twice the elements, the new ones going where the error (B, E) is.
+    def doubled(self, error: Tensor, rests: Tensor, lengths: Tensor) -> Mesh:
+        """The same paths on twice the elements.
 
-        Elements are only ever split, so the finer mesh holds the path exactly and the action cannot rise.
+        Each end gets `rests` (B, 2) new elements that stay there, of the durations `lengths` (B, 2). The others go
+        where the error (B, E) is, by splitting, so the finer mesh holds the path exactly and the action cannot rise.
         """
-        count = self.elements
+        count, number = self.elements, torch.arange(2 * self.elements, device=error.device)
         # Splitting an element in k gains about k^-4 until the error is asymptotic. Each new edge goes where it
         # gains most.
         most = min(count, 7)
         k = torch.arange(1, most + 1, dtype=error.dtype, device=error.device)
         gain = error.nan_to_num(1e300, 1e300).clamp_min(1e-300)[..., None] * (k**-4 - (k + 1) ** -4)
-        chosen = gain.flatten(1).topk(count, sorted=False).indices // most
-        pieces = torch.ones_like(chosen).scatter_add_(1, chosen, torch.ones_like(chosen))
+        chosen = gain.flatten(1).topk(count).indices // most
+        pieces = torch.ones_like(chosen).scatter_add_(1, chosen, (number[:count] < count - rests.sum(1, True)).long())
+        pieces = torch.cat([rests[:, :1], pieces, rests[:, 1:]], 1)
         ends = pieces.cumsum(1)
-        number = torch.arange(2 * count, device=ends.device).expand(len(ends), -1).contiguous()
-        parent = torch.searchsorted(ends, number, right=True)
+        parent = torch.searchsorted(ends, number.expand(len(ends), -1).contiguous(), right=True)
         siblings = pieces.gather(1, parent)
         rank = number - (ends.gather(1, parent) - siblings)
         within = (rank[..., None] + self.h.new_tensor(NODES[:-1])) / siblings[..., None]
         monomials = torch.linalg.vander(within.flatten(), N=DEGREE + 1).view(*within.shape, -1)
         weights = monomials @ self.h.new_tensor(np.linalg.inv(np.vander(NODES, increasing=True)))
-        parents = by_element(self.x).permute(1, 2, 0, 3).take_along_dim(parent[..., None, None], 1)
+        padded = torch.cat([self.x[:, :1].expand(-1, DEGREE, -1), self.x, self.x[:, -1:].expand(-1, DEGREE, -1)], 1)
+        parents = by_element(padded).permute(1, 2, 0, 3).take_along_dim(parent[..., None, None], 1)
         inner = parents[:, :, :1] + weights @ (parents - parents[:, :, :1])
-        return Mesh(torch.cat([inner.flatten(1, 2), self.x[:, -1:]], 1), self.h.gather(1, parent) / siblings)
+        h = torch.cat([(rests * lengths)[:, :1], self.h, (rests * lengths)[:, 1:]], 1)
+        return Mesh(torch.cat([inner.flatten(1, 2), self.x[:, -1:]], 1), h.gather(1, parent) / siblings)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.diagnosis import diagnose
-from torchscape.action.estimate import estimate, relaxation_times, sampled_paths
+from torchscape.action.estimate import Estimate, estimate, slowest_modes, sampled_paths
 from torchscape.action.mesh import DEGREE, Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
@@ -28,6 +28,7 @@ _NEGLIGIBLE = 1e-6
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
 _SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
+_LEAST_TAIL, _TAIL_SHARE = 0.1, 0.01  # of the tolerance: the error from which a tail is drawn out, and what is left
 _FIRST_SLACK = 3e-4
 
 
@@ -39,7 +40,8 @@ class Trials:
     goal: Tensor
     origin: Tensor  # the caller's label for where the path starts
     offset: Tensor
-    relaxation: Tensor  # (B, 2)
+    slowest: Tensor  # (B, 2) the slowest eigenvalue at each end
+    on_cycle: Tensor  # (B, 2)
     previous: Tensor  # the action on the mesh before
     slack: Tensor  # the share of the action that the optimiser may leave
     stalled: Tensor
@@ -58,11 +60,13 @@ class Trials:
         offset: Tensor | float = 0.0,
         hits: Tensor | int = 1,
     ) -> Trials:
-        relaxation = torch.stack([relaxation_times(system[goal], x[:, end]) for end in (0, -1)], 1)
-        zero, unknown = torch.zeros_like(goal), torch.full_like(relaxation[:, 0], torch.inf)
+        slowest = torch.stack([slowest_modes(system[goal], x[:, end]) for end in (0, -1)], 1)
+        zero, unknown = torch.zeros_like(goal), torch.full_like(x[:, 0, 0], torch.inf)
         labels = zero + origin, torch.zeros_like(unknown) + offset
         slack = torch.full_like(unknown, _FIRST_SLACK)
-        return cls(x, goal, *labels, relaxation, unknown, slack, zero > 0, zero, zero + hits, zero + 1)
+        return cls(
+            x, goal, *labels, slowest, slowest.real.isnan(), unknown, slack, zero > 0, zero, zero + hits, zero + 1
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Trials]) -> Trials:
@@ -115,8 +119,8 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
     descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
     trials, remainder = replace(trials, x=descent.x, stalled=stalled), descent.remainder
-    found = estimate(system, trials.x, trials.relaxation)
-    indicated = found.local.sum(1).nan_to_num(torch.inf, torch.inf)
+    found = estimate(system, trials.x, trials.slowest)
+    indicated = (found.local.sum(1) + found.tails.sum(1)).nan_to_num(torch.inf, torch.inf)
     value, change = trials.offset + found.action, (trials.previous - found.action).abs()
     # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
     error = torch.maximum(change, 3 * indicated) + remainder + 1e-14 * found.effort
@@ -138,6 +142,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
         outcome.value[places], outcome.error[places] = value[won], error[won]
         outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
         tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
+        tied &= _equal_effort(found.effort, _leaders(rank, goal, len(to_beat)))
         outcome.routes[places] = _count_routes(system, trials.x[tied], goal[tied], len(to_beat))[places].maximum(
             trials.routes[won]
         )
@@ -146,13 +151,16 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
             outcome.paths[place], outcome.reasons[place] = path, reason
 
     ceiling = _least(upper, goal, to_beat)
-    lower = value - 10 * (indicated + remainder) - change.nan_to_num(0, 0)
+    # Where Newton's matrix is not positive the remainder says little, and the last change is the better guide.
+    lower = value - 10 * (indicated + torch.minimum(remainder, change)) - change.nan_to_num(0, 0)
     behind = torch.where(value > ceiling, trials.behind + 1, 0)
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
     leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
     # Of paths whose actions agree, as those of mirror images do, one is enough.
-    tied = going & ((value - value[leader]).abs() + remainder <= target) & (indicated <= 10 * target)
-    routes = torch.maximum(trials.routes, _count_routes(system, trials.x[tied], goal[tied], len(to_beat))[goal] * tied)
+    tied = going & ((value - value[leader]).abs() + torch.minimum(remainder, change) <= target)
+    tied &= indicated <= 10 * target
+    images = tied & _equal_effort(found.effort, leader)
+    routes = _count_routes(system, trials.x[images], goal[images], len(to_beat))[goal].maximum(trials.routes)
     merged = going & (leader != rows) & (tied | (_apart(system, trials.x, leader) <= _SAME_ROUTE))
     hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
     outcome.ended.append((goal[~going], value[~going], hits[~going]))
@@ -162,8 +170,39 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     # What is left to the optimiser is cheaper to remove on this mesh than on the next.
     again = going & descent.settled & (remainder > torch.maximum(0.3 * target, indicated)) & tighter
     going &= ~again
-    finer_x = Mesh(trials.x[going], found.h[going]).doubled(found.local[going]).x if going.any() else trials.x[going]
-    return [trials[again], replace(replace(trials, previous=found.action, behind=behind)[going], x=finer_x)]
+    survivors = replace(trials, previous=found.action, behind=behind)[going]
+    if going.any():
+        estimated = Estimate(*(getattr(found, field.name)[going] for field in fields(found)))
+        survivors = replace(survivors, x=_finer(system[going], survivors, estimated, target[going], solver))
+    return [trials[again], survivors]
+
+
+def _finer(system: System, trials: Trials, found: Estimate, target: Tensor, solver: Solver) -> Tensor:
+    """The nodes of the next mesh, with more time near each end whose tail is too short.
+
+    With free durations a tail grows only by a crawl along a soft, curved valley. With fixed ones it is almost a linear
+    problem, so it is drawn out that way first.
+    """
+    # The error of a tail falls as exp(-2 |Re eigenvalue| t), and an element can follow two or three radians.
+    wanted = (found.tails / (_TAIL_SHARE * target[:, None])).clamp(1, 1e4).log() / (2 * trials.slowest.real.abs())
+    longest = 2.5 / trials.slowest.abs()
+    short = (found.tails > torch.maximum(_LEAST_TAIL * target, found.local.sum(1) / 2)[:, None]) & ~trials.on_cycle
+    short &= (wanted > 2 * found.h[:, [0, -1]]) & (longest < 1e3 * found.h.sum(1, keepdim=True))
+    most = 3 * trials.elements // (4 * short.sum(1, keepdim=True).clamp_min(1))
+    rests = torch.where(short, wanted / longest, 0).ceil().long().minimum(most)
+    lengths = torch.where(short, torch.minimum(wanted / rests, longest), 0)
+    error = found.local.clone()
+    error[:, [0, -1]] += found.tails * ~short
+    mesh = Mesh(trials.x, found.h).doubled(error, rests, lengths)
+    if len(rows := short.any(1).nonzero()[:, 0]):
+        held = replace(system[rows], durations=mesh.h[rows])
+        mesh.x[rows] = descend(held, mesh.x[rows], trials.slack[rows], trials.stalled[rows], solver.optimizer)[0].x
+    return mesh.x
+
+
+def _equal_effort(effort: Tensor, other: Tensor) -> Tensor:
+    """Images under a symmetry agree in more than their action. Paths that differ only in a free timing do not."""
+    return (effort - effort[other]).abs() <= 2e-3 * effort
 
 
 def _count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor:

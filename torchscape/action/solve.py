@@ -27,6 +27,8 @@ _CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its acti
 def search_routes(system: System, pairs: Pairs, effort: float, seed: int) -> RouteSearch:
     search = RouteSearch(system, pairs.starts(), pairs.end, effort, seed)
     search.run()
+    for rows, curves in spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW else ():
+        search.offer(rows, curves)
     return search
 
 
@@ -67,9 +69,7 @@ def solve_pairs(
         elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(solver.max_elements / 2)))
         first += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
     # Polylines overrate a route by more, the more it turns, so they cannot be left to choose the number of turns.
-    for turns, (rows, curves) in enumerate(spirals(system.field, pairs.start, pairs.end), 1):
-        tried = routes.doubt[rows, 0] > _DOUBTS[0] * routes.action[rows, 0] if system.field.size > FEW else slice(None)
-        first += first_trials(system, pairs[rows[tried]], curves[tried], turns * FIRST_ELEMENTS)
+    first += _spiral_trials(system, pairs) if system.field.size <= FEW else []
     refine(system, first, outcome, solver, floor=floor, progress=progress)
 
     # On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own.
@@ -89,6 +89,12 @@ def _plain_trials(system: System, pairs: Pairs, hints: list[Tensor], solver: Sol
     for number in range(solver.starts):
         start = starts[:, number * starts.shape[1] // solver.starts]
         trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
+    trials += _spiral_trials(system, pairs) if field.size > FEW else []
     for row, hint in enumerate(hints):
         trials += first_trials(system, pairs[pairs.goal.new_tensor([row])], hint[None])
     return trials
+
+
+def _spiral_trials(system: System, pairs: Pairs) -> list[Trials]:
+    found = enumerate(spirals(system.field, pairs.start, pairs.end), 1)
+    return [t for turns, (rows, x) in found for t in first_trials(system, pairs[rows], x, turns * FIRST_ELEMENTS)]

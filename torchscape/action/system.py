@@ -51,6 +51,8 @@ class System:
     constant_metric: Metric | None
     shift: Field | None = None
     eps: Tensor | None = None  # (B, 1, 1)
+    durations: Tensor | None = None  # (B, E) those of the elements, where they are held fixed
+    families: Tensor | None = None  # (F, N) saddles that can slide along a family at no cost
 
     @classmethod
     def of(cls, field: Field, shift: Field | None = None, eps: Tensor | None = None) -> System:
@@ -58,7 +60,8 @@ class System:
         return cls(field, metric, shift, None if eps is None else eps[:, None, None])
 
     def __getitem__(self, rows: Tensor | slice) -> System:
-        return self if self.eps is None else replace(self, eps=self.eps[rows])
+        own = {name: values[rows] for name in ("eps", "durations") if (values := getattr(self, name)) is not None}
+        return replace(self, **own) if own else self
 
     def metric(self, x: Tensor) -> Metric:
         return self.constant_metric or Metric.of(self.field, x)

@@ -13,15 +13,17 @@ from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
 
 # Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
-_FEW_VARIABLES = 20
+_FEW_VARIABLES = 8
 _MOST_BYTES_FOR_A_PATH = 2**30
+_MOST_OPERATIONS = 2**24  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
-_LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 150, 1500
+_LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 400, 1500
 _LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear
 
 
 def _newton_fits(elements: int, system: System) -> bool:
-    return elements * newton.bytes_per_element(system) <= _MOST_BYTES_FOR_A_PATH
+    quick = elements <= 64 or elements * system.field.size**3 <= _MOST_OPERATIONS
+    return quick and elements * newton.bytes_per_element(system) <= _MOST_BYTES_FOR_A_PATH
 
 
 def can_descend(optimizer: str, elements: int, system: System) -> bool:

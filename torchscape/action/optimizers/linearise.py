@@ -34,7 +34,7 @@ class Linearisation:
         # How the gradient changes with an element's duration, which is eliminated along with its inner nodes.
         pull = at.metric.times(at.velocity) / 2
         timing = at.gather((pull[..., None, :] @ mixed)[..., 0, :] - force, -pull)
-        self.timing = self._flat(timing) * at.effort.rsqrt()[..., None]
+        self.timing = self._flat(timing) * at.effort.rsqrt()[..., None] * (system.durations is None)
         cross = at.metric.times_matrix(mixed) / -2
         inertia = (at.metric.matrix() / (2 * h)).expand_as(mixed)
         self.blocks = torch.stack([inertia, cross, cross.mT, (mixed.mT @ cross) * -h])
