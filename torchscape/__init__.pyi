@@ -2,6 +2,7 @@ from .action.least_action import least_action as least_action
 from .dynamics.search import fixed_points as fixed_points
 from .errors import InputError as InputError
 from .folders import open as open
+from .jobs.measurement import measure_sharded as measure_sharded
 from .jobs.simulation import simulate_sharded as simulate_sharded
 from .model.model import Model as Model
 from .potential.build import landscape as landscape
@@ -9,7 +10,10 @@ from .potential.result import Landscape as Landscape
 from .readers.load import load as load
 from .readers.load import load_racipe as load_racipe
 from .report.render import render_report as render_report
+from .sampling.measure import measure as measure
 from .sampling.simulate import simulate as simulate
+from .storage.measurements import open_measurements as open_measurements
+from .storage.measurements import save_measurement as save_measurement
 from .storage.validations import open_validations as open_validations
 from .storage.validations import save_validation as save_validation
 from .sweeps.scan import scan as scan

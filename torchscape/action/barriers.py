@@ -134,7 +134,3 @@ def _solve(
             )
         )
     return barriers
-
-
-def solve_barriers(field: Field, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress) -> list[Barrier]:
-    return find_barriers(field, skeleton, solver, seed, progress)[1]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.diagnosis import diagnose
-from torchscape.action.estimate import Estimate, estimate, slowest_modes, sampled_paths
+from torchscape.action.estimate import Estimate, estimate, sampled_paths, slowest_modes
 from torchscape.action.mesh import DEGREE, Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
