@@ -38,6 +38,7 @@ class Core:
     walls: Tensor  # (P, N): the core is where walls @ (x - point) < 1
     slowest: float  # the rate at which it attracts
     fastest: float
+    orbit: Tensor  # (M, N): the point itself, or the cycle at equal steps of time
 
     def offsets(self, period: Tensor) -> list[list[Expr]]:
         """From each row of x, by the shorter way round."""
@@ -82,7 +83,9 @@ def covariance_at(field: Field, x: Tensor, least_rate: float) -> Tensor:
     typical = field.dense_diffusion((field.low + field.high) / 2).to(CPU).diagonal().abs().nan_to_num(1).diag()
     diffusion = (field.dense_diffusion(x).to(CPU).nan_to_num(0) + 1e-6 * typical) / scale / scale[:, None]
     damping = max(0, np.linalg.eigvals(jacobian).real.max() + least_rate) * np.eye(len(scale))
-    return torch.from_numpy(solve_continuous_lyapunov(jacobian - damping, -2 * diffusion.numpy())) * scale * scale[:, None]
+    return (
+        torch.from_numpy(solve_continuous_lyapunov(jacobian - damping, -2 * diffusion.numpy())) * scale * scale[:, None]
+    )
 
 
 def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
@@ -98,7 +101,9 @@ def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list
         walls.append((float(squares[nearest]), offsets[nearest] @ metric / spread / (_REACH * squares[nearest])))
     closest = [wall for _, wall in sorted(walls, key=lambda item: item[0])[:_NEIGHBOURS]]
     floor = (_LEAST_REACH * _clearance(field, x[None], others) * scale) ** 2
-    return Core(name, x[None], spread**2, floor, torch.stack(closest) if closest else x[None][:0], slowest, fastest)
+    return Core(
+        name, x[None], spread**2, floor, torch.stack(closest) if closest else x[None][:0], slowest, fastest, x[None]
+    )
 
 
 def _clearance(field: Field, x: Tensor, others: list[Tensor]) -> float:
@@ -120,5 +125,12 @@ def _cycle(field: Field, cycle: Cycle, others: list[Tensor]) -> Core:
     fastest = max(float(torch.linalg.eigvals(jacobians.to(CPU)).abs().max()), 2 * math.pi / cycle.period)
     slowest = min(max(contraction, 1e-6), 2 * math.pi) / cycle.period
     return Core(
-        cycle.id, field.model.wrap(nodes), 0 * scale, (_REACH * clearance * scale) ** 2, x[:0], slowest, fastest
+        cycle.id,
+        field.model.wrap(nodes),
+        0 * scale,
+        (_REACH * clearance * scale) ** 2,
+        x[:0],
+        slowest,
+        fastest,
+        field.model.wrap(x),
     )

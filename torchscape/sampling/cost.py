@@ -24,6 +24,7 @@ from torchscape.sampling.jumps import lattice, total_rate
 _NORMAL, _OPERATION, _TORCH_ELEMENT, _TORCH_CALL = 1.5, 0.04, 1.5, 6000
 _WEIGHTS = {"add": 1, "sub": 1, "mul": 1, "neg": 1, "abs": 1, "min": 1, "max": 1, "div": 8, "sqrt": 12, "pow": 80}
 _COMPARISON, _FUNCTION, _LIBRARY_CALL = 2, 40, 400
+_TURN = 0.3  # what a turn of events costs, beside a step of as many operations and normals
 _GPU_GAIN = 20  # a cautious guess
 _ROUNDING = 3e-3  # the share of a step's noise that single precision may cost
 _MOST_COUNTS = 2**18  # of molecules in single precision, with room to pass the box
@@ -59,8 +60,10 @@ def speed_of(
     if key not in known:
         known[key] = _count(integrator, device, dtype)
     # A turn takes two events, and a block of walkers waits for its busiest.
-    events = float(total_rate(integrator.model, x[:256]).max()) * dt / eps if integrator.exact else 0
-    return replace(known[key], step=known[key].step * (1 + events / 2 + events**0.5))
+    events = float(total_rate(integrator.model, x[:256]).mean()) * dt / eps if integrator.exact else 0
+    return replace(
+        known[key], step=known[key].step * (1 + events / 2 + events**0.5) * (_TURN if integrator.exact else 1)
+    )
 
 
 def _count(integrator: Integrator, device: torch.device, dtype: torch.dtype) -> Speed:

@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.3  # of those, for a route that costs more than the best
 _FEWEST_NODES, _MOST_NODES, _NODES_FOR_A_CROSSING = 16, 160, 8
 _WAY_DOWN = (0.08, 0.2, 0.45, 0.8)  # shares of the way from the gate to the next state
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # shares of the action at which the spread of walkers is estimated
+_SECTORS = 16
 _INDEX_BITS = 11
 _DISTANCES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
 
@@ -45,6 +46,10 @@ class Bins:
         y, slope, along, self._scalars = (
             torch.cat(column)[: 2**_INDEX_BITS].float() for column in zip(*parts, strict=True)
         )
+        # Round a cycle the bottom of the well is cut into sectors, or merging would leave walkers of one phase only.
+        self.sectors = min(_SECTORS, len(core.x))
+        phase = torch.cdist(self._embed(y), self._embed(y[: len(core.x)])).argmin(1) * self.sectors // len(core.x)
+        self._scalars = torch.cat([self._scalars, phase[:, None]], 1)
         self._vectors, self._embedded = torch.stack([y, slope, along], 1), self._embed(y)
         self._levels = 1 + int(self._scalars[:, 0].max() / _LEVEL)
         self._ceiling, self._thermal = ceiling / eps, 1 + math.log(model.size)
@@ -52,7 +57,14 @@ class Bins:
         quota = torch.full((self._levels, self._shells), _OFF_ROUTE if routes else _ON_ROUTE, device=CPU).double()
         quota[:, 0] = max(_ON_ROUTE, _FEWEST_WALKERS / self._levels)
         shares = [min(1, max(_LEAST_SHARE, math.exp((ceiling - route.action) / eps / 2))) for route in routes]
-        self.quota = torch.cat([share * quota.flatten() for share in shares or [1]])
+        quota = torch.stack(
+            [share * quota for share in [*shares, *[1] * (max(len(shares), self.sectors) - len(shares))]]
+        )
+        quota[:, 0] = quota[0, 0] / self.sectors**0.5
+        self.quota = quota.flatten()
+
+    def at_bottom(self, bins: Tensor) -> Tensor:
+        return bins % (self._levels * self._shells) == 0
 
     @property
     def seconds(self) -> float:
@@ -97,7 +109,7 @@ class Bins:
         return torch.cat([y[:, ~angles], radius * turn.cos(), radius * turn.sin()], 1)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The bin of each of the walkers x (N, W). Bin 0 is the bottom of the well."""
+        """The bin of each of the walkers x (N, W)."""
         y = ((x.T - self._centre.to(x)) / self._unit.to(x)).float().contiguous()
         tables = [table.to(x.device) for table in (self._embedded, self._vectors, self._scalars)]
         at_once = _DISTANCES_AT_ONCE[x.device.type] // max(tables[0].shape)
@@ -112,7 +124,7 @@ class Bins:
         packed = squares.view(torch.int32).bitwise_and_(-(2**_INDEX_BITS)).bitwise_or_(rows)
         nearest = packed.amin(0).bitwise_and_(2**_INDEX_BITS - 1)
         place, slope, along = vectors.index_select(0, nearest).unbind(1)
-        spent, route, spacing = scalars.index_select(0, nearest).unbind(1)
+        spent, route, spacing, sector = scalars.index_select(0, nearest).unbind(1)
         offset = self._shorter_way(y - place)
         progress = spent + torch.linalg.vecdot(slope, offset)
         offset.addcmul_(along, torch.linalg.vecdot(along, offset).clamp_(-spacing, spacing)[:, None], value=-1)
@@ -120,7 +132,7 @@ class Bins:
         shell = (astray / _SHELL + 1).nan_to_num_(0).clamp_(0, self._shells - 1).long()
         level = (progress / _LEVEL).nan_to_num_(0).clamp_(0, self._levels - 1).long()
         level -= level & (shell > 0)
-        return (route.long() * (level > 0) * self._levels + level) * self._shells + shell
+        return (torch.where(level > 0, route, sector).long() * self._levels + level) * self._shells + shell
 
 
 def _variances(sampler: Sampler, source: int, routes: Sequence[Route]) -> Tensor:

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchscape.sampling.escapes.experiments import BASINS, BIAS_RATIO, COARSE, EXITS, FINE, TIME
-from torchscape.sampling.summary import jackknife
+from torchscape.sampling.summary import jackknife, stationary
 
 RESIDUAL = 0.3  # the share of the step's correction that counts as error
-_LEAST_RATE = 1e-150
 
 
 @dataclass(frozen=True)
@@ -74,16 +73,3 @@ def statistics(sums: Tensor, network: Network, *, extrapolated: bool = True) -> 
     found = found[..., :-1] + own * (found[..., -1:] + (found.sum(2, keepdim=True) == 0))
     occupancy = stationary(rates[..., :-1])[:, None] @ (found / found.sum(2, keepdim=True))
     return torch.cat([rates, escape[..., None], occupancy.mT], 2)
-
-
-def stationary(rates: Tensor) -> Tensor:
-    """(B, A) by the elimination of Grassmann, Taksar and Heyman, which subtracts nothing and so keeps tiny shares."""
-    rates, size = rates.clamp_min(_LEAST_RATE), rates.shape[-1]
-    for last in range(size - 1, 0, -1):
-        rates[:, :last, last] /= rates[:, last, :last].sum(1, keepdim=True)
-        rates[:, :last, :last] += rates[:, :last, last, None] * rates[:, last, None, :last]
-    shares = torch.ones_like(rates[:, 0])
-    for state in range(1, size):
-        shares[:, state] = (shares[:, :state] * rates[:, :state, state]).sum(1)
-        shares[:, : state + 1] /= shares[:, : state + 1].sum(1, keepdim=True)
-    return shares

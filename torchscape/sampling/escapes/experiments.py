@@ -23,7 +23,7 @@ from torchscape.sampling.escapes.propagator import Propagator
 from torchscape.sampling.escapes.routes import Route
 from torchscape.sampling.observables import LOST, STATE, WAITED
 from torchscape.sampling.steps import Sampler
-from torchscape.sampling.summary import crossings, mixing_time
+from torchscape.sampling.summary import crossings, mixing_time, stationary
 
 # Sums are (GROUPS, 2, 3, A, A + 1): at the fine step and the coarse; of these three; from each state; to each or none.
 FINE, COARSE = range(2)
@@ -107,31 +107,37 @@ class Plain(Experiment):
 
     method = "plain walkers"
     _WALKERS, _MOST_VALUES = 64 * GROUPS, 2**22
-    _PILOT, _SETTLING, _SLOWEST_MIXING = 40, 6, 100  # in times that the wells take to relax
-    _FEWEST_EXITS, _SNAPSHOTS = 20, 3
+    _PILOT, _LONGEST_PILOT, _SETTLING = 40, 200, 6  # in times that the wells take to relax
+    _FEWEST_EXITS, _SNAPSHOTS, _PILOT_SECONDS = 40, 3, 0.1
 
     def mixes(self, seconds: float) -> bool:
-        """Whether a pilot's walkers go everywhere often enough. It also sets the burn-in."""
+        """Whether a pilot's walkers go everywhere often enough. It also sets the burn-in and the starts."""
         from scipy.sparse.csgraph import connected_components
 
         propagator, slowest = self._propagator(self.dt, 1, -1), self.sampler.slowest
         samples = math.ceil(self._PILOT / slowest / self.dt)
         if propagator.seconds(self._WALKERS, samples) > seconds / 20:
             return False
+        affordable = int(self._PILOT_SECONDS / propagator.seconds(self._WALKERS, 1))
+        samples = max(samples, min(affordable, samples * self._LONGEST_PILOT // self._PILOT))
+        self._shares = torch.full((self.states,), 1 / self.states, device=CPU)
         batch = self._started(propagator, self._WALKERS)
         self._advance(propagator, batch, samples)
         pairs = self._pairs(batch).sum(0)
         exits = crossings(pairs)
-        if connected_components(exits.numpy(), connection="strong")[0] > 1 or exits.sum(1).min() < self._FEWEST_EXITS:
+        fewest = exits.sum(0).minimum(exits.sum(1)).min()
+        if fewest < self._FEWEST_EXITS or connected_components(exits.numpy(), connection="strong")[0] > 1:
             return False
-        mixing = mixing_time(exits / (pairs.sum(1, keepdim=True) * self.dt))
-        self._burn_in = self._SETTLING / slowest + 3 * min(mixing, self._SETTLING / slowest)
-        return mixing * slowest < self._SLOWEST_MIXING
+        rates = exits / (pairs.sum(1, keepdim=True) * self.dt)
+        self._burn_in = self._SETTLING / slowest + 3 * min(mixing_time(rates), self._SETTLING / slowest)
+        # Near the steady state, or the walkers that turn straight back would count for too much in a filling state.
+        self._shares = stationary(rates[None])[0]
+        return True
 
     def _started(self, propagator: Propagator, count: int) -> Batch:
-        each = -(-count // self.states)
-        x = torch.cat([propagator.at_attractor(state, each) for state in range(self.states)], 1)
-        return propagator.batch(x, torch.arange(x.shape[1], device=x.device) // each)
+        counts = (self._shares * count).ceil().long()
+        x = torch.cat([propagator.at_attractor(state, each) for state, each in enumerate(counts.tolist())], 1)
+        return propagator.batch(x, torch.repeat_interleave(counts).to(x.device))
 
     def _advance(self, propagator: Propagator, batch: Batch, samples: int) -> None:
         at_once = max(1, int(0.5 / propagator.seconds(batch.count, 1)))
@@ -218,8 +224,12 @@ class Splitting(Experiment):
     ) -> None:
         count, bins, device, columns = len(groups), self._bins, groups.device, self.states + 1
         samples, quota = round(self._segment / propagator.interval), (bins.quota * self._crowd).to(device)
-        x, replica = propagator.at_attractor(self.source, count), torch.arange(count, device=device)
-        weight, age = torch.ones(count, dtype=torch.float64, device=device), torch.zeros(count, device=device)
+        each = bins.sectors**2
+        x, replica = (
+            propagator.at_attractor(self.source, count * each),
+            torch.arange(count * each, device=device) // each,
+        )
+        weight, age = torch.full_like(replica, 1 / each, dtype=torch.float64), torch.zeros(len(replica), device=device)
         exits, times, ages = list[Tensor](), list[Tensor](), weight.new_zeros((columns, 3))
         resample = _Resampler(quota, count, propagator.generator)
         burn_in, spent, most = self._burn_in, 0.0, 0
@@ -228,7 +238,7 @@ class Splitting(Experiment):
                 self.failure = "the work allowed ran out" if spent > seconds else "no walker left"
                 break
             place = bins(x)
-            age = (age + 1) * (place > 0)
+            age = (age + 1) * ~bins.at_bottom(place)
             parents, weight = resample(replica, place, weight)
             replica, age = replica[parents], age[parents]
             batch = propagator.batch(x.index_select(1, parents), self.source)

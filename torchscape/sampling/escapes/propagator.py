@@ -44,7 +44,7 @@ class Propagator:
 
     def at_attractor(self, state: int, count: int) -> Tensor:
         """(N, count) starts, which spread round a cycle."""
-        x = self.sampler.cores[state].x
+        x = self.sampler.cores[state].orbit
         rows = torch.randint(len(x), (count,), generator=self.generator, device=x.device)
         return x[rows].T.to(self.sampler.device, self._program.dtype)
 
