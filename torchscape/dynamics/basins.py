@@ -32,7 +32,7 @@ def follow(
     tolerance: float = 1e-4,
     depth: float = 1.0,
     watch: int = 0,
-    floor: float = 1.0,
+    floor: float | Tensor = 1.0,
 ) -> Fates:
     """Follow each point until its fate is known, for at most `steps` steps. The first `watch` keep their steps."""
     box, label, end = regions.box, torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
@@ -42,7 +42,10 @@ def follow(
         now, excess = batch.x, box.excess(batch.x)
         moved = ((now - before) / (now.abs() + 1e-9 * floor * box.scale)).abs_().amax(1)
         fate = torch.where(batch.arrived | (moved < 1e-10) & (batch.t > 1.001 * since), RESTING, MOVING)
-        fate = torch.where(batch.stalled, torch.where(excess > 10, ESCAPED, UNDEFINED), fate)
+        if (stalled := batch.stalled).any():
+            at, size = now[stalled], box.magnitude(now[stalled])[..., None]
+            calm = (box.drift(at).abs() <= 1e-9 * (box.jacobian(at).abs() @ size)[..., 0]).all(1)
+            fate[stalled] = torch.where(excess[stalled] > 10, ESCAPED, torch.where(calm, RESTING, UNDEFINED))
         held = regions.find(now, depth)
         fate = torch.where(held >= 0, held, torch.where(excess < _FAR, fate, ESCAPED))
         if (resting := fate == RESTING).any():

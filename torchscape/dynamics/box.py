@@ -6,16 +6,20 @@ The search is many short steps that each depend on the last, so it runs on the C
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.dynamics.flow import Flow
+from torchscape.dynamics.poles import pole_guards
+from torchscape.expressions.numbers import Numeric
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import backend, field_for
 
 # Dense Jacobians are formed in batches of at most this many entries.
 MATRIX_ENTRIES = 2**22
+_MOST_GUARDED = 500
 
 
 class Box:
@@ -43,6 +47,16 @@ class Box:
         if self.model.equations and backend(CPU) == "llvm":
             return Flow(self.size, self.model.equations, self.model.parameters.values())
         return Flow(self.size, (self.drift, self.jacobian))
+
+    @cached_property
+    def _guards(self) -> Numeric | None:
+        model = self.model
+        if model.initial is None or model.equations is None or self.size > _MOST_GUARDED:
+            return None
+        spread = np.random.default_rng(0).uniform(size=(2, 128, self.size))
+        x = self.low.numpy() + 3 * spread[0] * spread[1] ** 2 * self.scale.numpy()
+        guards = pole_guards(model.equations.drift, model.parameters.values(), model.initial.cpu().numpy(), x)
+        return Numeric(guards, model.parameters.values()) if guards else None
 
     def magnitude(self, x: Tensor) -> Tensor:
         """The size of each coordinate, against which errors count."""
@@ -78,12 +92,19 @@ class Box:
     def contains(self, x: Tensor) -> Tensor:
         return self.excess(x) <= 1e-9
 
+    def on_face(self, x: Tensor) -> bool:
+        """Whether some concentration vanishes at a point."""
+        return self.nonnegative and bool((x < 1e-3 * self.floor).any())
+
     def admits(self, x: Tensor) -> Tensor:
-        """Whether no concentration is negative, beyond the rounding of a conservation law."""
+        """Whether no concentration is negative beyond rounding, and no pole parts a point from the initial values."""
+        allowed = x.isfinite().all(-1)
+        if self._guards:
+            allowed &= torch.from_numpy(~(self._guards(x.reshape(-1, self.size).numpy()) < 0).any(1)).view_as(allowed)
         if not self.nonnegative:
-            return x.isfinite().all(-1)
+            return allowed
         species, shifted = self.model.expand(torch.stack([x, x * (1 + 1e-11)]))
-        return (species >= -(shifted - species).abs()).all(-1)
+        return allowed & (species >= -(shifted - species).abs()).all(-1)
 
     def drift(self, x: Tensor) -> Tensor:
         """f, where a concentration that a step took below zero counts as zero."""

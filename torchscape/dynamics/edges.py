@@ -96,8 +96,8 @@ def _edge_point(sets: LimitSets, x: Tensor, near: Tensor) -> Root | None:
     """The gate beside a point, or the sample that stands for it if Newton's method found one of a continuum there."""
     root, gap = sets.roots.nearest(x)
     if root and (root.index == 1 or root.neutral) and not root.attracts:
-        on_face = sets.box.nonnegative and (root.x == 0).any()  # where a relative gap never closes
-        if gap < 2 * _APART or on_face and sets.box.length(x - root.x) < 1e-4:
+        # On a face, a relative gap never closes.
+        if gap < 2 * _APART or sets.box.on_face(root.x) and sets.box.length(x - root.x) < 1e-4:
             return root
     continua = [root for root in sets.roots.all if root.continuum]
     if continua and len(near) and _gap(sets.box, x, near).min() < 2 * _APART:

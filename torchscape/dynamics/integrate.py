@@ -50,7 +50,7 @@ class Integration:
         until: Tensor | None = None,
         watch: int = 0,
         paired: bool = False,
-        floor: float = 1.0,
+        floor: float | Tensor = 1.0,
     ) -> None:
         self.box, self.stiff, self.steps = box, False, 0
         self.rows = torch.arange(len(x), device=x.device)
@@ -61,7 +61,7 @@ class Integration:
         scales[:4] = (
             box.origin.numpy(),
             ~angles,
-            floor * box.floor.numpy(),
+            (floor * box.floor).numpy(),
             np.where(box.nonnegative, 0 * angles, -np.inf),
         )
         scales[4] = angles / (_LONGEST_TURN * box.scale.numpy())

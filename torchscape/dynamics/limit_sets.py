@@ -30,6 +30,7 @@ class LimitSets:
         self.attractors: list[Root | PeriodicOrbit] = []
         self.irregular: dict[str, Tensor] = {}  # motion that ends on neither a point nor a cycle: its kind, and where
         self.undefined: Tensor | None = None  # where a trajectory could go no further
+        self.unexplained_rest = False  # whether one ended at rest, but not at an attractor
 
     @property
     def exhausted(self) -> bool:
@@ -60,21 +61,20 @@ class LimitSets:
         Args:
             trace: Follow them deep into the trapping regions, and keep every step.
             patient: Follow them for long, and note what those that never settle do.
-            exact: Resolve the tiniest values, and leave a trajectory wherever it comes to rest.
+            exact: Resolve values as small as those of the one start, and leave it wherever it comes to rest.
         """
         label, x = torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
         whole = [Trajectory(x.new_zeros(1), point[None]) for point in x.clone()] if trace else []
         rows, rests = torch.arange(len(x), device=x.device), torch.zeros_like(label)
         elapsed, stalls = x.new_zeros(len(x)), torch.zeros_like(label)
+        floor = (1e-3 * x[0].abs() / self.box.floor).masked_fill(x[0] == 0, 1).clamp(1e-6, 1e-2) if exact else 1.0
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
         stages = stages if patient and not self.irregular else stages[:_QUICK]
         for stage, (steps, crowd) in enumerate(stages):
             rows = rows if trace and steps <= 4096 else rows[:crowd]
             watch = len(rows) if trace else min(_WATCHED, max(1, _RECORDED_ENTRIES // (steps * self.box.size)))
             accuracy, depth = min(tolerance, 1e-6 if stage else 1), 0.02 if trace and stage < 2 else 1.0
-            fates = follow(
-                self.regions, x[rows], steps, tolerance=accuracy, depth=depth, watch=watch, floor=1e-9 if exact else 1
-            )
+            fates = follow(self.regions, x[rows], steps, tolerance=accuracy, depth=depth, watch=watch, floor=floor)
             # After a long wait a sudden change needs steps that the clock cannot add, so a first stall restarts it.
             stalled = fates.label == UNDEFINED
             stalls[rows] += stalled
@@ -85,6 +85,10 @@ class LimitSets:
             if stage >= 2:
                 crawls = self._crawls(fates, torch.where(rests[rows] + stalls[rows] > 0, 0, elapsed[rows]), stage)
                 fates.label.masked_fill_(crawls & (fates.label == MOVING), UNDEFINED)
+            if stage >= _QUICK:
+                unsettled = (fates.label == MOVING) | (fates.label == RESTING)
+                fates.label.masked_fill_(unsettled & self._is_unphysical(fates.x), UNDEFINED)
+                fates.label.masked_fill_(unsettled & (self.box.excess(fates.x) > 1e3), ESCAPED)
             elapsed[rows] += fates.t
             for row, path, fate in (
                 zip(rows.tolist(), fates.trajectories, fates.label.tolist(), strict=True) if trace else ()
@@ -105,6 +109,7 @@ class LimitSets:
                 break
         if patient and self.undefined is None and (label == UNDEFINED).any():
             self.undefined = x[label == UNDEFINED][0]
+        self.unexplained_rest |= patient and bool(((label == RESTING) | (label == MOVING))[rests > 0].any())
         return Fates(label, x, elapsed, whole)
 
     def _explain(self, fates: Fates, stage: int, depth: float, shooting: bool) -> None:
@@ -124,6 +129,8 @@ class LimitSets:
                 continue
             near = last_recurrence(self.box, path)
             if near is None or near.gap > (0.01 if stage < 2 else 0.1) or self.regions.find(path.x[-1:]) >= 0:
+                continue
+            if ((near.loop.x.amax(0) - near.loop.x.amin(0)) / self.box.magnitude(near.section.x)).max() < 1e-5:
                 continue
             shot = shoot(self.regions, near)
             if shot.orbit:
@@ -150,8 +157,15 @@ class LimitSets:
         """Whether trajectories are held at a singularity, such as a negative power of a species that has run out."""
         box, crawls = self.box, fates.t < 1e-4 * elapsed
         if box.nonnegative and stage >= _QUICK:
-            crawls |= ~box.drift(fates.x.masked_fill(fates.x < box.floor, 0)).isfinite().all(1)
+            singular = ~box.drift(fates.x.masked_fill(fates.x < box.floor, 0)).isfinite().all(1)
+            crawls |= singular & (fates.t < 0.5 * elapsed)
         return crawls
+
+    def _is_unphysical(self, x: Tensor) -> Tensor:
+        """Whether the equations have taken a concentration below zero, as they may from a corner of the box."""
+        box = self.box
+        below = (box.low == 0) & ~box.angles & (x < -1e-4 * box.scale)
+        return below.any(1) if box.model.initial is not None else below.any(1) & box.nonnegative
 
     def _drifts_away(self, path: Trajectory) -> bool:
         """Whether a trajectory is far outside and still getting further, as on a tilted washboard."""

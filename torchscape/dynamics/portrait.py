@@ -43,7 +43,7 @@ class PhasePortrait(LimitSets):
             self.adopt(self.roots.include(end[0]))
             root, gap = self.roots.nearest(end[0])
             self.initial_rest = root if gap < 1e-3 else None
-            if self.initial_rest and (self.initial_rest.index or not self.initial_rest.continuum):
+            if not self.irregular and not (self.initial_rest and self.initial_rest in self.lines()):
                 fates = self.settle(self.sampler.nudged(end), tolerance=1e-6)
                 self.initial, end = int(fates.label), fates.x
         self._note([self.initial], end)
@@ -137,8 +137,12 @@ class PhasePortrait(LimitSets):
         return [edge for ends, edge in edges.items() if ends not in joined and not any(ends <= each for each in groups)]
 
     def lines(self) -> list[Root]:
-        """Samples of the continua of fixed points that attract, and so hide states."""
-        return [r for r in self.roots.all if r.continuum and not r.index and (r.inside or r is self.initial_rest)]
+        """Samples of the continua of fixed points that attract, and so hide states.
+
+        Where species are absent, most rates and slopes vanish. A line there counts only if the flow comes to it.
+        """
+        lines = [r for r in self.roots.all if r.continuum and not r.index and (r.inside or r is self.initial_rest)]
+        return [r for r in lines if self.unexplained_rest or r is self.initial_rest or not self.box.on_face(r.x)]
 
     def explained(self) -> bool:
         """Whether something other than a missed gate is known to part the states."""

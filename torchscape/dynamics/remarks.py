@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.dynamics.angles import undeclared_angles
-from torchscape.dynamics.basins import ESCAPED, UNDEFINED
+from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
@@ -58,6 +58,8 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
             f"({listed([names[root] for root in lines])}), and they are not states, so the landscape is incomplete. If "
             "a quantity is conserved, use it to remove a variable, or write the model as [reactions], which does so."
         )
+    if found.initial in (MOVING, RESTING) and not found.initial_rest and not found.explained():
+        yield "The model's initial values reach no attractor that could be confirmed, so a state may be missing."
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
     for edge in found.unconfirmed_cycles()[:3]:
@@ -169,8 +171,8 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
             f"A symmetry makes a continuous family of saddles, which is one gate. {listed(families)} stands for it, "
             "and any other member has the same barrier."
         )
-    if lines := [names[r] for r in roots if r.continuum and r.index and names[r][0] == "U"]:
-        yield f"{listed(lines)}: only a sample of a line or surface of unstable fixed points."
+    if lines := [names[r] for r in roots if r.continuum and r not in found.lines() and names[r][0] == "U"]:
+        yield f"{listed(lines)}: only a sample of a line or surface of fixed points, at which no run came to rest."
     if outside := [names[root] for root in roots if not root.inside]:
         yield (
             f"Outside the box, but reached from it or needed to join its states: {listed(outside)}. "

@@ -106,7 +106,7 @@ class Roots:
             root.continuum, root.family = True, bool(copies)
             return root.family and root.index == 1 and len(copies) < _SAMPLES
         other = neighbour(self.box, root.x)
-        if other is not None and root.index:
+        if other is not None and root.index and not self.box.on_face(root.x):
             root.family = _same_spectrum(root.eigenvalues, self._spectra(other[None], root.blur[None])[0][0])
         # Where a line crosses another or ends, its roots pass for isolated ones.
         lines = any(old.continuum and not old.family for old in flat)
@@ -167,6 +167,8 @@ class Roots:
         values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
         size = values.abs()
         neutral = values.real.abs() <= 1e-10 * size + 2e-14 * size.amax(1, keepdim=True)
+        # Zeros that repeat are the less sure for it.
+        neutral |= neutral.any(1, keepdim=True) & (size <= 1e-10 * size.amax(1, keepdim=True))
         # At a multiple root the determinant changes by its own size within the blur.
         shift = 8 * blur * self.sampler.normal(1, box.size).sign()
         here, there = torch.linalg.slogdet(jacobian), torch.linalg.slogdet(box.jacobian(x + shift))

@@ -8,6 +8,7 @@ import torch
 from torchscape.arguments import CPU
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration, Trajectory
+from torchscape.dynamics.poles import pole_ceilings, pole_guards
 from torchscape.dynamics.recurrence import last_recurrence
 from torchscape.expressions.numbers import Numeric, inputs_of
 from torchscape.kernels.select import field_for
@@ -38,15 +39,17 @@ def estimate_ranges(trial: Trial) -> Ranges:
     reach[reach < 1e-24 * typical] = 0  # rounding alone gives a species that much
     sizes = np.where(reach > 0, reach, typical)
     seen = [np.where(np.abs(late) > 1e-9 * sizes, late, 0)]
+    trial = _within_poles(trial, np.where(np.abs(path[-1]) > 1e-9 * sizes, path[-1], 1e-9 * sizes), sizes)
     box, starts = _box(trial, equations, sizes), _Starts(trial, sizes)
     states, count = np.empty((0, size)), 48 if size <= 30 else 16
     for decades in (6, 3):
         largest = np.abs(np.concatenate([states, *seen])).max(0)
         paths, resting = _run(box, starts.around(np.where(largest > 0, largest, sizes), count, decades), watch=8)
         ends = np.array([run.x[-1].numpy() for run in paths])[resting]
+        ends = ends[starts.allows(ends)]
         states = _isolated(box, np.concatenate([states, np.where(np.abs(ends) > 1e-13 * sizes, ends, 0)]))
         loops = [last_recurrence(box, run) for run, rest in zip(paths[:8], resting, strict=False) if not rest]
-        seen += [loop.loop.x.numpy() for loop in loops if loop and loop.gap < 0.02]
+        seen += [loop.loop.x.numpy() for loop in loops if loop and loop.gap < 0.02 and starts.allows(loop.loop.x).all()]
     if len(states) > 1:  # saddles and paths reach beyond the stable states
         paths, resting = _run(box, starts.between(states, 16), watch=16)
         seen += [run.x.numpy() for run, rest in zip(paths, resting, strict=True) if rest and not _growing(run).any()]
@@ -54,6 +57,14 @@ def estimate_ranges(trial: Trial) -> Ranges:
     met = np.concatenate([states, *seen])
     bounds = _bounds(np.where(np.abs(met) > 1e-13 * sizes, met, 0), np.where(reach > 0, extremes, typical), trial)
     return Ranges(bounds, own.x.numpy(), growing)
+
+
+def _within_poles(trial: Trial, home: np.ndarray, sizes: np.ndarray) -> Trial:
+    """A fraction such as an enzyme's active share has no conservation law to bound it, but a pole just above 1."""
+    parameters, x = list(trial.parameters.values()), _Starts(trial, sizes).around(sizes, 64, 3)
+    guards = pole_guards(trial.drift, parameters, home, np.concatenate([x, home + 100 * np.diag(sizes)]))
+    ceiling = np.maximum(pole_ceilings(guards, parameters, np.where(trial.signed, home, np.abs(home))), sizes)
+    return replace(trial, removed=[*trial.removed, *guards], ceiling=np.minimum(trial.ceiling, ceiling))
 
 
 def _box(trial: Trial, equations: Equations, sizes: np.ndarray) -> Box:
@@ -68,7 +79,7 @@ def _run(
 ) -> tuple[list[Trajectory], np.ndarray]:
     """The trajectories, of which all but the first `watch` are their ends alone, and whether each came to rest."""
     end, resting = torch.from_numpy(x.copy()), np.zeros(len(x), bool)
-    batch = Integration(box, end, tolerance, watch=watch, floor=1e-6)
+    batch = Integration(box, end, tolerance, watch=watch, floor=1e-3)
     for _ in batch.stretches(steps, 64):
         still = ((batch.x - end[batch.rows]).abs() <= 1e-9 * batch.x.abs() + 1e-30 * box.scale).all(1) & ~batch.stalled
         lost = ~(batch.x.abs().amax(1) < _UNBOUNDED * box.scale.max())
@@ -81,10 +92,9 @@ def _run(
 def _growing(path: Trajectory) -> np.ndarray:
     """Which variables are still setting records at the end, by as much as before."""
     t, size = path.t.numpy(), np.abs(path.x.numpy())
-    quarter, half, whole = (size[t <= share * t[-1]].max(0) for share in (0.25, 0.5, 1))
-    return (whole > 1.05 * half) & (whole - half > 0.9 * (half - quarter)) & (half > quarter) | (
-        whole > 1e15 * half.max()
-    )
+    records = np.maximum.accumulate(size)
+    quarter, half, whole = np.array([np.interp(t[-1] * np.array([0.25, 0.5, 1]), t, each) for each in records.T]).T
+    return (whole > 1.05 * half) & (whole - half > 0.9 * (half - quarter)) & (half > quarter)
 
 
 def _isolated(box: Box, x: np.ndarray) -> np.ndarray:
@@ -122,6 +132,10 @@ class _Starts:
                 break
             x = np.where(broken.reshape(-1, 1) & self.tied, 0.3 * self._anchor + 0.7 * x, x)
         return x
+
+    def allows(self, x: np.ndarray) -> np.ndarray:
+        """A run that overshoots may land beyond a pole, or at a negative concentration."""
+        return ~(self._removed(x * (1 - 1e-6)) < -1e-9 * np.abs(self._removed(self._anchor[None]))).any(1)
 
     def between(self, states: np.ndarray, count: int) -> np.ndarray:
         ends = states[self._random.integers(len(states), size=(2, count))]

@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from torchscape.kernels.llvm.builder import INDEX, Array, Function, Value
 from torchscape.kernels.llvm.runtime import native_function
 
-# What follows the N coordinates in a trajectory's state. A step of zero asks for a first guess.
+# What follows the N coordinates in a trajectory's state. A step of zero asks for a first guess. HELD counts the
+# explicit steps that stability has limited; implicit steps keep a rate of growth there.
 TIME, STEP, UNTIL, HELD = range(4)
 # The work array: this many vectors for each variable, and then the factors of the matrix.
 STAGES = 9
@@ -212,7 +213,7 @@ class _Printer:
     def _factor(self, b: _Block, shift: Value) -> None:
         """Sparse LU of shift - J, row by row. It needs no pivoting: a bad pivot fails the step, which then shrinks."""
         loop, entries, factors, dense = self.code.loop, self.entries, b.factors, b.spare
-        unrest = self.code.cell(0)
+        unrest, growth = self.code.cell(0), self.code.cell(0)
         with loop(0, self.size) as k:
             variable, terms = self.rows[k * 4], self.code.cell(0)
             first, diagonal, end = self._row(variable)
@@ -221,6 +222,9 @@ class _Printer:
                 dense[column] = entry = (abs(slope) < 1e300).select(-1 * slope, 0)
                 terms[0] = terms[0] + abs(entry) * (abs(b.x[column]) + 1e-12 * self._scales(column)[2])
             unrest[0] = unrest[0].max(abs(b.k[0][variable]) - 4e-15 * terms[0])
+            x, scales = b.x[variable], self._scales(variable)
+            trace = (scales[3] > -1) & (x > 1e-300) & (x < 100 * scales[2])
+            growth[0] = growth[0].max(trace.select(-1 * dense[variable], 0))
             dense[variable] = dense[variable] + shift
             with loop(first, diagonal) as at:
                 _, pivot, stop = self._row(entries[at * 2])
@@ -231,8 +235,9 @@ class _Printer:
             factors[diagonal] = 1 / dense[variable]
             with loop(diagonal + 1, end) as at:
                 factors[at] = dense[entries[at * 2]]
+        b.clock[HELD] = growth[0]
         # A drift that is all rounding means rest. Ever longer steps would follow that along a line of fixed points.
-        b.clock[UNTIL] = ((unrest[0] > 0) | (b.clock[TIME] < 1e-300)).select(b.clock[UNTIL], b.clock[TIME])
+        b.clock[UNTIL] = ((unrest[0] + growth[0] > 0) | (b.clock[TIME] < 1e-300)).select(b.clock[UNTIL], b.clock[TIME])
 
     def _solve(self, b: _Block, vector: Array) -> None:
         for forward in (True, False):
@@ -255,14 +260,17 @@ class _Printer:
             total[0] = total[0] + b.spare[i] + self._result(b, i) + move
         # The error must be small beside the move too, or a long implicit step could settle on an unstable point.
         allowed = (0.01 * moved[0]).max(1e-11).min(tolerance)
+        if self.implicit:  # Nor may a step outrun the growth of a trace, which is too small for the error to see.
+            turned[0] = turned[0].max(0.5 * b.step() * b.clock[HELD])
         square = turned[0] * turned[0]
         ratio = self._shared((abs(total[0]) < 1e300).select((error[0] / allowed).max(square * square), 1e9))
         running, h = self._running(b), b.step()
         accepted = running & (ratio < 1)
         with code.loop(0, self.size) as i:
             x, lower = b.new[i], self._scales(i)[3]
-            # Reflect an overshoot: exactly zero would be a face that the flow cannot leave.
-            x = ((x < lower) & (x + tolerance * self._magnitude(x, i) > lower)).select(abs(x), x)
+            # Undo an overshoot, but not to exactly zero, which would be a face that the flow cannot leave.
+            overshot = (x + tolerance * self._magnitude(x, i) > lower) | (self._result(b, i) > -1e-300)
+            x = ((x < lower) & overshot).select(abs(x).min(0.1 * abs(b.x[i])), x)
             b.x[i], b.k[0][i] = accepted.select(x, b.x[i]), accepted.select(self._result(b, i), b.k[0][i])
         later = (h < b.clock[UNTIL] - b.clock[TIME]).select(b.clock[TIME] + h, b.clock[UNTIL])
         b.clock[TIME] = accepted.select(later, b.clock[TIME])

@@ -11,7 +11,7 @@ from torchscape.model.accumulators import accumulators, set_aside_notice
 from torchscape.model.checks import sample
 from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
-from torchscape.model.reactions.conservation import Law, described
+from torchscape.model.reactions.conservation import Law, described, find_laws
 from torchscape.model.reactions.coordinates import Coordinates, Estimator, signed_species
 from torchscape.model.reactions.idle import without_idle
 from torchscape.model.reactions.network import Direction, Network
@@ -20,13 +20,15 @@ from torchscape.model.reactions.reversible import split_rates
 from torchscape.model.request import Request, as_range
 from torchscape.text import at, listed
 
-_MOST_ESTIMATES = 4
+_MOST_ESTIMATES, _MOST_SUMMED = 4, 200
 
 
 def network_model(network: Network, request: Request, estimate: Estimator | None = None) -> Model:
     """The network's parameters already hold the values that were asked for. One without bounds needs `estimate`."""
     _check_values(network, network.drift())
     network, laws = without_idle(_with_numeric_stoichiometry(network), request.bounds)
+    if network.bounds is None and request.noise in (None, "additive"):
+        network, laws = _with_hidden_laws(network, laws, request)
     _check_values(network, [law.total for law in laws])
     space = Coordinates(network, laws)
     if not space.kept:
@@ -82,6 +84,21 @@ def _with_numeric_stoichiometry(network: Network) -> Network:
             raise InputError(f"A stoichiometry of {reaction.name} is not a finite number. Give it one.")
         reactions += [replace(reaction, change=change)] if change else []
     return replace(network, reactions=reactions, fixed=network.fixed | inputs_of(steady, PARAMETERS))
+
+
+def _with_hidden_laws(network: Network, laws: list[Law], request: Request) -> tuple[Network, list[Law]]:
+    """Files often give each term of an equation as a reaction of its own. What is conserved then shows in the sums."""
+    if not network.reactions or len(network.names) > _MOST_SUMMED or inputs_of(network.volumes.values()):
+        return network, laws
+    summed = replace(network, reactions=[], rules=dict(enumerate(network.drift())), volumes={}, dilution={})
+    more = find_laws(summed, request.bounds)
+    if not len(laws) < len(more) < len(network.names):
+        return network, laws
+    network.notices.append(
+        "The equations conserve a total that the single reactions do not, so those cannot be separate events. Additive "
+        "noise is used; --noise reactions keeps them as they are written."
+    )
+    return summed, more
 
 
 def _with_box(
