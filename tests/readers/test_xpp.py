@@ -79,6 +79,11 @@ def test_wiener_terms_give_the_noise(ode):
     assert model.diffusion([0, 0]).tolist() == [[4.5, 1.5], [1.5, 2.5]] and model.drift([1, 0]).tolist() == [-1, 1]
 
 
+def test_noise_and_outputs_follow_the_variables_that_are_kept(ode):
+    model = ode("wiener w\npar k=0,s=2\nidle'=k\nx'=idle-x+s*w\naux twice=2*x")
+    assert model.variables == ["x"] and model.diffusion([0]).item() == 2 and model.expand([3]).tolist()[-1] == 6
+
+
 def test_time_events_and_angles_on_request(ode):
     model = ode("x'=t/4-sin(x)\nglobal 1 x-9 {x=0}\n@ fold=x", at_time=2, ignore_events=True)
     assert model.drift([0]).item() == 0.5 and model.period.item() == 2 * math.pi

@@ -47,8 +47,8 @@ y = "y*({growth}) + 3*x"
 
 def test_a_cycle_beside_a_point_counts(typed):
     # A subcritical Hopf bifurcation at m = 0, whose cycle turns round at m = -1/4.
-    result = scan(typed(RADIAL.format(-0.5, growth="m + s - s^2")), {"m": (-0.15, 0.5)})
-    assert result.ranges["m"] == [pytest.approx((-0.15, 0), abs=5e-3)]
+    result = scan(typed(RADIAL.format(-0.5, growth="m + s - s^2")), {"m": (-0.9, 0.5)})
+    assert result.ranges["m"] == [pytest.approx((-0.25, 0), abs=5e-3)]
 
 
 def test_a_cycle_in_place_of_a_point_does_not(typed):

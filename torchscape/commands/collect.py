@@ -3,13 +3,21 @@
 import argparse
 
 from torchscape.arguments import Progress
+from torchscape.commands.status import work_folder
+from torchscape.jobs.measurement import MEASUREMENT, collect_measurement
 from torchscape.jobs.pieces import read_plan
 from torchscape.storage.store import SWEEP
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     progress(f"Collecting {args.folder}")
-    if read_plan(args.folder).get("head") == SWEEP:
+    folder = work_folder(args.folder)
+    head = read_plan(folder).get("head")
+    if head == MEASUREMENT:
+        from torchscape.commands import measure
+
+        return measure.outcome(collect_measurement(folder), folder)
+    if head == SWEEP:
         from torchscape.commands import sweep
         from torchscape.sweeps.folder import collect_sweep
 

@@ -25,7 +25,7 @@ SLURM_OPTIONS = {
     "gpus": ("N", "GPUs for each task, as 1 or a100:1"),
     "cpus": ("N", "cores for each task (default 1, or one for each GPU)"),
     "time": ("LIMIT", "time for each task, as minutes or HH:MM:SS (default 60)"),
-    "memory": ("SIZE", "memory for each task (default 4G)"),
+    "memory": ("SIZE", "memory for each task (default 4G, and more for each further worker)"),
     "account": ("NAME", "the account to charge"),
     "qos": ("NAME", "the quality of service"),
     "constraint": ("FEATURES", "what a node must have"),
@@ -83,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     measure.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run, or {_MODEL_HELP}")
     _interpretation(measure, "a-type")
     measure.add_argument("--error", type=values.positive, metavar="X", help="relative standard error to aim at (0.1)")
+    measure.add_argument("--shards", type=values.count, metavar="N", help="pieces to split the work into")
     _output(measure, "DIR, or results/MODEL")
     _python_model(measure)
     _common(measure)
@@ -157,8 +158,8 @@ def build_parser() -> argparse.ArgumentParser:
     _cluster_options(simulate)
     _model_options(simulate)
 
-    status = command("status", "say how far a sweep or a simulation is")
-    collect = command("collect", "write the results of a sweep or a simulation from its finished pieces")
+    status = command("status", "say how far a sweep, a simulation or a measurement is")
+    collect = command("collect", "write the results of such work from its finished pieces")
     for each in (status, collect):
         each.add_argument("folder", type=values.folder, metavar="DIR")
         _quiet(each)

@@ -1,12 +1,14 @@
 """torchscape status"""
 
 import argparse
+import os
 from pathlib import Path
 
 from torchscape.arguments import Progress
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks
 from torchscape.errors import InputError
 from torchscape.jobs.dispatch import Completion, describe_tasks, is_running, tasks_in_queue
+from torchscape.jobs.measurement import WORK_FOLDER
 from torchscape.jobs.pieces import Pieces, read_plan
 from torchscape.jobs.slurm import log_folder
 from torchscape.storage.codec import read_json, reading
@@ -18,7 +20,12 @@ _MOST_FAILURES = 8
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     progress(f"Reading {args.folder}")
-    return _survey(args.folder)[0], DONE
+    return _survey(work_folder(args.folder))[0], DONE
+
+
+def work_folder(folder: Path) -> Path:
+    """The shards of a measurement lie inside the folder of its landscape."""
+    return folder / WORK_FOLDER if os.path.isfile(folder / WORK_FOLDER / PLAN) else folder
 
 
 def unfinished(folder: Path) -> tuple[str, int]:

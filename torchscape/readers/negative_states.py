@@ -1,9 +1,6 @@
 """States below zero, for files of plain equations, which do not say whether a variable is a concentration."""
 
-import warnings
-
 import numpy as np
-from scipy.integrate import LSODA
 
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import ordered
@@ -11,12 +8,12 @@ from torchscape.expressions.numbers import Numeric
 from torchscape.model.model import Model
 from torchscape.text import listed
 
-_MOST_VARIABLES, _STARTS, _STEPS, _RUN_STEPS = 60, 64, 60, 500
+_MOST_VARIABLES, _STARTS, _STEPS = 60, 64, 60
 
 
 @np.errstate(all="ignore")
 def admit_negative_states(model: Model) -> None:
-    """Widen the box to the far side of zero, where the flow goes there or has a stable point, as x - x^3 does.
+    """Widen the box to the far side of zero, where a stable point lies, as that of x - x^3 does.
 
     Those beyond a pole, as of x / (K + x), belong to no model and stay out.
     """
@@ -24,7 +21,6 @@ def admit_negative_states(model: Model) -> None:
     low, high = model.bounds.numpy().T
     if model.size > _MOST_VARIABLES or (low < 0).all() or model.equations.species:
         return
-    _admit(model, _lowest_of_own_run(model), "The run from the initial values takes")
     states = _stable_points(model, np.where(low < 0, low, -high), high)
     nodes = ordered(model.equations.drift)
     guards = [node.args[1] for node in nodes if node.op == "div"] + [node for node in nodes if node.op == "pow"]
@@ -33,29 +29,16 @@ def admit_negative_states(model: Model) -> None:
     for x in states:
         values = along(np.linspace(x, np.where(low < 0, x, np.abs(x)), 64))
         if np.isfinite(values).all() and not np.ptp(np.sign(values[:, :divisors]), axis=0).any():
-            _admit(model, x, "A stable state has")
+            _admit(model, x)
 
 
-def _admit(model: Model, x: np.ndarray, evidence: str) -> None:
+def _admit(model: Model, x: np.ndarray) -> None:
     low, high = model.bounds.numpy().T
     if (below := (x < -1e-3 * (high - low)) & (low >= 0)).any():
         low[:], high[:] = np.where(x < low, 2 * x, low), np.where(x > high, 2 * x, high)
         names = listed([model.variables[i] for i in np.flatnonzero(below)])
-        model.notices.append(f"{evidence} {names} below zero, so negative values are searched too.")
+        model.notices.append(f"A stable state has {names} below zero, so negative values are searched too.")
         model.nonnegative = False
-
-
-def _lowest_of_own_run(model: Model) -> np.ndarray:
-    assert model.equations and model.initial is not None
-    drift, scale = Numeric(model.equations.drift, model.parameters.values()), model.scale.numpy()
-    lowest = model.initial.numpy().copy()
-    solver = LSODA(lambda _, x: drift(x[None])[0], 0, lowest.copy(), 1e9, rtol=1e-5, atol=1e-9 * scale)
-    with warnings.catch_warnings(action="ignore"):
-        for _ in range(_RUN_STEPS):
-            if solver.status != "running" or solver.step() or not (np.abs(solver.y) < 100 * scale).all():
-                break
-            lowest = np.minimum(lowest, solver.y)
-    return lowest
 
 
 def _stable_points(model: Model, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -39,6 +39,10 @@ _ABOVE = "In TOML a line belongs to the [section] above it, so move it to the to
 def read_toml(text: str, filename: str, request: Request) -> Model:
     file = _File(_sections(parse_toml(text)))
     defaults = read_options(file.parts.get("run", {}))
+    if "noise" in file.parts:
+        with at("noise"):
+            if defaults.setdefault("noise", kind := OPTIONS["noise"](file.parts["noise"])) != kind:
+                raise InputError("[run] gives another. Keep one.")
     noise = request.noise or defaults.get("noise")
     if "reactions" in file.parts:
         model = network_model(file.network(request.parameters), replace(request, noise=noise))
@@ -61,9 +65,9 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
 def _sections(data: dict[str, Any]) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     for key, value in data.items():
-        if key.lower() in OPTIONS:
+        if key.lower() in OPTIONS and key.lower() != "noise":
             raise InputError(f"{key} is an option of the run. Move it under a line that says [run].")
-        part = as_choice(key, (*_TEXTS, "periodic", *SECTIONS), "key or section")
+        part = as_choice(key, (*_TEXTS, "periodic", "noise", *SECTIONS), "key or section")
         if part in parts:
             raise InputError(f"{part} is given twice. Keep one.")
         if part in SECTIONS and not isinstance(value, dict):

@@ -1,16 +1,18 @@
 """An XPPAUT file as a model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ZERO, Expr, const, depends_on, parameter, slot, substitute, total, variable
-from torchscape.expressions.numbers import Numeric, values_at
+from torchscape.expressions.numbers import Numeric, inputs_of, values_at
 from torchscape.model.checks import sample
 from torchscape.model.model import Model
 from torchscape.model.reactions.build import network_model
@@ -26,18 +28,29 @@ _WIENER = "w"
 
 def read_xpp(text: str, filename: str, request: Request) -> Model:
     network, scope, noisy = read_network(text, request)
-    names, parameters = list(network.names), list(network.parameters)
-    model = network_model(network, replace(request, noise="additive"))
+    names, parameters = list(network.names), dict(network.parameters)
+    model = network_model(network, replace(request, noise="additive"), estimate_ranges)
     model.name = Path(filename).stem
     admit_negative_states(model)
     _fold(model, scope.file)
-    # Where idle variables were left out, the file's other formulas no longer fit the model.
-    whole = model.variables == names and list(model.parameters) == parameters
+    # Variables that are idle or that nothing reads may be left out, so the file's other formulas are renumbered.
+    kept = {variable(names.index(name)): variable(i) for i, name in enumerate(model.variables)}
+    places = {name: parameter(j) for j, name in enumerate(model.parameters)}
+    kept |= {parameter(j): places.get(name, const(value)) for j, (name, value) in enumerate(parameters.items())}
+
+    def renumbered(formula: Expr) -> Expr | None:
+        return substitute([formula], kept)[0] if all(variable(i) in kept for i in inputs_of([formula])) else None
+
     if depends_on(noisy, _WIENER) and request.noise != "additive":
-        if not whole:
+        lost = [row for i, row in enumerate(noisy) if variable(i) not in kept and i in inputs_of(noisy)]
+        rows = [
+            renumbered(total(slot(_WIENER, k) * g for k, g in gradient(noisy[names.index(name)], _WIENER).items()))
+            for name in model.variables
+        ]
+        if depends_on(lost, _WIENER) or None in rows:
             raise InputError("A variable is at rest without its wiener term. Give it a drift, or use --noise additive.")
-        _add_noise(model, noisy)
-    _add_auxiliary(model, scope, whole)
+        _add_noise(model, list(filter(None, rows)))
+    _add_auxiliary(model, scope, renumbered)
     return model
 
 
@@ -128,12 +141,12 @@ def _add_noise(model: Model, noisy: list[Expr]) -> None:
     model.notices.append("The noise is that of the wiener terms, which have the file's own strength at eps = 1.")
 
 
-def _add_auxiliary(model: Model, scope: Scope, whole: bool) -> None:
+def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr | None]) -> None:
     assert model.equations
     shown, hidden = {}, []
     for each in scope.file.auxiliary:
         try:
-            formula = scope.build(each) if whole and each.name not in model.species else None
+            formula = renumbered(scope.build(each)) if each.name not in model.species else None
         except InputError:  # it is output only, and often reads the time
             formula = None
         if formula and not depends_on([formula], _WIENER):
