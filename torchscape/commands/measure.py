@@ -11,7 +11,7 @@ from torchscape.commands import run
 from torchscape.commands.inputs import cluster_options, given, load_model, refuse_model_options, result_folder
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
-from torchscape.commands.validate import open_with_model
+from torchscape.commands.validate import corrected, open_with_model
 from torchscape.errors import InputError
 from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
 from torchscape.model.model import Model
@@ -28,23 +28,22 @@ _OPTIONS = ("eps", "interpretation", "error", "seed", "device")
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place, options = cluster_options(args), given(args, *_OPTIONS)
-    shards = getattr(args, "shards", None)
     as_error(options.get("error", 0.1))
     land = _landscape(args, progress)
     assert land.folder
-    if args.cluster == "local" and args.workers is None and shards is None and not args.no_wait:
+    work, measured = land.folder / WORK_FOLDER, None
+    if args.cluster == "local" and args.workers is None and args.shards is None and not args.no_wait:
         with deadline.finishing_on_interrupt():
             measured = measure_and_save(land, options, progress)
             if deadline.cause() == deadline.INTERRUPT:
                 raise KeyboardInterrupt(f"What was measured so far is saved in {land.folder}.")
-        text, status = outcome(measured, land.folder / WORK_FOLDER)
-    elif (
-        found := measure_sharded(land, shards=shards, progress=progress, **options, **place)
-    ) is None and args.no_wait:
-        return submitted(land.folder / WORK_FOLDER), DONE
     else:
-        text, status = outcome(found, land.folder / WORK_FOLDER)
-    return paragraphs(remarks("Problem", land.problems), text), status if land.complete else DOUBTFUL
+        measured = measure_sharded(land, shards=args.shards, progress=progress, **options, **place)
+        if measured is None and args.no_wait:
+            return submitted(work), DONE
+    text, status = outcome(measured, work)
+    remedy = corrected(land, measured.shortcuts if measured else (), progress)
+    return paragraphs(remarks("Problem", land.problems), text, remedy), status if land.complete else DOUBTFUL
 
 
 def _landscape(args: argparse.Namespace, progress: Progress) -> Landscape:

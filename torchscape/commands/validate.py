@@ -1,15 +1,20 @@
 """torchscape validate"""
 
 import argparse
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torchscape import deadline
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, python_model
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
 from torchscape.errors import InputError
+from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
-from torchscape.storage.folder import open_landscape
+from torchscape.sampling.results import Shortcut
+from torchscape.storage.folder import open_landscape, save_folder
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
 from torchscape.storage.validations import VALIDATION_FILES, save_validation
@@ -20,7 +25,12 @@ from torchscape.validation.verdicts import AGREES, DISAGREES, Validation
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     land = open_with_model(args.folder, args, progress)
     check, file = validate_and_save(land, given(args, "interpretation", "effort", "eps", "seed", "device"), progress)
-    output = paragraphs(summary(check, file), remarks("Problem", land.problems), f"Saved in {land.folder}")
+    output = paragraphs(
+        summary(check, file),
+        corrected(land, check.shortcuts, progress),
+        remarks("Problem", land.problems),
+        f"Saved in {land.folder}",
+    )
     return output, DONE if land.complete and check.verdict != DISAGREES else DOUBTFUL
 
 
@@ -36,6 +46,17 @@ def open_with_model(folder: Path, args: argparse.Namespace, progress: Progress) 
             f"Add --model {land.source.filename if land.source else 'FILE.py'}:NAME."
         )
     return land
+
+
+def corrected(land: Landscape, shortcuts: Sequence[Shortcut], progress: Progress) -> str:
+    """Hand the walkers' routes to the route search, save what it finds beside the landscape, and say so."""
+    if not shortcuts or deadline.expired():
+        return ""
+    assert land.model and land.folder
+    options = {"eps": land.eps, "seed": land.seed, "device": land.device, **asdict(land.solver)}
+    better = landscape(land.model, trajectories=[cut.x for cut in shortcuts], progress=progress, **options)
+    folder = save_folder(better, land.folder / "corrected")
+    return wrapped(f"The walkers' routes were handed to the route search. The landscape that it found is in {folder}.")
 
 
 def validate_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> tuple[Validation, Path]:

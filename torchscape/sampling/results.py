@@ -70,7 +70,10 @@ class Ensemble(ShownAsTable):
 
 @dataclass(frozen=True)
 class Shortcut:
-    """A way out of a state that walkers took, and that costs less than the landscape says."""
+    """A way out of a state that walkers took, and that costs less than the landscape says.
+
+    `torchscape.landscape(model, trajectories=[shortcut.x])` hands it to the route search.
+    """
 
     source: str
     target: str
@@ -81,8 +84,7 @@ class Shortcut:
     def described(self, labels: Mapping[str, str]) -> str:
         return (
             f"Walkers left {labels[self.source]} for {labels[self.target]} by a route whose action is "
-            f"{self.action:.3g}, so the landscape's barrier of {self.barrier:.3g} is too high. "
-            "Solve it again with more effort."
+            f"{self.action:.3g}, so the landscape's barrier of {self.barrier:.3g} is too high."
         )
 
 

@@ -153,7 +153,7 @@ class Campaign:
         """Do the next piece of work towards a relative error, within these seconds in all. False if there is none."""
         left, live = seconds - self.seconds, [experiment for experiment in self.experiments if not experiment.failure]
         if left <= 0 or deadline.expired():
-            self.stopped = "the time limit passed" if left > 0 else "the work allowed ran out"
+            self.stopped = "the time ran out" if left > 0 else "the work allowed ran out"
             return False
         for experiment in live:
             if not experiment.rounds:
