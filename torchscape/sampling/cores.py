@@ -33,30 +33,48 @@ class Core:
 
     id: str
     x: Tensor  # (K, N): the point itself, or nodes round a cycle
-    variance: Tensor  # (N,) of walkers round a point, over eps; zero for a cycle
+    variance: Tensor  # (N,) of walkers round it, over eps
     floor: Tensor  # (N,) the squared half-axes of the core at no noise
     walls: Tensor  # (P, N): the core is where walls @ (x - point) < 1
     slowest: float  # the rate at which it attracts
     fastest: float
     orbit: Tensor  # (M, N): the point itself, or the cycle at equal steps of time
-
-    def offsets(self, period: Tensor) -> list[list[Expr]]:
-        """From each row of x, by the shorter way round."""
-        turns = period.tolist()
-        return [
-            [wrapped(variable(i) - at, -turns[i] / 2, turns[i]) for i, at in enumerate(row)] for row in self.x.tolist()
-        ]
+    view: Tensor | None = None  # (V, N): of many variables, the combinations in which a cycle's tube has radius one
 
     def holds(self, eps: Expr, period: Tensor) -> Expr:
         """1 inside the core and 0 outside."""
-        offsets, size = self.offsets(period), len(period)
-        widths = zip(self.variance.tolist(), self.floor.tolist(), strict=True)
-        # In many variables, walkers spread by more than the linear theory says.
-        weights = [1 / (max(size, 2 * size - 2) * spread * eps + floor) for spread, floor in widths]
-        squares = (total(w * d * d for w, d in zip(weights, row, strict=True)) for row in offsets)
-        inside = apply("lt", functools.reduce(functools.partial(apply, "min"), squares), ONE)
-        sides = (total(w * d for w, d in zip(wall, offsets[0], strict=True)) for wall in self.walls.tolist())
-        return math.prod((apply("lt", side, ONE) for side in sides), start=inside)
+        if self.view is None:
+            rows = [offsets_from(node, period) for node in self.x]
+            spread = self.variance * (len(self.x) == 1)
+            sides = (apply("lt", _combined(wall, rows[0]), ONE) for wall in self.walls)
+            return math.prod(sides, start=_near(rows, spread, self.floor, eps))
+        # Noise in all the other directions would keep walkers out of a narrow tube. There they need only be close.
+        centre, unit = self.x.mean(0), self.floor.sqrt()
+        offset = offsets_from(centre, period)
+        seen = [_combined(direction, offset) for direction in self.view]
+        nodes = ((self.x - centre) @ self.view.T).tolist()
+        rows = [[value - at for value, at in zip(seen, node, strict=True)] for node in nodes]
+        radius, ones = 1.5 * (1 + ((self.x - centre) / unit).norm(dim=1).max()), torch.ones_like(self.view[:, 0])
+        return _near(rows, 0 * ones, ones, eps) * _near([offset], self.variance, (radius * unit) ** 2, eps)
+
+
+def offsets_from(x: Tensor, period: Tensor) -> list[Expr]:
+    """By the shorter way round."""
+    pairs = enumerate(zip(x.tolist(), period.tolist(), strict=True))
+    return [wrapped(variable(i) - at, -turn / 2, turn) for i, (at, turn) in pairs]
+
+
+def _combined(weights: Tensor, values: list[Expr]) -> Expr:
+    return total(weight * value for weight, value in zip(weights.tolist(), values, strict=True))
+
+
+def _near(rows: list[list[Expr]], variance: Tensor, floor: Tensor, eps: Expr) -> Expr:
+    """Whether any of the offsets lies within the ellipsoid."""
+    # In many variables, walkers spread by more than the linear theory says.
+    spreads = (max(len(floor), 2 * len(floor) - 2) * variance).tolist()
+    weights = [1 / (spread * eps + least) for spread, least in zip(spreads, floor.tolist(), strict=True)]
+    squares = (total(w * d * d for w, d in zip(weights, row, strict=True)) for row in rows)
+    return apply("lt", functools.reduce(functools.partial(apply, "min"), squares), ONE)
 
 
 def cores_of(field: Field, skeleton: Skeleton) -> tuple[Core, ...]:
@@ -124,13 +142,19 @@ def _cycle(field: Field, cycle: Cycle, others: list[Tensor]) -> Core:
     jacobians = field.jacobian(cycle.x[:: max(1, len(x) // 32)].to(field.device)).nan_to_num(0, 0, 0)
     fastest = max(float(torch.linalg.eigvals(jacobians.to(CPU)).abs().max()), 2 * math.pi / cycle.period)
     slowest = min(max(contraction, 1e-6), 2 * math.pi) / cycle.period
-    return Core(
-        cycle.id,
-        field.model.wrap(nodes),
-        0 * scale,
-        (_REACH * clearance * scale) ** 2,
-        x[:0],
-        slowest,
-        fastest,
-        field.model.wrap(x),
-    )
+    variance = torch.stack([covariance_at(field, at, slowest).diagonal() for at in x[:: max(1, len(x) // 4)]]).mean(0)
+    view = None if field.size <= 3 or field.model.periodic else _telling_view(x / scale, [p / scale for p in others])
+    view, floor = None if view is None else view / scale / (_REACH * clearance), (_REACH * clearance * scale) ** 2
+    return Core(cycle.id, field.model.wrap(nodes), variance, floor, x[:0], slowest, fastest, field.model.wrap(x), view)
+
+
+def _telling_view(orbit: Tensor, others: list[Tensor]) -> Tensor:
+    """(V, N) orthonormal: the plane of a cycle, and the few more directions that set it apart from the others."""
+    orbit = orbit[:: max(1, len(orbit) // 128)]
+    view = torch.linalg.svd(orbit - orbit.mean(0), full_matrices=False).Vh[:2]
+    gaps = torch.cat([(place[:: max(1, len(place) // 32), None] - orbit).flatten(0, 1) for place in others] or [view])
+    while True:
+        seen, worst = (gaps @ view.T).norm(dim=1).min(0)
+        if seen >= 0.8 * gaps.norm(dim=1).min():
+            return view
+        view = torch.cat([view, torch.nn.functional.normalize(gaps[worst] - view @ gaps[worst] @ view, dim=0)[None]])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torchscape.expressions.graph import ONE, ZERO, Expr, apply, parameter, slot, substitute, total, variable
 from torchscape.kernels.walk import MEMORY, Observables
 from torchscape.model.model import Model
-from torchscape.sampling.cores import Core
+from torchscape.sampling.cores import Core, offsets_from
 from torchscape.sampling.plan import Plan, Schedule
 
 # What a walker remembers: whether it blew up, its state (0 for none yet), the state that it first changed to, and
@@ -77,7 +77,7 @@ def _reached(model: Model, core: Core, eps: Expr, interval: Expr) -> Expr:
     """On a line a walker can pass the attractor itself, so escape times there need no core."""
     if model.size > 1 or len(core.x) > 1 or not (noise := float(model.diffusion(core.x))) > 0:
         return core.holds(eps, model.period)
-    ((now,),) = core.offsets(model.period)
+    (now,) = offsets_from(core.x[0], model.period)
     (before,) = substitute([now], {variable(0): slot(MEMORY, PREVIOUS)})
     passed = apply("lt", now * before, 0) * apply("lt", apply("abs", now - before), float(model.period) / 2 or math.inf)
     return apply("where", passed, ONE, apply("le", now * now, _OVERSHOOT**2 * 2 * noise * eps * interval))

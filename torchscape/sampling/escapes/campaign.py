@@ -50,8 +50,11 @@ class Exits:
             solved = [route for route in solved if self.network.edges[source, route.target]]
             if len(self.land.variables) > 1 < len(self.land.states) or not solved:
                 self.progress(f"Watching plain walkers leave {self.land.states[source].label}")
-                barrier = min((route.action for route in solved), default=10 * eps)
-                exits = plain_exits(self.sampler, source, min(barrier, self.lowest(source)), (source,))
+                barriers: dict[int | None, float] = {}
+                for route in sorted(solved, key=lambda route: route.action):
+                    if route.target < len(self.land.states):
+                        barriers.setdefault(route.target, route.action)
+                exits = plain_exits(self.sampler, source, barriers or {None: min(self.lowest(source), 10 * eps)})
                 found = relaxed_routes(self.land, self.sampler, source, exits)
                 self._compare(source, found)
             self._routes[source] = distinct_routes(self.sampler, solved + found)

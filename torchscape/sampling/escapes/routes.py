@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -26,8 +26,8 @@ from torchscape.sampling.escapes.propagator import Propagator
 from torchscape.sampling.steps import Sampler
 
 _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the time in which the well relaxes
-_FIRST_RARITY, _HEATING, _MOST_HEATINGS = 11, 1.25, 14
-_WANTED_EXITS, _MOST_SECONDS = 32, 8.0
+_FIRST_RARITY, _LAST_RARITY, _HEATING = 13, 4, 1.3
+_WANTED_EXITS, _OTHER_EXITS, _MOST_SECONDS = 24, 12, 12.0  # over the lowest barrier, and over each of the others
 _NODES, _STEPS, _FINER = 65, 80, 4
 _SAME_PLACE, _MOST_ROUTES = 0.15, 6
 
@@ -69,36 +69,45 @@ def _visits(sampler: Sampler, x: Tensor, state: int) -> bool:
     return bool((offsets.square() / core.floor).sum(2).min() < 1)
 
 
-def plain_exits(sampler: Sampler, source: int, barrier: float, names: Sequence[float]) -> list[Tensor]:
-    """Trajectories (K, N) from the attractor to another, at about the least noise at which plain walkers give some."""
-    eps, interval, seconds = barrier / _FIRST_RARITY, 0.25 / sampler.cores[source].slowest, _MOST_SECONDS
-    found: list[Tensor] = []
-    for _ in range(_MOST_HEATINGS):
-        dt = sampler.longest_step(eps, 0.5, sampler.cores[source].x)
-        stride = math.ceil(interval / dt)
-        propagator = Propagator(sampler, eps, interval, stride, sampler.precision(eps, dt), names)
-        seconds -= propagator.seconds(_WALKERS, _SAMPLES)
-        if len(found) >= _WANTED_EXITS or seconds < 0 or deadline.expired():
-            break
-        found += _exits(propagator, source, _WANTED_EXITS - len(found))
-        eps *= _HEATING
-    return found
+def plain_exits(sampler: Sampler, source: int, barriers: Mapping[int | None, float]) -> list[Tensor]:
+    """Trajectories (K, N) from the attractor to others, each at about the least noise at which walkers give some.
+
+    `barriers` says roughly how hard each target is to reach. None stands for any target.
+    """
+    found: list[list[Tensor]] = [[] for _ in sampler.cores]
+    eps, interval, seconds = 0.0, 0.25 / sampler.cores[source].slowest, _MOST_SECONDS
+    for rank, (target, barrier) in enumerate(sorted(barriers.items(), key=lambda item: item[1])):
+        eps, wanted = max(eps, barrier / _FIRST_RARITY), _OTHER_EXITS if rank else _WANTED_EXITS
+        hottest = barrier / (_LAST_RARITY if rank else 0.5)
+        while eps < hottest and sum(map(len, found if target is None else [found[target]])) < wanted:
+            dt = sampler.longest_step(eps, 0.5, sampler.cores[source].x)
+            propagator = Propagator(
+                sampler, eps, interval, math.ceil(interval / dt), sampler.precision(eps, dt), [source]
+            )
+            seconds -= propagator.seconds(_WALKERS, _SAMPLES)
+            if seconds < 0 or deadline.expired():
+                break
+            _watch(propagator, source, found, wanted, target)
+            eps *= _HEATING
+    return [walk for own in found for walk in own]
 
 
-def _exits(propagator: Propagator, source: int, wanted: int) -> list[Tensor]:
-    batch, states = propagator.batch(propagator.at_attractor(source, _WALKERS), source), len(propagator.sampler.cores)
-    history: deque[Tensor] = deque(maxlen=_REMEMBERED)
-    found: dict[int, Tensor] = {}
-    for _ in range(_SAMPLES):
+def _watch(propagator: Propagator, source: int, found: list[list[Tensor]], wanted: int, goal: int | None) -> None:
+    """Add exits to the list of each target, until it has the number wanted. Walkers that leave start again."""
+    batch = propagator.batch(propagator.at_attractor(source, _WALKERS), source)
+    history, born = deque[Tensor](maxlen=_REMEMBERED), torch.zeros(_WALKERS, dtype=torch.long, device=batch.x.device)
+    for sample in range(1, _SAMPLES + 1):
         propagator.advance(batch, 1)
-        history.append(batch.x.clone())
-        for row, target in zip(*(part.tolist() for part in propagator.exits(batch)), strict=True):
-            if row not in found and target < states and len(found) < wanted:
-                walk = torch.stack([x[:, row] for x in history]).to(CPU, torch.float64)
-                found[row] = _last_departure(propagator.sampler, walk, source, target)
-        if len(found) >= wanted or deadline.expired():
-            break
-    return list(found.values())
+        history.append(batch.x)
+        rows, targets = propagator.exits(batch)
+        for target, own in enumerate(found):
+            for row in rows[targets == target][: max(0, wanted - len(own))].tolist():
+                walk = torch.stack([x[:, row] for x in history][int(born[row]) - sample :]).to(CPU, torch.float64)
+                own.append(_last_departure(propagator.sampler, walk, source, target))
+        if max(map(len, found if goal is None else [found[goal]])) >= wanted or deadline.expired():
+            return
+        batch = propagator.batch(batch.x[:, :_WALKERS], source)
+        batch.x[:, rows], born[rows] = propagator.at_attractor(source, len(rows)), sample
 
 
 def _last_departure(sampler: Sampler, walk: Tensor, source: int, target: int) -> Tensor:
@@ -129,7 +138,7 @@ def relaxed_routes(land: Landscape, sampler: Sampler, source: int, exits: list[T
         found = relax(system, resampled(field, x, shares), _STEPS)
         x = found.x.double()
     order = [row for row in found.action.argsort().tolist() if found.action[row].isfinite()]
-    x = x[[order[row] for row in _distinct(sampler, [x[row].to(CPU) for row in order])][: 2 * _MOST_ROUTES]]
+    x = x[[order[row] for row in _distinct(sampler, [x[row].to(CPU) for row in order])]]
     if not len(x):
         return []
     # A finer rule than the one that was minimised, so that the action is a true upper bound.
