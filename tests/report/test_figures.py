@@ -1,18 +1,27 @@
 """Each figure is drawn or says why not, from one state to 50 and from one variable to 500."""
 
+import csv
+from xml.etree import ElementTree
+
 import numpy as np
 import plotly.graph_objects as go
 import pytest
 
 import torchscape as ts
+from torchscape import deadline
 from torchscape.model.table import BarrierTable
-from torchscape.report import figures, grid, tables
+from torchscape.report import figures, potential_map, tables
+from torchscape.report.densities import densities
 from torchscape.report.paper.cost import chain
+from torchscape.report.plate import plate
 from torchscape.report.style import Unavailable
+from torchscape.report.tree import Tree
 
 OF_A_LANDSCAPE = [
     figures.contours,
     figures.surface,
+    figures.marginal_density,
+    figures.competing_routes,
     figures.state_heatmap,
     figures.cycles,
     figures.disconnectivity_tree,
@@ -34,16 +43,16 @@ def fifty_states():
 CASES = {
     "one variable": (lambda: ts.load("schloegl"), {"contours", "state_graph", "sensitivities"}),
     "a cycle": (lambda: ts.load("cycle_and_point"), {"contours", "cycles", "noise_slider"}),
-    "one state": (lambda: ts.load("toggle", {"a": 1}), {"contours", "surface"}),
+    "one state": (lambda: ts.load("toggle", {"a": 1}), {"contours", "surface", "marginal_density"}),
     "no state": (lambda: ts.Model(lambda x: 1 + x * x, [(-1, 1)]), set()),
     "50 states": (fifty_states, {"state_graph", "disconnectivity_tree", "occupancy", "noise_slider"}),
-    "500 variables": (lambda: chain(500), {"contours", "state_heatmap", "switching_order"}),
+    "500 variables": (lambda: chain(500), {"contours", "surface", "state_heatmap", "switching_order"}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_figure_is_drawn_or_says_why_not(case, monkeypatch):
-    monkeypatch.setattr(grid, "SECONDS", 0.5)
+    monkeypatch.setattr(potential_map, "SECONDS", 0.5)
     make, expected = CASES[case]
     land, drawn = ts.landscape(make()), set()
     for draw in OF_A_LANDSCAPE:
@@ -58,10 +67,59 @@ def test_each_figure_is_drawn_or_says_why_not(case, monkeypatch):
     assert land.name in tables.findings(land) and land.name in land._repr_html_()
 
 
-def test_a_grid_that_would_take_too_long_is_left_out_and_remembered(tmp_path, monkeypatch):
+def test_the_map_is_kept_in_the_folder_unless_a_time_limit_cut_it_short(tmp_path, monkeypatch):
     folder = ts.landscape(ts.load("toggle")).save(tmp_path)
-    clock = iter(range(0, 10**6, 100))
-    monkeypatch.setattr(grid, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
-    grid.store_grid(ts.open(folder), None, None, print)
-    monkeypatch.setattr(grid, "_solve", None)
-    assert "--grid-seconds" in figures.contours(ts.open(folder)).layout.meta["caption"]
+    with deadline.within(0), pytest.raises(Unavailable, match="time ran out"):
+        potential_map.potential_map(ts.open(folder), store=True)
+    assert "time ran out" in figures.contours(ts.open(folder)).layout.meta["caption"]
+    solved = potential_map.potential_map(ts.open(folder), store=True)[1]
+    monkeypatch.setattr(potential_map, "_solve", None)
+    np.testing.assert_array_equal(potential_map.potential_map(ts.open(folder), store=True)[1].value, solved.value)
+
+
+@pytest.fixture(scope="module")
+def tilted():
+    """A double well along the diagonal of six variables, with a parabola across it."""
+    total = "(" + " + ".join(f"x{i}" for i in range(6)) + ")/sqrt(6)"
+    lines = ["[variables]", *(f"x{i} = [-1, 1]" for i in range(6)), "[definitions]", f"s = '{total}'", "[drift]"]
+    return "\n".join([*lines, *(f"x{i} = '(2*s - s^3 + 0.1)/sqrt(6) - x{i}'" for i in range(6))])
+
+
+def well(s):
+    return s**4 / 4 - s**2 / 2 - 0.1 * s
+
+
+def test_the_axes_separate_the_states_and_the_map_and_the_walkers_show_phi(typed, tilted):
+    land = ts.landscape(typed(tilted))
+    plane, grid = potential_map.potential_map(land)
+    np.testing.assert_allclose(plane.rows[0], 6**-0.5, atol=1e-3)
+    lowest = well(np.linspace(0, 2, 20_001)).min()
+    np.testing.assert_allclose(grid.value, well(grid.across)[:, None] + grid.upward**2 / 2 - lowest, 5e-3, 2e-3)
+    for state in land.states:
+        assert np.abs(grid.value - state.potential).min() < 1e-4
+    # The flow is a gradient and the hidden part is the same everywhere, so this holds at any noise.
+    found = densities(plane, grid, [0.03])
+    gap = (found.value[0] - (well(found.across)[:, None] + found.upward**2 / 2 - lowest))[2:-2, 2:-2]
+    assert np.isfinite(gap[:25]).sum() > 50 and np.isfinite(gap[-25:]).sum() > 50
+    assert np.nanmean(np.abs(gap)) < 0.015
+
+
+def test_the_files_for_print(typed):
+    names = "[variables]\n'=$u$<b>' = [-2, 2]\ny = [-2, 2]\n[drift]\n'=$u$<b>' = '`=$u$<b>` - `=$u$<b>`^3'\ny = '-y'"
+    plane, grid = potential_map.potential_map(ts.landscape(typed(names)))
+    files = grid.as_csv(plane) | plate(plane, grid, None, ("svg", "pdf"))
+    page = ElementTree.fromstring(files["landscape.svg"])
+    assert "=$u$<b>" in [*page.itertext()] and float(page.get("width")[:-2]) == pytest.approx(183 / 25.4 * 72)
+    assert files["landscape.pdf"].startswith(b"%PDF") and b"/Subtype /Image" not in files["landscape.pdf"]
+    header, *rows = csv.reader(files["landscape.csv"].decode().splitlines())
+    assert header == ["'=$u$<b>", "y", "potential", "status"] and {row[3] for row in rows} == {"converged"}
+    x, y, value = np.array([row[:3] for row in rows], float).T
+    np.testing.assert_allclose(value, (x * x - 1) ** 2 / 4 + y * y / 2, 5e-3, 1e-3)
+
+
+def test_a_deep_state_does_not_flatten_the_disconnectivity_graph():
+    rows = [("deep", "a", 10.0), ("a", "deep", 0.1), ("a", "b", 0.05), ("b", "a", 0.04)]
+    tree = Tree.of(ts.landscape(BarrierTable(tuple(rows), "Table", None, ())))
+    assert tree.leaves == pytest.approx({"deep": 0, "a": 9.9, "b": 9.91})
+    assert [join[-1] for join in tree.joins] == pytest.approx([9.95, 10])
+    assert np.diff(tree.y([9.91, 9.95])) > 0.1 * tree.y(10) and "9.9" in tree.ticks()[1]

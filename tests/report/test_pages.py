@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -75,6 +76,17 @@ def test_the_report_draws_everything_and_its_slider_moves(browser, switch):
         with page.expect_download() as download:
             figure.get_by_text("Save as SVG").click()
         assert Path(download.value.path()).read_text().startswith("<svg") and page.locator("math").count()
+
+
+def test_one_figure_prints_alone_on_a_page_of_its_size(browser, switch):
+    with opened(browser, switch, 11) as page:
+        page.evaluate("window.print = () => {}")
+        page.get_by_text("Save as PDF").nth(1).click(force=True)
+        page.wait_for_selector("#sheet", state="attached")
+        printed = page.pdf(prefer_css_page_size=True)
+    (width,) = re.findall(rb"/MediaBox \[0 0 ([\d.]+)", printed)
+    assert float(width) == pytest.approx(183 / 25.4 * 72, abs=2)
+    assert (switch.parent / "landscape.pdf").is_file() and (switch.parent / "landscape.csv").is_file()
 
 
 def test_names_stay_text(browser, switch):

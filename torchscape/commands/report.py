@@ -1,44 +1,48 @@
 """torchscape report"""
 
 import argparse
-import os
 from pathlib import Path
 
+from torchscape import deadline
 from torchscape.arguments import Progress, as_device, as_eps
-from torchscape.commands import run, validate
-from torchscape.commands.inputs import given, load_model, output_folder, python_model
+from torchscape.commands import measure, run, validate
+from torchscape.commands.inputs import (
+    given,
+    load_model,
+    output_folder,
+    python_model,
+    refuse_model_options,
+    result_folder,
+)
 from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
 from torchscape.errors import InputError, suggestion
 from torchscape.model.model import Model
-from torchscape.readers.load import examples
 from torchscape.report.render import check_report, render_report
 from torchscape.storage.codec import read_json, reading
+from torchscape.storage.measurements import MEASUREMENT_FILES, open_measurements
 from torchscape.storage.parts import head_of
-from torchscape.storage.store import HEADS, MANIFEST, SIMULATION, check_writable
+from torchscape.storage.store import SIMULATION, check_writable
 from torchscape.storage.validations import VALIDATION_FILES, open_validations
 from torchscape.validation.verdicts import DISAGREES
 
-_FOR_A_MODEL = ("set", "bounds", "noise", "ignore_events", "interpretation", "effort", "seed", *SOLVER_OPTIONS)
+_ERROR, _SECONDS = 0.05, 20  # of the measurement
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
-    place = Path(os.path.expanduser(args.model))
-    # A folder that merely shares an example's name is not meant.
-    is_folder = os.path.isdir(place) and (args.model not in examples() or os.path.exists(place / MANIFEST))
-    return _of_folder(place, args, progress) if is_folder or place.name in HEADS else _of_model(args, progress)
+    place = result_folder(args)
+    text, code = _of_folder(place, args, progress) if place else _of_model(args, progress)
+    if deadline.expired():
+        late = "The time limit was reached, so parts of the report may be coarse or missing."
+        return paragraphs(remarks("Problem", [late]), text), DOUBTFUL
+    return text, code
 
 
 def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     head = head_of(place)
     if head.name == SIMULATION:
         raise InputError(f"{head.parent} holds a simulation, which has no report. See its tables, or torchscape.open.")
-    for name in _FOR_A_MODEL:
-        if getattr(args, name) is not False and getattr(args, name) not in (None, []):
-            raise InputError(
-                f"--{name.replace('_', '-')} cannot change the saved results in {head.parent}. "
-                "Leave it out, or give the model in place of the folder."
-            )
+    refuse_model_options(args, head.parent, "interpretation", "seed", *SOLVER_OPTIONS)
     output = args.output or head.parent
     check_report(output)
     as_device(args.device)
@@ -50,6 +54,9 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
         for check in open_validations(head.parent)
         if check.verdict == DISAGREES
     ]
+    for measured in open_measurements(head.parent):
+        labels = dict(zip(measured.states, measured.labels, strict=True))
+        problems += [cut.described(labels) for cut in measured.shortcuts]
     options = given(args, "axes", "grid_seconds", "device")
     page = render_report(head.parent, out=output, model=python_model(args), eps=eps, progress=progress, **options)
     return paragraphs(remarks("Problem", problems), f"Report: {page}"), DOUBTFUL if problems else DONE
@@ -64,9 +71,14 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         if name not in known:
             raise InputError(f"--axes: {model.name} has no variable {name!r}.{suggestion(name, known)}")
     check_report(folder)
-    check_writable(folder, VALIDATION_FILES)
+    check_writable(folder, (*VALIDATION_FILES, *MEASUREMENT_FILES))
     land = run.solve_and_save(model, args, progress)
     parts, sound = [run.summary(land)], land.complete
+    if land.model and len(land.states) > 1 and not args.no_validate:
+        limits = {"error": _ERROR, "time_limit": _SECONDS * (args.effort or 1)}
+        measured = measure.measure_and_save(land, given(args, "interpretation", "seed", "device") | limits, progress)
+        parts.append(measure.summary(measured))
+        sound &= not measured.shortcuts
     if land.model and land.states and not args.no_validate:
         options = given(args, "interpretation", "effort", "seed", "device")
         check, file = validate.validate_and_save(land, options, progress)

@@ -7,23 +7,29 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
+from numpy.typing import ArrayLike
 
+from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_eps, quiet
 from torchscape.errors import InputError
 from torchscape.files import bundled
 from torchscape.folders import open as open_folder
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
+from torchscape.report.densities import densities
 from torchscape.report.figures.sweep import chosen_species
-from torchscape.report.grid import store_grid
 from torchscape.report.kernel import execute
 from torchscape.report.page import to_html
+from torchscape.report.plate import plate
+from torchscape.report.potential_map import potential_map
 from torchscape.report.style import Unavailable
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable, write_files, writing_to
 from torchscape.sweeps.result import Sweep
+from torchscape.sweeps.scan_result import Scan
 
 PAGE, NOTEBOOK = "report.html", "report.ipynb"
+_PICTURE = ("landscape.pdf", "landscape.svg", "landscape.csv", "landscape-axes.csv")
 
 
 def render_report(
@@ -33,49 +39,67 @@ def render_report(
     *,
     model: Model | None = None,
     axes: Sequence[str] | None = None,
-    eps: Any = None,
+    eps: ArrayLike | None = None,
     grid_seconds: float | None = None,
     device: Device = "auto",
+    time_limit: float | None = None,
 ) -> Path:
-    """Write the report of a saved run or sweep, and return the path of its page.
+    """Write the report of a saved run, sweep or scan, and return the path of its page.
+
+    A run also gets its landscape for print, as landscape.pdf and .svg, and its grid as landscape.csv.
 
     Args:
-        out: The folder for report.html and report.ipynb; by default the result folder.
+        out: The folder for these files; by default the result folder.
         model: The model, if it is written in Python. Without it the potential between the states is left out.
         axes: The variables to draw the landscape over, or those of a sweep's bifurcation diagram.
         eps: The noise strengths to tabulate, in place of those of the run.
         grid_seconds: Solve the potential of the map again, as finely as about this much time allows.
+        time_limit: Seconds for the map and the walkers. The page is then drawn from what there is.
+
+    >>> folder = ts.landscape(ts.load("toggle")).save("switch")
+    >>> ts.render_report(folder).name  # doctest: +SKIP
+    'report.html'
     """
     result = open_folder(folder, model=model, device=device)
-    if not isinstance(result, Landscape | Sweep):
-        raise InputError(f"{folder} holds a simulation. A report takes the folder of a run or of a sweep.")
+    if not isinstance(result, Landscape | Sweep | Scan):
+        raise InputError(f"{folder} has no report. That takes the folder of a run, a sweep or a scan.")
     assert result.folder
     source, target = result.folder, Path(result.folder if out is None else out)
     check_report(target)
-    run = run_id(source)
+    run, files = run_id(source), {}
     parameters: dict[str, Any] = {"folder": _from(target, source)}
-    if axes is not None:
+    if axes is not None and not isinstance(result, Scan):
         parameters["axes"] = axes = [axes] if isinstance(axes, str) else list(axes)
-    if eps is not None:
+    if eps is not None and not isinstance(result, Scan):
         parameters["eps"] = list(as_eps(eps))
     if isinstance(result, Sweep):
         chosen_species(result, axes)
-    else:
+    if isinstance(result, Landscape):
         parameters["device"] = str(device or "auto")
-        with contextlib.suppress(Unavailable):
-            store_grid(result, axes, grid_seconds, progress)
-    files = report_files(
-        "sweep" if isinstance(result, Sweep) else "landscape", result.name, parameters, target, progress
-    )
+        with contextlib.suppress(Unavailable), deadline.within(time_limit):
+            files = _picture(result, axes, parameters.get("eps", result.eps), grid_seconds, progress)
+    files |= report_files(type(result).__name__.lower(), result.name, parameters, target, progress)
     if run_id(source) != run:
         raise InputError(f"Another run replaced the results in {source} meanwhile. Run this command again.")
-    write_files(target, files)
+    write_files(target, files, keep=lambda name: name not in _PICTURE)
     return target / PAGE
+
+
+def _picture(
+    land: Landscape, axes: Sequence[str] | None, eps: Sequence[float], seconds: float | None, progress: Progress
+) -> dict[str, bytes]:
+    """Put in the folder what the notebook would have to compute, and make the files for print."""
+    plane, grid = potential_map(land, axes, seconds=seconds, store=True, progress=progress)
+    walkers = None
+    with contextlib.suppress(Unavailable):
+        walkers = densities(plane, grid, eps, store=True, progress=progress)
+    progress("Drawing the landscape for print")
+    return grid.as_csv(plane) | plate(plane, grid, walkers, ("pdf", "svg"))
 
 
 def check_report(out: str | Path) -> None:
     """Refuse now a folder that the report could not be written to."""
-    check_writable(out, (PAGE, NOTEBOOK))
+    check_writable(out, (PAGE, NOTEBOOK, *_PICTURE))
 
 
 def report_files(

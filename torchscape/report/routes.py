@@ -48,7 +48,12 @@ def descent(land: Landscape, barrier: Barrier) -> np.ndarray | None:
     """The flow from a barrier's saddle down to its target."""
     branches = land.skeleton.branches if land.skeleton else ()
     found = [branch for branch in branches if (branch.saddle, branch.attractor) == (barrier.saddle, barrier.target)]
-    return array(found[0].x) if found and barrier.target is not None else None
+    if not found or barrier.target is None:
+        return None
+    x = found[0].x
+    if land.model and barrier.path:  # the path may have reached a copy of the gate, whole turns away
+        x = x + (land.model.wrap(x[0], around=barrier.path.x[-1].to(x)) - x[0])
+    return array(x)
 
 
 def easiest(land: Landscape) -> dict[tuple[str, str], Barrier]:

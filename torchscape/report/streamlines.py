@@ -3,16 +3,15 @@
 import numpy as np
 
 from torchscape.arguments import as_tensor
-from torchscape.potential.result import Landscape
 from torchscape.report.plane import Plane
 from torchscape.report.style import array
 
 _CELLS, _STEPS, _SHORTEST = 22, 120, 10
 
 
-def streamlines(land: Landscape, plane: Plane, limits: np.ndarray) -> list[np.ndarray]:
+def streamlines(plane: Plane, limits: np.ndarray) -> list[np.ndarray]:
     """Lines (K, 2) in the direction of the flow. Each ends where it enters a cell that an earlier one crossed."""
-    model = land.model
+    land, model = plane.land, plane.land.model
     if model is None or model.size != 2:
         return []
     low, size = limits[:, 0], limits[:, 1] - limits[:, 0]
@@ -20,8 +19,8 @@ def streamlines(land: Landscape, plane: Plane, limits: np.ndarray) -> list[np.nd
     def heading(u: np.ndarray) -> np.ndarray:
         velocity, going = np.full_like(u, np.nan), np.isfinite(u).all(1)
         if going.any():
-            x = as_tensor((low + size * u[going]) @ plane.up, land.device)
-            velocity[going] = array(model.drift(x)) @ plane.down / size
+            x = as_tensor((low + size * u[going]) @ plane.rows, land.device)
+            velocity[going] = array(model.drift(x)) @ plane.rows.T / size
         return velocity / np.linalg.norm(velocity, axis=1, keepdims=True)
 
     centres = (np.arange(_CELLS) + 0.5) / _CELLS

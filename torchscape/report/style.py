@@ -116,11 +116,13 @@ def state_looks(land: Landscape) -> dict[str | None, Look]:
     return looks_of({state.id: state.label for state in land.states})
 
 
+def shortened(text: str, longest: int) -> str:
+    return text if len(text) <= longest else f"{text[: longest - 7]}…{text[-6:]}"
+
+
 def literal(text: str, longest: int = 60) -> str:
     """A name as plotly must be given it: it would otherwise read tags, $formulas$ and %{templates}."""
-    if len(text) > longest:
-        text = f"{text[: longest - 7]}…{text[-6:]}"
-    return html.escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+    return html.escape(shortened(text, longest), quote=False).replace("$", "&#36;").replace("%", "&#37;")
 
 
 def array(values: Tensor) -> np.ndarray:

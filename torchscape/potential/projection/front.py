@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.routes.compiled import precision
-from torchscape.action.routes.polylines import arc_length, least_share, resampled
+from torchscape.action.routes.polylines import least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
@@ -17,7 +17,6 @@ _STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
 _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
 _MOST_HALVINGS = 4
 _CHORDS = 0.05
-_UNEVEN = 5
 _WORKING_COPIES = 16
 _REACHED = 1e-5  # of the extent of the box in the picture
 
@@ -29,27 +28,19 @@ class View:
     system: System
     visible: Tensor  # (V, N)
     heights: Tensor  # of the origins
-    winding: bool  # whether paths follow a cycle
+    winding: Tensor  # which origins are cycles
 
     @property
     def free(self) -> Tensor | None:
         """`visible`, or None where it leaves the end no freedom."""
         return self.visible if len(self.visible) < self.system.field.size else None
 
-    def action(self, x: Tensor) -> Tensor:
+    def action(self, x: Tensor, origin: Tensor) -> Tensor:
         """The action of polylines (B, K, N)."""
-        field, rates = self.system.field, torch.ones_like(x[:, 0])  # with no step, the rates do not matter
-        found = relax(self.system, x, 0, rates=rates)
-        action = found.action
-        if self.winding:
-            # Chords of a cycle cost something and the cycle nothing, which would favour paths that wind too little.
-            action = (found.rough + _CHORDS * (action - found.rough).abs()).nan_to_num(torch.inf, torch.inf)
-        # A segment whose middle rests on a fixed point can stretch over a hill that its few samples miss.
-        lengths = arc_length(field, x).diff()
-        if (uneven := lengths.amax(1) > _UNEVEN * lengths.mean(1)).any():
-            even = resampled(field, x[uneven], torch.linspace(0, 1, 2 * x.shape[1], device=x.device))
-            action[uneven] = action[uneven].maximum(relax(self.system, even, 0, rates=rates[uneven]).action)
-        return action
+        found = relax(self.system, x, 0)
+        # Chords of a cycle cost something and the cycle nothing, which would favour paths that wind too little.
+        smooth = (found.rough + _CHORDS * (found.action - found.rough).abs()).nan_to_num(torch.inf, torch.inf)
+        return torch.where(self.winding[origin], smooth, found.action)
 
 
 class Front:
@@ -139,12 +130,11 @@ class Front:
             if not len(chunk) or deadline.expired():
                 return
             to, source = cells[chunk], rows[chunk]
-            paths, starts, fixed = self._aimed(x[source], to), origin[source], None if held is None else held[source]
-            paths = self._aimed(
-                relax(self.view.system, paths, steps * self.patience, held=fixed, visible=self.view.free).x.to(paths),
-                to,
-            )
-            value = self.view.heights[starts] + self.view.action(paths)
+            starts, fixed = origin[source], None if held is None else held[source]
+            paths = self._aimed(x[source], to, starts)
+            relaxed = relax(self.view.system, paths, steps * self.patience, held=fixed, visible=self.view.free)
+            paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little
+            value = self.view.heights[starts] + self.view.action(paths, starts)
             miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent
             self.missed[to[miss.amax(1) >= _REACHED]] = True
             value = torch.where(miss.amax(1) < _REACHED, value, torch.inf)
@@ -160,7 +150,7 @@ class Front:
         at_once = chunk_bytes(x.device) // (_WORKING_COPIES * x[:1].nbytes or 1)
         in_chunks(torch.arange(len(cells), device=cells.device), at_once, attempt)
 
-    def _aimed(self, x: Tensor, cells: Tensor) -> Tensor:
+    def _aimed(self, x: Tensor, cells: Tensor, origin: Tensor) -> Tensor:
         """The polylines, bent so that they end at the cells where the domain allows it."""
         field, least = self.field, least_share(self.field)
         end = x[:, -1].double()
@@ -172,5 +162,6 @@ class Front:
             if least is None or not (below := end < lowest).any():
                 break
             end, weight = end.maximum(lowest), torch.where(below, 1e-9 * weight, weight)
-        bent = torch.addcmul(x, self._along ** (6 if self.view.winding else 2), (end.to(x) - x[:, -1])[:, None])
+        ramp = torch.where(self.view.winding[origin, None, None], self._along**6, self._along**2)
+        bent = torch.addcmul(x, ramp, (end.to(x) - x[:, -1])[:, None])
         return bent if least is None else bent.maximum(x.clamp_max(least**3 * x))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -28,6 +28,7 @@ _FLOOR = 0.05  # of the highest attractor or gate
 _MUTATED_TICKS, _MUTATIONS, _MOST_BATCHES = 33, 16, 12  # the finest level; per variable in a batch; batches on a level
 _CALM = 0.004  # a mean gain that is worth no more work
 _MOST_PATIENCE = 9
+_GROWTH = 5  # about what the next level and its refinement cost, over this one
 
 
 class Lattice:
@@ -40,7 +41,8 @@ class Lattice:
         turns = max((winding(cycle, tolerance)[0] for cycle in land.skeleton.cycles), default=0)
         usual = next(count for size, count in _SEGMENTS.items() if field.size <= size)
         nodes = 1 + max(usual, round(_SEGMENTS_IN_A_TURN * turns))
-        view = View(System.of(field), visible, known, bool(turns or land.skeleton.unstable_cycles))
+        cycles = {cycle.id for cycle in (*land.skeleton.cycles, *land.skeleton.unstable_cycles)}
+        view = View(System.of(field), visible, known, known.new_tensor([name in cycles for name in heights(land)]) > 0)
         places = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
         self.front = Front(view, places.flatten(0, -2), nodes, _FLOOR * float(known.max()))
         self.seeds = seeds_of(land, field, visible, nodes, tolerance)
@@ -55,19 +57,17 @@ class Lattice:
 
     def solve(self, seconds: float = math.inf, progress: Progress = quiet) -> None:
         """Halve the stride down to one, or for as long as the next level is likely to end within `seconds`."""
-        front, began = self.front, time.monotonic()
+        front, spent = self.front, _stopwatch()
         self._begin()
         while True:
-            cells, level_began = self.cells, time.monotonic()
+            cells, before = self.cells, spent()
             progress(f"Projecting the potential on {' x '.join(map(str, cells.shape))} points")
             front.sow(self.seeds, cells.flatten(), everywhere=False)
             self._spread()
-            growth = 2**cells.ndim * (time.monotonic() - level_began)
+            ahead = _GROWTH * (spent() - before)
             if len(cells) <= _MUTATED_TICKS and front.field.size > 2:
-                with deadline.within(None if math.isinf(seconds) else seconds / 5):
-                    self._mutate()
-                self._spread()
-            if self.stride == 1 or 1.5 * growth > min(seconds - (time.monotonic() - began), deadline.remaining()):
+                self._mutate(lambda: spent() > seconds / 2)
+            if self.stride == 1 or ahead > min(seconds - spent(), deadline.remaining()):
                 return
             self.stride //= 2
             front.news[cells] = True
@@ -104,7 +104,7 @@ class Lattice:
             front.news.zero_()
             front.learn(pupils[active], front, teachers[active])
 
-    def _mutate(self) -> None:
+    def _mutate(self, late: Callable[[], bool]) -> None:
         front, cells, calm = self.front, self.cells.flatten(), 0
         count = math.ceil(self._effort * _MUTATIONS * min(front.field.size, 64) / front.patience)
         for _ in range(_MOST_BATCHES):
@@ -113,5 +113,11 @@ class Lattice:
             front.mutate(cells[picks.to(cells.device)], self._generator)
             self._spread()
             calm = 0 if self._gain(before) > _CALM else calm + 1
-            if calm == 2 or deadline.expired():
+            if calm == 2 or late() or deadline.expired():
                 return
+
+
+def _stopwatch() -> Callable[[], float]:
+    """Seconds from now, without those that a busy machine gives to other programs."""
+    wall, work = time.monotonic(), time.process_time()
+    return lambda: min(time.monotonic() - wall, time.process_time() - work)

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchscape.action.first_paths import settling_time
 from torchscape.action.mesh import interpolate
-from torchscape.action.routes.guesses import attraction_time
 from torchscape.action.routes.polylines import arc_length
 from torchscape.dynamics.skeleton import Cycle
 from torchscape.kernels.field import Field
@@ -48,7 +48,7 @@ def heights(land: Landscape) -> dict[str, float]:
 
 def winding(cycle: Cycle, tolerance: float) -> tuple[float, float]:
     """For how many turns a path follows a cycle as it leaves, and the share by which more could lower its action."""
-    relaxation = attraction_time(cycle) / cycle.period
+    relaxation = max(settling_time(cycle) / cycle.period, 1e-3)
     turns = min(_FEWEST_TURNS - relaxation * math.log(tolerance) / 2, _MOST_TURNS)
     return turns, math.exp(-2 * turns / relaxation)
 

@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from torchscape.action.results import UNCONVERGED
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import number
-from torchscape.report.routes import easiest, summits
+from torchscape.report.routes import easiest
 from torchscape.report.style import GREY, PHI, Unavailable, finish, marks_incomplete, named_ticks, state_looks
+from torchscape.report.tree import Tree
 
 _MOST_STATES, _MOST_LABELLED_ARROWS = 200, 40
 
@@ -86,55 +87,36 @@ def state_graph(land: Landscape) -> go.Figure:
 def disconnectivity_tree(land: Landscape) -> go.Figure:
     """Each state hangs at its potential, and branches join at the lowest summit between them."""
     require_transitions(land)
-    looks = state_looks(land)
-    states = {state.id: state for state in land.states if state.potential is not None}
-    members = {name: [name] for name in states}
-    joins = []
-    for height, barrier in summits(land):
-        source, target = barrier.source, barrier.target
-        if target in states and states[source].group == states[target].group and target not in members[source]:
-            first, second = sorted(
-                (members[source], members[target]), key=lambda names: states[names[0]].potential or 0
-            )
-            joins.append((first[0], second[0], height, barrier))
-            members |= dict.fromkeys(first + second, first + second)
-    if not joins:
+    looks, tree, figure = state_looks(land), Tree.of(land), go.Figure()
+    if not tree.joins:
         raise Unavailable("No two states have potentials that can be compared, so there is no tree.")
-    order = list(dict.fromkeys(name for names in members.values() for name in names))
-    tips = {name: (float(order.index(name)), states[name].potential or 0.0) for name in order}
-    figure, bare = go.Figure(), set(order)
-    for first_name, second_name, height, barrier in joins:
-        for name in (first_name, second_name):
-            line = {"color": looks[name].colour if name in bare else GREY, "width": 2.5}
-            figure.add_scatter(x=[tips[name][0]] * 2, y=[tips[name][1], height], line=line, hoverinfo="skip")
-            bare.discard(name)
-        left, right = tips[first_name][0], tips[second_name][0]
+    for name, position, bottom, top in tree.stems:
+        line = {"color": looks[name].colour, "width": 2.5}
+        figure.add_scatter(x=[position] * 2, y=tree.y([bottom, top]), mode="lines", line=line, hoverinfo="skip")
+    for barrier, left, right, height in tree.joins:
         figure.add_scatter(
             x=[left, (left + right) / 2, right],
-            y=[height] * 3,
+            y=tree.y([height] * 3),
+            mode="lines",
             line={"color": GREY, "width": 2.5, "dash": "dot" if barrier.status == UNCONVERGED else "solid"},
             hovertext=f"{barrier.saddle or 'summit'} at φ = {number(height)}",
             hoverinfo="text",
         )
-        tips[first_name] = ((left + right) / 2, height)
-    figure.update_traces(mode="lines")
-    for position, name in enumerate(order):
-        hover = {"hovertext": f"{looks[name].text}<br>φ = {number(states[name].potential)}", "hoverinfo": "text"}
-        figure.add_scatter(
-            x=[position], y=[states[name].potential], mode="markers", marker=looks[name].marker(), **hover
-        )
+    for position, (name, potential) in enumerate(tree.leaves.items()):
+        hover = {"hovertext": f"{looks[name].text}<br>φ = {number(potential)}", "hoverinfo": "text"}
+        figure.add_scatter(x=[position], y=tree.y([potential]), mode="markers", marker=looks[name].marker(), **hover)
     caption = (
         "Each state hangs at its potential, so the lowest is the most stable. Two branches join at the lowest summit "
-        "that leads from one to the other: states that join low down exchange first."
+        "that leads from one to the other, in either direction: states that join low down exchange first."
+        + " States whose potential is unknown are left out."
+        * (len(tree.leaves) < len(land.states))
     )
-    if len({tuple(names) for names in members.values()}) > 1:
-        caption += " Separate trees are not connected, and their heights cannot be compared."
-    if len(states) < len(land.states):
-        caption += " States whose potential is unknown are left out."
-    ticks = named_ticks([looks[name].text for name in order])
-    xaxis = {"title": "State", "range": [-0.7, len(order) - 0.3], **ticks}
+    ticks = named_ticks([looks[name].text for name in tree.leaves])
+    xaxis = {"title": "State", "range": [-0.7, len(tree.leaves) - 0.3], **ticks}
     yaxis = {"title": PHI, "showgrid": True}
-    return finish(figure, "Disconnectivity tree", caption, 380, xaxis=xaxis, yaxis=yaxis, showlegend=False)
+    if marks := tree.ticks():
+        yaxis |= {"title": f"{PHI} (long gaps shortened)", "tickvals": marks[0], "ticktext": marks[1]}
+    return finish(figure, "Disconnectivity graph", caption, 380, xaxis=xaxis, yaxis=yaxis, showlegend=False)
 
 
 def _layout(land: Landscape) -> np.ndarray:

@@ -12,6 +12,10 @@ from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.arguments import as_tensor
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
+from torchscape.report.figures.overlays import SADDLE
+from torchscape.report.markup import number
+from torchscape.report.plane import choose_plane
+from torchscape.report.potential_map import potential_map
 from torchscape.report.routes import descent, distance_along, easiest, evenly, most_changed, widths
 from torchscape.report.style import (
     GREY,
@@ -29,6 +33,8 @@ from torchscape.report.style import (
 )
 
 _MOST_PANELS, _MOST_ROUTES, _COLUMNS = 16, 60, 100
+_MENU: dict[str, Any] = {"x": 1, "xanchor": "right", "y": 1.02, "yanchor": "bottom", "bgcolor": "white"}
+_RIVALS = [{"color": colour, "dash": dash, "width": 1.8} for colour in (INK, "#9aa5b1") for dash in ("solid", "dash")]
 
 
 @marks_incomplete
@@ -36,10 +42,12 @@ def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.F
     """The potential along the paths up both sides of each saddle, or of those whose ids are given."""
     require_transitions(land)
     sides: dict[str | None, list[Barrier]] = {}
+    adjacent = {(b.attractor, b.saddle) for b in land.skeleton.branches} if land.skeleton else set()
     for barrier in sorted((b for b in land.barriers if b.path), key=lambda b: b.action):
-        sides.setdefault(barrier.saddle, []).append(barrier)
+        if (barrier.source, barrier.saddle) in adjacent:
+            sides.setdefault(barrier.saddle, []).append(barrier)
     wanted = list(sides)[:_MOST_PANELS] if saddles is None else saddles
-    shown = list(dict.fromkeys(b.saddle for b in land.barriers if b.path and b.saddle in wanted))
+    shown = list(dict.fromkeys(b.saddle for b in land.barriers if b.saddle in sides and b.saddle in wanted))
     if not shown:
         raise Unavailable("There are no paths to draw.", silent=True)
     looks, scale = state_looks(land), widths(land)
@@ -63,7 +71,7 @@ def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.F
                 hovertemplate=f"from {look.text}: φ = %{{y:.4g}}<extra></extra>",
                 **cell,
             )
-        names = [looks[pair[0].source].text, "saddle", looks[pair[0].target].text]
+        names = [looks[pair[0].source].text, "gate", looks[pair[0].target].text]
         figure.update_xaxes(tickvals=[-1, 0, 1], ticktext=names, range=[-1.08, 1.08], tickangle=0, **cell)
         figure.update_xaxes(title="Progress along the path" if panel + columns >= len(shown) else None, **cell)
         figure.update_yaxes(title=PHI if cell["col"] == 1 else None, nticks=5, **cell)
@@ -105,7 +113,6 @@ def switching_order(land: Landscape, most: int = 20) -> go.Figure:
     )
     if len(shown) < len(routes):
         caption += f" The menu holds the {len(shown)} easiest of {len(routes)} transitions."
-    menu = {"buttons": buttons, "x": 1, "xanchor": "right", "y": 1.02, "yanchor": "bottom", "bgcolor": "white"}
     return finish(
         figure,
         "The order in which variables switch",
@@ -113,10 +120,55 @@ def switching_order(land: Landscape, most: int = 20) -> go.Figure:
         190 + 22 * max(3, *(len(yaxis["tickvals"]) for _, yaxis in views)),
         xaxis={"title": "Share of the route's length", "range": [0, 1], "tickformat": ".0%"},
         yaxis={"title": "Variable", **views[0][1]},
-        updatemenus=[menu],
+        updatemenus=[_MENU | {"buttons": buttons}],
         legend={"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
         margin={"t": 96},
     )
+
+
+@marks_incomplete
+def competing_routes(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
+    """The routes that the search met between a state and a gate, with a menu of the barriers that have several."""
+    contested = [barrier for barrier in land.barriers if len(barrier.alternatives) > 1]
+    if not contested or len(land.variables) < 2:
+        raise Unavailable("The search met only one route for each barrier.", silent=True)
+    contested = sorted(contested, key=lambda barrier: barrier.action)[:_MOST_ROUTES]
+    try:
+        plane = potential_map(land, axes)[0]
+    except Unavailable:
+        plane = choose_plane(land, axes)
+    looks, figure, owners = state_looks(land), go.Figure(), list[int]()
+    for position, barrier in enumerate(contested):
+        for rank, route in reversed([*enumerate(barrier.alternatives[: len(_RIVALS) + 1])]):
+            u, pushed = plane.curve(array(route.x)), literal(" → ".join(route.pushed), 50)
+            line = {"color": looks[barrier.source].colour, "width": 3.5} if not rank else _RIVALS[rank - 1]
+            name = f"{number(route.action)}, met {route.hits}×" + f": {pushed}" * bool(pushed)
+            hover = {"hovertext": name, "hoverinfo": "text", "legendrank": rank + 1}
+            figure.add_scatter(x=u[:, 0], y=u[:, 1], mode="lines", line=line, name=name, **hover)
+        ends = {"text": [looks[barrier.source].text, barrier.saddle], "textposition": "top center", "hoverinfo": "skip"}
+        marker = SADDLE | {"symbol": ["circle", "diamond"], "size": 12, "color": [line["color"], "white"]}
+        figure.add_scatter(
+            x=u[[0, -1], 0], y=u[[0, -1], 1], mode="markers+text", marker=marker, showlegend=False, **ends
+        )
+        owners += [position] * (len(figure.data) - len(owners))
+    for trace, owner in zip(figure.data, owners, strict=True):
+        trace.visible = not owner
+    buttons = [
+        {
+            "label": f"{looks[b.source].text} → {looks[b.target].text} by {b.saddle}",
+            "method": "restyle",
+            "args": [{"visible": [owner == position for owner in owners]}],
+        }
+        for position, b in enumerate(contested)
+    ]
+    caption = (
+        "Choose a barrier in the menu. Each line is a local minimum of the action, and the thick one is the cheapest. "
+        "The key gives its action on a coarse path, how many independent candidates ended on it, and the variables "
+        "that the noise pushes, in order. A route matters if its action is within a few ε of the cheapest."
+    )
+    xaxis, yaxis = ({"title": literal(title, 70)} for title in plane.titles)
+    layout = {"xaxis": xaxis, "yaxis": yaxis, "updatemenus": [_MENU | {"buttons": buttons}], "margin": {"t": 76}}
+    return finish(figure, "Competing routes", caption, 460, legend_title="Action", **layout)
 
 
 def _switches(land: Landscape, barrier: Barrier, most: int) -> tuple[list[Any], dict[str, Any]]:

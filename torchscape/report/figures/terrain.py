@@ -1,31 +1,38 @@
-"""The landscape itself: a curve, a contour map and a surface."""
+"""The landscape itself: a curve, a contour map, a surface, and the density of walkers beside them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
-from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
-from scipy.ndimage import distance_transform_edt
+from numpy.typing import ArrayLike
+from plotly.subplots import make_subplots
 
+from torchscape.arguments import as_eps
+from torchscape.potential.projection.seeds import heights
 from torchscape.potential.result import Landscape
+from torchscape.report.densities import densities
 from torchscape.report.figures.overlays import (
     MOST_LABELS,
     SADDLE,
+    STROKES,
     curves,
     flow_traces,
     path_traces,
+    point_places,
     point_traces,
     state_labels,
     state_places,
 )
-from torchscape.report.grid import TOLERANCE, Grid, potential_grid
 from torchscape.report.markup import counted, number
 from torchscape.report.plane import Plane, choose_plane, window
-from torchscape.report.routes import summits
+from torchscape.report.potential_map import TOLERANCE, PotentialMap, potential_map
+from torchscape.report.relief import Relief
 from torchscape.report.streamlines import streamlines
 from torchscape.report.style import (
     DEPTH,
+    GREY,
     INK,
     PHI,
     Unavailable,
@@ -37,122 +44,129 @@ from torchscape.report.style import (
     state_looks,
 )
 
-_PIXELS, _FEWEST_POINTS = 129, 30
+_ABOVE = 0.012  # curves and points are lifted, so that the surface does not swallow them
 
 
 @marks_incomplete
 def contours(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
-    """A map of the potential with states, flow and least-action paths; a curve for one variable.
+    """A map of the lowest potential, with states, gates and least-action paths; a curve for one variable.
 
-    With more than two variables, `axes` names the two to draw. The default is the principal axes.
+    With more than two variables, `axes` names the two to draw. By default the axes are chosen to separate the states.
     """
-    plane = choose_plane(land, axes)
-    if len(plane.titles) == 1:
-        return _curve(land, plane)
-    figure, limits, grid = go.Figure(), window(land, plane), None
+    if len(land.variables) == 1:
+        return _curve(*potential_map(land, axes))
+    figure, plane = go.Figure(), choose_plane(land, axes)
     try:
-        grid = potential_grid(land, axes)
-        top = _ceiling(land, grid)
-        figure.add_trace(contour_trace(*smoothed(grid), top))
-        title, caption = (
-            _title(plane),
-            f"{_meaning(land, plane)} {_method(grid)} The lightest shade is φ ≥ {number(top)}.",
-        )
+        plane, grid = potential_map(land, axes)
     except Unavailable as reason:
-        title, caption = "States and paths" + ("" if plane.whole else ", in projection"), str(reason)
-    if plane.whole:
-        figure.add_traces(flow_traces(grid.streamlines() if grid else streamlines(land, plane, limits)))
-    figure.add_traces([*path_traces(land, plane), *point_traces(land, plane)])
+        title, caption, limits = "States and paths" + ", in projection" * (not plane.whole), str(reason), window(plane)
+        figure.add_traces(flow_traces(streamlines(plane, limits)))
+    else:
+        top, limits = grid.ceiling(land), np.array([grid.across[[0, -1]], grid.upward[[0, -1]]])
+        figure.add_traces([contour_trace(*grid.smoothed(), top), *flow_traces(grid.streamlines())])
+        if len(doubtful := grid.unconverged(top)):
+            cross = {"symbol": "x-thin", "size": 4, "line": {"color": GREY, "width": 0.8}}
+            figure.add_scatter(x=doubtful[:, 0], y=doubtful[:, 1], mode="markers", marker=cross, name="unconverged")
+        title, caption = "The landscape as a map", f"{_method(plane, grid)} The lightest shade is φ ≥ {number(top)}."
+    figure.add_traces([*path_traces(plane), *point_traces(plane)])
     if any(barrier.path for barrier in land.barriers):
-        caption += " Each coloured path is the most likely way out of the state of its colour, up to a saddle."
+        caption += " Each coloured path is the most likely way out of the state of its colour, up to a gate."
     return finish(
         figure,
         title,
         caption,
         580,
-        xaxis={"title": literal(plane.titles[0], 90), "range": limits[0]},
-        yaxis={"title": literal(plane.titles[1], 70), "range": limits[1]},
+        **map_axes(plane, limits),
         legend={"orientation": "h", "y": -0.13, "yanchor": "top"},
-        annotations=state_labels(land, plane, limits),
+        annotations=state_labels(plane, limits),
     )
 
 
 @marks_incomplete
 def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
     """The potential of `contours` as a surface that can be turned. Drawing it takes WebGL."""
-    plane = choose_plane(land, axes)
-    if len(plane.titles) == 1:
-        raise Unavailable("With one variable the landscape is a curve, and there is no surface.", silent=True)
-    try:
-        grid = potential_grid(land, axes)
-        across, upward, value = smoothed(grid)
-    except Unavailable as reason:
-        raise Unavailable(str(reason), silent=True) from None  # the map has said why
-    looks, top = state_looks(land), _ceiling(land, grid)
-
-    def height(phi: Any) -> np.ndarray:
-        """A sharp cut would leave a jagged rim."""
-        return np.tanh(np.asarray(phi) / top)
-
-    ground = RegularGridInterpolator((across, upward), height(value) + 0.015, bounds_error=False)
-    lighting = {"ambient": 0.72, "diffuse": 0.4, "specular": 0.03, "roughness": 0.9}
-    lines = {"z": {"show": True, "start": 0, "end": 0.95, "size": 0.08, "color": "#8797a8", "highlight": False}}
-    shading = {
-        "colorscale": DEPTH,
-        "cmin": 0,
-        "cmax": 1.05,
-        "showscale": False,
-        "lighting": lighting,
-        "contours": lines,
-    }
-    figure = go.Figure(
-        go.Surface(x=across, y=upward, z=height(value).T.astype(np.float32), hoverinfo="skip", **shading)
-    )
-    for source, u, _ in curves(land, plane):
-        line = {"color": looks[source].colour, "width": 6}
-        figure.add_scatter3d(x=u[:, 0], y=u[:, 1], z=ground(u), mode="lines", line=line, hoverinfo="skip")
-    for state, u in zip(land.states, state_places(land, plane), strict=True):
-        if state.potential is None:
+    plane, grid = _map_or_silence(land, axes)
+    looks, relief = state_looks(land), Relief.of(plane, grid)
+    lighting = {"ambient": 0.7, "diffuse": 0.45, "specular": 0.04, "roughness": 0.9}
+    lines = {"z": {"show": True, "start": 0, "end": relief.top, "size": relief.top / 16, "color": "#8797a8"}}
+    (x, y, z), lift = (values.astype(np.float32) for values in relief.mesh()), _ABOVE * relief.top
+    figure = go.Figure(go.Surface(x=x, y=y, z=z, colorscale=DEPTH, cmin=0, cmax=1.15 * relief.top))
+    figure.update_traces(showscale=False, lighting=lighting, contours=lines)
+    for state, u, kind in curves(plane):
+        width, dash = STROKES[kind]
+        line = {"color": looks[state].colour if state else INK, "width": 2.4 * width, "dash": dash}
+        figure.add_scatter3d(x=u[:, 0], y=u[:, 1], z=relief.under(u) + lift, mode="lines", line=line)
+    states = dict(zip((state.id for state in land.states), state_places(plane), strict=True))
+    for name, u in (point_places(plane, "S") | states).items():
+        if name not in relief.heights:
             continue
-        look, z = looks[state.id], float(height(state.potential)) + 0.02
-        figure.add_scatter3d(x=u[:1], y=u[1:], z=[z], marker={"color": look.colour, "size": 6}, hoverinfo="skip")
-        if len(land.states) <= MOST_LABELS:
-            label = {"x": u[0], "y": u[1], "z": z, "text": look.text, "ax": 0, "ay": -34, "arrowhead": 0}
-            frame = {"bgcolor": "white", "bordercolor": look.colour, "arrowcolor": look.colour, "arrowwidth": 1.5}
+        ends = np.array([relief.under(u[None])[0], relief.heights[name]]) + lift
+        marker = {"color": looks[name].colour, "size": 7} if name in states else SADDLE | {"size": 4}
+        if name[0] != "C":
+            figure.add_scatter3d(x=u[:1], y=u[1:], z=ends[1:] + lift, mode="markers", marker=marker)
+        if relief.hides(name, u):
+            figure.add_scatter3d(x=u[[0, 0]], y=u[[1, 1]], z=ends, mode="lines", line={"color": GREY, "width": 2})
+        if name in states and len(states) <= MOST_LABELS:
+            look, rank = looks[name], int((np.array([*states.values()])[:, 0] < u[0]).sum())
+            rise = 34 + 22 * (rank % 3 if len(states) > 3 else 0)
+            label = {"x": u[0], "y": u[1], "z": ends[1], "text": look.text, "ax": 0, "ay": -rise, "arrowhead": 0}
+            frame = {"bgcolor": "white", "bordercolor": look.colour, "arrowcolor": look.colour, "arrowwidth": 1.2}
             figure.layout.scene.annotations += ({**label, **frame, "showarrow": True},)
-    short = [title.partition(" (")[0] if plane.explained else title for title in plane.titles]
     wall = {"gridcolor": "#d5dbe1", "showbackground": False, "nticks": 6, "showspikes": False, "tickangle": 0}
-    marks = [0, top / 2, top, 2 * top]
+    titles = [{"text": literal(title, 60), "font": {"size": 12}} for title in plane.named(2)]
     scene = {
-        "xaxis": {"title": literal(short[0], 30), **wall},
-        "yaxis": {"title": literal(short[1], 30), **wall},
-        "zaxis": {"title": PHI, "tickvals": height(marks), "ticktext": [number(mark) for mark in marks], **wall},
-        "aspectratio": {"x": 1.5, "y": 1.3, "z": 0.5},
-        "camera": {"eye": {"x": -0.6, "y": -1.45, "z": 1.3}, "center": {"x": 0, "y": 0, "z": -0.25}},
+        "xaxis": {"title": titles[0], **wall},
+        "yaxis": {"title": titles[1], **wall},
+        "zaxis": {"title": PHI, "tickvals": relief.ticks, "ticktext": [*map(number, relief.ticks)], **wall},
+        "aspectratio": {"x": 1.5, "y": 1.3, "z": 0.42},
+        "camera": {"eye": {"x": -0.25, "y": -1.2, "z": 1.75}, "center": {"x": 0, "y": -0.12, "z": -0.2}},
     }
-    caption = (
-        "The potential of the map as a surface. The vertical scale is compressed towards the top. Drag to turn it."
-    )
+    caption = f"{_meaning(plane, relief)} It is cut off at φ = {number(relief.top)}. Drag to turn it."
+    figure.update_traces(hoverinfo="skip")
     margin = {"l": 0, "r": 0, "b": 0, "t": 40}
-    return finish(figure, f"{_title(plane)}, in relief", caption, 560, scene=scene, showlegend=False, margin=margin)
+    return finish(figure, "The landscape", caption, 580, scene=scene, showlegend=False, margin=margin)
 
 
-def smoothed(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grid at even steps, by interpolation that adds no well or peak. Blanks stay blank."""
-    blank = np.isnan(grid.value)
-    if (~blank).sum() < _FEWEST_POINTS:
-        raise Unavailable(f"φ is known at too few points of the grid to be drawn. {_blanks(grid)}")
-    value = grid.value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
-    fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (grid.across, grid.upward)]
-    for axis, ticks in enumerate((grid.across, grid.upward)):
-        value = PchipInterpolator(ticks, value, axis=axis)(fine[axis])
-        blank = blank.take(np.abs(fine[axis][:, None] - ticks).argmin(1), axis)
-    return fine[0], fine[1], np.where(blank, np.nan, value)
+@marks_incomplete
+def marginal_density(land: Landscape, axes: Sequence[str] | None = None, eps: ArrayLike | None = None) -> go.Figure:
+    """The map of `contours` beside -eps ln(density) of Ito walkers, at up to three of these noise strengths."""
+    plane, grid = _map_or_silence(land, axes)
+    found, top = densities(plane, grid, land.eps if eps is None else as_eps(eps)), grid.ceiling(land)
+    panels = [grid.smoothed(), *((found.across, found.upward, value) for value in found.value)]
+    titles = ["φ, from least action", *(f"−ε ln(density), ε = {number(level)}" for level in found.eps)]
+    rows = math.ceil(len(panels) / 2)
+    figure = make_subplots(rows, 2, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.11)
+    frame = map_axes(plane, np.array([grid.across[[0, -1]], grid.upward[[0, -1]]]), 2)
+    for panel, values in enumerate(panels):
+        row, column = panel // 2 + 1, panel % 2 + 1
+        traces = [contour_trace(*values, top, showscale=not panel), *point_traces(plane)]
+        figure.add_traces(traces, rows=row, cols=column)
+        figure.update_xaxes(frame["xaxis"] | ({} if panel + 2 >= len(panels) else {"title": None}), row=row, col=column)
+        figure.update_yaxes(frame["yaxis"] | ({} if column == 1 else {"title": None}), row=row, col=column)
+    figure.update_traces(marker_size=7, selector={"type": "scatter"}).update_annotations(font_size=13)
+    caption = (
+        f"The density of at least {counted(int(found.walkers.min()), 'Itô walker')} after a time of "
+        f"{number(float(found.time), 2)}, over the same axes and on the same scale. It tends to φ as ε falls. It is "
+        "slightly smoothed, and blank where walkers are too few."
+    )
+    if len(land.states) > 1:
+        known = not land.occupancy(found.eps).isnan().any()
+        caption += (
+            " Walkers start in every state. Between states that do not exchange them in this time, the relative depth "
+            f"is not measured, but {'set by the predicted occupancies' if known else 'arbitrary'}."
+        )
+    title = "The landscape and the density of walkers"
+    return finish(figure, title, caption, 110 + 290 * rows, showlegend=False, margin={"t": 76})
+
+
+def map_axes(plane: Plane, limits: np.ndarray, terms: int = 3) -> dict[str, Any]:
+    titles = [literal(title, 70) for title in plane.named(terms)]
+    return {"xaxis": {"title": titles[0], "range": limits[0]}, "yaxis": {"title": titles[1], "range": limits[1]}}
 
 
 def contour_trace(across: np.ndarray, upward: np.ndarray, value: np.ndarray, top: float, **options: Any) -> go.Contour:
     """Filled contours of a potential `value[across, upward]` from zero to `top`."""
-    step = round_up(top / 20)
+    step = round_up(top / 30)
     defaults = {
         "colorbar": colour_bar(PHI, tickmode="linear", tick0=0, dtick=round_up(top / 6)),
         "hovertemplate": "%{z:.3g}<extra></extra>",
@@ -170,72 +184,64 @@ def contour_trace(across: np.ndarray, upward: np.ndarray, value: np.ndarray, top
     )
 
 
-def _curve(land: Landscape, plane: Plane) -> go.Figure:
-    assert land.skeleton
-    grid, looks, points = potential_grid(land), state_looks(land), land.skeleton.points
-    figure = go.Figure()
+def _map_or_silence(land: Landscape, axes: Sequence[str] | None) -> tuple[Plane, PotentialMap]:
+    """A map over two axes. Where there is none, `contours` says why."""
+    if len(land.variables) == 1:
+        raise Unavailable("With one variable the landscape is a curve, and there is no surface.", silent=True)
+    try:
+        return potential_map(land, axes)
+    except Unavailable as reason:
+        raise Unavailable(str(reason), silent=True) from None
+
+
+def _curve(plane: Plane, grid: PotentialMap) -> go.Figure:
+    land, figure = plane.land, go.Figure()
+    looks, known, top = state_looks(land), heights(land), grid.ceiling(land)
     line = {"line": {"color": INK, "width": 2}, "hovertemplate": "φ(%{x:.4g}) = %{y:.3g}<extra></extra>"}
     figure.add_scatter(x=grid.across, y=grid.value[:, 0], mode="lines", showlegend=False, **line)
-    tops = {barrier.saddle: top for top, barrier in reversed(summits(land)) if barrier.saddle}
-    places = [float(points.x[points.ids.index(saddle), 0]) for saddle in tops]
-    figure.add_scatter(x=places, y=list(tops.values()), mode="markers", marker=SADDLE, name="saddle", text=list(tops))
-    for state, u in zip(land.states, state_places(land, plane), strict=True):
+    gates = {name: u[0] for name, u in point_places(plane, "S").items() if name in known}
+    tops = [known[name] for name in gates]
+    figure.add_scatter(x=[*gates.values()], y=tops, mode="markers", marker=SADDLE, name="saddle", text=[*gates])
+    for state, u in zip(land.states, state_places(plane), strict=True):
         look = looks[state.id]
         label = {"text": [look.text], "textposition": "bottom center", "showlegend": False, "cliponaxis": False}
         mode = "markers+text" if len(land.states) <= MOST_LABELS else "markers"
         figure.add_scatter(x=u, y=[state.potential], mode=mode, marker=look.marker(), name=look.text, **label)
-    top = _ceiling(land, grid)
     return finish(
         figure,
-        _title(plane),
-        f"{_meaning(land, plane)} {_method(grid)}",
+        "The landscape",
+        f"{_meaning(plane, None)} {_method(plane, grid)}",
         xaxis={"title": literal(plane.titles[0])},
         yaxis={"title": PHI, "range": [-0.12 * top, top]},
         legend={"orientation": "h", "y": -0.18, "yanchor": "top"},
     )
 
 
-def _ceiling(land: Landscape, grid: Grid) -> float:
-    """The height at which to cut the picture off, so that the steep outer walls do not flatten the wells."""
-    known, tops = grid.value[np.isfinite(grid.value)], summits(land)
-    if not len(known):
-        return 1.0
-    wanted = max(1.5 * tops[-1][0], np.quantile(known, 0.3)) if tops else np.quantile(known, 0.7)
-    top = min(wanted, known.max()) or 1.0
-    step = round_up(top / 20)
-    return step * round(top / step)
-
-
-def _title(plane: Plane) -> str:
-    return "The landscape" if plane.whole else "The landscape on a sheet through the states"
-
-
-def _meaning(land: Landscape, plane: Plane) -> str:
+def _meaning(plane: Plane, relief: Relief | None) -> str:
+    land = plane.land
     text = "φ is the least action from any state, added to that state's potential."
     if len({state.group for state in land.states}) > 1:
-        text += " The states are not all connected, so the depths of unconnected wells cannot be compared."
-    if plane.whole:
+        text += " The states are not all connected, and the basins of those whose potential is unknown are left out."
+    if plane.whole or not relief:
         return text
-    view = (
-        f"{plane.titles[0]} and {plane.titles[1]}"
-        if plane.explained is None
-        else f"the two principal axes of the states and paths, which hold {plane.explained:.0%} of their variance "
-        "with each variable in units of its range"
-    )
-    return (
-        f"{text} This is a curved slice through {len(land.variables)} dimensions, seen along {view}. The hidden "
-        "directions are interpolated between the states, saddles and paths; where two of them overlap in this view, "
-        "the slice follows a state before a saddle, and the lower state first. It is not a marginal distribution: a "
-        "lower way may lie off the slice, so read barriers from the tables. Paths and points are projected."
-    )
+    text += f" The surface is the lowest φ over the {counted(len(land.variables) - 2, 'direction')} that the axes hide."
+    if not plane.plain:
+        text += " The axes are the combinations of variables that best separate the states."
+    places = dict(zip((state.label for state in land.states), state_places(plane), strict=True))
+    hidden = [s.label for s in land.states if relief.hides(s.id, places[s.label])]
+    gates = sum(relief.hides(name, u) for name, u in point_places(plane, "S").items())
+    if behind := [*hidden, *[counted(gates, "saddle")] * bool(gates)]:
+        text += f" Something lower lies in line with {', '.join(behind)}: a stem rises to the true height."
+    return f"{text} Paths are laid on the surface. It may hide a barrier, so read those from the tables."
 
 
-def _method(grid: Grid) -> str:
+def _method(plane: Plane, grid: PotentialMap) -> str:
     size = " × ".join(str(length) for length in grid.value.shape if length > 1)
-    return f"Solved to {TOLERANCE:.0%} at {size} points and interpolated between them. {_blanks(grid)}".strip()
-
-
-def _blanks(grid: Grid) -> str:
-    counts = {"did not converge": grid.unconverged, "would have a negative concentration": int(grid.outside.sum())}
-    causes = [f"{counted(count, 'point')} that {cause}" for cause, count in counts.items() if count]
-    return f"Left blank: {', and '.join(causes)}." if causes else ""
+    blank = np.isnan(grid.value)
+    counts = {
+        f"did not converge to {TOLERANCE:.0%}": len(grid.unconverged()),
+        "have no known value and are blank": int((blank & ~grid.outside).sum()),
+        "would need a negative concentration and are blank": int(grid.outside.sum()),
+    }
+    text = f"The cheapest path that was found to each of {size} points gives its height, so the true one may be lower."
+    return text + "".join(f" {count:,} of them {cause}." for cause, count in counts.items() if count)

@@ -39,11 +39,11 @@ class Bistable:
 
 
 def figure_1(system: Bistable) -> go.Figure:
-    land, plane = system.land, choose_plane(system.land)
+    plane = choose_plane(system.land)
     figure = make_subplots(2, 3, subplot_titles=_TITLES, horizontal_spacing=0.07, vertical_spacing=0.15)
     limits = array(system.a_type.histograms[0].edges[0, :, [0, -1]])
     across, upward = (np.linspace(low, high, 121) for low, high in limits)
-    figure.add_traces(flow_traces(streamlines(land, plane, limits)), rows=1, cols=1)
+    figure.add_traces(flow_traces(streamlines(plane, limits)), rows=1, cols=1)
     exact = system.exact(across[:, None], upward)
     figure.add_trace(contour_trace(across, upward, exact - exact.min(), _TOP, showscale=False), row=2, col=1)
     for row, runs in enumerate((system.ito, system.a_type), 1):
@@ -61,7 +61,7 @@ def figure_1(system: Bistable) -> go.Figure:
         }
         figure.add_contour(x=x, y=y, z=density, **shading, **lines, row=row, col=2)
         for column in (1, 2):
-            figure.add_traces([*point_traces(land, plane)], rows=row, cols=column)
+            figure.add_traces([*point_traces(plane)], rows=row, cols=column)
             figure.update_xaxes(range=limits[0], row=row, col=column)
             figure.update_yaxes(title="x₂", range=limits[1], row=row, col=column)
     figure.update_traces(showlegend=False)

@@ -8,12 +8,17 @@ from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.markup import Html, box, paragraph
 from torchscape.report.tables.findings import findings
-from torchscape.report.tables.landscape import barriers, fixed_points, occupancy, paths, ranking, rates, states
+from torchscape.report.tables.landscape import barriers, fixed_points, occupancy, paths, ranking, rates, routes, states
+from torchscape.report.tables.measurement import measurement, which_interpretation
 from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
+from torchscape.report.tables.scan import scan_findings, scan_windows
+from torchscape.report.tables.steer import interventions
 from torchscape.report.tables.sweep import bifurcations, sweep_findings, sweep_points
-from torchscape.sampling.results import Ensemble
+from torchscape.sampling.results import Ensemble, Measurement
 from torchscape.sweeps.result import Sweep
+from torchscape.sweeps.scan_result import Scan
+from torchscape.sweeps.steer_result import Steering
 from torchscape.validation.verdicts import Validation
 
 __all__ = [
@@ -22,13 +27,19 @@ __all__ = [
     "bifurcations",
     "findings",
     "fixed_points",
+    "interventions",
+    "measurement",
     "occupancy",
     "provenance",
     "rates",
+    "routes",
+    "scan_findings",
+    "scan_windows",
     "states",
     "sweep_findings",
     "sweep_points",
     "validation",
+    "which_interpretation",
 ]
 
 
@@ -39,6 +50,10 @@ def as_html(result: Any) -> str:
             body = _framed(result, states(result) + barriers(result))
         case Sweep():
             body = _framed(result, bifurcations(result) + sweep_points(result))
+        case Scan():
+            body = scan_findings(result) + scan_windows(result)
+        case Steering():
+            body = interventions(result)
         case FixedPoints():
             body = fixed_points(result)
         case Paths():
@@ -47,6 +62,8 @@ def as_html(result: Any) -> str:
             body = ranking(result)
         case Ensemble():
             body = ensemble(result)
+        case Measurement():
+            body = measurement(result)
         case Validation():
             body = validation(result)
         case _:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchscape.action.least_action import Paths
 from torchscape.action.results import UNCONVERGED, Barrier
@@ -33,6 +34,10 @@ def states(land: Landscape) -> Html:
             caption += f" These are {len(shown)} of {len(land.species)} variables; fixed_points.csv has all."
         header += [land.species[column] for column in shown]
         rows = [row + _coordinates(level[shown]) for row, level in zip(rows, levels, strict=True)]
+        for row, state in zip(rows, land.states, strict=True):
+            if state.id == land.skeleton.initial:
+                row[0] += " ◎"
+                caption += " ◎ marks the state that the model's initial values lead to."
         if cycles := {cycle.id: cycle for cycle in land.skeleton.cycles}:
             header += ["Period", "Floquet multiplier"]
             caption += " A cycle is given by its mean over time, and by its largest multiplier after the trivial 1."
@@ -60,7 +65,27 @@ def barriers(land: Landscape) -> Html:
         f"The error is an estimate of the absolute error; the relative tolerance is {number(land.solver.tolerance)}. "
         f"The cycle residual, by which differences fail to sum to zero round a loop, is {number(land.cycle_residual)}."
     )
-    return table(["From", "To", "Saddle", "Barrier", "Error", "Status"], rows, caption, text=[1, 2, 5])
+    return table(["From", "To", "Gate", "Barrier", "Error", "Status"], rows, caption, text=[1, 2, 5])
+
+
+def routes(land: Landscape) -> Html:
+    """For each barrier, what the noise pushes, and how sure the search is of the route."""
+    looks, searched = state_looks(land), [b for b in land.barriers if b.candidates or b.pushed]
+    if not searched or len(land.variables) < 2:
+        return Html()
+    rows = []
+    for b in sorted(searched, key=lambda b: b.action):
+        hits = f"{b.hits:,} of {b.candidates:,}" if b.candidates else UNKNOWN
+        others = ", ".join(number(route.action) for route in b.alternatives[1:4]) + ", …" * (len(b.alternatives) > 4)
+        ends = [looks[b.source].chip, looks[b.target].chip, b.saddle or UNKNOWN, number(b.action, 4)]
+        rows.append([*ends, " → ".join(b.pushed) or UNKNOWN, flagged(hits) if b.hits == 1 else hits, others or UNKNOWN])
+    caption = (
+        "The noise works hardest on these variables, in this order; the flow moves the rest. The more independent "
+        "candidates reached a route, the less likely it is that a cheaper one was missed, but that is no proof. "
+        "--effort widens the search."
+    )
+    header = ["From", "To", "Gate", "Barrier", "The noise pushes", "Candidates that found it", "Costlier routes"]
+    return table(header, rows, caption, text=[1, 2, 4])
 
 
 def fixed_points(points: FixedPoints | Landscape) -> Html:
@@ -71,7 +96,7 @@ def fixed_points(points: FixedPoints | Landscape) -> Html:
     return _points(points, [f"x[{column}]" for column in range(points.x.shape[1])])
 
 
-def occupancy(land: Landscape, eps: Any = None) -> Html:
+def occupancy(land: Landscape, eps: ArrayLike | None = None) -> Html:
     """The share of time in each state, and the ratio of peak densities, at each noise strength."""
     if len(land.states) < 2:
         return Html()
@@ -85,7 +110,7 @@ def occupancy(land: Landscape, eps: Any = None) -> Html:
     return table(["State", *(f"ε = {number(level)}" for level in levels)], rows, caption)
 
 
-def rates(land: Landscape, eps: Any = None) -> Html:
+def rates(land: Landscape, eps: ArrayLike | None = None) -> Html:
     """The A-type rate of each transition at each noise strength, and the Itô rate in brackets where it differs."""
     levels, looks = _levels(land, eps), state_looks(land)
     found, ito = transitions(land, levels), transitions(land, levels, "ito")
@@ -131,7 +156,7 @@ def ranking(slopes: Sensitivities) -> Html:
     return table(["Parameter", "Value", "Largest shift of a barrier for 1%"], rows, unknown)
 
 
-def _levels(land: Landscape, eps: Any) -> tuple[float, ...]:
+def _levels(land: Landscape, eps: ArrayLike | None) -> tuple[float, ...]:
     levels = land.eps if eps is None else as_eps(eps)
     return levels[:: math.ceil(len(levels) / _MOST_EPS)]
 

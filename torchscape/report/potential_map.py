@@ -1,0 +1,134 @@
+"""The projection of the potential on the grid of a picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import distance_transform_edt
+
+from torchscape import deadline
+from torchscape.arguments import Progress, as_tensor, quiet
+from torchscape.potential.projection.seeds import heights
+from torchscape.potential.projection.solve import project_grid
+from torchscape.potential.result import Landscape
+from torchscape.report.kept import kept
+from torchscape.report.plane import Plane, choose_plane, landmarks, window
+from torchscape.report.streamlines import streamlines
+from torchscape.report.style import Unavailable, array, round_up
+from torchscape.storage.tables import to_csv
+
+TOLERANCE = 0.05
+SECONDS = 20.0
+_TICKS, _FEWER_TICKS, _MANY_VARIABLES, _TICKS_OF_A_CURVE = 65, 33, 128, 513
+_PIXELS, _FEWEST_POINTS = 193, 30
+NO_CODE = (
+    "this model is written in Python, and a result folder holds no code. To add it, run "
+    "`torchscape report FILE.py:NAME`, or pass `model=` to `render_report`."
+)
+
+
+@dataclass(frozen=True)
+class PotentialMap:
+    """`value[i, j]` is the lowest phi at (`across[i]`, `upward[j]`), or NaN. With one variable, `upward` is [0]."""
+
+    across: np.ndarray
+    upward: np.ndarray
+    value: np.ndarray
+    outside: np.ndarray  # True where a concentration would be negative
+    flow: np.ndarray  # (K, 3) the number of a streamline and a point on it; kept because a Python model is not
+    doubtful: np.ndarray | None = None  # True where the value did not converge
+    rows: np.ndarray | None = None  # of its `Plane`
+
+    def streamlines(self) -> list[np.ndarray]:
+        return [self.flow[self.flow[:, 0] == line, 1:] for line in np.unique(self.flow[:, 0])]
+
+    def unconverged(self, below: float = np.inf) -> np.ndarray:
+        """(K, 2) the places whose value is below this height and did not converge."""
+        i, j = np.nonzero((self.value < below) & (False if self.doubtful is None else self.doubtful))
+        return np.stack([self.across[i], self.upward[j]], 1)
+
+    def smoothed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The map at even steps, by interpolation that adds no well or peak. Blanks stay blank."""
+        blank = np.isnan(self.value)
+        value = self.value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
+        fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (self.across, self.upward)]
+        for axis, ticks in enumerate((self.across, self.upward)):
+            value = PchipInterpolator(ticks, value, axis=axis)(fine[axis])
+            blank = blank.take(np.abs(fine[axis][:, None] - ticks).argmin(1), axis)
+        return fine[0], fine[1], np.where(blank, np.nan, value)
+
+    def ceiling(self, land: Landscape) -> float:
+        """The height at which to cut the picture off, so that the steep outer walls do not flatten the wells."""
+        known, highest = self.value[np.isfinite(self.value)], max(heights(land).values(), default=0)
+        wanted = max(1.3 * highest, np.quantile(known, 0.3)) if highest else np.quantile(known, 0.6)
+        top = max(min(wanted, known.max()), 1.05 * highest) or 1.0
+        step = round_up(top / 20)
+        return step * np.ceil(top / step - 1e-9)
+
+    def as_csv(self, plane: Plane) -> dict[str, bytes]:
+        """The grid, and the weight of each variable in its axes."""
+        names = plane.titles if plane.plain else ["axis 1", "axis 2"]
+        good = np.isfinite(self.value) & (True if self.doubtful is None else ~self.doubtful)
+        status = np.where(self.outside, "outside", np.where(good, "converged", "unconverged"))
+        cells = [
+            [*map(float, (self.across[i], self.upward[j])[: len(names)]), float(value), str(status[i, j])]
+            for (i, j), value in np.ndenumerate(self.value)
+        ]
+        weights = [[name, *row] for name, row in zip(plane.land.variables, plane.rows.T.tolist(), strict=True)]
+        return {
+            "landscape.csv": to_csv([*names, "potential", "status"], cells),
+            "landscape-axes.csv": to_csv(["variable", *names], weights),
+        }
+
+
+def potential_map(
+    land: Landscape,
+    axes: Sequence[str] | None = None,
+    *,
+    seconds: float | None = None,
+    store: bool = False,
+    progress: Progress = quiet,
+) -> tuple[Plane, PotentialMap]:
+    """The finest map that about `seconds` allow. Without them, one in memory or in the folder will do."""
+    plane = choose_plane(land, axes)
+    if not heights(land):
+        raise Unavailable("With no attractor there is no potential to draw.")
+    key = plane.titles if plane.whole else ["projection", *(plane.titles if axes is not None else ())]
+
+    def solve() -> PotentialMap:
+        return _solve(plane, seconds or SECONDS, progress)
+
+    found = kept(land, "potential", key, PotentialMap, solve, store=store, again=bool(seconds))
+    if np.isfinite(found.value).sum() < _FEWEST_POINTS:
+        raise Unavailable(
+            "The potential between the states is not drawn, because too few paths were found, or time ran out. "
+            "--grid-seconds gives it more time."
+        )
+    return plane if found.rows is None else Plane(found.rows, land), found
+
+
+def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
+    land, limits = plane.land, window(plane)
+    if land.model is None or land.skeleton is None:
+        raise Unavailable(f"The potential between the states is missing: {NO_CODE}")
+    count = _TICKS_OF_A_CURVE if len(limits) == 1 else _TICKS if land.model.size <= _MANY_VARIABLES else _FEWER_TICKS
+    marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
+    ticks = [_ticks(low, high, count, marks[:, axis]) for axis, (low, high) in enumerate(limits)]
+    with deadline.within(max(6 * seconds, 60)):
+        tensors = [as_tensor(values, land.device) for values in (plane.rows, *ticks)]
+        stride, found = project_grid(land, tensors[0], tensors[1:], TOLERANCE, seconds, progress)
+    value, outside, good = (array(v).reshape(len(v), -1) for v in (found.value, found.outside, found.converged))
+    lines = [np.insert(line, 0, row, axis=1) for row, line in enumerate(streamlines(plane, limits))]
+    flow, upward = np.concatenate([np.empty((0, 3)), *lines]), ticks[1][::stride] if len(ticks) > 1 else np.zeros(1)
+    return PotentialMap(ticks[0][::stride], upward, value, outside, flow, ~good, plane.rows)
+
+
+def _ticks(low: float, high: float, count: int, marks: np.ndarray) -> np.ndarray:
+    """Even ticks, with the nearest moved on to each mark, so that no narrow well or pass falls between two."""
+    ticks = np.linspace(low, high, count)
+    nearest = np.abs(ticks - marks[:, None]).argmin(1)
+    taken, first = np.unique(nearest, return_index=True)
+    inner = (taken > 0) & (taken < count - 1)
+    ticks[taken[inner]] = marks[first[inner]]
+    return ticks

@@ -1,0 +1,49 @@
+"""The map as a surface in three dimensions, for the page and for print alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import distance_transform_edt
+
+from torchscape.potential.projection.seeds import heights
+from torchscape.report.plane import Plane
+from torchscape.report.potential_map import PotentialMap
+from torchscape.report.style import round_up
+
+_HIDDEN = 0.03  # of the ceiling
+
+
+@dataclass(frozen=True)
+class Relief:
+    across: np.ndarray
+    upward: np.ndarray
+    value: np.ndarray
+    top: float
+    heights: dict[str, float]  # the true potential of each state and gate
+
+    @classmethod
+    def of(cls, plane: Plane, grid: PotentialMap) -> "Relief":
+        return cls(*grid.smoothed(), grid.ceiling(plane.land), heights(plane.land))
+
+    @property
+    def ticks(self) -> np.ndarray:
+        return np.arange(0, 1.001 * self.top, round_up(self.top / 5))
+
+    def mesh(self, step: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The surface up to `top`, with NaN beyond. The points next to the rim are moved on to it, to smooth it."""
+        points = np.stack([*np.meshgrid(self.across, self.upward, indexing="ij"), self.value])[:, ::step, ::step]
+        above = ~(points[2] <= self.top)
+        distance, nearest = distance_transform_edt(above, return_indices=True)
+        inner = points[:, *nearest]
+        share = (self.top - inner[2]) / np.where(above, points[2] - inner[2], 1)
+        x, y, z = np.where(above & np.isfinite(share), inner + share * (points - inner), points)
+        return x, y, np.where(distance < 1.5, z, np.nan)
+
+    def under(self, u: np.ndarray) -> np.ndarray:
+        """The potential of the surface at places (K, 2)."""
+        return RegularGridInterpolator((self.across, self.upward), self.value, bounds_error=False)(u).clip(0, self.top)
+
+    def hides(self, name: str, u: np.ndarray) -> bool:
+        """Whether something lower lies behind the state or gate that is at this place."""
+        return bool(self.heights.get(name, -np.inf) - self.under(u[None])[0] > _HIDDEN * self.top)
