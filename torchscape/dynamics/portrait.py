@@ -169,7 +169,7 @@ class PhasePortrait(LimitSets):
     def index_sum(self) -> int | None:
         """The sum of (-1)^index inside the box; None where it means nothing."""
         roots = [root for root in self.roots.all if root.inside]
-        if any(root.neutral or (root.index and self.box.excess(root.x) > -1e-9) for root in roots):
+        if any(root.neutral or (root.index and self._leaves_face(root)) for root in roots):
             return None
         return sum((-1) ** root.index for root in roots)
 
@@ -177,6 +177,16 @@ class PhasePortrait(LimitSets):
     def euler_characteristic(self) -> int:
         """What that sum is if the flow points into the box."""
         return 0 if self.box.periodic else 1
+
+    def _leaves_face(self, root: Root) -> bool:
+        """Whether a root is on a face of the box and repels across it, so that it counts neither as in nor as out."""
+        box = self.box
+        face = (torch.minimum(root.x - box.low, box.high - root.x) < 1e-9 * box.scale) & ~box.angles
+        if not face.any():
+            return False
+        rows = box.jacobian(root.x[None])[0, face]
+        coupled = (rows[:, ~face] * box.scale[~face]).abs().sum(1) > 1e-6 * (rows * box.scale).abs().sum(1)
+        return bool(coupled.any() or torch.linalg.eigvals(rows[:, face]).real.max() >= 0)
 
     def _places(self, label: int) -> Tensor:
         return self.attractors[label].x.view(-1, self.box.size)

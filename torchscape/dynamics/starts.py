@@ -46,7 +46,9 @@ class Sampler:
         x[1::4] = torch.where(self.uniform(count, self.box.size) < share, a, b)[1::4]
         if self.box.nonnegative:
             x[2::4] = torch.lerp((a + self.box.floor).log(), (b + self.box.floor).log(), share).exp()[2::4]
-        x[3::4] = self.around(a[3::4])
+        x[3::8] = self.around(a[3::8])
+        # What tells two known points apart is often a switch of its own, which works at a third point too.
+        x[7::8] = (a + b - self.choose(known, count))[7::8].clamp(self.box.low, self.box.high)
         return x
 
     def around(self, x: Tensor) -> Tensor:

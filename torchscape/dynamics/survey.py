@@ -17,6 +17,7 @@ from torchscape.kernels.field import Field
 
 _MOST_STARTS = 10**6
 _ROUNDS = 4  # of looking again where something seems to be missing
+_MANY = 6
 _MOST_PAIRS = 48  # of basins whose edge a round follows
 
 
@@ -92,21 +93,24 @@ def _explore(found: PhasePortrait, count: int, followed: int, known: Tensor) -> 
     beside = torch.cat([torch.stack(unstable), known]) if unstable else known
     beside = torch.cat([sampler.nudged(beside, 1e-3), sampler.nudged(beside, 0.03)])
     found.classify(torch.cat([beside[box.contains(beside)], relaxed]))
-    _mix(found, found.roots.all[seen:], count)
+    # Among many fixed points, a few more are often near only one or two of the rest.
+    _mix(found, *((found.roots.all[seen:], count) if seen < _MANY else (found.roots.all, 3 * count)))
 
 
 def _mix(found: PhasePortrait, new: list[Root], count: int) -> None:
     """Start between the new fixed points and the known ones, until that finds no more."""
     while (new := [root for root in new if root.inside and not root.continuum]) and not found.crowded:
         enough = max(count, min(8 * len(found.roots.all), 16 * count))
-        new = found.search(found.sampler.between(torch.stack([root.x for root in new]), found.roots.x, enough))
+        cycles = [c.x[:: len(c.x) // 2] for c in found.attractors if not isinstance(c, Root)]
+        fresh, known = torch.stack([root.x for root in new]), torch.cat([found.roots.x, *cycles])
+        new = found.search(found.sampler.between(fresh, known, enough))
 
 
 def _straddles(found: PhasePortrait, attempt: int) -> list[Tensor]:
     """Pairs of points in basins that no known gate joins, and rays out of the states that a cycle may surround."""
     unjoined = found.unjoined()[:_MOST_PAIRS]
     unjoined += [(b, a) for a, b in unjoined] * (len(unjoined) < 4)
-    wanted = [(a, b, attempt > 0, attempt > 0) for a, b in _at_least(unjoined, 4)]
+    wanted = [(a, b, attempt > 0, attempt > 0) for a, b in _at_least(unjoined, 8)]
     if not attempt:
         wanted += [(a, b, False, True) for a, b in _at_least(found.oscillating()[:_MOST_PAIRS], 12)]
     return [torch.stack([found.point_in(a, first), found.point_in(b, second)]) for a, b, first, second in wanted]
