@@ -54,7 +54,7 @@ CASES = {
 def test_each_figure_is_drawn_or_says_why_not(case, monkeypatch):
     monkeypatch.setattr(potential_map, "SECONDS", 0.5)
     make, expected = CASES[case]
-    land, drawn = ts.landscape(make()), set()
+    land, drawn = ts.landscape(make(), eps=0.1), set()
     for draw in OF_A_LANDSCAPE:
         try:
             figure = draw(land)

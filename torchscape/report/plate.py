@@ -158,7 +158,7 @@ def _overlay(axes: Axes, plane: Plane, grid: PotentialMap, pixels: tuple[float, 
         key["unconverged"] = axes.plot(*doubtful.T, "x", color=GREY, ms=1.5, mew=0.3)[0]
     for name, u, kind in curves(plane):
         width, dash = 0.45 * STROKES[kind][0], _DASHES[STROKES[kind][1]]
-        edge = [withStroke(linewidth=width + 0.7, foreground="white")] if name else []
+        edge = [withStroke(linewidth=width + 0.7, foreground="white")] if width > 0.5 else []
         axes.plot(*u.T, color=looks[name].colour if name else INK, lw=width, ls=dash, path_effects=edge)
         key[kind] = Line2D([], [], color=GREY if name else INK, lw=width, ls=dash)
     for u in point_places(plane, "S").values():

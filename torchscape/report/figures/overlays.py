@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
+from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.report.markup import number
@@ -116,13 +117,13 @@ def curves(plane: Plane) -> Iterator[tuple[str | None, np.ndarray, str]]:
     land, skeleton = plane.land, plane.land.skeleton
     assert skeleton
     gates = {barrier.saddle for barrier in land.barriers}
-    found = [(None, b.x, "flow from a gate") for b in skeleton.branches if b.saddle in gates and not plane.whole]
-    found += [(None, cycle.closed, "unstable cycle (gate)") for cycle in skeleton.unstable_cycles]
-    named = [(cycle.id, cycle.closed, "limit cycle") for cycle in skeleton.cycles]
+    found: list[tuple[str | None, Tensor, str]] = [(cycle.id, cycle.closed, "limit cycle") for cycle in skeleton.cycles]
+    found += [(None, b.x, "flow from a gate") for b in skeleton.branches if b.saddle in gates and not plane.whole]
     for b in land.barriers:
         if b.path:
-            named.append((b.source, b.path.x, "unconverged path" if b.status == UNCONVERGED else "least-action path"))
-    for state, points, kind in (*found, *named):
+            found.append((b.source, b.path.x, "unconverged path" if b.status == UNCONVERGED else "least-action path"))
+    found += [(None, cycle.closed, "unstable cycle (gate)") for cycle in skeleton.unstable_cycles]
+    for state, points, kind in found:
         x = array(points)
         yield state, plane.curve(x[evenly(x, widths(land), 400 if len(land.barriers) < 30 else 100)]), kind
 
