@@ -68,6 +68,14 @@ def test_walkers_that_blow_up_are_counted(typed):
     assert 0 < runs.lost.item() == runs.final.isnan().sum() < 1000 and runs.mean.isfinite().all()
 
 
+def test_a_pole_stops_walkers_and_a_removable_gap_does_not(typed):
+    options = {"start": [0.5], "walkers": 500, "time": 5.0, "dt": 0.01}
+    assert not ts.simulate(typed(LINE + "[drift]\nx = '1 - x - x/(1 - exp(-x))'"), 1, **options).lost.any()
+    with pytest.warns(RuntimeWarning, match="blew up"):
+        runs = ts.simulate(typed(LINE + "[drift]\nx = '0.01/(1 + x) - x'"), 1, **options)
+    assert runs.lost > 100 and not (runs.final < -1).any()
+
+
 def test_concentrations_can_be_kept_above_zero(typed):
     runs = ts.simulate(typed(LINE + "[drift]\nx = '-x'"), 1, start=[1], nonnegative=True, time=20.0, dt=0.005)
     assert (runs.final >= 0).all() and runs.mean.item() == pytest.approx((2 / torch.pi) ** 0.5, abs=0.01)

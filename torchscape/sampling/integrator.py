@@ -33,6 +33,7 @@ from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.sampling.factor import cholesky, cholesky_graph, stratonovich_graph
 from torchscape.sampling.jumps import gillespie_step, leap_step
+from torchscape.sampling.poles import poles
 
 Interpretation = Literal["a-type", "ito", "stratonovich"]
 Scheme = Literal["euler", "heun", "gillespie", "tau-leap"]
@@ -166,6 +167,9 @@ def _graph_step(integrator: Integrator) -> tuple[Expr, ...]:
         moved = _within_domain(integrator, leap_step(model, eps, dt))
     else:
         moved = _langevin_step(integrator, eps, dt)
+        after = substitute(poles(model), {variable(i): value for i, value in enumerate(moved)})
+        jumped = total(apply("lt", old * new, 0) for old, new in zip(poles(model), after, strict=True))
+        moved = [apply("where", jumped, math.nan, value) for value in moved]
     moved[:size] = map(wrapped, moved[:size], model.bounds[:, 0].tolist(), model.period.tolist())
     return _with_fixed_exponents(moved, list(model.parameters.values()))
 

@@ -9,11 +9,11 @@ from fractions import Fraction
 
 from torch import Tensor
 
-from torchscape.expressions.evaluate import Evaluator
-from torchscape.expressions.graph import ONE, PARAMETERS, VARIABLES, Expr, apply, slot, substitute, total, variable
+from torchscape.expressions.graph import ONE, Expr, apply, slot, substitute, total, variable
 from torchscape.kernels.walk import CLOCK, MOST_EVENTS, NOISE
 from torchscape.model.equations import Jump
 from torchscape.model.model import Model
+from torchscape.sampling.poles import values_of
 
 _LARGE_MEAN, _INVERTED_TERMS = 6, 22  # below that mean, a Poisson count passes that many once in 1e7
 
@@ -23,13 +23,9 @@ def _jumps(model: Model) -> tuple[Jump, ...]:
     return model.equations.jumps
 
 
-def _values(model: Model, roots: list[Expr], x: Tensor) -> Tensor:
-    return Evaluator(roots)({VARIABLES: x, PARAMETERS: x.new_tensor(list(model.parameters.values()))})
-
-
 def total_rate(model: Model, x: Tensor) -> Tensor:
     """eps times the number of events in a unit of time, at points (M, N)."""
-    return _values(model, [jump.rate for jump in _jumps(model)], x).nan_to_num(0).sum(1)
+    return values_of(model, [jump.rate for jump in _jumps(model)], x).nan_to_num(0).sum(1)
 
 
 def lattice(model: Model) -> list[float]:
@@ -37,7 +33,9 @@ def lattice(model: Model) -> list[float]:
     spacings = []
     for i in range(model.size):
         steps = [jump.change[i] for jump in _jumps(model) if i in jump.change]
-        sizes = [size for size in _values(model, [ONE, *steps], model.bounds.mean(1)).abs().tolist()[1:] if size] or [1]
+        sizes = [size for size in values_of(model, [ONE, *steps], model.bounds.mean(1)).abs().tolist()[1:] if size] or [
+            1
+        ]
         parts = math.lcm(*(Fraction(size / min(sizes)).limit_denominator(100).denominator for size in sizes))
         spacing = min(sizes) / parts
         spacings.append(1.0 if math.isclose(spacing, round(spacing)) else spacing)

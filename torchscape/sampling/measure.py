@@ -236,7 +236,10 @@ def _notes(facts: Facts, value: Tensor, sums: Tensor) -> Iterator[str]:
             "basins. The occupancies are those of the walkers that remain."
         )
     if (lost & ~open_gates).any():
-        yield f"walkers from {_labels(facts, lost & ~open_gates)} blew up even at a short step, and are left out."
+        yield (
+            f"walkers from {_labels(facts, lost & ~open_gates)} blew up or reached a pole, even at a shorter step. The "
+            "escape time leaves them out. If the noise takes a concentration x below zero, write max(x, 0) for it."
+        )
     found = sums[:, FINE, BASINS].sum(0)
     if (astray := found[:, -1] > 0.01 * found.sum(1)).any():
         yield f"over 1% of the walkers from {_labels(facts, astray)} are in no known basin. They count as its own."

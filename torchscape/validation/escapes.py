@@ -11,7 +11,7 @@ from torchscape import deadline
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign, Exits
-from torchscape.sampling.escapes.estimates import ESCAPE
+from torchscape.sampling.escapes.estimates import ESCAPE, LOSS
 from torchscape.sampling.integrator import STRATONOVICH
 from torchscape.validation.judge import SIGMAS, listed, rounded
 from torchscape.validation.verdicts import (
@@ -87,8 +87,15 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
         (run,), found = campaign.experiments, campaign.estimate()
         rate, doubt = float(found.value[source, ESCAPE]), float(found.error[source, ESCAPE])
         seconds, walkers, crossings = seconds - run.seconds, walkers + run.walkers, crossings + run.crossings
+        if found.value[source, LOSS] > rate and not exits.network.edges[source, -1]:
+            why = (
+                f"At eps = {eps:.3g}, most walkers from {state.label} blow up, or reach a pole or the edge of the "
+                "equations' domain, before they reach another state. No barrier describes that."
+            )
+            break
         if not 0 < doubt < _MOST_ERROR * rate:
-            why = f"At eps = {eps:.3g}, {campaign.stopped or run.failure or 'too few walkers left'}."
+            cause = campaign.stopped or run.failure or "too few walkers left"
+            why = f"At eps = {eps:.3g}, {cause}. More effort may help."
             break
         points.append(_Point(eps, 1 / rate, doubt / rate))
         # A cheaper route is a reason in itself to believe a lower slope.
@@ -108,13 +115,13 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
         )
         for eps, time, error in points
     ]
-    reason = f"The escape from {state.label} was measured at too few noise strengths."
+    reason = f"The barrier of {state.label} has no measured slope."
     if len(points) > 1:
         pairs.insert(0, Comparison("barrier", state.label, state.id, barrier, *_slope(*points[-2:]), verdict))
         span = " to ".join(rounded(point.eps, 3) for point in points[-2:])
         reason = f"{listed(pairs[:1])[:-1]}, by the slope from eps = {span}."
     if verdict == INCONCLUSIVE:
-        reason += f" {why} More effort may help." if why else " The slope has not settled at the least noise tried."
+        reason += f" {why}" if why else " The slope has not settled at the least noise tried."
     eps = points[-1].eps if points else eps
     return Trial(
         eps,

@@ -115,6 +115,7 @@ class Campaign:
     def __init__(self, experiments: list[Experiment], network: Network, eps: float, sources: Sequence[int]) -> None:
         self.experiments, self.network, self.eps, self.sources = experiments, network, eps, list(sources)
         self.shortenings = _MOST_SHORTENINGS * len(experiments)
+        self._losses: dict[Experiment, float] = {}
         self.stopped = ""  # why the work ended before its goal
 
     @classmethod
@@ -196,7 +197,10 @@ class Campaign:
         if experiment.refinement == 1:
             return 1
         rates = rates_of(experiment.sums.sum(0)).nan_to_num(0)
-        if ((rates[..., -1] > _MOST_LOST * rates.sum(2)) & ~self.network.edges[:, -1]).any():
+        blown = ((rates[..., -1] > _MOST_LOST * rates.sum(2)) & ~self.network.edges[:, -1]).any()
+        # Where halving the step has not halved the losses, the model is to blame.
+        if blown and (lost := float(rates[..., -1].sum())) < self._losses.get(experiment, math.inf) / 2:
+            self._losses[experiment] = lost
             return 2
         found = estimate(experiment.sums, self.network)
         value, doubt, correction = (part[:, ESCAPE] for part in (found.value, found.sampling_error, found.correction))

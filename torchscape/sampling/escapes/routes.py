@@ -23,6 +23,7 @@ from torchscape.dynamics.basins import basin_of
 from torchscape.kernels.select import field_for
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.propagator import Propagator
+from torchscape.sampling.poles import crosses_a_pole
 from torchscape.sampling.steps import Sampler
 
 _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the time in which the well relaxes
@@ -148,7 +149,7 @@ def relaxed_routes(land: Landscape, sampler: Sampler, source: int, exits: list[T
     for row, labels in enumerate(basin):
         end = int(((labels != source) & (labels >= 0)).int().argmax()) + 1
         parts = place[row, :end], momentum[row, :end], cost[row, :end, 0].cumsum(0), place[row, end - 1 :]
-        if end > 1 and parts[2].isfinite().all():
+        if end > 1 and parts[2].isfinite().all() and not crosses_a_pole(field.model, x[row]):
             routes.append(Route(int(labels[end - 1]), *(part.to(CPU) for part in parts)))
     return sorted(routes, key=lambda route: route.action)
 
