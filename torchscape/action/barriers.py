@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchscape.action.boundaries import extinct, solve_pairs
 from torchscape.action.corners import solve_in_pieces
-from torchscape.action.extinction import solve_from_beside
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
@@ -16,7 +16,7 @@ from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.relays import basins_passed, offer_relays
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.sides import Side, pairs_of, sides_of
-from torchscape.action.solve import search_routes, solve_pairs
+from torchscape.action.solve import search_routes
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
@@ -108,12 +108,14 @@ def _solve(
     field, pairs, routes = system.field, pairs_of(sides), search.polished()
     found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
     solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
-    solve_from_beside(system, found, solver, seed)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     barriers, hits = [], found.hits.tolist()
+    blocked = (extinct(field, pairs.start) & ~extinct(field, pairs.end)).any(1).tolist()
     for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
+        if blocked[row] and not found.converged[row]:
+            continue  # there is no way back, so no number is missing
         via = basins_passed(field, skeleton, side, path) if path and found.converged[row] else ()
         barriers.append(
             Barrier(
@@ -131,6 +133,7 @@ def _solve(
                 hits=hits[row],
                 alternatives=distinct_routes(system, routes, row),
                 pushed=pushed_along(system, path) if path else (),
+                blocked=blocked[row],
             )
         )
     return barriers

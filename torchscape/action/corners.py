@@ -6,10 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchscape import deadline
+from torchscape.action.boundaries import solve_pairs
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path, Solver
-from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
 
 # A path passes through a point if it comes within this share of its own extent. Cutting a corner by that much
@@ -20,7 +21,7 @@ _THROUGH = 0.01
 def solve_in_pieces(system: System, fixed: Tensor, found: Outcome, solver: Solver, seed: int) -> None:
     """Replace, in place, each unconverged path whose pieces between the points `fixed` converge and cost no more."""
     for row in (~found.converged).nonzero()[:, 0].tolist():
-        path = found.paths[row]
+        path = None if deadline.expired() else found.paths[row]
         curves = _cut(system, fixed, path.x) if path else []
         if len(curves) < 2:
             continue

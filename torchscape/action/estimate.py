@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import dot, gradient, sample
+from torchscape.action.functional import gradient, sample
+from torchscape.action.lagrangian import dot
 from torchscape.action.mesh import CHECKING_POINTS, Mesh, contract
 from torchscape.action.results import Path
 from torchscape.action.system import System
@@ -24,7 +25,7 @@ class Estimate:
 
 
 def slowest_modes(system: System, ends: Tensor) -> Tensor:
-    """The eigenvalue with the smallest real part at each end (B, N) that is a fixed point, and infinity at any other."""
+    """The eigenvalue nearest the imaginary axis at each end (B, N) that is a fixed point; infinity at any other."""
     field = system.field
     points, position = ends.unique(dim=0, return_inverse=True)
     modes = torch.full_like(points[:, 0], torch.inf, dtype=torch.complex128)
@@ -57,8 +58,8 @@ def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
     modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
     local = modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
     horizon = torch.minimum(1 / slowest.real.abs(), 1e3 * fine.h.sum(1, keepdim=True))
-    rates = torch.stack([dot(fine.residual[end, :, end], fine.momentum[end, :, end]) for end in (0, -1)], 1)
-    return Estimate(fine.h, fine.action, local, rates / 4 * horizon, fine.effort.sum(1))
+    rates = torch.stack([fine.lagrangian[end, :, end] for end in (0, -1)], 1)
+    return Estimate(fine.h, fine.action, local, rates / 2 * horizon, fine.effort.sum(1))
 
 
 def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
@@ -70,7 +71,7 @@ def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
 
     zero = torch.zeros_like(at.h[:, 0])
     times = at.h.cumsum(1) - at.h * (1 - rule.points[:, None, None])
-    spent = at.cost.cumsum(1) - at.cost + contract(rule.running, dot(at.residual, at.momentum)) * at.h / 2
+    spent = at.cost.cumsum(1) - at.cost + contract(rule.running, at.lagrangian) * at.h
     # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
     slope = gradient(system, at)
     columns = (

@@ -1,14 +1,16 @@
 """First paths for the exact solver: from curves, from bent lines, and with laps of a cycle at either end."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchscape.action.mesh import interpolate, node_positions
+from torchscape.action.mesh import CHECKING_POINTS, interpolate, node_positions
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import Trials
+from torchscape.action.results import Path
 from torchscape.action.routes.polylines import arc_length, resampled
 from torchscape.action.system import System
 from torchscape.dynamics.skeleton import Cycle
@@ -53,16 +55,34 @@ def first_trials(
         return []
     field, goal = system.field, pairs.goal
     core = resampled(field, curves, eased(elements, curves.device))
-    trials = Trials.of(system, core, goal, origin=pairs.origin, offset=pairs.offset, hits=hits)
+    trials = _trials(system, pairs, core, hits)
     cyclic = [row for row, ends in enumerate(zip(pairs.source, pairs.gate, strict=True)) if any(ends)]
     found = [trials[~torch.isin(torch.arange(len(goal), device=goal.device), goal.new_tensor(cyclic))]]
     for row in cyclic:
-        trial, cycles = trials[goal.new_tensor([row])], (pairs.source[row], pairs.gate[row])
-        for side, cycle in enumerate(cycles):
-            if cycle:
-                trial.slowest[0, side], trial.on_cycle[0, side] = 1 / max(settling_time(cycle), 1e-300), True
-        found.append(replace(trial, x=_with_laps(field, curves[row], elements, *cycles)[None]))
+        x = _with_laps(field, curves[row], elements, pairs.source[row], pairs.gate[row])
+        found.append(replace(trials[goal.new_tensor([row])], x=x[None]))
     return found
+
+
+def resumed(system: System, pairs: Pairs, paths: Sequence[Path | None]) -> list[Trials]:
+    """Solved paths of a nearby problem, each on half of its elements."""
+    trials = []
+    for row, path in enumerate(paths):
+        if path:
+            time = path.weight[1:-1].view(-1, 2 * CHECKING_POINTS).sum(1).cumsum(0)
+            x = interpolate(path.t[None], path.x[None], node_positions(torch.nn.functional.pad(time, (1, 0))[None]))
+            x[0, 0], x[0, -1] = path.x[0], path.x[-1]
+            trials.append(_trials(system, pairs[pairs.goal.new_tensor([row])], x, 0))
+    return trials
+
+
+def _trials(system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
+    trials = Trials.of(system, x, pairs.goal, origin=pairs.origin, offset=pairs.offset, hits=hits)
+    for side, cycles in enumerate((pairs.source, pairs.gate)):
+        for row, cycle in enumerate(cycles):
+            if cycle:
+                trials.slowest[row, side], trials.on_cycle[row, side] = 1 / max(settling_time(cycle), 1e-300), True
+    return trials
 
 
 def settling_time(cycle: Cycle) -> float:

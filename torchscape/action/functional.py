@@ -1,7 +1,6 @@
 """The discrete action and its gradient.
 
-An element of duration h costs (A / h - 2 B + C h) / 4, where A, B and C depend on its nodes alone. The best
-duration is therefore sqrt(A / C), and the optimisers see only the nodes: no total time has to be chosen.
+Each element takes its best duration, so the optimisers see only the nodes: no total time has to be chosen.
 """
 
 from __future__ import annotations
@@ -11,15 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.action.lagrangian import stretches
 from torchscape.action.mesh import WORKING_POINTS, Rule, assemble, by_element, contract, gauss_rule
 from torchscape.action.system import Metric, System
-
-TINY = 1e-280
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product along the last axis. A product with ones is faster than `sum` on a short axis."""
-    return (a * b) @ a.new_ones(a.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -27,13 +20,14 @@ class Sample:
     """A batch of paths at the Gauss points of a rule. Vectors have shape (Q, B, E, N)."""
 
     rule: Rule
-    metric: Metric
     x: Tensor
     velocity: Tensor
-    residual: Tensor  # x' - f
-    momentum: Tensor  # D^-1 (x' - f) / 2
-    h: Tensor  # (B, E)
-    effort: Tensor  # (B, E) (A / h + C h) / 4: the second derivative by ln h, and the natural size of an action
+    metric: Metric  # from here to `effort` as in `Stretches`
+    residual: Tensor
+    momentum: Tensor
+    lagrangian: Tensor
+    h: Tensor
+    effort: Tensor
     cost: Tensor  # (B, E)
 
     @property
@@ -53,18 +47,8 @@ def sample(system: System, x: Tensor, h: Tensor | None = None, points: int = WOR
     # Working from each element's first node keeps short elements clear of rounding.
     offset, slope = contract(rule.basis, nodes - nodes[0]).split(points)
     position = offset + nodes[0]
-    drift, metric = system.drift(position), system.metric(position)
-    weighted_slope, weighted_drift = metric.times(slope), metric.times(drift)
-    a = contract(rule.weights, dot(slope, weighted_slope)) + TINY
-    c = contract(rule.weights, dot(drift, weighted_drift)) + TINY
-    if h is None:
-        h = (a / c).sqrt() if system.durations is None else system.durations
-    rate = h.reciprocal()[..., None]
-    velocity = slope * rate
-    residual = velocity - drift
-    momentum = (weighted_slope * rate).sub_(weighted_drift).mul_(0.5)
-    cost = contract(rule.weights, dot(residual, momentum)) * (0.5 * h)
-    return Sample(rule, metric, position, velocity, residual, momentum, h, (a / h + c * h) / 4, cost)
+    at = stretches(system, position, slope, rule.weights, system.durations if h is None else h)
+    return Sample(rule, position, slope / at.h[..., None], *at, contract(rule.weights, at.lagrangian) * at.h)
 
 
 def gradient(system: System, at: Sample) -> Tensor:

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchscape.action.boundaries import solve_pairs
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
-from torchscape.action.solve import solve_pairs
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
 from torchscape.dynamics.exact_curl import EXACT, constant_curl

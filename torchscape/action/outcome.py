@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -29,22 +29,27 @@ class Outcome:
     routes: Tensor  # how many different paths were seen to share the least action
     reasons: list[str]
     paths: list[Path | None]
-    ended: list[tuple[Tensor, Tensor, Tensor]] = field(default_factory=list)  # the goal, value and hits of each trial
+    hits: Tensor  # how many independent starts ended within 1% of the value
 
     @classmethod
     def blank(cls, goals: int, device: torch.device) -> Outcome:
         value = torch.full((goals,), torch.nan, dtype=torch.float64, device=device)
         error, to_beat = torch.full_like(value, torch.inf), torch.full_like(value, torch.inf)
         origin = torch.full_like(value, -1, dtype=torch.long)
-        return cls(value, error, to_beat, origin > 0, origin, -origin, [_NO_FINITE_PATH] * goals, [None] * goals)
+        return cls(
+            value, error, to_beat, origin > 0, origin, -origin, [_NO_FINITE_PATH] * goals, [None] * goals, origin + 1
+        )
 
-    @property
-    def hits(self) -> Tensor:
-        """How many independent starts ended within 1% of each goal's value."""
-        hits = torch.zeros_like(self.origin)
-        for goal, value, count in self.ended:
-            hits.index_add_(0, goal, count * (value <= 1.01 * self.value[goal]))
-        return hits
+    def take(self, goals: Tensor, other: Outcome, rows: Tensor | None = None) -> None:
+        """Replace these goals by the other outcome's, or by some rows of it."""
+        rows = torch.arange(len(goals), device=goals.device) if rows is None else rows
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            if isinstance(mine, Tensor):
+                mine[goals] = theirs[rows]
+            else:
+                for goal, row in zip(goals.tolist(), rows.tolist(), strict=True):
+                    mine[goal] = theirs[row]
 
     def record_rest(self, goals: Tensor, x: Tensor, value: float = 0.0, origin: int = 0) -> None:
         """Settle goals whose path starts where it ends, and so takes no time and costs nothing."""
@@ -59,6 +64,6 @@ def in_batches(goals: int, values_each: int, device: torch.device, solve: Callab
     """Solve the goals some rows at a time, so that the working memory does not grow with their number."""
     at_once = max(1, _VALUES_AT_ONCE * (16 if device.type == "cuda" else 1) // values_each)
     parts = in_chunks(torch.arange(goals, device=device), at_once, solve)
-    columns = {f.name: [getattr(part, f.name) for part in parts] for f in fields(Outcome) if f.name != "ended"}
+    columns = {f.name: [getattr(part, f.name) for part in parts] for f in fields(Outcome)}
     lists = {name: [item for part in columns.pop(name) for item in part] for name in ("reasons", "paths")}
     return Outcome(**{name: torch.cat(column) for name, column in columns.items()}, **lists)  # type: ignore[arg-type]

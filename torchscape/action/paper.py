@@ -6,12 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import dot
+from torchscape.action.lagrangian import dot
 from torchscape.action.optimizers import lbfgs
 from torchscape.action.optimizers.precondition import Whitened
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
 from torchscape.action.system import System
+from torchscape.errors import InputError
 from torchscape.memory import chunk_bytes
 
 _ITERATIONS = 5000
@@ -54,6 +55,8 @@ def _solve(system: System, start: Tensor, end: Tensor, solver: Solver) -> list[P
 
 def by_paper_scheme(system: System, start: Tensor, end: Tensor, solver: Solver, accurate: Outcome) -> Outcome:
     """The paper's numbers. The scheme cannot see its own error, so that is measured against `accurate`."""
+    if system.has_jumps or system.singular:
+        raise InputError("The paper's scheme needs Gaussian noise in every variable. Use --scheme adaptive.")
     each = solver.steps * (lbfgs.bytes_per_element(start.shape[1]) + 32 * solver.steps)
     chunks = torch.arange(len(start), device=start.device).split(max(1, chunk_bytes(start.device) // each))
     paths = [path for rows in chunks for path in _solve(system[rows], start[rows], end[rows], solver)]

@@ -91,6 +91,7 @@ def refine(
 ) -> Outcome:
     """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
     waiting = [trials for trials in first if len(trials.goal)]
+    ended = [(torch.arange(len(outcome.hits), device=outcome.hits.device), outcome.value.clone(), outcome.hits)]
     while waiting:
         elements = min(trials.elements for trials in waiting)
         if not can_descend(solver.optimizer, elements, system):
@@ -98,7 +99,11 @@ def refine(
         trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
         waiting = [trials for trials in waiting if trials.elements != elements]
         progress(f"Minimising {len(trials.goal)} paths on {elements} elements")
-        waiting += [survivors for survivors in _level(system, trials, solver, floor, outcome) if len(survivors.goal)]
+        waiting += [
+            survivors for survivors in _level(system, trials, solver, floor, outcome, ended) if len(survivors.goal)
+        ]
+    goal, value, hits = map(torch.cat, zip(*ended, strict=True))
+    outcome.hits = torch.zeros_like(outcome.hits).index_add_(0, goal, hits * (value <= 1.01 * outcome.value[goal]))
     return outcome
 
 
@@ -107,15 +112,25 @@ def _least(values: Tensor, goal: Tensor, start: Tensor) -> Tensor:
     return start.scatter_reduce(0, goal, values, "amin")[goal]
 
 
-def _leaders(values: Tensor, goal: Tensor, goals: int) -> Tensor:
+def leaders(values: Tensor, goal: Tensor, goals: int) -> Tensor:
     """For each path, the row of the first path of its goal that has the least value."""
     rows = torch.arange(len(goal), device=goal.device)
     lowest = values == _least(values, goal, values.new_full((goals,), torch.inf))
     return _least(torch.where(lowest, rows, len(rows)), goal, rows.new_full((goals,), len(rows)))
 
 
-def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome: Outcome) -> list[Trials]:
-    """Work on one mesh size, record what finishes, and return what goes on."""
+def _level(
+    whole: System,
+    trials: Trials,
+    solver: Solver,
+    floor: float,
+    outcome: Outcome,
+    ended: list[tuple[Tensor, Tensor, Tensor]],
+) -> list[Trials]:
+    """Work on one mesh size, record what finishes, and return what goes on.
+
+    `ended` gains the goal, value and hits of each path that stops.
+    """
     system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
     descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
     trials, remainder = replace(trials, x=descent.x, stalled=stalled), descent.remainder
@@ -135,14 +150,14 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     upper = torch.where(converged, value - error, value + 3 * indicated).nan_to_num(torch.inf, torch.inf)
     rank = torch.where(finished, torch.where(converged, value, upper.clamp_max(1e300)), torch.inf)
     rows = torch.arange(len(goal), device=goal.device)
-    won = ((_leaders(rank, goal, len(to_beat)) == rows) & (rank < to_beat[goal])).nonzero()[:, 0]
+    won = ((leaders(rank, goal, len(to_beat)) == rows) & (rank < to_beat[goal])).nonzero()[:, 0]
     if len(won):
         mesh, places = Mesh(trials.x, found.h)[won], goal[won]
         to_beat[places] = upper[won].clamp_max(1e300)
         outcome.value[places], outcome.error[places] = value[won], error[won]
         outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
         tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
-        tied &= _equal_effort(found.effort, _leaders(rank, goal, len(to_beat)))
+        tied &= _equal_effort(found.effort, leaders(rank, goal, len(to_beat)))
         outcome.routes[places] = _count_routes(system, trials.x[tied], goal[tied], len(to_beat))[places].maximum(
             trials.routes[won]
         )
@@ -155,7 +170,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     lower = value - 10 * (indicated + torch.minimum(remainder, change)) - change.nan_to_num(0, 0)
     behind = torch.where(value > ceiling, trials.behind + 1, 0)
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
-    leader = _leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
+    leader = leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
     # Of paths whose actions agree, as those of mirror images do, one is enough.
     tied = going & ((value - value[leader]).abs() + torch.minimum(remainder, change) <= target)
     tied &= indicated <= 10 * target
@@ -163,7 +178,7 @@ def _level(whole: System, trials: Trials, solver: Solver, floor: float, outcome:
     routes = _count_routes(system, trials.x[images], goal[images], len(to_beat))[goal].maximum(trials.routes)
     merged = going & (leader != rows) & (tied | (_apart(system, trials.x, leader) <= _SAME_ROUTE))
     hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
-    outcome.ended.append((goal[~going], value[~going], hits[~going]))
+    ended.append((goal[~going], value[~going], hits[~going]))
     going &= ~merged
     slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
     tighter, trials = slack < trials.slack / 2, replace(trials, slack=slack, hits=hits, routes=routes)
@@ -210,7 +225,7 @@ def _count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor
     count = goal.new_zeros(goals)
     while len(x):
         count[goal] += 1
-        others = _apart(system, x, _leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > _OTHER_ROUTE
+        others = _apart(system, x, leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > _OTHER_ROUTE
         x, goal = x[others], goal[others]
     return count
 

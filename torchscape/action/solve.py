@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials
+from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import Trials, refine
-from torchscape.action.results import Solver
+from torchscape.action.results import Path, Solver
 from torchscape.action.routes.polylines import FEW
 from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.search import RouteSearch
@@ -32,7 +32,7 @@ def search_routes(system: System, pairs: Pairs, effort: float, seed: int) -> Rou
     return search
 
 
-def solve_pairs(
+def solve_regular(
     system: System,
     pairs: Pairs,
     outcome: Outcome,
@@ -41,14 +41,16 @@ def solve_pairs(
     *,
     routes: Pool | None = None,
     hints: Sequence[Tensor] = (),
+    near: Sequence[Path | None] = (),
     floor: float = 0.0,
     progress: Progress = quiet,
 ) -> Outcome:
-    """Improve on an outcome, in place.
+    """Improve on an outcome, in place, where the noise is regular and the paths may go anywhere.
 
     Args:
         routes: The result of the search, if the caller has run it.
         hints: A curve for each pair, to start from where polylines are too coarse.
+        near: The path of each pair in a nearby problem.
         floor: Values below it get the absolute error that it has.
     """
     if not len(pairs):
@@ -63,13 +65,13 @@ def solve_pairs(
     contends &= contends.cumsum(1) <= solver.starts
     # A long or winding route would be lost on a mesh that is too coarse for it.
     doublings = torch.bucketize(routes.doubt / routes.action, value.new_tensor(_DOUBTS))
-    first = []
+    first = resumed(system, pairs, near)
     for number in doublings[contends].unique().tolist():
         rows, ranks = (contends & (doublings == number)).nonzero().T
         elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(solver.max_elements / 2)))
         first += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
     # Polylines overrate a route by more, the more it turns, so they cannot be left to choose the number of turns.
-    first += _spiral_trials(system, pairs) if system.field.size <= FEW else []
+    first += _spiral_trials(system, pairs) if system.field.size <= FEW and not any(near) else []
     refine(system, first, outcome, solver, floor=floor, progress=progress)
 
     # On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own.
@@ -77,7 +79,7 @@ def solve_pairs(
     slack = _CONFIRMED * own.clamp_min(floor) + torch.minimum(2 * routes.doubt[:, 0], 2 * _CONFIRMED * own)
     confirmed = (coarse - outcome.value)[pairs.goal].abs() <= slack
     beaten = ~contends[:, 0] & (routes.doubt[:, 0] <= _CONFIRMED * routes.action[:, 0]) & routes.action[:, 0].isfinite()
-    rows = (~(outcome.converged[pairs.goal] & (confirmed | beaten))).nonzero()[:, 0]
+    rows = (~(outcome.converged[pairs.goal] & (confirmed | beaten | any(near)))).nonzero()[:, 0]
     if len(rows) and system.field.size > 1 and not deadline.expired():
         first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
         refine(system, first, outcome, solver, floor=floor, progress=progress)

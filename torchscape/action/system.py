@@ -8,6 +8,11 @@ import torch
 from torch import Tensor
 
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for
+from torchscape.model.model import Model
+from torchscape.model.variants import leak_of, with_jumps, with_leak
+
+_FIRST_LEAK = 0.03
 
 
 @dataclass(frozen=True)
@@ -18,12 +23,11 @@ class Metric:
     diagonal: bool
 
     @classmethod
-    def of(cls, field: Field, x: Tensor) -> Metric:
-        diffusion = field.diffusion(x)
-        if field.model.diagonal_noise:
+    def of(cls, diffusion: Tensor, diagonal: bool) -> Metric:
+        if diagonal:
             return cls(torch.where(diffusion > 0, 1 / diffusion, torch.nan), True)
         factor, failure = torch.linalg.cholesky_ex(diffusion)
-        identity = torch.eye(field.size, dtype=x.dtype, device=x.device)
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
         root = torch.linalg.solve_triangular(factor, identity, upper=False)
         return cls(torch.where(failure[..., None, None] == 0, root.mT @ root, torch.nan), False)
 
@@ -53,18 +57,38 @@ class System:
     eps: Tensor | None = None  # (B, 1, 1)
     durations: Tensor | None = None  # (B, E) those of the elements, where they are held fixed
     families: Tensor | None = None  # (F, N) saddles that can slide along a family at no cost
+    singular: tuple[Model, Tensor] | None = None  # where D is singular: the true model, and the leak that `field` adds
 
     @classmethod
     def of(cls, field: Field, shift: Field | None = None, eps: Tensor | None = None) -> System:
-        metric = Metric.of(field, field.low) if field.model.constant_noise else None
-        return cls(field, metric, shift, None if eps is None else eps[:, None, None])
+        system, model = cls(field, None, shift, None if eps is None else eps[:, None, None]), field.model
+        if (leak := leak_of(model)) is None:
+            return system.with_model(model)
+        return replace(system, singular=(model, _FIRST_LEAK * leak)).leaking(1)
+
+    def with_model(self, model: Model) -> System:
+        field = self.field if model is self.field.model else field_for(model, self.field.device)
+        metric = Metric.of(field.diffusion(field.low), model.diagonal_noise) if model.constant_noise else None
+        return replace(self, field=field, constant_metric=metric)
+
+    def leaking(self, share: float) -> System:
+        """With this share of the usual leak. Actions fall short of the true ones in proportion to it."""
+        assert self.singular
+        return self.with_model(with_leak(self.singular[0], share * self.singular[1]))
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self.field.model.equations and self.field.model.equations.jumps)
+
+    def langevin(self) -> System:
+        return self.with_model(with_jumps(self.field.model, False)) if self.has_jumps else self
 
     def __getitem__(self, rows: Tensor | slice) -> System:
         own = {name: values[rows] for name in ("eps", "durations") if (values := getattr(self, name)) is not None}
         return replace(self, **own) if own else self
 
     def metric(self, x: Tensor) -> Metric:
-        return self.constant_metric or Metric.of(self.field, x)
+        return self.constant_metric or Metric.of(self.field.diffusion(x), self.field.model.diagonal_noise)
 
     def drift(self, x: Tensor) -> Tensor:
         drift = self.field.drift(x)

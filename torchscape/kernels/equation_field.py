@@ -1,12 +1,14 @@
 """The field of an equation model: sparse symbolic derivatives, run as generated kernels."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO
+from torchscape.expressions.numbers import values_at
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
 from torchscape.model.equations import Equations
@@ -26,6 +28,9 @@ def program_for(equations: Equations, task: str) -> Program:
         return Program(points, (Output.vector({i: entry for (i, _), entry in noise.items()}, size),))
     if task == "full noise":
         return Program(points, (Output.matrix(noise | {(j, i): entry for (i, j), entry in noise.items()}, size),))
+    if task == "jumps":
+        jumps = equations.jumps or ()
+        return Program(points, (Output.vector([jump.rate for jump in jumps], len(jumps)),))
     force = gradient(hamiltonian(equations))
     if task == "force":
         return Program(phase, (Output.vector(force, size),))
@@ -67,6 +72,15 @@ class EquationField(Field):
 
     def diffusion(self, x: Tensor) -> Tensor:
         return self._run("diagonal noise" if self.model.diagonal_noise else "full noise", x)[0]
+
+    def jumps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._run("jumps", x)[0], self._changes
+
+    @cached_property
+    def _changes(self) -> Tensor:
+        assert self.model.equations and self.model.equations.jumps
+        steps = [jump.change.get(i, ZERO) for jump in self.model.equations.jumps for i in range(self.size)]
+        return self.low.new_tensor(values_at(steps, self.model.parameters.values())).view(-1, self.size)
 
     def force(self, x: Tensor, p: Tensor) -> Tensor:
         return self._run("force", x, p)[0]

@@ -1,7 +1,7 @@
 """A model's drift, noise and derivatives on one device: all that the solvers see of a model.
 
-Derivatives are those of the Hamiltonian H(x, p) = p . f(x) + p^T D(x) p, which treats constant and
-state-dependent noise alike. Points are float64 tensors (..., N) on `device`; no result carries a gradient.
+Derivatives are those of the model's Hamiltonian, which treats constant noise, state-dependent noise and jumps
+alike. Points are float64 tensors (..., N) on `device`; no result carries a gradient.
 """
 
 from abc import ABC, abstractmethod
@@ -39,6 +39,10 @@ class Field(ABC):
     def diffusion_diagonal(self, x: Tensor) -> Tensor:
         diffusion = self.diffusion(x)
         return diffusion if self.model.diagonal_noise else diffusion.diagonal(dim1=-2, dim2=-1)
+
+    def jumps(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Under the master equation: the rate of each jump (..., R), and what it changes (R, N)."""
+        raise TypeError(f"{self.model.name} has no jumps.")
 
     @abstractmethod
     def force(self, x: Tensor, p: Tensor) -> Tensor:

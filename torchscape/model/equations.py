@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchscape.expressions.calculus import divergence
@@ -34,6 +34,7 @@ class Equations:
     curl: dict[tuple[int, int], Expr] | None = None
     species: dict[str, Expr] | None = None
     jumps: tuple[Jump, ...] | None = None
+    approximated: tuple[Jump, ...] | None = None  # the jumps that Langevin noise stands for. They are not stored.
 
     @property
     def roots(self) -> list[Expr]:
@@ -43,7 +44,8 @@ class Equations:
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Equations:
         """The same equations with some nodes replaced everywhere."""
-        new = dict(zip(self.roots, substitute(self.roots, replacements), strict=True))
+        roots = [*self.roots, *replace(self, jumps=self.approximated).roots]
+        new = dict(zip(roots, substitute(roots, replacements), strict=True))
 
         def each(entries: Any) -> Any:
             return entries and {key: new[entry] for key, entry in entries.items()}
@@ -54,7 +56,10 @@ class Equations:
             self.potential and new[self.potential],
             each(self.curl),
             each(self.species),
-            self.jumps and tuple(Jump(each(jump.change), new[jump.rate]) for jump in self.jumps),
+            *(
+                jumps and tuple(Jump(each(jump.change), new[jump.rate]) for jump in jumps)
+                for jumps in (self.jumps, self.approximated)
+            ),
         )
 
     def noise_drift(self) -> list[Expr]:

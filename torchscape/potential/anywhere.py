@@ -14,7 +14,7 @@ from torch import Tensor
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
-from torchscape.action.solve import solve_pairs
+from torchscape.action.boundaries import solve_pairs
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points

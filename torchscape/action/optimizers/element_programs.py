@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torchscape.action.functional import TINY
+from torchscape.action.lagrangian import TINY
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import ZERO, Expr, apply, slot

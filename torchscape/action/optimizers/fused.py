@@ -22,7 +22,9 @@ _MOST_VARIABLES = 3
 
 def can_fuse(system: System) -> bool:
     field = system.field
-    plain = isinstance(field, EquationField) and system.eps is None and system.durations is None
+    plain = (
+        isinstance(field, EquationField) and system.eps is None and system.durations is None and not system.has_jumps
+    )
     return plain and field.size <= _MOST_VARIABLES and backend(field.device) == "llvm"
 
 

@@ -64,7 +64,7 @@ def _exponents(equations: Equations) -> list[int]:
 def _kernel(
     equations: Equations, whole: tuple[tuple[int, float], ...], least: float | None, rows: int, dtype: torch.dtype
 ) -> CpuScan:
-    known = replace(equations, jumps=None).substituted({parameter(j): const(value) for j, value in whole})
+    known = replace(equations, approximated=None).substituted({parameter(j): const(value) for j, value in whole})
     return CpuScan(_program(known, least, rows, dtype))
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.action.lagrangian import stretches
 from torchscape.action.mesh import interpolate
 from torchscape.action.system import System
 from torchscape.kernels.field import Field
@@ -62,6 +63,9 @@ def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...
     duration = length / ((drift * weighted_drift).sum(2, keepdim=True) + 1 / HUGE).sqrt()
     momentum = (weighted_step / duration - weighted_drift) / 2
     cost = ((step - duration * drift) * momentum).sum(2, keepdim=True) / 2
+    if system.has_jumps:
+        at = stretches(system, place[None], step[None], step.new_ones(1), None)
+        duration, momentum, cost = at.h[..., None], at.momentum[0], (at.lagrangian[0] * at.h)[..., None]
     return place, weighted_step, length, duration, momentum, cost
 
 

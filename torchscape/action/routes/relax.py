@@ -8,6 +8,8 @@ from torchscape.action.routes.polylines import Polylines, relax_in_torch
 from torchscape.action.system import System
 from torchscape.kernels.equation_field import EquationField
 
+_EXACT_STEPS = 20  # under the master equation. Steps before them take its Langevin approximation, which is far cheaper.
+
 
 def relax(
     system: System,
@@ -24,8 +26,10 @@ def relax(
         held: (B, N) variables that keep their course for the first steps, while the others adapt to them.
         visible: (R, N) lets the last node move, as long as these combinations of its coordinates keep their values.
     """
+    if system.has_jumps and steps > _EXACT_STEPS:
+        x, steps, held = relax(system.langevin(), x, steps, held=held, visible=visible).x, _EXACT_STEPS, None
     free = torch.ones_like(x[:, 0]) if held is None else (~held).to(x)
-    if can_compile(system.field):
+    if can_compile(system.field) and not system.has_jumps:
         assert isinstance(system.field, EquationField)
         found = relax_compiled(system.field, x, free, steps, visible)
     else:

@@ -36,6 +36,7 @@ class RouteSearch:
 
     def __init__(self, system: System, starts: Tensor, ends: Tensor, effort: float, seed: int) -> None:
         self.system, self.starts, self.ends = system, starts, ends
+        self._coarse = system.langevin()
         self._dtype, self._generator = precision(system.field), torch.Generator().manual_seed(seed)
         self._least = max(4, math.ceil(effort * usual_candidates(system.field.size)))
         self._round = min(self._least // 2, _LARGEST_ROUND)
@@ -105,7 +106,7 @@ class RouteSearch:
         if deadline.expired():
             return
         starts, ends = (points[goals].to(self._dtype) for points in (self.starts, self.ends))
-        breeder = Breeder(self.system.field, starts, ends, torch.Generator().manual_seed(seed))
+        breeder = Breeder(self._coarse.field, starts, ends, torch.Generator().manual_seed(seed))
         known = self.pool.x[goals, : None if self.tried[goals].any() else 0]
         self._compete(goals, breed(breeder, self._round, known))
 
@@ -116,7 +117,7 @@ class RouteSearch:
         x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
         live = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
         live[:, 0] = True
-        found = relax(self.system, x[live], _STEPS, held=held[live])
+        found = relax(self._coarse, x[live], _STEPS, held=held[live])
         action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
         lower = found.action < action[live]
         better = live.masked_scatter(live, lower)

@@ -15,13 +15,10 @@ _NEAR_SADDLE = 0.15
 
 
 def _linearised(field: Field, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
-    """J and D, or None where either is undefined or D is singular."""
+    """J and D, or None where either is undefined."""
     jacobian = (field.jacobian(x) * field.scale / field.scale[:, None]).cpu().numpy()
     diffusion = (field.dense_diffusion(x) / field.scale / field.scale[:, None]).cpu().numpy()
-    if not (np.isfinite(jacobian).all() and np.isfinite(diffusion).all() and (np.diag(diffusion) > 0).all()):
-        return None
-    spread = np.sqrt(np.diag(diffusion))
-    return (jacobian, diffusion) if np.linalg.eigvalsh(diffusion / spread / spread[:, None])[0] > 1e-13 else None
+    return (jacobian, diffusion) if np.isfinite(jacobian).all() and np.isfinite(diffusion).all() else None
 
 
 def _lyapunov(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
@@ -35,7 +32,11 @@ def at_attractor(field: Field, x: Tensor) -> np.ndarray | None:
     """C at a hyperbolic stable point, or None where phi is not quadratic there."""
     linear = _linearised(field, x)
     covariance = _lyapunov(*linear) if linear else None
-    return covariance if covariance is not None and np.linalg.slogdet(covariance)[0] > 0 else None
+    if covariance is None or not (np.diag(covariance) > _RESONANT**4 * covariance.max()).all():
+        return None
+    # The noise must reach every direction, if only by way of the flow.
+    spread = np.sqrt(np.diag(covariance))
+    return covariance if np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-13 else None
 
 
 def at_saddle(field: Field, path: Path) -> np.ndarray | None:

@@ -1,0 +1,123 @@
+"""Models that stand in for another where its action is hard to minimise, each with a small parameter to take to zero."""
+
+import copy
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchscape.arguments import CPU
+from torchscape.expressions.calculus import gradient
+from torchscape.expressions.graph import ONE, ZERO, Expr, apply, parameter, variable
+from torchscape.model.checks import sample
+from torchscape.model.equations import Equations, Jump
+from torchscape.model.model import Model
+
+_SINGULAR = 1e-12  # an eigenvalue of D, scaled to a unit diagonal, that rounding cannot tell from zero
+_cached = functools.lru_cache(maxsize=16)  # kernels are compiled once for each object of `Equations`
+
+
+def _with(model: Model, equations: Equations, extra: list[float]) -> Model:
+    variant = Model(equations, model.bounds, variables=model.variables, nonnegative=model.nonnegative)
+    variant.periodic, variant.initial = model.periodic, model.initial
+    variant.parameters = {str(j): value for j, value in enumerate([*model.parameters.values(), *extra])}
+    return variant
+
+
+def _in_torch(model: Model, drift: Callable[[Tensor], Tensor], diffusion: Callable[[Tensor], Tensor]) -> Model:
+    noise = diffusion(model.bounds.mean(1)).detach() if model.constant_noise else diffusion
+    return Model(
+        drift, model.bounds, noise, variables=model.variables, nonnegative=model.nonnegative, periodic=model.periodic
+    )
+
+
+@_cached
+def _with_jumps(equations: Equations, jumps: bool) -> Equations:
+    return replace(equations, jumps=equations.approximated if jumps else None, approximated=None)
+
+
+def with_jumps(model: Model, jumps: bool) -> Model:
+    """A reaction network with its master equation in place of Langevin's approximation, or the other way round."""
+    assert model.equations
+    variant = copy.copy(model)
+    variant.equations = _with_jumps(model.equations, jumps)
+    return variant
+
+
+@torch.no_grad()
+def leak_of(model: Model) -> Tensor | None:
+    """Where D is singular all over the box: a diagonal (N,) of about its size, which would reach every variable."""
+    if model.noise != "declared":
+        return None
+    x = sample(model)[: 1 if model.constant_noise else 8]
+    diagonal = model.diffusion_diagonal(x)
+    singular = (diagonal <= 0).any(1)
+    if not model.diagonal_noise:
+        spread = diagonal.sqrt().clamp_min(1e-150)
+        singular |= torch.linalg.eigvalsh(model.diffusion(x) / spread[:, None] / spread[..., None])[:, 0] < _SINGULAR
+    relative = diagonal / model.scale**2
+    return relative[relative > 0].median() * model.scale**2 if singular.all() else None
+
+
+@_cached
+def _leaky(equations: Equations, first: int) -> Equations:
+    more = {(i, i): equations.diffusion.get((i, i), ZERO) + parameter(first + i) for i in range(len(equations.drift))}
+    return Equations(equations.drift, equations.diffusion | more, species=equations.species)
+
+
+def with_leak(model: Model, leak: Tensor) -> Model:
+    """With a diagonal (N,) added to D, which gives every path a finite action."""
+    if model.equations:
+        return _with(model, _leaky(model.equations, len(model.parameters)), leak.tolist())
+    if model.diagonal_noise:
+        return _in_torch(model, model.drift, lambda x: model.diffusion_diagonal(x) + leak.to(x))
+    return _in_torch(model, model.drift, lambda x: model.diffusion(x) + leak.to(x).diag())
+
+
+@_cached
+def _walled(equations: Equations, first: int, scale: tuple[float, ...]) -> Equations:
+    drift = list(equations.drift)
+    for k, species in enumerate((equations.species or {}).values() or map(variable, range(len(drift)))):
+        depth = apply("max", -species, 0)
+        for i, slope in gradient(species).items():
+            drift[i] = drift[i] + parameter(first + k) * (depth * depth) * slope * scale[i] ** 2
+    return replace(equations, drift=tuple(drift), approximated=None)
+
+
+def with_walls(model: Model, stiffness: Tensor) -> Model:
+    """With a drift that pushes back on each species below zero, in proportion to `stiffness` and the squared depth."""
+    if model.equations:
+        walled = _walled(model.equations, len(model.parameters), tuple(model.scale.tolist()))
+        return _with(model, walled, stiffness.tolist())
+    push = stiffness.to(CPU) * model.scale**2
+    noise = model.diffusion_diagonal if model.diagonal_noise else model.diffusion
+    return _in_torch(model, lambda x: model.drift(x) + push.to(x) * x.clamp_max(0).square(), noise)
+
+
+@_cached
+def _on_face(equations: Equations, gone: frozenset[int]) -> Equations:
+    rest = equations.substituted({variable(i): ZERO for i in gone})
+    noise: dict[tuple[int, int], Expr] = {
+        place: entry for place, entry in rest.diffusion.items() if not gone & set(place)
+    }
+    jumps = rest.jumps and (
+        *(jump for jump in rest.jumps if not gone & jump.change.keys()),
+        *(Jump({i: step}, ONE) for i in gone for step in (ONE, -ONE)),
+    )
+    drift = tuple(-variable(i) if i in gone else rate for i, rate in enumerate(rest.drift))
+    return Equations(drift, noise | {(i, i): ONE for i in gone}, species=rest.species, jumps=jumps)
+
+
+def on_face(model: Model, gone: frozenset[int]) -> Model:
+    """Without some extinct variables: nothing feels them, and a path gains nothing by moving them from zero."""
+    if model.equations:
+        return _with(model, _on_face(model.equations, gone), [])
+    kept = torch.tensor([i not in gone for i in range(model.size)], dtype=torch.float64, device=CPU)
+
+    def noise(x: Tensor) -> Tensor:
+        mask = kept.to(x)
+        return model.diffusion(x * mask) * mask * mask[:, None] + (1 - mask).diag()
+
+    return _in_torch(model, lambda x: torch.lerp(-x, model.drift(x * kept.to(x)), kept.to(x)), noise)
