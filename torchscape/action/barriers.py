@@ -131,7 +131,7 @@ def _solve(
                 routes=1 if any((*side.ends.source, *side.ends.gate)) else int(found.routes[row]),
                 candidates=int(search.tried[row]),
                 hits=hits[row],
-                alternatives=distinct_routes(system, routes, row),
+                alternatives=distinct_routes(system, routes, row, float(found.value[row])),
                 pushed=pushed_along(system, path) if path else (),
                 blocked=blocked[row],
             )

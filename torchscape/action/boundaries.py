@@ -28,6 +28,7 @@ _UNREACHABLE = (
 )
 _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought afresh
 _BESIDE = 0.02  # of the way to the end
+_BESIDE_ELEMENTS = 128  # such a way is never taken, so it is not worth a long wait
 _SILENT = 1e-12  # of a variable's noise in the middle of the box
 _OUTSIDE = 2e-3  # of a species' highest value on the path; to go this far below zero saves about its square
 
@@ -109,7 +110,8 @@ def _from_extinction(system: System, pairs: Pairs, solver: Solver, seed: int, fl
         beside = _alone(replace(pairs, start=pairs.start.lerp(pairs.end, share * _BESIDE * blocked.double()))[rows])
         return solve_regular(system[rows], beside, Outcome.blank(len(rows), rows.device), finer, seed, floor=floor)
 
-    found = limit_of(solve, len(pairs), blocked.device, solver, floor, "No noise leads out of an extinct state.")
+    brief = replace(solver, max_elements=min(solver.max_elements, _BESIDE_ELEMENTS))
+    found = limit_of(solve, len(pairs), blocked.device, brief, floor, "No noise leads out of an extinct state.")
     for row, path in enumerate(found.paths):
         found.paths[row] = path and replace(path, x=torch.cat([pairs.start[row, None], path.x[1:]]))
     return found

@@ -49,7 +49,7 @@ def limit_of(solve: Nearby, goals: int, device: torch.device, solver: Solver, fl
                 None,
                 unbounded,
             )
-        rows = rows[~near.converged & found.value[rows].isfinite() & (solved | (growing[rows] > 0) | (step < 1))]
+        rows = rows[~near.converged & found.value[rows].isfinite() & (solved | (growing[rows] > 0))]
         if not len(rows) or deadline.expired():
             break
     return found

@@ -126,5 +126,5 @@ class Barrier:
     hits: int = 0  # how many independent ones reached the best route
     alternatives: tuple[Route, ...] = ()  # the distinct routes that were found, the best first
     pushed: tuple[str, ...] = ()  # the variables that the noise works on most along `path`, in the order of time
-    # The source lacks a species that nothing can make, so this way is never taken. `action` is the limit from beside it.
+    # The source lacks a species that nothing can make, so this way is shut. `action` is the limit from beside it.
     blocked: bool = False

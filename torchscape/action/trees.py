@@ -24,15 +24,26 @@ def _edges(ids: Sequence[str], barriers: Sequence[Barrier]) -> list[tuple[int, i
     ]
 
 
-def groups(ids: Sequence[str], barriers: Sequence[Barrier]) -> list[int]:
-    """Number the sets of states that can all reach one another, the largest first."""
+def reachable(ids: Sequence[str], barriers: Sequence[Barrier]) -> np.ndarray:
+    """[i, j] says whether some chain of barriers leads from state i to state j."""
     reach = np.eye(len(ids), dtype=bool)
     for _, source, target in _edges(ids, barriers):
         reach[source, target] = True
     for state in range(len(ids)):
         reach[reach[:, state]] |= reach[state]
+    return reach
+
+
+def recurrent(ids: Sequence[str], barriers: Sequence[Barrier]) -> np.ndarray:
+    """The states that can be reached from every state, once the blocked ways are left out."""
+    return np.atleast_1d(reachable(ids, [barrier for barrier in barriers if not barrier.blocked]).all(0))
+
+
+def groups(ids: Sequence[str], barriers: Sequence[Barrier]) -> list[int]:
+    """Number the sets of states that can all reach one another: the largest first, and then those that reach most."""
+    reach = reachable(ids, barriers)
     first = [int(row.argmax()) for row in reach & reach.T]
-    order = sorted(set(first), key=lambda leader: (-first.count(leader), leader))
+    order = sorted(set(first), key=lambda leader: (-first.count(leader), -reach[leader].sum(), leader))
     return [order.index(leader) for leader in first]
 
 

@@ -12,7 +12,7 @@ from torchscape.expressions.numbers import values_at
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
 from torchscape.model.equations import Equations
-from torchscape.model.hamiltonian import MOMENTA, hamiltonian
+from torchscape.model.hamiltonian import MOMENTA, hamiltonian, jump_rates
 from torchscape.model.model import Model
 
 
@@ -29,8 +29,8 @@ def program_for(equations: Equations, task: str) -> Program:
     if task == "full noise":
         return Program(points, (Output.matrix(noise | {(j, i): entry for (i, j), entry in noise.items()}, size),))
     if task == "jumps":
-        jumps = equations.jumps or ()
-        return Program(points, (Output.vector([jump.rate for jump in jumps], len(jumps)),))
+        rates = jump_rates(equations)
+        return Program(points, (Output.vector(rates, len(rates)),))
     force = gradient(hamiltonian(equations))
     if task == "force":
         return Program(phase, (Output.vector(force, size),))

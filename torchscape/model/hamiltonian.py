@@ -8,7 +8,7 @@ The two agree to second order in p, which is all that the neighbourhood of a fix
 
 from torch import Tensor
 
-from torchscape.expressions.graph import Expr, apply, slot, total
+from torchscape.expressions.graph import ZERO, Expr, apply, slot, total
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 
@@ -22,8 +22,16 @@ def hamiltonian(equations: Equations) -> Expr:
         noise = total((1 if i == j else 2) * entry * (p[i] * p[j]) for (i, j), entry in equations.diffusion.items())
     else:
         work = [total(step * p[i] for i, step in jump.change.items()) for jump in equations.jumps]
-        noise = total(jump.rate * _beyond_linear(z) for jump, z in zip(equations.jumps, work, strict=True))
+        noise = total(rate * _beyond_linear(z) for rate, z in zip(jump_rates(equations), work, strict=True))
     return total(p[i] * rate for i, rate in enumerate(equations.drift)) + noise
+
+
+def jump_rates(equations: Equations) -> list[Expr]:
+    """A rate that is cut off at zero is mirrored there, as in D: a path may overshoot an extinct state."""
+    rates = [jump.rate for jump in equations.jumps or ()]
+    signed = {rate.args[0] for rate in rates if rate.op == "max" and rate.args[1] is ZERO}
+    one_way = {apply("max", rate, 0): apply("abs", rate) for rate in signed if -rate not in signed}
+    return [one_way.get(rate, rate) for rate in rates]
 
 
 def _beyond_linear(z: Expr) -> Expr:

@@ -1,23 +1,27 @@
 """What a reader must know about a landscape, in words: problems make it incomplete, notes do not."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
-import torch
-
+from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, UNCONVERGED
+from torchscape.action.routes.polylines import segments
+from torchscape.action.routes.search import ENOUGH_HITS
+from torchscape.action.system import System
+from torchscape.action.trees import reachable
+from torchscape.kernels.select import field_for
+from torchscape.model.variants import with_jumps
 from torchscape.potential.rates.formulas import LEAST_RARITY, channel_rates
 from torchscape.potential.result import Landscape
+from torchscape.text import listed
 
-_MOST_NAMES = 8
-_SILENT = 1e-9  # of the largest variance at any state
 # A residual below this share of the lowest barrier is within the rounding of a published table.
 _NOTABLE_RESIDUAL = 0.01
+_LANGEVIN_ERROR = 0.03  # of a barrier
 
 
 def _listed(names: Iterable[str]) -> str:
-    unique = list(dict.fromkeys(names))
-    more = len(unique) - _MOST_NAMES
-    return ", ".join(unique[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
+    return listed(list(dict.fromkeys(names)), 8)
 
 
 def problems(land: Landscape) -> list[str]:
@@ -28,7 +32,7 @@ def problems(land: Landscape) -> list[str]:
         if barrier.status == UNCONVERGED
     ]
     count = len({state.group for state in land.states})
-    if count > 1:
+    if count > 1 and not _parted_by_extinction(land):
         sets = _listed(f"({_listed(s.label for s in land.states if s.group == group)})" for group in range(count))
         remedy = "" if land.skeleton else " Add the missing rows: each link needs a barrier in both directions."
         found.append(
@@ -38,12 +42,27 @@ def problems(land: Landscape) -> list[str]:
     return found
 
 
+def _absorbing(land: Landscape) -> dict[str, set[str]]:
+    """The species that each state lacks, and that nothing makes there."""
+    if land.model is None or land.model.constant_noise:
+        return {}
+    field, names = field_for(land.model, land.device), land.variables
+    gone = {state.id: extinct(field, state.x).tolist() for state in land.states if state.x is not None}
+    return {id: {name for name, lost in zip(names, row, strict=True) if lost} for id, row in gone.items()}
+
+
+def _parted_by_extinction(land: Landscape) -> bool:
+    """Whether all states are linked, and each way that is missing would have to bring back a lost species."""
+    ids, gone = [state.id for state in land.states], _absorbing(land)
+    reach = reachable(ids, land.barriers)
+    both_ways = [*land.barriers, *(replace(b, source=b.target, target=b.source) for b in land.barriers if b.target)]
+    missing = ((a, b) for i, a in enumerate(ids) for j, b in enumerate(ids) if not reach[i, j])
+    return bool(gone) and bool(reachable(ids, both_ways).all()) and all(gone[a] - gone[b] for a, b in missing)
+
+
 def notes(land: Landscape) -> list[str]:
-    return [
-        note
-        for note in (*_on_loops(land), *_on_prefactors(land), *_on_paths(land), _on_extinction(land), _on_range(land))
-        if note
-    ]
+    topics = _on_loops, _on_prefactors, _on_paths, _on_search, _on_langevin, _on_extinction, _on_range
+    return [note for topic in topics for note in topic(land)]
 
 
 def _on_loops(land: Landscape) -> Iterable[str]:
@@ -83,7 +102,7 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
     if routes := _listed(f"{barrier.source} over {barrier.saddle}" for barrier in rare):
         yield (
             f"Ito and A-type rates differ so much for {routes} that the Ito formula is rough even at "
-            f"eps = {min(land.eps):g}. Measure those rates with torchscape simulate."
+            f"eps = {min(land.eps):g}. Measure those rates with torchscape measure."
         )
 
 
@@ -99,43 +118,54 @@ def _on_paths(land: Landscape) -> Iterable[str]:
             f"Several different paths share the least action for {routes}. One of each is shown. Ito rates count "
             "those that were found, and a symmetry may hide more."
         )
-    if land.model and land.model.nonnegative:
-        negative = []
-        for barrier in land.barriers:
-            if barrier.path:
-                species = land.expand(barrier.path.x)
-                if (species.amin(0) < -0.01 * species.abs().amax(0).clamp_min(1e-3 * species.max())).any():
-                    negative.append(f"{barrier.source} to {barrier.saddle}")
-        if negative:
-            yield (
-                f"The best path passes through negative concentrations for {_listed(negative)}. The equations allow "
-                "that; a system that does not has a higher barrier there."
-            )
-
-
-def _on_extinction(land: Landscape) -> str:
-    model, flat = land.model, {state.id for state in land.states if state.kind == "point" and state.log_width is None}
-    if model is None or model.constant_noise or len(land.states) < 2 or not flat:
-        return ""
-    noise = model.diffusion_diagonal(torch.stack([state.x for state in land.states if state.x is not None]))
-    silent = (noise <= _SILENT * noise.amax(0)).any(1).tolist()
-    if names := _listed(
-        state.label for state, gone in zip(land.states, silent, strict=True) if gone and state.id in flat
-    ):
-        return (
-            f"The noise of some variable vanishes at {names}, as when a species is extinct. A system that gets exactly "
-            "there cannot leave that way, whatever the occupancies say. The barrier out of such a state is the limit "
-            "from just beside it, as with a trace of basal production."
+    adjacent = {(branch.saddle, branch.attractor) for branch in land.skeleton.branches} if land.skeleton else None
+    remote = [b for b in land.barriers if adjacent and (b.saddle, b.source) not in adjacent]
+    if routes := _listed(f"{b.source} to {b.target}" for b in remote):
+        yield (
+            f"A shortcut leads from {routes}, past the states between them and more cheaply than by way of those. "
+            "The potentials rest on it. The rate formulas leave it out, so measure the rates."
         )
-    return ""
 
 
-def _on_range(land: Landscape) -> str:
+def _on_search(land: Landscape) -> Iterable[str]:
+    lucky = [b for b in land.barriers if b.candidates and b.hits < ENOUGH_HITS and b.status != UNCONVERGED]
+    if routes := _listed(f"{b.source} to {b.saddle}" for b in lucky):
+        yield (
+            f"The best route was met only once for {routes}, so a cheaper one may well have been missed. Raise "
+            "--effort to search more widely."
+        )
+
+
+def _on_langevin(land: Landscape) -> Iterable[str]:
+    if not (land.model and land.model.equations and land.model.equations.approximated):
+        return
+    exact, gaps = System.of(field_for(with_jumps(land.model, True), land.device)), {}
+    for barrier in land.barriers:
+        if barrier.path and barrier.status != UNCONVERGED and not barrier.blocked and barrier.action > 0:
+            x = barrier.path.x[None, :: max(1, len(barrier.path.x) // 200)]
+            costs = (segments(system, x)[-1].nansum() for system in (exact, exact.langevin()))
+            gaps[f"{barrier.source} to {barrier.saddle}"] = float(next(costs) / next(costs)) - 1
+    if routes := _listed(f"{route} ({gap:+.0%})" for route, gap in gaps.items() if abs(gap) > _LANGEVIN_ERROR):
+        yield (
+            f"Under the master equation, the action along the same path differs from this Langevin approximation for "
+            f"{routes}. Use --noise jumps for the exact barriers."
+        )
+
+
+def _on_extinction(land: Landscape) -> Iterable[str]:
+    gone = _absorbing(land) if len(land.states) > 1 else {}
+    if names := _listed(f"{s.label} ({_listed(sorted(gone[s.id]))})" for s in land.states if gone.get(s.id)):
+        beside = " A barrier listed for such a way is the limit from just beside the state, as with a trace of them."
+        yield (
+            f"Nothing makes the species that are extinct at {names}, so there is no way back to them. Those rates are "
+            f"zero, and occupancies are those of the long run.{beside * any(b.blocked for b in land.barriers)}"
+        )
+
+
+def _on_range(land: Landscape) -> Iterable[str]:
     lowest = min((barrier.action for barrier in land.barriers if barrier.action >= 0), default=float("inf"))
-    large = [f"{eps:g}" for eps in land.eps if lowest / eps < LEAST_RARITY]
-    if not large:
-        return ""
-    return (
-        f"At eps = {_listed(large)} the lowest barrier is under {LEAST_RARITY:g} eps. Escapes over it are not rare, so "
-        "rates and occupancies are rough there. Ratios do not need rare escapes."
-    )
+    if large := _listed(f"{eps:g}" for eps in land.eps if lowest / eps < LEAST_RARITY):
+        yield (
+            f"At eps = {large} the lowest barrier is under {LEAST_RARITY:g} eps. Escapes over it are not rare, so "
+            "rates and occupancies are rough there: use torchscape measure. Ratios do not need rare escapes."
+        )

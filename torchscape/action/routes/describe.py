@@ -8,6 +8,7 @@ from torchscape.action.routes.pool import SAME_ACTION, Pool
 from torchscape.action.system import System
 
 _NOTABLE_SHARE = 0.08  # of the action
+_RESOLVED = 0.15
 _MOST_ROUTES, _DEAREST = 4, 5.0
 
 
@@ -24,9 +25,14 @@ def _in_order(system: System, work: Tensor) -> tuple[str, ...]:
     return tuple(system.field.model.variables[i] for i in notable[order].tolist())
 
 
-def distinct_routes(system: System, routes: Pool, goal: int) -> tuple[Route, ...]:
-    """The routes of one goal. Those that push the same variables for the same action count as one."""
+def distinct_routes(system: System, routes: Pool, goal: int, exact: float) -> tuple[Route, ...]:
+    """The routes of one goal. Those that push the same variables for the same action count as one.
+
+    There are none where the best polyline is far from the `exact` action, and so says little of any route.
+    """
     x, action, _, hits = (column[goal] for column in routes.columns)
+    if system.singular or not abs(action[0] - exact) <= _RESOLVED * exact:
+        return ()
     place, _, _, duration, momentum, _ = segments(system, x)
     work = duration * momentum.square() * system.field.diffusion_diagonal(place)
     found: list[Route] = []

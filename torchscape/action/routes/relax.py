@@ -16,7 +16,6 @@ def relax(
     x: Tensor,
     steps: int,
     *,
-    rates: Tensor | None = None,
     held: Tensor | None = None,
     visible: Tensor | None = None,
 ) -> Polylines:

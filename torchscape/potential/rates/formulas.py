@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import RELAYED
+from torchscape.action.trees import recurrent
 from torchscape.arguments import as_eps
 from torchscape.errors import InputError
 
@@ -47,8 +48,14 @@ def log_ratio(land: Landscape, eps: Any) -> Tensor:
 
 def occupancy(land: Landscape, eps: Any) -> Tensor:
     """Laplace's approximation. If any state has no width, all are weighted by their exponents alone."""
-    widths = [state.log_width for state in land.states]
-    return (log_ratio(land, eps) + (0 if None in widths else _numbers(land, widths))).softmax(1)
+    states, lasting = land.states, recurrent([state.id for state in land.states], land.barriers)
+    # Once a species can be lost for good, all weight ends in the states that lack it.
+    if not (land.complete and lasting.any()) and not any(barrier.blocked for barrier in land.barriers):
+        lasting[:] = True
+    widths = [state.log_width for state, lasts in zip(states, lasting, strict=True) if lasts]
+    weight = log_ratio(land, eps) + (0 if None in widths else _numbers(land, (state.log_width for state in states)))
+    weight = weight.nan_to_num(0) if lasting.sum() == 1 else weight
+    return weight.masked_fill(~torch.as_tensor(lasting, device=land.device), -math.inf).softmax(1)
 
 
 def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-type") -> ChannelRates:
@@ -70,6 +77,6 @@ def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:
     number = {state.id: position for position, state in enumerate(land.states)}
     matrix = each.new_zeros((len(each), len(number), len(number)))
     for barrier, rate in zip(land.barriers, each.T, strict=True):
-        if barrier.target and barrier.target != barrier.source and barrier.status != RELAYED:
+        if barrier.target and barrier.target != barrier.source and barrier.status != RELAYED and not barrier.blocked:
             matrix[:, number[barrier.source], number[barrier.target]] += rate
     return matrix

@@ -8,6 +8,7 @@ own integral.
 import torch
 from torch import Tensor
 
+from torchscape.action.mesh import CHECKING_POINTS
 from torchscape.action.results import Path
 from torchscape.kernels.field import Field
 from torchscape.potential.rates.riccati import Step
@@ -32,6 +33,7 @@ def _stations(field: Field, paths: list[Path]) -> list[Tensor]:
         scaled = path.x / field.scale
         from_start, from_end = (scaled - scaled[0]).norm(dim=1), (scaled - scaled[-1]).norm(dim=1)
         clear = (torch.minimum(from_start, from_end) > _CLEARANCE * from_start.max()).long()
+        clear[-CHECKING_POINTS - 1 :] = 0  # the last element arrives in a finite time, as no true path does
         spans.append(torch.stack([clear.argmax(), len(clear) - 1 - clear.flip(0).argmax()]))
     first, last = torch.stack(spans).T
     rows = first + torch.arange(int((last - first).max()) + 1, device=field.device)[:, None]
