@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.routes.compiled import precision
-from torchscape.action.routes.polylines import least_share
+from torchscape.action.routes.polylines import arc_length, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
@@ -16,7 +16,7 @@ from torchscape.potential.projection.seeds import Seeds
 _STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
 _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
 _MOST_HALVINGS = 4
-_CHORDS = 0.05
+_CHORDS = 0.03
 _WORKING_COPIES = 16
 _REACHED = 1e-5  # of the extent of the box in the picture
 
@@ -28,7 +28,7 @@ class View:
     system: System
     visible: Tensor  # (V, N)
     heights: Tensor  # of the origins
-    winding: Tensor  # which origins are cycles
+    lead_in: Tensor  # the least duration of a path from each origin, which is zero unless that is a cycle
 
     @property
     def free(self) -> Tensor | None:
@@ -38,9 +38,15 @@ class View:
     def action(self, x: Tensor, origin: Tensor) -> Tensor:
         """The action of polylines (B, K, N)."""
         found = relax(self.system, x, 0)
-        # Chords of a cycle cost something and the cycle nothing, which would favour paths that wind too little.
-        smooth = (found.rough + _CHORDS * (found.action - found.rough).abs()).nan_to_num(torch.inf, torch.inf)
-        return torch.where(self.winding[origin], smooth, found.action)
+        action, field = found.action, self.system.field
+        if (rows := self.lead_in[origin] > 0).any():
+            # Chords of a cycle cost something and the cycle nothing, so the middles count most. Even so a path would
+            # rather wind too little, and continuation against the flow would let it.
+            smooth, x = (found.rough + _CHORDS * (action - found.rough).abs())[rows], x[rows].double()
+            speed = (field.drift((x[:, 1:] + x[:, :-1]) / 2) / field.scale).norm(dim=2)
+            long_enough = (arc_length(field, x).diff() / speed).sum(1) >= self.lead_in[origin[rows]]
+            action[rows] = torch.where(long_enough & smooth.isfinite(), smooth, torch.inf)
+        return action
 
 
 class Front:
@@ -162,6 +168,6 @@ class Front:
             if least is None or not (below := end < lowest).any():
                 break
             end, weight = end.maximum(lowest), torch.where(below, 1e-9 * weight, weight)
-        ramp = torch.where(self.view.winding[origin, None, None], self._along**6, self._along**2)
+        ramp = torch.where(self.view.lead_in[origin, None, None] > 0, self._along**6, self._along**2)
         bent = torch.addcmul(x, ramp, (end.to(x) - x[:, -1])[:, None])
         return bent if least is None else bent.maximum(x.clamp_max(least**3 * x))

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _SEGMENTS = {3: 128, 12: 64, math.inf: 32}  # up to each number of variables
 _SEGMENTS_IN_A_TURN = 80
+_SPARE_TURNS = 0.28  # of those that a seed has
 _FEWEST_TICKS = 9
 _FLOOR = 0.05  # of the highest attractor or gate
 _MUTATED_TICKS, _MUTATIONS, _MOST_BATCHES = 33, 16, 12  # the finest level; per variable in a batch; batches on a level
@@ -41,8 +42,11 @@ class Lattice:
         turns = max((winding(cycle, tolerance)[0] for cycle in land.skeleton.cycles), default=0)
         usual = next(count for size, count in _SEGMENTS.items() if field.size <= size)
         nodes = 1 + max(usual, round(_SEGMENTS_IN_A_TURN * turns))
-        cycles = {cycle.id for cycle in (*land.skeleton.cycles, *land.skeleton.unstable_cycles)}
-        view = View(System.of(field), visible, known, known.new_tensor([name in cycles for name in heights(land)]) > 0)
+        lead_in = {cycle.id: 1e-9 * cycle.period for cycle in land.skeleton.unstable_cycles}
+        lead_in |= {c.id: (winding(c, tolerance)[0] - _SPARE_TURNS) * c.period for c in land.skeleton.cycles}
+        view = View(
+            System.of(field), visible, known, known.new_tensor([lead_in.get(name, 0) for name in heights(land)])
+        )
         places = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
         self.front = Front(view, places.flatten(0, -2), nodes, _FLOOR * float(known.max()))
         self.seeds = seeds_of(land, field, visible, nodes, tolerance)
