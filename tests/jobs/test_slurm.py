@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 import time
 
 import pytest
@@ -90,6 +91,50 @@ def test_a_sharded_ensemble_resumes_after_a_task_is_cancelled(slurm, well, well_
     whole, sharded = ts.simulate(well, eps=0.2, walkers=1000, time=10, dt=0.01, seed=3), ts.open(folder)
     assert torch.equal(sharded.final, whole.final)
     assert torch.equal(sharded.histograms[0].counts, whole.histograms[0].counts)
+
+
+@pytest.mark.parametrize("cause", ["pre-emption", "warning", "limit"])
+def test_an_interrupted_task_is_queued_again(slurm, tmp_path, cause):
+    folder = tmp_path / "out"
+
+    def build(r):
+        while r == 3 and "SLURM_JOB_ID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ:
+            time.sleep(0.1)
+        return ts.Model(lambda x: r * x - x**3, [(-3, 3)])
+
+    ts.sweep(build, {"r": [1, 2, 3]}, folder=folder, cluster="slurm", workers=1, wait=False)
+    pieces = Pieces.of(folder, read_plan(folder))
+    (job,) = queued(pieces)
+    until(lambda: pieces.exists(0))
+    command = {
+        "pre-emption": "sbatch --partition=urgent --cpus-per-task=2 --mem=1G --output=/dev/null --wrap=true",
+        "warning": f"scancel --signal=USR2 {job}",  # as shortly before the time limit
+        "limit": f"scontrol update JobId={job} EndTime=now",
+    }
+    subprocess.run(command[cause].split(), check=True)
+    until(lambda: queued(pieces).get(job, ["gone"])[0] in ("pending", "gone"))
+    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)  # it would wait two minutes
+    until(lambda: not queued(pieces))
+    assert pieces.marked("npz") == {0, 1, 2}
+
+
+def test_a_job_can_submit_a_sweep(slurm, well_file, tmp_path):
+    inner = f"{sys.executable} -m torchscape sweep {well_file} --vary r=1,2 -o out --cluster slurm --cpus 2 --no-wait"
+    outer = ["sbatch", "--wait", "--ntasks=2", "--mem-per-cpu=1G", f"--wrap=srun --ntasks=1 {inner}"]
+    subprocess.run(outer, cwd=tmp_path, check=True)
+    pieces = Pieces.of(tmp_path / "out", read_plan(tmp_path / "out"))
+    until(lambda: not queued(pieces))
+    assert pieces.marked("npz") == {0, 1}
+
+
+def test_memory_grows_with_the_workers_and_a_parents_variables_stay_behind(commands, well, tmp_path, monkeypatch):
+    commands("sbatch", f"(cat \"$1\"; env) > '{tmp_path}/submitted'; echo Submitted batch job 7")
+    for name in ("SLURM_JOB_ID", "SLURM_CPU_BIND", "SLURM_CONF", "SBATCH_ACCOUNT"):
+        monkeypatch.setenv(name, "1")
+    ts.sweep(well, {"r": [1]}, folder=tmp_path / "out", cluster={"cpus": 33}, wait=False)
+    lines = set((tmp_path / "submitted").read_text().splitlines())
+    assert {"#SBATCH --mem=20480M", "#SBATCH --requeue", "SLURM_CONF=1", "SBATCH_ACCOUNT=1"} <= lines
+    assert lines.isdisjoint({"SLURM_JOB_ID=1", "SLURM_CPU_BIND=1"}) and os.environ["SLURM_CPU_BIND"] == "1"
 
 
 def test_a_job_that_slurm_refuses_is_bad_input(slurm, well, tmp_path):

@@ -1,15 +1,19 @@
 """Pieces as a Slurm job array, through submitit."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
 import re
 import shutil
+import signal
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+from loky.backend import resource_tracker
 
 from torchscape.arguments import quiet
 from torchscape.errors import InputError
@@ -21,7 +25,11 @@ from torchscape.storage.store import digest, writing_to
 
 Tasks = dict[str, tuple[str, list[int]]]  # by job id: its state, and its pieces
 MOST_TASKS = 100
-_DEFAULTS = {"time": "60", "memory": "4G"}
+_MINUTES = "60"
+_FIRST_MEGABYTES, _CPU_MEGABYTES, _GPU_MEGABYTES = 4096, 512, 2048  # for a task's first worker, and each further one
+_WARNING_SECONDS = 90
+# These say how to reach Slurm. The rest of its variables describe the job that we may be inside.
+_KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 
 
 class _Task:
@@ -31,6 +39,11 @@ class _Task:
         self.parcel, self.workers = Parcel.of(batch), workers
 
     def __call__(self) -> None:
+        signal.signal(signal.SIGTERM, _requeue_unless_cancelled)
+        # Slurm warns every process of a task, and the pool's helper must outlive that. It inherits the mask.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR2])
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR2])
         batch = self.parcel.open()
         try:
             run_locally(batch, self.workers, quiet)
@@ -45,15 +58,39 @@ class _Task:
         return DelayedSubmission(self)
 
 
+def _requeue_unless_cancelled(*_: object) -> None:
+    """Most clusters pre-empt with a bare SIGTERM, as `scancel` does, and submitit requeues only on its own signal."""
+    command = ["scontrol", "show", "job", os.environ["SLURM_JOB_ID"], "--oneliner"]
+    listing = subprocess.run(command, capture_output=True, text=True).stdout
+    own = "".join(re.findall(rf"(?m)^JobId={os.environ['SLURM_JOB_ID']} .*", listing))  # an array's id lists all
+    if re.search(r"\b(PreemptTime=\d|Reason=TimeLimit|JobState=(PREEMPTED|TIMEOUT))", own):
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        signal.raise_signal(signal.SIGUSR2)
+
+
+@contextlib.contextmanager
+def _outside_any_job() -> Iterator[None]:
+    """A job would inherit the CPU binding, memory and task count of the one that submits it, and fail to start."""
+    prefixes = ("SLURM_", "SLURMD_", "SUBMITIT_", "CUDA_VISIBLE_DEVICES") * ("SLURM_JOB_ID" in os.environ)
+    hidden = {
+        name: os.environ.pop(name) for name in list(os.environ) if name.startswith(prefixes) and name not in _KEPT
+    }
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
 def submit(batch: Batch, options: Mapping[str, str], tasks: int | None) -> None:
     import submitit
 
     logs = log_folder(batch.pieces)
-    options = {**_DEFAULTS, **options}
+    minutes = _minutes(options.get("time", _MINUTES))
     gpus = options.get("gpus", "0")
     with_gpus = int(gpus.rpartition(":")[2])
     cpus = int(options.get("cpus", with_gpus or 1))
     workers = with_gpus or cpus
+    megabytes = _FIRST_MEGABYTES + (workers - 1) * (_GPU_MEGABYTES if with_gpus else _CPU_MEGABYTES)
     # A GPU that was asked for and cannot be used is a failure, not a reason to use the CPU unnoticed.
     device = "cuda" if with_gpus and batch.device == "auto" else batch.device
     count = min(tasks or MOST_TASKS, math.ceil(len(batch.chains) / workers))
@@ -61,18 +98,19 @@ def submit(batch: Batch, options: Mapping[str, str], tasks: int | None) -> None:
     executor = submitit.SlurmExecutor(logs, max_num_timeout=20)
     executor.update_parameters(
         job_name=_job_name(batch.pieces),
-        time=_minutes(options["time"]),
+        time=minutes,
         cpus_per_task=cpus,
-        mem=options["memory"],
+        mem=options.get("memory", f"{megabytes}M"),
         gres=f"gpu:{gpus}" if with_gpus else None,
         **{name: options.get(name) for name in ("partition", "account", "qos", "constraint")},
         array_parallelism=count,
-        signal_delay_s=10,
+        signal_delay_s=min(_WARNING_SECONDS, 10 * minutes or _WARNING_SECONDS),
+        additional_parameters={"requeue": True},  # where JobRequeue=0, no job may be requeued without it
         stderr_to_stdout=True,
         wckey=None,
         setup=[f"export SRUN_CPUS_PER_TASK={cpus}"],  # some versions of srun do not inherit it
     )
-    with writing_to(batch.pieces.folder):
+    with writing_to(batch.pieces.folder), _outside_any_job():
         try:
             jobs = executor.submit_array([_Task(share, workers) for share in shares])
         except submitit.core.utils.FailedJobError as error:
