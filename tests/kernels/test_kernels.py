@@ -1,5 +1,6 @@
 """Generated kernels against plain torch, and symbolic derivatives against autograd."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import torch
 
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import ONE, OPERATIONS, apply, const, parameter, variable
-from torchscape.kernels import cache
+from torchscape.kernels import cache, select
 from torchscape.kernels.autograd_field import AutogradField
 from torchscape.kernels.llvm.kernel import CpuKernel
 from torchscape.kernels.program import Output, Program
@@ -114,9 +115,12 @@ def test_cache_falls_back_when_its_folder_cannot_be_made(tmp_path, monkeypatch):
 
 def check_triton_interpreter():
     from torchscape.kernels.equation_field import EquationField
+    from torchscape.kernels.triton import kernel
     from torchscape.kernels.triton.kernel import TritonKernel
 
-    assert_matches_torch(TritonKernel(every_operation()))
+    for kernel.STAGE in (10**6, 7):  # in one piece, and with nearly every value passed between stages
+        assert_matches_torch(TritonKernel(every_operation()))
+    kernel.STAGE = 40
     model = smooth_model()
     assert_same_field(EquationField(model, CPU, TritonKernel, {}), AutogradField(model, CPU))
 
@@ -134,12 +138,24 @@ def test_triton_kernel_compiles_for_a_gpu():
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from torchscape.kernels.triton.kernel import BLOCK, TritonKernel
+    from torchscape.kernels.triton.kernel import TritonKernel
 
     function = TritonKernel(every_operation()).function
-    signature = dict.fromkeys(function.arg_names, "*fp64") | {"count": "i32", "BLOCK": "constexpr"}
-    source = triton.compiler.ASTSource(function, signature, {"BLOCK": BLOCK})
+    signature = dict.fromkeys(function.arg_names, "*fp64") | {"count": "i32"}
+    source = triton.compiler.ASTSource(function, signature, {})
     assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"].startswith(b"\x7fELF")
+
+
+def test_a_target_that_cannot_launch_gives_way_to_torch_with_one_note(monkeypatch):
+    def broken(self, program):
+        raise RuntimeError("Failed to find C compiler.\nmore")
+
+    monkeypatch.setattr(select.Target, "kernel", broken)
+    monkeypatch.setattr(select, "_working_target", functools.cache(select._working_target.__wrapped__))
+    model = smooth_model()
+    with pytest.warns(RuntimeWarning, match=r"C compiler\.\), so slower torch kernels") as notes:
+        assert_same_field(field_for(model, CPU), AutogradField(model, CPU))
+    assert len(notes) == 1
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

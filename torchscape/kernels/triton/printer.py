@@ -33,20 +33,26 @@ def print_graph(roots: Sequence[Expr], read: Callable[[str, int], str], dtype: s
 
     `read(group, position)` gives the source of an input block, and `dtype` is "tl.float64" or "tl.float32".
     """
-    lowered = _lower(unroll_powers(roots))
+    lowered = printable(roots)
     names: dict[Expr, str] = {}
     lines = []
     for node in ordered(lowered):
-        if node.op == "const":
-            literal = repr(node.value) if math.isfinite(node.value) else f'float("{node.value}")'
-            source = f"tl.full([BLOCK], {literal}, {dtype})"
-        elif node.op == "input":
-            source = read(*node.value)
-        else:
-            source = _TEMPLATES[node.op].format(*(names[arg] for arg in node.args), dtype=dtype)
+        source = print_node(node, [names[arg] for arg in node.args], read, dtype)
         names[node] = f"v{len(names)}"
         lines.append(f"{names[node]} = {source}")
     return lines, [names[root] for root in lowered]
+
+
+def printable(roots: Sequence[Expr]) -> list[Expr]:
+    """The same values, from operations that Triton has."""
+    return _lower(unroll_powers(roots))
+
+
+def print_node(node: Expr, args: Sequence[str], read: Callable[[str, int], str], dtype: str) -> str:
+    if node.op == "const":
+        literal = repr(node.value) if math.isfinite(node.value) else f'float("{node.value}")'
+        return f"tl.full([BLOCK], {literal}, {dtype})"
+    return read(*node.value) if node.op == "input" else _TEMPLATES[node.op].format(*args, dtype=dtype)
 
 
 def load_source(source: str) -> ModuleType:
