@@ -164,6 +164,8 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("folder", type=values.folder, metavar="DIR")
         _quiet(each)
 
+    _quiet(command("doctor", "print versions and devices, and check the compiled kernels against plain torch"))
+
     examples = command("examples", "list the example models, or print one")
     examples.add_argument("name", nargs="?", metavar="NAME")
     return parser
