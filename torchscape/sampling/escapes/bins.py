@@ -57,6 +57,7 @@ class Bins:
         quota = torch.full((self._levels, self._shells), _OFF_ROUTE if routes else _ON_ROUTE, device=CPU).double()
         quota[:, 0] = max(_ON_ROUTE, _FEWEST_WALKERS / self._levels)
         shares = [min(1, max(_LEAST_SHARE, math.exp((ceiling - route.action) / eps / 2))) for route in routes]
+        shares = [share * min(1, (2 / sum(shares)) ** 0.5) for share in shares]
         quota = torch.stack(
             [share * quota for share in [*shares, *[1] * (max(len(shares), self.sectors) - len(shares))]]
         )

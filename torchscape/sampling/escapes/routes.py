@@ -30,7 +30,9 @@ _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the
 _FIRST_RARITY, _LAST_RARITY, _HEATING = 13, 4, 1.3
 _WANTED_EXITS, _OTHER_EXITS, _MOST_SECONDS = 24, 12, 12.0  # over the lowest barrier, and over each of the others
 _NODES, _STEPS, _FINER = 65, 80, 4
-_SAME_PLACE, _MOST_ROUTES = 0.15, 6
+_SAME_PLACE, _MOST_ROUTES = 0.15, 6  # as a share of a route's extent; and to one target
+# A symmetry gives a whole family of routes with the least action, and splitting needs them close together.
+_TIE, _SAME_PLACE_IN_FAMILY, _MOST_IN_FAMILY = 0.01, 0.06, 16
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def relaxed_routes(land: Landscape, sampler: Sampler, source: int, exits: list[T
         found = relax(system, resampled(field, x, shares), _STEPS)
         x = found.x.double()
     order = [row for row in found.action.argsort().tolist() if found.action[row].isfinite()]
-    x = x[[order[row] for row in _distinct(sampler, [x[row].to(CPU) for row in order])]]
+    x = x[[order[row] for row in _distinct(sampler, [x[row].to(CPU) for row in order], _SAME_PLACE_IN_FAMILY / 2)]]
     if not len(x):
         return []
     # A finer rule than the one that was minimised, so that the action is a true upper bound.
@@ -159,17 +161,19 @@ def distinct_routes(sampler: Sampler, routes: list[Route]) -> list[Route]:
     kept = []
     for target in sorted({route.target for route in routes}):
         own = sorted((route for route in routes if route.target == target), key=lambda route: route.action)
-        kept += [own[row] for row in _distinct(sampler, [route.x for route in own])[:_MOST_ROUTES]]
+        curves, tied = [route.x for route in own], sum(route.action < (1 + _TIE) * own[0].action for route in own)
+        rows = _distinct(sampler, curves[:tied], _SAME_PLACE_IN_FAMILY)[:_MOST_IN_FAMILY]
+        kept += [own[row] for row in sorted({*rows, *_distinct(sampler, curves, _SAME_PLACE)[:_MOST_ROUTES]})]
     return sorted(kept, key=lambda route: route.action)
 
 
-def _distinct(sampler: Sampler, curves: list[Tensor]) -> list[int]:
-    """The positions of the curves that somewhere leave all the earlier ones."""
+def _distinct(sampler: Sampler, curves: list[Tensor], gap: float) -> list[int]:
+    """The positions of the curves that somewhere leave all the earlier ones by that share of their extent."""
     model, kept = sampler.integrator.model, list[int]()
     for row, curve in enumerate(curves):
         marks = curve[:: max(1, len(curve) // 24), None]
         extent = ((curve.amax(0) - curve.amin(0)) / model.scale).max()
         gaps = [((model.wrap(curves[k], marks) - marks) / model.scale).abs().amax(2).amin(1) for k in kept]
-        if not gaps or torch.stack(gaps).amin(0).max() > _SAME_PLACE * extent:
+        if not gaps or torch.stack(gaps).amin(0).max() > gap * extent:
             kept.append(row)
     return kept
