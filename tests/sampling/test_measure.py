@@ -79,6 +79,15 @@ def test_an_epidemic_dies_out_in_the_time_of_its_chain(typed):
     assert measured.scheme == "gillespie" and "die out" in measured.notes[0]
 
 
+def test_an_extinct_state_is_never_left_and_takes_everything(typed):
+    model = typed(
+        "[run]\nnoise = 'jumps'\n[variables]\nX = [0, 3]\n[reactions]\n'2 X -> 3 X' = '3*X^2'\n'X ->' = '2*X + X^3'"
+    )
+    measured = ts.measure(ts.landscape(model), 0.01)
+    assert measured.complete and measured.escape_time[0, 0] == np.inf and 100 > measured.escape_time[0, 1].log() > 0
+    assert measured.occupancy[0].tolist() == pytest.approx([1, 0], abs=1e-12)
+
+
 def test_a_ring_is_left_both_ways_round(typed):
     """With two equal gates, the time is that of passage from the bottom of a well whose other side reflects."""
     model = typed("periodic = ['x']\n[variables]\nx = [0, 6.283185307179586]\n[drift]\nx = '-sin(2*x)'")

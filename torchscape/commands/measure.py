@@ -28,18 +28,17 @@ _OPTIONS = ("eps", "interpretation", "error", "seed", "device")
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place, options = cluster_options(args), given(args, *_OPTIONS)
-    shards = getattr(args, "shards", None)
     as_error(options.get("error", 0.1))
     land = _landscape(args, progress)
     assert land.folder
     work, measured = land.folder / WORK_FOLDER, None
-    if args.cluster == "local" and args.workers is None and shards is None and not args.no_wait:
+    if args.cluster == "local" and args.workers is None and args.shards is None and not args.no_wait:
         with deadline.finishing_on_interrupt():
             measured = measure_and_save(land, options, progress)
             if deadline.cause() == deadline.INTERRUPT:
                 raise KeyboardInterrupt(f"What was measured so far is saved in {land.folder}.")
     else:
-        measured = measure_sharded(land, shards=shards, progress=progress, **options, **place)
+        measured = measure_sharded(land, shards=args.shards, progress=progress, **options, **place)
         if measured is None and args.no_wait:
             return submitted(work), DONE
     text, status = outcome(measured, work)

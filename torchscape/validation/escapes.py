@@ -78,6 +78,7 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
     """`height` is the action of the cheapest route known, which sets the noise strengths."""
     state, barrier, reading = exits.land.states[source], exits.lowest(source), exits.sampler.integrator.interpretation
     points, verdict, why, walkers, crossings, dt = list[_Point](), INCONCLUSIVE, "", 0, 0, 0.0
+    undercut = height < barrier and any(shortcut.source == state.id for shortcut in exits.shortcuts)
     for rarity, error in zip(_RARITIES, _ERRORS, strict=True):
         eps = float(f"{height / rarity:.3g}")
         exits.progress(f"Measuring the escape from {state.label} at eps = {eps:.3g}")
@@ -99,7 +100,7 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
             break
         points.append(_Point(eps, 1 / rate, doubt / rate))
         # A cheaper route is a reason in itself to believe a lower slope.
-        verdict, dt = _verdict(points, barrier, height if height < barrier else None), run.dt / run.refinement
+        verdict, dt = _verdict(points, barrier, height if undercut else None), run.dt / run.refinement
         if verdict != INCONCLUSIVE:
             break
     pairs = [

@@ -95,7 +95,11 @@ def _source(program: WalkProgram) -> str:
         "columns = columns.to(tl.int64)",
         "number = walker + column",
         f"counts = table + number % {GROUPS} * cells",
-        *(f"p{i} = tl.load(parameters + {i} + 0 * column).to({dtype})" for group, i in inputs if group == PARAMETERS),
+        *(
+            f"p{i} = tl.broadcast_to(tl.load(parameters + {i}).to({dtype}), [BLOCK])"
+            for group, i in inputs
+            if group == PARAMETERS
+        ),
         *(f"{name} = tl.load({place}, mask=live, other=0.0)" for name, place in state),
         "step = first_step.to(tl.int64)",
         "taken = step * 0",

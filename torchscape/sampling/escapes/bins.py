@@ -81,7 +81,8 @@ class Bins:
         """Rows that are evenly spaced in action and length together. A route that winds gets more."""
         y = route.x / self._unit
         length = torch.nn.functional.pad(y.diff(dim=0).norm(dim=1).cumsum(0), (1, 0))
-        crossings = float(length[-1] / (y.amax(0) - y.amin(0)).norm())
+        extent = (y.amax(0) - y.amin(0)).minimum(self._period.where(self._period > 0, math.inf))
+        crossings = float(length[-1] / extent.norm())
         count = min(_MOST_NODES, _FEWEST_NODES + int(_NODES_FOR_A_CROSSING * crossings))
         way = length / length[-1] + route.spent.cummax(0).values / route.action
         marks = torch.linspace(0, 2, count, dtype=way.dtype, device=CPU)[1:]

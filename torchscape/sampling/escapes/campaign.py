@@ -13,6 +13,7 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.arguments import CPU, Progress
 from torchscape.kernels.select import field_for
+from torchscape.model.variants import leak_of
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.estimates import ESCAPE, OCCUPANCY, RESIDUAL, Estimate, Network, estimate, rates_of
 from torchscape.sampling.escapes.experiments import Experiment, Plain, Splitting, no_sums
@@ -39,8 +40,8 @@ class Exits:
 
     def lowest(self, source: int) -> float:
         """The landscape's lowest barrier out of a state; infinite where it has none."""
-        own = (b for b in self.land.barriers if b.source == self.land.states[source].id != b.target)
-        own = (barrier for barrier in own if barrier.target or self.network.edges[source, -1])
+        ids, edges = [*(state.id for state in self.land.states), None], self.network.edges[source]
+        own = (b for b in self.land.barriers if b.source == ids[source] and edges[ids.index(b.target)])
         return min((barrier.action for barrier in own if barrier.action > 0), default=math.inf)
 
     def routes(self, source: int, eps: float) -> list[Route]:
@@ -61,7 +62,7 @@ class Exits:
         return self._routes[source]
 
     def _compare(self, source: int, routes: list[Route]) -> None:
-        if self.land.noise == "jumps":  # these routes have the action of the Langevin approximation
+        if leak_of(self.sampler.integrator.model) is not None:  # with singular D, polylines cost too little
             return
         state = self.land.states[source].id
         for route in {route.target: route for route in reversed(routes)}.values():
@@ -80,19 +81,22 @@ def _network(land: Landscape, sampler: Sampler) -> Network:
     edges = torch.zeros((len(number), len(number) + 1), dtype=torch.bool, device=CPU)
     open_gates = {b.saddle for b in land.skeleton.branches if b.attractor is None and len(b.x) > 1}
     open_gates |= _boundary_gates(land, sampler).keys()
+    # A species that has died out stays so, unless the interpretation adds a drift there.
+    x, model = torch.stack([core.x[0] for core in sampler.cores]), sampler.integrator.model
+    still = _silent(sampler, x) & (sampler.integrator.shift(x).nan_to_num(1).abs() < 1e-9)
+    extinct = still.all(1) | (still & (x.abs() < 1e-9 * model.scale)).any(1) & model.nonnegative
     for barrier in land.barriers:
-        if barrier.target != barrier.source and (barrier.target or barrier.saddle in open_gates):
+        leads = barrier.target != barrier.source and (barrier.target or barrier.saddle in open_gates)
+        if leads and not (barrier.blocked and extinct[number[barrier.source]]):
             edges[number[barrier.source], number.get(barrier.target or "", -1)] = True
-    x = torch.stack([core.x[0] for core in sampler.cores])
-    still = _silent(sampler, x).all(1) & (sampler.integrator.shift(x).nan_to_num(1) == 0).all(1)
-    return Network(edges, still | (len(number) == 1) & ~edges.any(1))
+    return Network(edges, still.all(1) | (extinct | (len(number) == 1)) & ~edges.any(1))
 
 
 def _silent(sampler: Sampler, x: Tensor) -> Tensor:
     """(M, N): the variables that have no noise at these points."""
     field = field_for(sampler.integrator.model, CPU)
     noise = field.dense_diffusion(torch.cat([x, field.low[None] + field.scale / 3])).diagonal(dim1=1, dim2=2)
-    return noise[:-1] <= 1e-9 * noise[-1]
+    return noise[:-1] <= 1e-9 * noise[-1].abs()
 
 
 def _boundary_gates(land: Landscape, sampler: Sampler) -> dict[str, tuple[int, ...]]:
