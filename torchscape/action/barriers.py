@@ -13,7 +13,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
-from torchscape.action.routes.relays import basins_passed, offer_relays
+from torchscape.action.routes.relays import basins_passed, relays
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.sides import Side, pairs_of, sides_of
 from torchscape.action.solve import search_routes
@@ -57,7 +57,7 @@ def find_barriers(
         skeleton, trajectories = wider, curves
     if search is None:
         return skeleton, []
-    _offer_exits(sides, search, stretches)
+    _offer(search, _continued(sides, search, stretches))
     if remote := shortcuts(field, skeleton, sides, _least_actions(search), exits):
         sides, search = sides + remote, search.joined(_search(system, remote, solver, seed))
     return skeleton, _solve(system, skeleton, sides, search, solver, seed, progress)
@@ -68,29 +68,28 @@ def _least_actions(search: RouteSearch | None) -> list[float]:
 
 
 def _search(system: System, sides: list[Side], solver: Solver, seed: int) -> RouteSearch:
-    pairs = pairs_of(sides)
-    search = search_routes(system, pairs, solver.effort, seed)
+    search = search_routes(system, pairs_of(sides), solver.effort, seed, [side.uphill for side in sides])
     if system.field.size > 1:
-        search.offer(pairs.goal, [side.uphill for side in sides])  # the answer where the flow does not rotate
-        offer_relays(system.field, sides, search)
-        _share_routes(sides, search)
+        # What switches a state one way cheaply may also start it on another.
+        best = search.pool.x[:, 0].double()
+        stretches = [(side.source, x[:cut]) for side, x in zip(sides, best, strict=True) for cut in (len(x) // 2, None)]
+        _offer(search, [*relays(system.field, sides, search.pool), *_continued(sides, search, stretches)])
     return search
 
 
-def _share_routes(sides: list[Side], search: RouteSearch) -> None:
-    """What switches a state one way cheaply may also start it on another."""
-    best = search.pool.x[:, 0].double()
-    stretches = [(side.source, x[:cut]) for side, x in zip(sides, best, strict=True) for cut in (len(x) // 2, len(x))]
-    _offer_exits(sides, search, stretches)
+def _continued(sides: list[Side], search: RouteSearch, stretches: list[tuple[str, Tensor]]) -> list[tuple[int, Tensor]]:
+    """Each curve out of a state, continued by a line to each of that state's gates."""
+    return [
+        (row, torch.cat([x, side.ends.end]))
+        for row, side in enumerate(sides)
+        for source, x in stretches
+        # A route's own stretches would only pass for fresh evidence of it.
+        if source == side.source and not torch.equal(x[:2], search.pool.x[row, 0, :2].double())
+    ]
 
 
-def _offer_exits(sides: list[Side], search: RouteSearch, stretches: list[tuple[str, Tensor]]) -> None:
-    """Offer each curve out of a state, continued by a line, to all of that state's barriers."""
-    offers = [(row, x) for row, side in enumerate(sides) for source, x in stretches if source == side.source]
-    # A route's own stretches would only pass for fresh evidence of it.
-    offers = [(row, x) for row, x in offers if not torch.equal(x[:2], search.pool.x[row, 0, :2].double())]
-    curves = [torch.cat([x, sides[row].ends.end]) for row, x in offers]
-    search.offer(search.tried.new_tensor([row for row, _ in offers]), curves)
+def _offer(search: RouteSearch, curves: list[tuple[int, Tensor]]) -> None:
+    search.offer(search.tried.new_tensor([row for row, _ in curves]), [x for _, x in curves])
     search.run()
 
 

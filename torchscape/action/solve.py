@@ -24,8 +24,9 @@ _DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is dou
 _CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its action by no more than this
 
 
-def search_routes(system: System, pairs: Pairs, effort: float, seed: int) -> RouteSearch:
+def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints: Sequence[Tensor] = ()) -> RouteSearch:
     search = RouteSearch(system, pairs.starts(), pairs.end, effort, seed)
+    search.begin_with(hints)
     search.run()
     for rows, curves in spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW else ():
         search.offer(rows, curves)

@@ -57,8 +57,14 @@ def cheaper_exits(
     # There are many more pairs than barriers, and a route need only be found here, not confirmed.
     search = RouteSearch(system, pairs.starts(), pairs.end, effort / (2 + len(parts[0])), seed)
     search.run(persist=False)
-    routes = search.polished(1)
-    exits = [Exit(*ends, float(cost), x) for ends, cost, x in zip(names, routes.action, routes.x[:, 0], strict=True)]
+    chains = {source: cheapest_chains(sides, actions, source) for source in places}
+    known = pairs.offset.new_tensor([chains[source].get(target, (math.inf,))[0] for source, target in names])
+    rows = ((search.pool.action - 2 * search.pool.doubt)[:, 0] < _CHEAPER * known).nonzero()[:, 0]
+    if not len(rows):
+        return []
+    routes = search.polished(1, rows)
+    found = zip(rows.tolist(), routes.action[:, 0].tolist(), routes.x[:, 0], strict=True)
+    exits = [Exit(*names[row], action, x) for row, action, x in found]
     return sorted(_cheaper(exits, sides, actions), key=lambda exit: exit.action)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchscape.action.lagrangian import stretches
 from torchscape.action.mesh import interpolate
@@ -24,6 +25,7 @@ LONGEST_STEP = 0.05  # of a variable's range
 HELD_STEPS = 10
 SAMPLES = 3  # on each segment, for the action that ranks
 HUGE = 1e30
+_LAST = (0, 0, 0, 1)  # pads one node at the end
 FEW = 3  # variables, up to which no shortcut is worth taking
 
 
@@ -37,7 +39,7 @@ class Polylines:
 def arc_length(field: Field, x: Tensor) -> Tensor:
     """The distance so far along curves (..., K, N), with each variable measured by its range."""
     steps = torch.linalg.vector_norm(x.diff(dim=-2) / field.scale.to(x), dim=-1)
-    return torch.nn.functional.pad(steps.cumsum(-1), (1, 0))
+    return pad(steps.cumsum(-1), (1, 0))
 
 
 def resampled(field: Field, curves: Tensor, shares: Tensor) -> Tensor:
@@ -80,6 +82,23 @@ def response(field: Field, x: Tensor, seed: int) -> Tensor:
     return pulled.nan_to_num(0, 0, 0).square()
 
 
+def solve_tridiagonal(diagonal: Tensor, coupling: Tensor, load: Tensor) -> Tensor:
+    """By cyclic reduction along the second last axis. Row k is tied to the one before by -coupling[k]."""
+    count = diagonal.shape[-2]
+    if count == 1:
+        return load / diagonal
+    if count % 2:
+        return solve_tridiagonal(pad(diagonal, _LAST, value=1), pad(coupling, _LAST), pad(load, _LAST))[..., :-1, :]
+    (even, odd), (before, after), (given, kept) = (
+        v.unflatten(-2, (-1, 2)).unbind(-2) for v in (diagonal, coupling, load)
+    )
+    back, forth = before / even, after / even
+    reduced = odd - after * forth - pad((before * back)[..., 1:, :], _LAST)
+    odds = solve_tridiagonal(reduced, before * forth, kept + forth * given + pad((back * given)[..., 1:, :], _LAST))
+    evens = given / even + forth * odds + back * pad(odds[..., :-1, :], (0, 0, 1, 0))
+    return torch.stack([evens, odds], -2).flatten(-3, -2)
+
+
 def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
     last = x[:, -1]
@@ -96,19 +115,19 @@ def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible:
         answer = torch.maximum(probed, answer.lerp(probed, 0.2) if count and field.size > FEW else probed)
         stiffness = (1 / duration + 2 * excess) / (2 * field.diffusion_diagonal(place))
         own = stiffness + answer * (duration / 4)
-        pivot, load, eliminated = torch.full_like(x[:, 0], HUGE), torch.zeros_like(x[:, 0]), []
-        for s, m, left, right in zip(*(v.unbind(1) for v in (stiffness, own, force + momentum, force - momentum))):  # noqa: B905
-            eliminated.append((s / (pivot + m), (load + left) / (pivot + m)))
-            pivot, load = m - s * eliminated[-1][0], right + s * eliminated[-1][1]
-        moves = [torch.zeros_like(load)]
-        if visible is not None:
-            miss = (x[:, -1] + load / pivot - last) @ visible.T
-            moves = [
-                (load - torch.linalg.solve_ex(visible / pivot[:, None] @ visible.T, miss).result @ visible) / pivot
-            ]
-        for ratio, part in eliminated[:0:-1]:
-            moves.append(part + ratio * moves[-1])
-        move = torch.stack([torch.zeros_like(load), *moves[::-1]], 1) * (free[:, None] if count < HELD_STEPS else 1)
+        # The unknowns are all nodes but the first. The second load gives the response to a pull on the last.
+        diagonal, load = own + pad(own[:, 1:], _LAST), force - momentum + pad((force + momentum)[:, 1:], _LAST)
+        if visible is None:
+            diagonal[:, -1] = HUGE
+            move = solve_tridiagonal(diagonal, stiffness, load)
+            move[:, -1] = 0
+        else:
+            unit = pad(torch.ones_like(load[:, :1]), (0, 0, load.shape[1] - 1, 0))
+            move, give = solve_tridiagonal(diagonal, stiffness, torch.stack([load, unit]))
+            miss = (x[:, -1] + move[:, -1] - last) @ visible.T
+            pull = torch.linalg.solve_ex(visible * give[:, -1:] @ visible.T, miss).result @ visible
+            move = move - give * pull[:, None]
+        move = pad(move * free[:, None] if count < HELD_STEPS else move, (0, 0, 1, 0))
         total = cost.sum(1, keepdim=True)
         rose, before = total > RISE * before, total
         rate = torch.where(rose, BRAKE * rate, (RECOVERY * rate).clamp_max(1))

@@ -2,12 +2,13 @@
 
 import heapq
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
-from torchscape.action.routes.search import RouteSearch
+from torchscape.action.routes.pool import Pool
 from torchscape.action.sides import Side, attractors
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
@@ -35,10 +36,9 @@ def cheapest_chains(
     return reached
 
 
-def offer_relays(field: Field, sides: list[Side], search: RouteSearch) -> None:
-    """Offer each barrier the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
-    actions, climbs = search.pool.action[:, 0].tolist(), search.pool.x[:, 0].double()
-    goals, curves = [], []
+def relays(field: Field, sides: list[Side], routes: Pool) -> Iterator[tuple[int, Tensor]]:
+    """For each side, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
+    actions, climbs = routes.action[:, 0].tolist(), routes.x[:, 0].double()
     for row, side in enumerate(sides):
         reached = cheapest_chains(sides, actions, side.source, side.gate)
         lasts = [last for last, other in enumerate(sides) if other.gate == side.gate and other.source != side.source]
@@ -50,9 +50,7 @@ def offer_relays(field: Field, sides: list[Side], search: RouteSearch) -> None:
                     curve = torch.cat([curve, part + (field.model.wrap(part[0], curve[-1]) - part[0])])
                 # Round a ring it may end a turn away, which is the barrier of the other side.
                 if ((curve[-1] - side.ends.end) / field.scale).abs().max() < 0.5:
-                    goals.append(row)
-                    curves.append(torch.cat([curve, side.ends.end]))
-    search.offer(search.tried.new_tensor(goals), curves)
+                    yield row, torch.cat([curve, side.ends.end])
 
 
 def basins_passed(field: Field, skeleton: Skeleton, side: Side, path: Path) -> tuple[str, ...]:

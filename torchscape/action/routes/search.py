@@ -18,7 +18,7 @@ from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
 
 ENOUGH_HITS = 2
-_STEPS, _POLISHING_STEPS = 50, 80
+_STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
 _MOST_ROUTES = 8
 _IMPROVEMENT = 0.005
 _MOST_ROUNDS = 8  # of a goal whose best route keeps changing, or is met only once
@@ -28,7 +28,7 @@ _WORKING_COPIES = 4
 
 def usual_candidates(size: int) -> int:
     """How many a goal gets at least. In a plane a few pass on every side; in many variables each costs more."""
-    return 16 if size <= 2 else max(32, min(16 * size, 512, 2**15 // size))
+    return 12 if size <= 2 else max(32, min(16 * size, 512, 2**15 // size))
 
 
 class RouteSearch:
@@ -38,13 +38,14 @@ class RouteSearch:
         self.system, self.starts, self.ends = system, starts, ends
         self._coarse = system.langevin()
         self._dtype, self._generator = precision(system.field), torch.Generator().manual_seed(seed)
-        self._least = max(4, math.ceil(effort * usual_candidates(system.field.size)))
-        self._round = min(self._least // 2, _LARGEST_ROUND)
+        self._least = max(8, math.ceil(effort * usual_candidates(system.field.size)))
+        self._plane = system.field.size <= 2
+        self._round = min(self._least if self._plane else self._least // 2, _LARGEST_ROUND)
         self.tried = torch.zeros(len(ends), dtype=torch.long, device=ends.device)
         self._improved_at = torch.zeros_like(self.tried)
         self._along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)
         line = torch.lerp(starts[:, :1], ends[:, None], self._along[:, None])
-        places = min(_MOST_ROUTES, max(4, self._round // 2))
+        places = min(_MOST_ROUTES, max(4, self._round // 3))
         unknown = line.new_full((len(line), places), torch.inf)
         x = line[:, None].to(self._dtype).repeat(1, places, 1, 1)
         self.pool = Pool(x, unknown, unknown.clone(), torch.zeros_like(unknown, dtype=torch.long))
@@ -83,17 +84,22 @@ class RouteSearch:
         both.pool = Pool(*map(torch.cat, zip(self.pool.columns, other.pool.columns, strict=True)))
         return both
 
-    def polished(self, count: int = _MOST_ROUTES) -> Pool:
+    def begin_with(self, curves: Sequence[Tensor]) -> None:
+        """Before the first round: a curve (K, N) for each goal, to be tried in place of the straight line."""
+        for goal, curve in enumerate(curves):
+            self.pool.x[goal] = resampled(self.system.field, curve[None], self._along)
+
+    def polished(self, count: int = _MOST_ROUTES, goals: Tensor | slice = slice(None)) -> Pool:
         """The routes on twice the segments, which ranks them more fairly, with their ends exact."""
-        x, *columns = (column[:, :count].clone() for column in self.pool.columns)
+        x, *columns = (column[goals, :count].clone() for column in self.pool.columns)
         finer = torch.stack([x, (x + x.roll(-1, 2)) / 2], 3).flatten(2, 3)[:, :, :-1]
         pool, taken = Pool(finer, *columns), columns[0].isfinite()
         taken[:, 0] = True
-        found = relax(self.system, finer[taken], _POLISHING_STEPS)
+        found = relax(self.system, finer[taken], _PLANAR_STEPS // 2 if self._plane else _POLISHING_STEPS)
         pool.x[taken], pool.action[taken], pool.rough[taken] = found.x.to(x), found.action, found.rough
         pool = pool.distinct(x.shape[1], self.system.field.scale)
         x = pool.x.double()
-        x[:, :, 0], x[:, :, -1] = self._nearest_start(slice(None), x[:, :, 0]), self.ends[:, None]
+        x[:, :, 0], x[:, :, -1] = self._nearest_start(goals, x[:, :, 0]), self.ends[goals, None]
         return Pool(x, *pool.columns[1:])
 
     def _nearest_start(self, goals: Tensor | slice, x: Tensor) -> Tensor:
@@ -117,7 +123,7 @@ class RouteSearch:
         x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
         live = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
         live[:, 0] = True
-        found = relax(self._coarse, x[live], _STEPS, held=held[live])
+        found = relax(self._coarse, x[live], _PLANAR_STEPS if self._plane else _STEPS, held=held[live])
         action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
         lower = found.action < action[live]
         better = live.masked_scatter(live, lower)
@@ -127,5 +133,5 @@ class RouteSearch:
         pool = Pool(x, action, rough, hits).distinct(old.x.shape[1], self.system.field.scale, parent)
         self.pool[goals] = pool
         self.tried[goals] += live[:, -count:].sum(1)
-        improved = goals[pool.action[:, 0] < (1 - _IMPROVEMENT) * old.action[:, 0]]
+        improved = goals[pool.action[:, 0] < (1 - _IMPROVEMENT) * old.action[:, 0].nan_to_num(posinf=0)]
         self._improved_at[improved] = self.tried[improved]
