@@ -1,6 +1,6 @@
 """The least action where the noise or the domain sets limits: singular D, extinct species, and concentrations.
 
-Each is solved as the limit of regular problems.
+Each is turned into a regular problem, or into the limit of some.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
 from torchscape.action.outcome import Outcome
@@ -20,15 +21,15 @@ from torchscape.action.solve import solve_regular
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.kernels.field import Field
-from torchscape.model.variants import on_face, with_walls
+from torchscape.model.variants import in_roots, on_face, with_walls
 
 _UNREACHABLE = (
     "The noise cannot reach it: as the noise on the other variables is taken away, the action grows without bound. "
     "Give noise to a variable that drives the ones that must change."
 )
 _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought afresh
-_BESIDE = 0.02  # of the way to the end
-_BESIDE_ELEMENTS = 128  # such a way is never taken, so it is not worth a long wait
+_BLOCKED_ELEMENTS = 128  # a way out of an extinct state is never taken, so it is not worth a long wait
+_TRACE = 1e-16  # of a variable's range: stands for zero, where the drift of its square root is 0 / 0
 _SILENT = 1e-12  # of a variable's noise in the middle of the box
 _OUTSIDE = 2e-3  # of a species' highest value on the path; to go this far below zero saves about its square
 
@@ -47,7 +48,7 @@ def solve_pairs(
 ) -> Outcome:
     """Improve on an outcome, in place. The arguments are those of `solve_regular`."""
     gone_first, gone_last = (extinct(system.field, x) for x in (pairs.start, pairs.end))
-    special = gone_first.any(1) | bool(system.singular)
+    special = (gone_first | gone_last).any(1) | bool(system.singular)
     rows = (~special).nonzero()[:, 0]
     known = routes and routes[rows], [hints[row] for row in rows.tolist() if hints]
     solve_regular(
@@ -56,12 +57,16 @@ def solve_pairs(
     if system.singular and len(pairs):
         progress("Taking away the noise of the variables that have none")
         _improve(outcome, pairs, _without_leak(system[pairs.goal], _alone(pairs), solver, seed, floor))
-    else:
-        for face in (gone_first & gone_last)[special].unique(dim=0) if special.any() else ():
-            chosen = pairs[(special & ((gone_first & gone_last) == face).all(1)).nonzero()[:, 0]]
-            gone = frozenset(face.nonzero()[:, 0].tolist())
-            within = system.with_model(on_face(system.field.model, gone)) if gone else system
-            _improve(outcome, chosen, _from_extinction(within[chosen.goal], _alone(chosen), solver, seed, floor))
+    elif not system.field.model.constant_noise:
+        # Noise that fades towards zero also stalls paths that only pass near it.
+        special |= ~outcome.converged[pairs.goal] & system.field.model.nonnegative
+        kinds = torch.cat([gone_first, gone_last], 1)
+        for kind in kinds[special].unique(dim=0) if special.any() and not deadline.expired() else ():
+            chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]
+            found = _by_roots(
+                system[chosen.goal], _alone(chosen), *kind.chunk(2), solver=solver, seed=seed, floor=floor
+            )
+            _improve(outcome, chosen, found)
     if system.field.model.nonnegative and not system.singular:
         _keep_inside(system, pairs, outcome, solver, floor)
     return outcome
@@ -100,20 +105,38 @@ def _without_leak(system: System, pairs: Pairs, solver: Solver, seed: int, floor
     return limit_of(solve, len(pairs), system.field.device, solver, floor, _UNREACHABLE)
 
 
-def _from_extinction(system: System, pairs: Pairs, solver: Solver, seed: int, floor: float) -> Outcome:
-    """With noise from reactions phi is linear near an extinct state, so paths from beside it have a limit."""
-    blocked = extinct(system.field, pairs.start).any(1, keepdim=True)
-    if not blocked.any():
-        return solve_regular(system, pairs, Outcome.blank(len(pairs), blocked.device), solver, seed, floor=floor)
+def _by_roots(
+    system: System, pairs: Pairs, first: Tensor, last: Tensor, *, solver: Solver, seed: int, floor: float
+) -> Outcome:
+    """For pairs that lack the variables `first` (N,) at their starts and `last` at their ends.
 
-    def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:
-        beside = _alone(replace(pairs, start=pairs.start.lerp(pairs.end, share * _BESIDE * blocked.double()))[rows])
-        return solve_regular(system[rows], beside, Outcome.blank(len(rows), rows.device), finer, seed, floor=floor)
+    Noise from reactions vanishes as the square root of a concentration, so in those roots extinction is an ordinary
+    fixed point. What is extinct at both ends stays so on the way.
+    """
+    field, model, gone = system.field, system.field.model, first & last
+    model = on_face(model, frozenset(gone.nonzero()[:, 0].tolist())) if gone.any() else model
+    rooted = (first | last | model.nonnegative) & ~gone
 
-    brief = replace(solver, max_elements=min(solver.max_elements, _BESIDE_ELEMENTS))
-    found = limit_of(solve, len(pairs), blocked.device, brief, floor, "No noise leads out of an extinct state.")
+    def root(x: Tensor) -> Tensor:
+        return torch.where(rooted, x.maximum(_TRACE * field.scale).sqrt(), x)
+
+    source, gate = (
+        [cycle and replace(cycle, x=root(cycle.x)) for cycle in ends] for ends in (pairs.source, pairs.gate)
+    )
+    roots = replace(pairs, start=root(pairs.start), end=root(pairs.end), source=source, gate=gate)
+    if (first & ~last).any():
+        solver = replace(solver, max_elements=min(solver.max_elements, _BLOCKED_ELEMENTS))
+    found = Outcome.blank(len(pairs), field.device)
+    solve_regular(system.with_model(in_roots(model, rooted)), roots, found, solver, seed, floor=floor)
     for row, path in enumerate(found.paths):
-        found.paths[row] = path and replace(path, x=torch.cat([pairs.start[row, None], path.x[1:]]))
+        if path:
+            x, momentum = (
+                torch.where(rooted, path.x.square(), path.x),
+                path.momentum / torch.where(rooted, 2 * path.x, 1),
+            )
+            for end, inner, lost in ((0, 1, first), (-1, -2, last)):
+                x[end], momentum[end] = x[end] * ~lost, torch.where(lost, momentum[inner], momentum[end])
+            found.paths[row] = replace(path, x=x, momentum=momentum)
     return found
 
 

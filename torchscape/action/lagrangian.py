@@ -54,17 +54,19 @@ def _by_newton(
 ) -> Stretches:
     """Solve dH/dp = slope / h at each point, and for `free` durations the mean of H = 0 along with it."""
     rates, changes = system.field.jumps(x)
-    products = (changes[:, :, None] * changes[:, None]).flatten(1) / 2
+
+    def along(vector: Tensor) -> Tensor:
+        return dot(changes, vector[..., None, :])
 
     def reach(step: Tensor) -> Tensor:
-        return (step @ changes.T).abs().amax(-1, keepdim=True) + TINY
+        return along(step).abs().amax(-1, keepdim=True) + TINY
 
     p = p * (reach(p).log1p() / reach(p))
     for _ in range(_ITERATIONS):
-        work, velocity = p @ changes.T, slope / h[..., None]
+        work, velocity = along(p), slope / h[..., None]
         excess = rates * work.expm1()
-        metric = Metric.of(((rates + excess) @ products).unflatten(-1, (x.shape[-1], -1)), False)
-        miss, pull = velocity - drift - excess @ changes, metric.times(velocity) / 2
+        metric = Metric.of(changes.mT @ (changes * (rates + excess)[..., None]) / 2, False)
+        miss, pull = velocity - drift - (excess[..., None] * changes).sum(-2), metric.times(velocity) / 2
         step, effort = metric.times(miss) / 2, contract(weights, dot(velocity, pull)) + TINY
         lagrangian = dot(p, velocity - drift) - (excess - rates * work).sum(-1) + dot(miss, step) / 2
         faster = torch.zeros_like(h)

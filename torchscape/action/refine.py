@@ -18,7 +18,7 @@ from torchscape.action.mesh import DEGREE, Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
-from torchscape.action.routes.polylines import resampled
+from torchscape.action.routes.polylines import FEW, resampled
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
@@ -63,7 +63,7 @@ class Trials:
         slowest = torch.stack([slowest_modes(system[goal], x[:, end]) for end in (0, -1)], 1)
         zero, unknown = torch.zeros_like(goal), torch.full_like(x[:, 0, 0], torch.inf)
         labels = zero + origin, torch.zeros_like(unknown) + offset
-        slack = torch.full_like(unknown, _FIRST_SLACK)
+        slack = torch.full_like(unknown, _FIRST_SLACK / (15 if x.shape[2] <= FEW else 1))
         return cls(
             x, goal, *labels, slowest, slowest.real.isnan(), unknown, slack, zero > 0, zero, zero + hits, zero + 1
         )
@@ -170,6 +170,8 @@ def _level(
     lower = value - 10 * (indicated + torch.minimum(remainder, change)) - change.nan_to_num(0, 0)
     behind = torch.where(value > ceiling, trials.behind + 1, 0)
     going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
+    gain = outcome.value[goal] - value + 3 * (indicated + remainder)
+    going &= ~(outcome.converged[goal] & (gain < outcome.error[goal].maximum(target / 2)))
     leader = leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
     # Of paths whose actions agree, as those of mirror images do, one is enough.
     tied = going & ((value - value[leader]).abs() + torch.minimum(remainder, change) <= target)

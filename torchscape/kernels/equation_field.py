@@ -1,14 +1,12 @@
 """The field of an equation model: sparse symbolic derivatives, run as generated kernels."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO
-from torchscape.expressions.numbers import values_at
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
 from torchscape.model.equations import Equations
@@ -30,7 +28,8 @@ def program_for(equations: Equations, task: str) -> Program:
         return Program(points, (Output.matrix(noise | {(j, i): entry for (i, j), entry in noise.items()}, size),))
     if task == "jumps":
         rates = jump_rates(equations)
-        return Program(points, (Output.vector(rates, len(rates)),))
+        steps = {r * size + i: v for r, jump in enumerate(equations.jumps or ()) for i, v in jump.change.items()}
+        return Program(points, (Output.vector(rates, len(rates)), Output((len(rates), size), steps)))
     force = gradient(hamiltonian(equations))
     if task == "force":
         return Program(phase, (Output.vector(force, size),))
@@ -74,13 +73,8 @@ class EquationField(Field):
         return self._run("diagonal noise" if self.model.diagonal_noise else "full noise", x)[0]
 
     def jumps(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._run("jumps", x)[0], self._changes
-
-    @cached_property
-    def _changes(self) -> Tensor:
-        assert self.model.equations and self.model.equations.jumps
-        steps = [jump.change.get(i, ZERO) for jump in self.model.equations.jumps for i in range(self.size)]
-        return self.low.new_tensor(values_at(steps, self.model.parameters.values())).view(-1, self.size)
+        rates, changes = self._run("jumps", x)
+        return rates, changes
 
     def force(self, x: Tensor, p: Tensor) -> Tensor:
         return self._run("force", x, p)[0]

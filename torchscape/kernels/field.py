@@ -41,7 +41,7 @@ class Field(ABC):
         return diffusion if self.model.diagonal_noise else diffusion.diagonal(dim1=-2, dim2=-1)
 
     def jumps(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Under the master equation: the rate of each jump (..., R), and what it changes (R, N)."""
+        """Under the master equation: the rate of each jump (..., R), and what it changes (..., R, N)."""
         raise TypeError(f"{self.model.name} has no jumps.")
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Models that stand in for another where its action is hard to minimise, each with a small parameter to take to zero."""
+"""Models that stand in for another where its action is hard to minimise."""
 
 import copy
 import functools
@@ -121,3 +121,36 @@ def on_face(model: Model, gone: frozenset[int]) -> Model:
         return model.diffusion(x * mask) * mask * mask[:, None] + (1 - mask).diag()
 
     return _in_torch(model, lambda x: torch.lerp(-x, model.drift(x * kept.to(x)), kept.to(x)), noise)
+
+
+@_cached
+def _in_roots(equations: Equations, rooted: frozenset[int]) -> Equations:
+    rest = equations.substituted({variable(i): variable(i) * variable(i) for i in rooted})
+    rise = [0.5 / variable(i) if i in rooted else ONE for i in range(len(rest.drift))]
+    return Equations(
+        tuple(rate * rise[i] for i, rate in enumerate(rest.drift)),
+        {(i, j): entry * rise[i] * rise[j] for (i, j), entry in rest.diffusion.items()},
+        jumps=rest.jumps and tuple(Jump({i: v * rise[i] for i, v in j.change.items()}, j.rate) for j in rest.jumps),
+    )
+
+
+def in_roots(model: Model, rooted: Tensor) -> Model:
+    """The same action in the square roots of some variables (N,). Noise that vanishes as x does is constant in them."""
+    rooted = rooted.to(CPU)
+    bounds = torch.where(rooted[:, None], model.bounds.clamp_min(0).sqrt(), model.bounds)
+    if model.equations:
+        variant = _with(model, _in_roots(model.equations, frozenset(rooted.nonzero()[:, 0].tolist())), [])
+    else:
+
+        def rise(u: Tensor) -> Tensor:
+            return 0.5 / torch.where(rooted.to(u.device), u, 0.5)
+
+        def place(u: Tensor) -> Tensor:
+            return torch.where(rooted.to(u.device), u * u, u)
+
+        def noise(u: Tensor) -> Tensor:
+            return model.diffusion(place(u)) * rise(u)[..., None] * rise(u)[..., None, :]
+
+        variant = _in_torch(model, lambda u: model.drift(place(u)) * rise(u), noise)
+    variant.bounds = bounds
+    return variant

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, Barrier
 from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.kernels.field import Field
@@ -29,7 +30,8 @@ def with_prefactors(
     result, paths = list(barriers), {}
     for row, barrier in enumerate(barriers):
         if barrier.path and barrier.status != RELAYED and barrier.source in wells and barrier.saddle in growth:
-            covariance = hessians.at_saddle(field, barrier.path)
+            # Where a species dies out, the momentum does not vanish at the gate, and phi is not quadratic.
+            covariance = None if extinct(field, barrier.path.x[-1]).any() else hessians.at_saddle(field, barrier.path)
             sign, log_size = (0, 0) if covariance is None else np.linalg.slogdet(covariance)
             if sign < 0:
                 factor = math.log(growth[barrier.saddle] / (2 * math.pi)) + float(log_size) / 2 - widths[barrier.source]
