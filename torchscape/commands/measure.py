@@ -21,7 +21,7 @@ from torchscape.sampling.results import Measurement
 from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
-from torchscape.validation.judge import rounded
+from torchscape.validation.judge import plus_minus
 
 _OPTIONS = ("eps", "interpretation", "error", "seed", "device")
 
@@ -80,10 +80,7 @@ def outcome(measured: Measurement | None, work_folder: Path) -> tuple[str, int]:
 def summary(measured: Measurement) -> str:
     def cell(name: str, *at: int) -> str:
         value, error = (float(getattr(measured, column)[at]) for column in (name, f"{name}_error"))
-        if not math.isfinite(value):
-            return "-" if math.isnan(value) else "never"
-        digits = 2 + int(math.log10(value / error)) if 0 < error < value else 3
-        return f"{rounded(value, min(digits, 6))} ± {rounded(error, 2 if digits < 6 else 1)}"
+        return "never" if math.isinf(value) else plus_minus(value, error)
 
     levels, labels = list(enumerate(measured.eps)), list(enumerate(measured.labels))
     states = [

@@ -37,11 +37,25 @@ def rounded(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
 
 
+def plus_minus(value: float, error: float) -> str:
+    """To the digits that the error leaves, such as 29.0 ± 0.9 or (6.5 ± 0.6)e8."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return rounded(value, 3)
+    power = math.floor(math.log10(max(abs(value), error)))
+    power *= not -4 < power < 5
+    value, error = value / 10.0**power, error / 10.0**power
+    places = min(6, -math.floor(math.log10(error / 2.5)))
+    text = " ± ".join(f"{round(part, places):.{max(places, 0)}f}" for part in (value, error))
+    return f"({text})e{power}" if power else text
+
+
 def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
     """Such as "the barrier of A1 over S1 is 0.251 ± 0.002 against 0.25"."""
     parts = [
-        f"the {pair.kind} of {pair.subject} is {rounded(pair.sampled, 3)} ± {rounded(pair.error, 1)} "
+        f"the {pair.kind} of {pair.subject} is {plus_minus(pair.sampled, pair.error)} "
         f"against {rounded(pair.predicted, 3)}"
+        if math.isfinite(pair.sampled)
+        else f"too few walkers came near to measure the {pair.kind} of {pair.subject}"
         for pair in comparisons[:most]
     ]
     text = "; ".join(parts) + f"; and {len(comparisons) - most} more" * (len(comparisons) > most)

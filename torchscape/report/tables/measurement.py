@@ -46,7 +46,8 @@ def measurement(measured: Measurement, land: Landscape | None = None) -> Html:
     limits = ["Small-noise limit"] * bool(land)
     caption = (
         f"Measured with {walkers_name(measured)}. ± is one standard error, with the bias of the time step. "
-        "Occupancy is the share of time in a basin, and the escape time is the mean wait to reach another state."
+        "Occupancy is the share of time in a state's basin, from where the flow without noise would lead to it. The "
+        "escape time is the mean wait to reach another state."
     )
     caption += " The limits come from the landscape, and hold only where the barriers are many times ε." * bool(land)
     parts = table(["ε", "State", "Occupancy", *limits, "Escape time", *limits], states, caption, text=[1])
@@ -85,7 +86,7 @@ def which_interpretation(land: Landscape, measurements: Sequence[Measurement] = 
     return paragraph(
         Html(
             "<strong>A-type or Itô?</strong> To predict an experiment, or to match an ordinary simulation of these "
-            "equations, use Itô. {} To ask what this landscape implies at large noise, use A-type: it adds a small "
+            "equations, use Itô. {} To ask what this landscape implies at large noise, use A-type: it adds a "
             "drift, proportional to ε, that keeps the population at exp(−φ/ε) at any noise. The two share their "
             "barriers, so at small noise their rates differ by a constant factor, which can be large in a network. "
             "<code>torchscape measure DIR --interpretation NAME</code> measures either."

@@ -6,6 +6,7 @@ from torchscape.report.markup import Html, box, counted, flagged, folded, listin
 from torchscape.report.style import interpretation_name
 from torchscape.sampling.results import Ensemble
 from torchscape.validation.escapes import RESOLUTION
+from torchscape.validation.judge import plus_minus
 from torchscape.validation.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Validation
 
 _MOST_VARIABLES = 8
@@ -76,11 +77,4 @@ def _verdict(verdict: str) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """To about the digits that the error leaves, with one power of ten for both."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return number(value, 4)
-    digits = min(6, max(2, 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(3 * error))))
-    mantissa, _, power = number(value, digits).partition("e")
-    if not power:
-        return f"{mantissa} ± {number(error, 2 if error > 1e-4 else 1)}"
-    return f"({mantissa} ± {number(error / 10.0 ** int(power.replace('−', '-')), 2)})e{power}"
+    return plus_minus(value, error).replace("-", "−") if math.isfinite(value) and error > 0 else number(value, 4)
