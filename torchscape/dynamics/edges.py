@@ -95,10 +95,10 @@ def _gap(box: Box, a: Tensor, b: Tensor) -> Tensor:
 def _edge_point(sets: LimitSets, x: Tensor, near: Tensor) -> Root | None:
     """The gate beside a point, or the sample that stands for it if Newton's method found one of a continuum there."""
     root, gap = sets.roots.nearest(x)
-    if root and (root.index == 1 or root.neutral) and not root.attracts:
-        # On a face, a relative gap never closes.
-        if gap < 2 * _APART or sets.box.on_face(root.x) and sets.box.length(x - root.x) < 1e-4:
-            return root
+    # On a face, a relative gap never closes.
+    beside = root and (gap < 2 * _APART or sets.box.on_face(root.x) and sets.box.length(x - root.x) < 1e-4)
+    if root and beside and (root.index == 1 or root.neutral) and not root.attracts:
+        return root
     continua = [root for root in sets.roots.all if root.continuum]
     if continua and len(near) and _gap(sets.box, x, near).min() < 2 * _APART:
         return min(continua, key=lambda root: (not root.family, float(_gap(sets.box, x, root.x))))

@@ -167,9 +167,9 @@ class Flow:
         self.compiled = isinstance(source, Equations)
         if isinstance(source, Equations) and source not in _compiled:
             _compiled[source] = _Compiled(source.drift)
-        self._code = _compiled[source] if isinstance(source, Equations) else _Called(*source, size)
+        self.code = _compiled[source] if isinstance(source, Equations) else _Called(*source, size)
         self.failures: list[BaseException] = []
-        self.cost = 6 * self._code.drift.cost + 60 * size  # operations in an explicit step of one block of lanes
+        self.cost = 6 * self.code.drift.cost + 60 * size  # operations in an explicit step of one block of lanes
         self.spent = self._wasted = 0.0
         self.free_rows = max(LANES, min(64, 400_000 // self.cost)) if self.compiled else 128
 
@@ -181,10 +181,10 @@ class Flow:
     def work(self, rows: int, implicit: bool) -> float:
         """Roughly the operations in one step of so many trajectories."""
         blocks = -(-rows // LANES)
-        algebra = self._code.elimination.cost if implicit else 0
+        algebra = self.code.elimination.cost if implicit else 0
         if self.compiled:
             return blocks * ((1 + implicit) * self.cost + algebra)
-        return self.cost + implicit * self._code.jacobian.cost + blocks * (200 * self.size + algebra)
+        return self.cost + implicit * self.code.jacobian.cost + blocks * (200 * self.size + algebra)
 
     def is_stiff(self, held: np.ndarray) -> bool:
         """Whether trajectories whose steps stability has limited so many times should turn implicit."""
@@ -192,7 +192,7 @@ class Flow:
         # Compiling the Jacobian must pay too.
         if held.mean() < 12 or self.compiled and self._wasted + held.mean() < 1500:
             return False
-        cost = self._code.elimination.cost
+        cost = self.code.elimination.cost
         return bool(cost <= _MOST_ELIMINATION and held.mean() > (8 * cost / self.cost if self.compiled else self.size))
 
     def advance(
@@ -211,19 +211,19 @@ class Flow:
         lanes[:] = states[padded].reshape(groups, width, -1).transpose(0, 2, 1)
         history = np.full((kept, steps, size + 1, width), np.nan)
         given |= {"size": size, "blocks": blocks, "steps": steps, "recorded": kept, "states": lanes, "history": history}
-        given["drift_slots"], factors = self._code.drift.slots, 0
+        given["drift_slots"], factors = self.code.drift.slots, 0
         if implicit:
-            given["rows"], entries = self._code.elimination.tables
-            given["entries"] = np.stack([entries[:, 0], self._code.jacobian.slots[entries[:, 1]]], 1)
+            given["rows"], entries = self.code.elimination.tables
+            given["entries"] = np.stack([entries[:, 0], self.code.jacobian.slots[entries[:, 1]]], 1)
             factors = len(entries)
         run, work = integrator(implicit), steps * self.work(count, implicit)
         self.spent += work
 
         def share(first: int, last: int) -> None:
             own = given | {"first": first, "last": last, "work": _vectors(STAGES * size + factors, width)}
-            own["drift"], own["drift_scratch"] = self._code.drift.prepared(self, width)
+            own["drift"], own["drift_scratch"] = self.code.drift.prepared(self, width)
             if implicit:
-                own["jacobian"], own["jacobian_scratch"] = self._code.jacobian.prepared(self, width)
+                own["jacobian"], own["jacobian_scratch"] = self.code.jacobian.prepared(self, width)
             values = map(own.get, ARGUMENTS)
             run(*(value.ctypes.data if isinstance(value, np.ndarray) else value for value in values))
 
