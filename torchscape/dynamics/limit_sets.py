@@ -124,7 +124,7 @@ class LimitSets:
             if not shooting or failures == 2 or label[row] != MOVING or self.exhausted:
                 continue
             path = fates.trajectories[row]
-            if stage >= _QUICK and self._drifts_away(path):
+            if stage > _QUICK and self._drifts_away(path):
                 label[row] = ESCAPED
                 continue
             near = last_recurrence(self.box, path)
@@ -168,9 +168,11 @@ class LimitSets:
         return below.any(1) if box.model.initial is not None else below.any(1) & box.nonnegative
 
     def _drifts_away(self, path: Trajectory) -> bool:
-        """Whether a trajectory is far outside and still getting further, as on a tilted washboard."""
-        quarters = [float(part.max()) for part in self.box.excess(path.x).chunk(4)]
-        return quarters[-1] > 5 and all(b > 1.05 * a for a, b in zip(quarters, quarters[1:], strict=False))
+        """Whether a trajectory is far outside and getting further as fast as ever, as on a tilted washboard."""
+        a, b, c, d = (
+            (float(part.max()) for part in self.box.excess(path.x).tensor_split(4)) if len(path.t) > 4 else [0] * 4
+        )
+        return d > 5 and 0 < 0.95 * (b - a) < c - b and 0.95 * (c - b) < d - c
 
     def _give_up(self, fates: Fates, stage: int, last: bool, rests: int) -> bool:
         """Name what the trajectories that are still open do, once more steps are unlikely to change it."""

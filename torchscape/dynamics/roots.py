@@ -87,6 +87,8 @@ class Roots:
             Root(x[i], blur[i], eigenvalues[i], index[i], counts[i], index[i] + counts[i] == 0, inside[i])
             for i in range(len(x))
         ]
+        for row in self._joined_on_faces(x):
+            new[row].continuum, new[row].attracts, new[row].neutral = True, False, max(1, new[row].neutral)
         kept_roots = [root for root in new if not root.neutral]
         flat = [root for root in self.all if root.neutral]
         for root in sorted((root for root in new if root.neutral), key=lambda root: not root.inside):
@@ -97,6 +99,18 @@ class Roots:
                 kept_roots.append(root)
         self.extend(kept_roots)
         return kept_roots
+
+    def _joined_on_faces(self, x: Tensor) -> list[int]:
+        """The roots that a straight line of roots joins to another. A ratio of absent species hides that from slopes."""
+        box, every = self.box, torch.cat([x, self.x])
+        rows = [row for row, point in enumerate(x) if box.on_face(point)] if len(every) > 1 else []
+        if not rows:
+            return []
+        apart = box.distances(x[rows], every)
+        between = torch.lerp(x[rows], every[apart.masked_fill(apart < 1e-6, torch.inf).argmin(1)], 0.38)
+        rounding = (box.jacobian(x[rows]).abs() @ (1e-13 * box.magnitude(x[rows]))[..., None])[..., 0]
+        joined = (box.drift(between).abs() <= rounding).all(1) & (box.length(between - x[rows]) > 1e-7)
+        return [row for row, yes in zip(rows, joined.tolist(), strict=True) if yes]
 
     def _stands_alone(self, root: Root, flat: list[Root]) -> bool:
         """Learn whether a root that is not hyperbolic is on a continuum, and whether that needs another sample."""
@@ -110,7 +124,7 @@ class Roots:
             root.family = _same_spectrum(root.eigenvalues, self._spectra(other[None], root.blur[None])[0][0])
         # Where a line crosses another or ends, its roots pass for isolated ones.
         lines = any(old.continuum and not old.family for old in flat)
-        root.continuum = other is not None or lines or len(flat) >= _MOST_DEGENERATE
+        root.continuum |= other is not None or lines or len(flat) >= _MOST_DEGENERATE
         return True
 
     def _novel(self, x: Tensor, tolerance: Tensor) -> Tensor:

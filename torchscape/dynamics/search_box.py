@@ -29,9 +29,13 @@ def estimate_ranges(trial: Trial) -> Ranges:
     if size > _MOST_INTEGRATED:
         return Ranges(_by_balance(trial, typical), trial.start[None], np.zeros(size, bool))
     equations = Equations(tuple(trial.drift), {})
-    (own,), (rests,) = _run(_box(trial, equations, typical), trial.start[None], _OWN_STEPS, 1e-6, watch=1)
-    path = own.x.numpy()
-    growing = np.zeros(size, bool) if rests and np.abs(path[-1]).max() < 1e12 * typical.max() else _growing(own)
+    box = _box(trial, equations, typical)
+    for steps in (_OWN_STEPS, box.flow.patience):  # an oscillation may ride on a long transient
+        (own,), (rests,) = _run(box, trial.start[None], steps, 1e-6, watch=1)
+        path = own.x.numpy()
+        growing = np.zeros(size, bool) if rests and np.abs(path[-1]).max() < 1e12 * typical.max() else _growing(own)
+        if rests or len(path) < steps / 4 or _is_steady(path):
+            break
     if growing.any():  # its end says nothing about where states are
         path = path[: max(1, int((np.abs(path) > _NEAR * typical.max())[:, growing].any(1).argmax()))]
     late = path[-1:] if rests else path[len(path) // 2 :]
@@ -87,6 +91,12 @@ def _run(
         batch.keep(~(batch.arrived | still | batch.stalled | lost))
     ends = [Trajectory(end.new_zeros(1), point[None]) for point in end[watch:]]
     return [*map(batch.trajectory, range(min(watch, len(x)))), *ends], resting
+
+
+def _is_steady(path: np.ndarray) -> bool:
+    """Whether the last third of a run goes no further than the third before."""
+    _, before, last = (np.abs(part).max(0) for part in np.array_split(path, 3))
+    return bool((last <= 1.02 * before).all())
 
 
 def _growing(path: Trajectory) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchscape.kernels.llvm.runtime import native_function
 # explicit steps that stability has limited; implicit steps keep a rate of growth there.
 TIME, STEP, UNTIL, HELD = range(4)
 # The work array: this many vectors for each variable, and then the factors of the matrix.
-STAGES = 9
+STAGES = 10
 
 # Dormand and Prince's 5(4) pair: the stages, the solution, and the error estimate.
 _DORMAND_PRINCE = (
@@ -82,7 +82,7 @@ class _Block:
         size, work = given["size"], own(Array(given["work"]))
         self.block, self.x = block, own(state)
         self.clock = self.x.moved(size)
-        *self.k, self.new, self.spare = (work.moved(size * row) for row in range(STAGES))
+        *self.k, self.new, self.spare, self.blur = (work.moved(size * row) for row in range(STAGES))
         self.factors = work.moved(size * STAGES)
         self.point, self.slopes = own(Array(given["drift_scratch"])), own(Array(given["jacobian_scratch"]))
 
@@ -193,6 +193,7 @@ class _Printer:
         with self._blocks() as b:
             self._factor(b, 4 / b.step())
             self._solve(b, b.k[1])
+            self._solve(b, b.blur)
         for stage, (shift, memory) in enumerate(_RODAS, 2):
             with self._blocks() as b, code.loop(0, self.size) as i:
                 b.new[i] = b.x[i] + self._sum(shift, b.k[1:], i)
@@ -203,7 +204,9 @@ class _Printer:
                     b.k[stage][i] = self._result(b, i) + rate * self._sum(memory, b.k[1:], i)
                 self._solve(b, b.k[stage])
         with self._blocks() as b, code.loop(0, self.size) as i:
-            b.spare[i], b.new[i] = b.k[6][i], b.new[i] + b.k[6][i]
+            # No step is short enough to beat the rounding of the drift, as in a total minus its parts.
+            b.spare[i] = (abs(b.k[6][i]) - (10 * abs(b.blur[i])).min(self._scales(i)[2])).max(0)
+            b.new[i] = b.new[i] + b.k[6][i]
         self._drift(lambda b, i: b.new[i])
 
     def _row(self, variable: Value) -> tuple[Value, Value, Value]:
@@ -221,7 +224,8 @@ class _Printer:
                 column, slope = entries[at * 2], b.slopes[entries[at * 2 + 1]]
                 dense[column] = entry = (abs(slope) < 1e300).select(-1 * slope, 0)
                 terms[0] = terms[0] + abs(entry) * (abs(b.x[column]) + 1e-12 * self._scales(column)[2])
-            unrest[0] = unrest[0].max(abs(b.k[0][variable]) - 4e-15 * terms[0])
+            b.blur[variable] = rounding = 4e-15 * terms[0]
+            unrest[0] = unrest[0].max(abs(b.k[0][variable]) - rounding)
             x, scales = b.x[variable], self._scales(variable)
             trace = (scales[3] > -1) & (x > 1e-300) & (x < 100 * scales[2])
             growth[0] = growth[0].max(trace.select(-1 * dense[variable], 0))
