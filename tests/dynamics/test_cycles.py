@@ -4,8 +4,11 @@ import math
 
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
 import torchscape as ts
+from torchscape.dynamics.survey import survey
+from torchscape.kernels.select import field_for
 
 PLANE = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[definitions]\nr2 = 'x^2 + y^2'\n[drift]\n"
 RING = PLANE + "x = 'y + x*(1 - r2)'\ny = '-x + y*(1 - r2)'"
@@ -49,7 +52,49 @@ def test_barriers_between_a_cycle_and_a_point():
     assert land.rates(0.05)[0, 1, 0].isnan() and any("no prefactor" in note for note in land.notes)
 
 
-@pytest.mark.parametrize(("text", "said"), [(LORENZ, "chaotic"), (NESTED, "unstable cycle")], ids=["Lorenz", "nested"])
-def test_what_cannot_be_a_whole_landscape_is_said_plainly(typed, text, said):
-    land = ts.landscape(typed(text))
-    assert not land.complete and said in land.problems[0]
+def skeleton_of(model):
+    return survey(field_for(model, torch.device("cpu")))
+
+
+def test_chaos_is_said_plainly(typed):
+    land = ts.landscape(typed(LORENZ))
+    assert not land.complete and "chaotic" in land.problems[0]
+
+
+def test_a_stiff_relaxation_oscillator_has_the_period_of_dorodnitsyn(typed):
+    model = typed("[variables]\nx = [-3, 3]\ny = [-1, 1]\n[drift]\nx = '1000*(x - x^3/3 - y)'\ny = 'x/1000'")
+    period = (3 - 2 * math.log(2)) * 1000 + 7.0143 / 10 - 2 / 3 * math.log(1000) / 1000 - 1.3246e-3
+    assert [cycle.period for cycle in skeleton_of(model).cycles] == pytest.approx([period], rel=1e-6)
+
+
+@pytest.mark.parametrize("m", [-0.05, -0.2, -0.249])
+def test_a_subcritical_hopf_point_has_a_stable_cycle_and_an_unstable_one_as_its_gate(typed, m):
+    growth = f"({m} + r2 - r2^2)"
+    skeleton = skeleton_of(typed(PLANE + f"x = 'x*{growth} - 3*y'\ny = 'y*{growth} + 3*x'"))
+    (stable,), (gate,) = skeleton.cycles, skeleton.unstable_cycles
+    for cycle, sign in ((stable, 1), (gate, -1)):
+        r2 = (1 + sign * math.sqrt(1 + 4 * m)) / 2
+        assert cycle.x.square().sum(1).tolist() == pytest.approx([r2] * len(cycle.x), rel=1e-5)
+        multiplier = math.exp(2 * r2 * (1 - 2 * r2) * 2 * math.pi / 3)
+        assert sorted(cycle.multipliers.abs().tolist()) == pytest.approx(sorted([1, multiplier]), rel=1e-4)
+    assert {(b.saddle, b.attractor) for b in skeleton.branches} == {("G1", "A1"), ("G1", "C1")}
+    assert not skeleton.problems
+
+
+def test_an_unstable_cycle_whose_multiplier_no_single_lap_could_span(typed):
+    skeleton = skeleton_of(typed(NESTED.replace("*(r2 - 0.5)", "*2.5*(r2 - 0.5)")))
+    assert skeleton.unstable_cycles[0].multipliers[0].abs().log() == pytest.approx(7.5 * math.pi, rel=1e-4)
+
+
+def test_the_gates_of_the_lorenz_system_are_its_two_simplest_cycles(typed):
+    skeleton = skeleton_of(typed(LORENZ.replace("28", "15")))
+    left, right = skeleton.unstable_cycles
+    assert left.period == pytest.approx(right.period) and (left.x[:, 0] < 0).all() and (right.x[:, 0] > 0).all()
+    lap = solve_ivp(
+        lambda _, v: [10 * (v[1] - v[0]), v[0] * (15 - v[2]) - v[1], v[0] * v[1] - 8 * v[2] / 3],
+        (0, right.period),
+        right.x[0].tolist(),
+        rtol=1e-11,
+        atol=1e-11,
+    )
+    assert lap.y[:, -1] == pytest.approx(right.x[0].tolist(), rel=1e-4)

@@ -71,10 +71,11 @@ def test_the_barrier_out_of_an_extinct_state_is_its_limit(typed):
     assert any("extinct" in note for note in land.notes)
 
 
-def test_where_that_limit_does_not_exist_the_option_that_helps_is_named(typed):
+def test_where_that_limit_does_not_exist_there_is_no_way_back(typed):
     """With D = X^2 the action grows as ln X."""
     land = ts.landscape(typed("[variables]\nX = [0, 5]\n[drift]\nX = 'X*(1 - X)*(X - 3)'\n[diffusion]\nX = 'X^2'"))
-    assert land.barriers[0].status == "unconverged" and "--noise additive" in land.barriers[0].reason
+    assert land.complete and [(barrier.source, barrier.target) for barrier in land.barriers] == [("A2", "A1")]
+    assert land.occupancy(0.1).tolist() == [[1, 0]] and land.rates(0.1)[0, 0, 1] == 0
 
 
 @pytest.mark.parametrize(

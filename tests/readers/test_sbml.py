@@ -70,14 +70,16 @@ def test_the_automatic_box_finds_states_of_any_size_and_at_zero(load, size):
     [
         (birth_and_death(Events=EVENT), r"events \(dose\).*--ignore-events"),
         (birth_and_death("k*delay(A, 1)"), "delay"),
-        (birth_and_death("time*A"), "death has explicit time"),
+        (birth_and_death("time*A"), "death has explicit time.*--at-time"),
         (birth_and_death(Rules=f"<algebraicRule>{math('k - 2')}</algebraicRule>"), "algebraic rule"),
         (birth_and_death("q*A"), "'q'"),
         (birth_and_death().replace("initialAmount", "initialAmout"), "Did you mean 'initialAmount'"),
         (birth_and_death()[:-30], "cut short"),
         (birth_and_death().replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><sbml'), "entities"),
         (birth_and_death().replace("<listOfSpecies>", "<notes>" + "<p>" * 5000), "limit"),
-        ("<html></html>", "not SBML"),
+        ("<html></html>", "web page"),
+        ("<!doctype html><p>Not found<br>", "web page"),
+        (birth_and_death(Events=EVENT), "--at-time"),
     ],
     ids=lambda value: value[:20] if len(value) < 60 else "",
 )
@@ -95,3 +97,76 @@ def test_events_can_be_dropped_with_a_notice(load):
 def test_a_compartment_of_no_dimension_keeps_the_size_that_it_is_given(load):
     point = '<compartment id="cell" spatialDimensions="0" size="4" constant="true"/>'
     assert load(birth_and_death(Compartments=point)).drift([1.0]).item() == (3 - 2) / 4
+
+
+def event(trigger, target, value, delay="", name="e"):
+    return (
+        f'<event id="{name}" useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">'
+        f"{math(trigger)}</trigger>{delay and f'<delay>{math(delay)}</delay>'}<listOfEventAssignments>"
+        f'<eventAssignment variable="{target}">{math(value)}</eventAssignment></listOfEventAssignments></event>'
+    )
+
+
+@pytest.mark.parametrize(
+    ("events", "time", "k"),
+    [
+        (EVENT, 5, 2),
+        (EVENT, 5.001, 9),
+        (event("time == 1/3", "k", "7"), 100, 7),
+        (event("time > 1 && time < 1.0001", "k", "7"), 1000, 7),
+        (event("time >= 5", "k", "time", delay="2"), 6.9, 2),
+        (event("time >= 5", "k", "time", delay="2"), 7, 5),
+        (event("sin(time) < 0", "k", "k + 1"), 20, 5),
+        (event("time >= k", "k", "2*k"), 33, 64),
+        (event("time > 8", "k", "1", name="off") + event("time > 4", "k", "5", name="on"), 9, 1),
+    ],
+    ids=lambda value: "" if isinstance(value, str) else None,
+)
+def test_timed_events_are_applied_up_to_the_chosen_time(load, events, time, k):
+    assert load(birth_and_death(Events=events), at_time=time).drift([1.0]).item() == pytest.approx(3 - k)
+
+
+def test_time_is_frozen_but_initial_assignments_are_not_made_again(load):
+    start = f'<initialAssignment symbol="A">{math("k + time")}</initialAssignment>'
+    model = load(birth_and_death("k*time*A", InitialAssignments=start, Events=EVENT), at_time=10)
+    assert model.drift([1.0]).item() == 3 - 90 and model.initial.item() == 2
+    assert any("frozen at 10" in notice and "k = 9" in notice for notice in model.notices)
+    assert load(birth_and_death(Events=EVENT), at_time=10, parameters={"k": 4}).drift([1.0]).item() == -1
+
+
+def test_an_event_that_the_state_sets_off_must_still_be_dropped(load):
+    text = birth_and_death(Events=EVENT + event("A > 2", "k", "0"))
+    with pytest.raises(ts.InputError, match=r"events \(e\).*--ignore-events"):
+        load(text, at_time=10)
+    assert load(text, at_time=10, ignore_events=True).drift([1.0]).item() == 3 - 9
+
+
+def rules(**variables):
+    return document(
+        Parameters="".join(f'<parameter id="{n}" value="{x}" constant="false"/>' for n, (x, _) in variables.items()),
+        Rules="".join(f'<rateRule variable="{n}">{math(rate)}</rateRule>' for n, (_, rate) in variables.items()),
+    )
+
+
+def test_what_only_piles_up_is_set_aside_and_the_initial_state_is_marked(load):
+    land = ts.landscape(
+        load(rules(x=(2.5, "-(x - 1)*(x - 2)*(x - 3)"), made=(0, "x"), mass=(1, "mass*made/(1 + made)")))
+    )
+    assert land.variables == ["x"] and land.complete and any("Set aside" in note for note in land.notes)
+    assert [state.x.item() for state in land.states] == pytest.approx([1, 3]) and land.skeleton.initial == "A2"
+
+
+def test_a_fraction_is_searched_only_up_to_the_pole_of_its_rate(load):
+    model = load(rules(m=(0.1, "2*(1 - m)/(0.01 + 1 - m) - m/(0.01 + m) + 0.1*(1 - m)")))
+    assert 1 <= model.bounds[0, 1] < 1.01 and len(ts.fixed_points(model)) == 1
+
+
+def test_a_voltage_gets_a_box_near_its_own_range(load):
+    model = load(rules(V=(-60, "-(V + 70) - 30*n*(V + 90) + 200"), n=(0.1, "cosh(V/20)*(1/(1 + exp(-V/10)) - n)")))
+    assert -300 < model.bounds[0, 0] < -60 and model.bounds[0, 1] < 300 and ts.landscape(model).complete
+
+
+def test_a_total_that_only_the_summed_equations_conserve_is_removed(load):
+    flows = [("a", ["A"], [], "A"), ("b", [], ["B"], "A"), ("c", ["B"], [], "3*B"), ("d", [], ["A"], "3*B")]
+    model = load(document(Species=species("A", 1) + species("B", 3), Reactions="".join(reaction(*r) for r in flows)))
+    assert model.expand(ts.fixed_points(model).x).tolist() == [pytest.approx([3, 1])]

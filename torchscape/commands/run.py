@@ -90,7 +90,9 @@ def _barriers(land: Landscape) -> str:
             barrier.saddle,
             barrier.action,
             f"{barrier.error:.1g}",
-            barrier.status + (f" via {', '.join(map(labels.__getitem__, barrier.via))}" if barrier.via else ""),
+            barrier.status
+            + (f" via {', '.join(map(labels.__getitem__, barrier.via))}" if barrier.via else "")
+            + ", blocked" * barrier.blocked,
         ]
         for barrier in land.barriers
     ]

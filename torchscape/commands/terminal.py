@@ -1,9 +1,11 @@
 """Exit statuses, progress and tables, as a terminal shows them."""
 
 import math
+import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import textwrap
 import threading
@@ -37,7 +39,7 @@ class ProgressLine:
         if self._shown:
             self._clock.join()
         if self._live:
-            self._write("\r\x1b[K")
+            self._write(f"\r{'':{_width()}}\r")
 
     def __call__(self, message: str) -> None:
         self._message = " ".join(printable(message).split())
@@ -54,7 +56,7 @@ class ProgressLine:
     def _show(self) -> None:
         self._written = time.monotonic()
         line = f"[{self._written - self._began:4.0f} s] {self._message}"
-        self._write(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}" if self._live else f"{line}\n")
+        self._write(f"\r{line:{_width()}.{_width()}}" if self._live else f"{line}\n")
 
     def _write(self, text: str) -> None:
         with self._lock:
@@ -62,6 +64,11 @@ class ProgressLine:
                 print(text, end="", file=sys.stderr, flush=True)
             except OSError:  # a closed terminal or a full log must not cost the results
                 self._live = False
+
+
+def _width() -> int:
+    """Lines are padded to this width rather than cleared, since some Windows consoles know no escape codes."""
+    return max(1, shutil.get_terminal_size().columns - 1)
 
 
 def printable(text: str) -> str:
@@ -91,7 +98,8 @@ def wrapped(text: str) -> str:
 
 def quoted(path: Path) -> str:
     """A path as one argument of a command that the user may paste."""
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+    text = f"./{path}" if str(path).startswith("-") else str(path)
+    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
 
 
 def paragraphs(*parts: str) -> str:

@@ -96,11 +96,14 @@ class Box:
         """Whether some concentration vanishes at a point."""
         return self.nonnegative and bool((x < 1e-3 * self.floor).any())
 
+    def beyond_pole(self, x: Tensor) -> Tensor:
+        if self._guards is None:
+            return x.new_zeros(x.shape[:-1], dtype=torch.bool)
+        return torch.from_numpy(self._guards(x.reshape(-1, self.size).numpy()) < 0).any(1).view(x.shape[:-1])
+
     def admits(self, x: Tensor) -> Tensor:
         """Whether no concentration is negative beyond rounding, and no pole parts a point from the initial values."""
-        allowed = x.isfinite().all(-1)
-        if self._guards:
-            allowed &= torch.from_numpy(~(self._guards(x.reshape(-1, self.size).numpy()) < 0).any(1)).view_as(allowed)
+        allowed = x.isfinite().all(-1) & ~self.beyond_pole(x)
         if not self.nonnegative:
             return allowed
         species, shifted = self.model.expand(torch.stack([x, x * (1 + 1e-11)]))

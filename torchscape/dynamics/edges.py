@@ -11,7 +11,7 @@ from torchscape.dynamics.cycles import PeriodicOrbit, saddle_cycle
 from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.limit_sets import LimitSets
 from torchscape.dynamics.newton import newton
-from torchscape.dynamics.recurrence import last_recurrence
+from torchscape.dynamics.recurrence import extent, last_recurrence
 from torchscape.dynamics.roots import Root
 
 _TOGETHER, _APART = 3e-5, 0.03  # relative distances between the two trajectories that straddle an edge
@@ -66,9 +66,9 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
                 and _gap(box, *loop.loop.x.aminmax(dim=0)) > 100 * _TOGETHER
                 and not sets.exhausted
             ):
-                cycle = next((cycle for cycle in known if _passes(box, cycle, loop.section.x, loop.period, 0.02)), None)
+                cycle = next((cycle for cycle in known if _passes(box, cycle, loop.loop.x, loop.period, 0.02)), None)
                 if cycle is None and (cycle := saddle_cycle(box, loop)):
-                    cycle = next((old for old in known if _passes(box, old, cycle.x[0], cycle.period, 1e-4)), cycle)
+                    cycle = next((old for old in known if _passes(box, old, cycle.x, cycle.period, 1e-4)), cycle)
                     known += [cycle] * (cycle not in known)
                 if cycle or (loop.gap < 0.005 and abs(loops.get(row, 0) / loop.period - 1) < 0.01):
                     finish(row, loop.section.x, cycle=cycle, period=loop.period)
@@ -106,9 +106,10 @@ def _edge_point(sets: LimitSets, x: Tensor, near: Tensor) -> Root | None:
 
 
 def _passes(box: Box, cycle: PeriodicOrbit, x: Tensor, period: float, slack: float) -> bool:
-    """Whether a point and a period belong to a cycle."""
-    unit = (cycle.x.amax(0) - cycle.x.amin(0)) + 1e-3 * box.magnitude(x)
-    return abs(period / cycle.period - 1) < slack and bool(box.distances(x[None], cycle.x, unit).min() < 0.1)
+    """Whether a closed curve (K, N) and its period are those of a cycle."""
+    if abs(period / cycle.period - 1) > slack:
+        return False
+    return bool(box.distances(x[:: len(x) // 32 + 1], cycle.x, extent(box, cycle.x)).amin(1).quantile(0.7) < 0.05)
 
 
 def _narrowed(sets: LimitSets, pairs: Tensor, labels: Tensor, discover: bool) -> tuple[Tensor, Tensor]:

@@ -188,9 +188,9 @@ class Flow:
 
     def is_stiff(self, held: np.ndarray) -> bool:
         """Whether trajectories whose steps stability has limited so many times should turn implicit."""
-        self._wasted += held.sum() / LANES
+        self._wasted += held.mean() * -(-len(held) // LANES)
         # Compiling the Jacobian must pay too.
-        if held.mean() < 12 or self.compiled and self._wasted + held.mean() < 1500:
+        if held.mean() < 12 or self.compiled and self._wasted + held.mean() < 1000:
             return False
         cost = self.code.elimination.cost
         return bool(cost <= _MOST_ELIMINATION and held.mean() > (8 * cost / self.cost if self.compiled else self.size))

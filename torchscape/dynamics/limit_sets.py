@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED, Fates, follow, until_decided
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.cycles import PeriodicOrbit, Shot, shoot
@@ -29,6 +30,7 @@ class LimitSets:
         self.roots, self.regions = Roots(box, self.sampler), TrappingRegions(box)
         self.attractors: list[Root | PeriodicOrbit] = []
         self.irregular: dict[str, Tensor] = {}  # motion that ends on neither a point nor a cycle: its kind, and where
+        self.undeclared = undeclared_angles(box)  # they give every state endless copies, so patience is wasted
         self.undefined: Tensor | None = None  # where a trajectory could go no further
         self.unexplained_rest = False  # whether one ended at rest, but not at an attractor
 
@@ -69,12 +71,20 @@ class LimitSets:
         elapsed, stalls = x.new_zeros(len(x)), torch.zeros_like(label)
         floor = (1e-3 * x[0].abs() / self.box.floor).masked_fill(x[0] == 0, 1).clamp(1e-6, 1e-2) if exact else 1.0
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
-        stages = stages if patient and not self.irregular else stages[:_QUICK]
+        stages = stages if patient and not (self.irregular or self.undeclared) else stages[:_QUICK]
         for stage, (steps, crowd) in enumerate(stages):
             rows = rows if trace and steps <= 4096 else rows[:crowd]
             watch = len(rows) if trace else min(_WATCHED, max(1, _RECORDED_ENTRIES // (steps * self.box.size)))
             accuracy, depth = min(tolerance, 1e-6 if stage else 1), 0.02 if trace and stage < 2 else 1.0
-            fates = follow(self.regions, x[rows], steps, tolerance=accuracy, depth=depth, watch=watch, floor=floor)
+            fates = follow(
+                self.regions,
+                x[rows],
+                steps,
+                tolerance=accuracy,
+                depth=depth,
+                watch=watch,
+                floor=floor if stage <= _QUICK else 1,
+            )
             # After a long wait a sudden change needs steps that the clock cannot add, so a first stall restarts it.
             stalled = fates.label == UNDEFINED
             stalls[rows] += stalled
@@ -162,10 +172,10 @@ class LimitSets:
         return crawls
 
     def _is_unphysical(self, x: Tensor) -> Tensor:
-        """Whether the equations have taken a concentration below zero, as they may from a corner of the box."""
+        """Whether points have a negative concentration or are past a pole, as from a corner of the box they may."""
         box = self.box
         below = (box.low == 0) & ~box.angles & (x < -1e-4 * box.scale)
-        return below.any(1) if box.model.initial is not None else below.any(1) & box.nonnegative
+        return below.any(1) & (box.nonnegative or box.model.initial is not None) | box.beyond_pole(x)
 
     def _drifts_away(self, path: Trajectory) -> bool:
         """Whether a trajectory is far outside and getting further as fast as ever, as on a tilted washboard."""
@@ -176,7 +186,7 @@ class LimitSets:
 
     def _give_up(self, fates: Fates, stage: int, last: bool, rests: int) -> bool:
         """Name what the trajectories that are still open do, once more steps are unlikely to change it."""
-        if self.irregular:
+        if self.irregular or self.undeclared:
             return stage >= _QUICK - 1
         moving = (fates.label[: len(fates.trajectories)] == MOVING).nonzero()[:, 0].tolist()
         lines = any(root.continuum and not root.index for root in self.roots.all)

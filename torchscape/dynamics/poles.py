@@ -46,7 +46,7 @@ def pole_ceilings(guards: Sequence[Expr], parameters: Iterable[float], home: np.
     high = 1e9 * low
 
     def allowed(value: np.ndarray) -> np.ndarray:
-        return ~(guard(np.where(own, value[:, None], base)) <= 0).any(1)
+        return np.count_nonzero(guard(np.where(own, value[:, None], base)) <= 0, axis=1) == 0
 
     free = allowed(high)
     for _ in range(20 if guards else 0):

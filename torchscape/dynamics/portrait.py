@@ -146,7 +146,7 @@ class PhasePortrait(LimitSets):
 
     def explained(self) -> bool:
         """Whether something other than a missed gate is known to part the states."""
-        return bool(self.lines() or self.irregular or self.unconfirmed_cycles() or self.exhausted)
+        return bool(self.lines() or self.irregular or self.undeclared or self.unconfirmed_cycles() or self.exhausted)
 
     @property
     def initial_settles(self) -> bool:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
@@ -92,7 +91,7 @@ def revised(skeleton: Skeleton, found: PhasePortrait, names: Names) -> tuple[tup
 
 
 def _on_angles(found: PhasePortrait) -> Iterator[str]:
-    box, periods = found.box, undeclared_angles(found.box)
+    box, periods = found.box, found.undeclared
     if periods:
         variables = box.model.variables
         ranges = [

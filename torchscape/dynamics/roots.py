@@ -1,6 +1,7 @@
 """The fixed points found so far: polished, told apart and classified."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,6 +34,11 @@ class Roots:
         self.box, self.sampler = box, sampler
         self.all: list[Root] = []
         self.x = self._blur = box.low.new_empty((0, box.size))
+
+    @cached_property
+    def _usual_drift(self) -> Tensor:
+        x = self.box.low + self.box.scale * Sampler(self.box, 0).uniform(32, self.box.size)
+        return self.box.drift(x).abs().nanquantile(0.8, 0).nan_to_num(torch.inf)
 
     def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
         """Run Newton's method from the starts, and return the new roots up to `reach` box widths outside."""
@@ -101,7 +107,7 @@ class Roots:
         return kept_roots
 
     def _joined_on_faces(self, x: Tensor) -> list[int]:
-        """The roots that a straight line of roots joins to another. A ratio of absent species hides that from slopes."""
+        """The roots that a straight line of roots joins to another. A ratio of absent species hides it from J."""
         box, every = self.box, torch.cat([x, self.x])
         rows = [row for row, point in enumerate(x) if box.on_face(point)] if len(every) > 1 else []
         if not rows:
@@ -156,7 +162,9 @@ class Roots:
         nearby = x * (1 + 1e-11 * self.sampler.normal(6, 1, box.size))
         noise = box.drift(nearby) - drift - torch.einsum("mij,kmj->kmi", jacobian, nearby - x)
         noise = noise.nan_to_num_(0, 0, 0)
-        slack = (jacobian.abs() @ (1e-13 * x.abs() + 1e-15 * box.scale)[..., None])[..., 0]
+        # Where the slope is nearly infinite, as for a ratio of absent species, it must not excuse any drift at all.
+        slack = torch.minimum(jacobian.abs() @ (1e-15 * box.scale), 1e-6 * self._usual_drift)
+        slack += (jacobian.abs() @ (1e-13 * x.abs())[..., None])[..., 0]
         genuine = (drift.abs() <= 8 * noise.abs().amax(0) + slack).all(1) & jacobian.isfinite().all(2).all(1)
         blur = torch.linalg.lu_solve(*factors, noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
         blur = torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale)

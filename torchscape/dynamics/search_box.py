@@ -53,7 +53,8 @@ def estimate_ranges(trial: Trial) -> Ranges:
         ends = ends[starts.allows(ends)]
         states = _isolated(box, np.concatenate([states, np.where(np.abs(ends) > 1e-13 * sizes, ends, 0)]))
         loops = [last_recurrence(box, run) for run, rest in zip(paths[:8], resting, strict=False) if not rest]
-        seen += [loop.loop.x.numpy() for loop in loops if loop and loop.gap < 0.02 and starts.allows(loop.loop.x).all()]
+        cycles = [near.loop.x.numpy() for near in loops if near and near.gap < 0.02]
+        seen += [cycle for cycle in cycles if starts.allows(cycle).all()]
     if len(states) > 1:  # saddles and paths reach beyond the stable states
         paths, resting = _run(box, starts.between(states, 16), watch=16)
         seen += [run.x.numpy() for run, rest in zip(paths, resting, strict=True) if rest and not _growing(run).any()]
@@ -172,7 +173,9 @@ def _by_balance(trial: Trial, typical: np.ndarray) -> np.ndarray:
 def _bounds(seen: np.ndarray, transient: np.ndarray, trial: Trial) -> np.ndarray:
     """From zero to beyond all that was seen. A variable that only ever vanished takes its size from the transient."""
     size, signed, ceiling = np.abs(seen).max(0, initial=0), trial.signed, trial.ceiling
-    seen = np.concatenate([seen, np.where((size == 0) | signed | (np.abs(transient) <= _NEAR * size), transient, 0)])
+    seen = np.concatenate(
+        [seen, np.where((size == 0) | signed | (np.abs(transient) <= _NEAR * size), transient, transient / 200)]
+    )
     low, high = seen.min(0, initial=0), seen.max(0, initial=0)
     width = np.where(high > low, high - low, 1.0)
     low = np.where(signed, -_rounded_up((_MARGIN - 1) * width - low), 0)

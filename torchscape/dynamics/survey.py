@@ -43,7 +43,7 @@ def survey(
         progress("Following the branches of the saddles")
         found.follow_saddles()
         size = len(found.roots.all), len(found.attractors), len(found.separatrices)
-        if found.crowded or found.exhausted:
+        if found.crowded or found.exhausted or found.undeclared:
             break
         if pairs := _straddles(found, attempt):
             progress("Searching between the basins")

@@ -46,16 +46,19 @@ def without_accumulators(model: Model) -> Model:
     diffusion = {(place[i], place[j]): entry for (i, j), entry in equations.diffusion.items() if not gone & {i, j}}
     if not gone or not diffusion:
         return model
-    jumps = [
-        Jump({place[i]: v for i, v in jump.change.items() if i in place}, jump.rate) for jump in equations.jumps or ()
-    ]
+
+    def kept(jumps: tuple[Jump, ...] | None) -> tuple[Jump, ...] | None:
+        cut = (Jump({place[i]: v for i, v in jump.change.items() if i in place}, jump.rate) for jump in jumps or ())
+        return tuple(jump for jump in cut if jump.change) or None
+
     rest = copy.copy(model)
     rest.equations = replace(
         equations,
         drift=tuple(equations.drift[i] for i in place),
         diffusion=diffusion,
         species=equations.species and {name: v for name, v in equations.species.items() if not gone & inputs_of([v])},
-        jumps=tuple(jump for jump in jumps if jump.change) or None,
+        jumps=kept(equations.jumps),
+        approximated=kept(equations.approximated),
     ).substituted({variable(i): variable(position) for i, position in place.items()})
     for cached in ("diagonal_noise", "constant_noise"):
         vars(rest).pop(cached, None)

@@ -20,7 +20,8 @@ from torchscape.model.reactions.reversible import split_rates
 from torchscape.model.request import Request, as_range
 from torchscape.text import at, listed
 
-_MOST_ESTIMATES, _MOST_SUMMED = 4, 200
+_MOST_ESTIMATES = 4
+_MOST_SUMMED = _MOST_COMPARED = 200  # variables up to which hidden totals are sought, and Langevin noise is checked
 
 
 def network_model(network: Network, request: Request, estimate: Estimator | None = None) -> Model:
@@ -58,7 +59,8 @@ def network_model(network: Network, request: Request, estimate: Estimator | None
     x = sample(model, defined=True).numpy()
     model.noise, diffusion = _noise(space, x, request.noise)
     jumps = _jumps(space, x) if model.noise == "jumps" else None
-    _finish(model, replace(equations, diffusion=diffusion, jumps=jumps), network)
+    approximated = _jumps(space, x) if model.noise == "reactions" and model.size <= _MOST_COMPARED else None
+    _finish(model, replace(equations, diffusion=diffusion, jumps=jumps, approximated=approximated), network)
     return model
 
 

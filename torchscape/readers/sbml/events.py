@@ -161,4 +161,4 @@ def _turning_points(events: list[_Event], values: np.ndarray, start: float, end:
         middle = (low + high) / 2
         same = (gaps(middle[:, None])[np.arange(len(rows)), columns] > 0) == above[rows, columns]
         low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return np.unique(np.concatenate([grid, low, high]))
+    return np.unique(np.concatenate([grid, low, high, np.minimum(np.nextafter(high, np.inf), end)]))
