@@ -71,3 +71,16 @@ def test_what_cannot_be_projected_is_said():
     assert inside == pytest.approx(0.5, rel=2e-3) and np.isnan(outside)
     with pytest.warns(RuntimeWarning, match="time limit"):
         assert land.projection(["x1"], [2], time_limit=0).isnan().all()
+
+
+def test_noise_in_the_force_alone_gives_the_energy(typed):
+    text = model_text({"x": (-2, 2), "v": (-2, 2)}, ["v", "x - x^3 - v"]) + "\n[diffusion]\nx = '0'\nv = '1'"
+    x = np.array([-1.3, -0.6, 0.3])
+    np.testing.assert_allclose(ts.landscape(typed(text)).projection(["x"], x), (x * x - 1) ** 2 / 4, 0.01)
+
+
+def test_jumps_give_the_poisson_law(typed):
+    reactions = "[reactions]\n'-> u' = '1'\n'u -> v' = 'u'\n'v ->' = 'v/2'"
+    land = ts.landscape(typed(f"noise = 'jumps'\n[variables]\nu = [0, 6]\nv = [0, 6]\n{reactions}"))
+    v = np.array([0.7, 3, 5])
+    np.testing.assert_allclose(land.projection(["v"], v), v * np.log(v / 2) - v + 2, 0.01)

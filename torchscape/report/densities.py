@@ -53,6 +53,7 @@ def densities(
         raise Unavailable("With one variable, the density is drawn by the validation.", silent=True)
     suited = grid.ceiling(plane.land) / _DEPTH
     levels = sorted(sorted(set(eps), key=lambda level: abs(math.log(level / suited)))[:_MOST_LEVELS])
+    levels = [level for level in levels if level < _DEPTH * suited / 2] or levels[:1]
     key = [*plane.titles, *levels]
     found = kept(plane.land, "density", key, Densities, lambda: _walk(plane, grid, levels, progress), store=store)
     if not len(found.eps):
@@ -67,7 +68,7 @@ def _walk(plane: Plane, grid: PotentialMap, levels: list[float], progress: Progr
         raise Unavailable(f"The density of walkers is missing: {NO_CODE}")
     orbits = {cycle.id: cycle.x for cycle in land.skeleton.cycles}
     homes = [torch.atleast_2d(orbits.get(state.id, state.x)) for state in land.states]
-    start = torch.cat([x[[len(x) * k // _STARTS for k in range(_STARTS)]] for x in homes])
+    start = model.wrap(torch.cat([x[[len(x) * k // _STARTS for k in range(_STARTS)]] for x in homes]))
     rates = -land.skeleton.points.eigenvalues[land.skeleton.points.stable, 0].real
     time = _RELAXATIONS * max([*(1 / rates.clamp_min(1e-300)).tolist(), *map(settling_time, land.skeleton.cycles)])
     work = 30 * model.size + (2 * len(ordered(model.equations.roots)) if model.equations else 500 * model.size)

@@ -81,7 +81,9 @@ def _draw(plane: Plane, grid: PotentialMap, walkers: Densities | None) -> Figure
         _tree(panel("Disconnectivity graph"), land, tree)
     if walkers and not flat:
         level = np.abs(np.log(walkers.eps * 10 / relief.top)).argmin()
-        axes = panel(f"−ε ln(density) of Itô walkers, ε = {number(walkers.eps[level])}")
+        axes = panel(
+            f"−ε ln(density) of {'' if land.noise == 'jumps' else 'Itô '}walkers, ε = {number(walkers.eps[level])}"
+        )
         _shade(axes, plane, relief, walkers.across, walkers.upward, walkers.value[level])
         for state, (x, y) in zip(land.states, state_places(plane), strict=True):
             axes.plot(x, y, "o" if state.kind == "point" else "", ms=2.5, color=state_looks(land)[state.id].colour)

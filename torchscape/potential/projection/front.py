@@ -1,6 +1,7 @@
 """The cheapest polyline so far to each of many places in a picture. Each place can learn from any other."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,7 +17,8 @@ from torchscape.potential.projection.seeds import Seeds
 _STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
 _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
 _MOST_HALVINGS = 4
-_CHORDS = 0.03
+_CHORDS = 0.03  # how much the ends of a segment count on a path that winds round a cycle
+_LEAK = 0.25
 _WORKING_COPIES = 16
 _REACHED = 1e-5  # of the extent of the box in the picture
 
@@ -55,6 +57,7 @@ class Front:
     def __init__(self, view: View, places: Tensor, nodes: int, floor: float, patience: int = 1) -> None:
         self.patience = patience  # how many times the usual steps a descent takes
         self.view, self.field, self.places, self.floor = view, view.system.field, places, floor
+        self.guide = view.system.langevin()  # descents need no more, until values are refined
         self.extent = view.visible.abs() @ self.field.scale
         self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(self.field))
         self.value = torch.full_like(places[:, 0], torch.inf)
@@ -102,6 +105,17 @@ class Front:
 
     def refined(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """The values of cells, and their errors, from halving the segments until that changes little."""
+        value, error = self._settled(cells, tolerance)
+        if not self.view.system.singular:
+            return value, error
+        # Polylines need some noise in every variable, and their action falls short in proportion to that leak.
+        tighter = copy.copy(self)
+        tighter.view = replace(self.view, system=self.view.system.leaking(_LEAK))
+        closer, further = tighter._settled(cells, tolerance)
+        shortfall = ((closer - value) * _LEAK / (1 - _LEAK)).nan_to_num(0, 0, 0)
+        return closer + shortfall, error.maximum(further) + shortfall.abs() / 2
+
+    def _settled(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         value, error = self.value[cells], torch.full_like(self.value[cells], torch.inf)
 
         def refine(rows: Tensor) -> None:
@@ -121,6 +135,7 @@ class Front:
 
     def _halved(self, cells: Tensor) -> "Front":
         finer = Front(self.view, self.places[cells], 2 * self.x.shape[1] - 1, self.floor, self.patience)
+        finer.guide = self.view.system
         x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
         x = torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
         finer.offer(rows, x, self.origin[cells], rows, _STEPS if self.patience > 1 else _FIRST_STEPS)
@@ -138,7 +153,7 @@ class Front:
             to, source = cells[chunk], rows[chunk]
             starts, fixed = origin[source], None if held is None else held[source]
             paths = self._aimed(x[source], to, starts)
-            relaxed = relax(self.view.system, paths, steps * self.patience, held=fixed, visible=self.view.free)
+            relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.view.free)
             paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little
             value = self.view.heights[starts] + self.view.action(paths, starts)
             miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent

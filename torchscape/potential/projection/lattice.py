@@ -41,6 +41,7 @@ class Lattice:
         known = visible.new_tensor(list(heights(land).values()))
         turns = max((winding(cycle, tolerance)[0] for cycle in land.skeleton.cycles), default=0)
         usual = next(count for size, count in _SEGMENTS.items() if field.size <= size)
+        usual = min(usual, _SEGMENTS[math.inf]) if land.model.noise == "jumps" else usual  # their action is dear
         nodes = 1 + max(usual, round(_SEGMENTS_IN_A_TURN * turns))
         lead_in = {cycle.id: 1e-9 * cycle.period for cycle in land.skeleton.unstable_cycles}
         lead_in |= {c.id: (winding(c, tolerance)[0] - _SPARE_TURNS) * c.period for c in land.skeleton.cycles}
@@ -71,7 +72,12 @@ class Lattice:
             ahead = _GROWTH * (spent() - before)
             if len(cells) <= _MUTATED_TICKS and front.field.size > 2:
                 self._mutate(lambda: spent() > seconds / 2)
-            if self.stride == 1 or ahead > min(seconds - spent(), deadline.remaining()):
+            if (
+                self.stride == 1
+                or ahead > deadline.remaining()
+                or len(cells) > _FEWEST_TICKS
+                and ahead > seconds - spent()
+            ):
                 return
             self.stride //= 2
             front.news[cells] = True
@@ -79,18 +85,17 @@ class Lattice:
     def _begin(self) -> None:
         """Try every seed at every place, with longer descents for as long as they help, as in a stiff model."""
         front, cells = self.front, self.cells.flatten()
-        while True:
-            front.sow(self.seeds, cells, everywhere=True)
-            front.floor = front.floor or _FLOOR * float(front.value[front.value.isfinite()].nanmedian())
-            front.learn(cells, front, cells)
+        front.sow(self.seeds, cells, everywhere=True)
+        front.floor = front.floor or _FLOOR * float(front.value[front.value.isfinite()].nanmedian())
+        front.learn(cells, front, cells)
+        while front.patience < _MOST_PATIENCE:
             before, front.patience = front.value[cells], 3 * front.patience
             front.learn(cells, front, cells)
             if not self._gain(before) > _CALM:
                 front.patience //= 3
-                return
-            if front.patience >= _MOST_PATIENCE:
-                front.sow(self.seeds, cells, everywhere=True)
-                return
+                break
+        if front.patience > 1:
+            front.sow(self.seeds, cells, everywhere=True)
 
     def _gain(self, before: Tensor) -> float:
         """The mean share by which the values have fallen."""

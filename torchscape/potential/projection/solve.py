@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -102,7 +102,7 @@ def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float,
             nearest = torch.cdist(places[part] / unit, guide.places[known] / unit).topk(count, largest=False).indices
             front.learn(part.repeat_interleave(count), guide, known[nearest.flatten()])
         front.sow(lattice.seeds, cells, everywhere=False)
-        found = _finished(land, front, cells, tolerance)
+        found = _solved_exactly(land, front, _finished(land, front, cells, tolerance), tolerance)
         late = " The time limit was reached." * deadline.expired()
     if missing := int((~found.converged).sum()):
         outside = f", {count} of them outside the model's domain" if (count := int(found.outside.sum())) else ""
@@ -138,3 +138,16 @@ def _finished(land: Landscape, front: Front, cells: Tensor, tolerance: float) ->
     converged = solved & (error <= tolerance * value.clamp_min(front.floor))
     outside = value.isinf() & front.missed[cells]
     return Projection(*(v.view(shape) for v in (torch.where(solved, value, torch.nan), error, converged, outside)))
+
+
+def _solved_exactly(land: Landscape, front: Front, found: Projection, tolerance: float) -> Projection:
+    """Where polylines are in doubt, phi at their ends. An error in an end changes that only to second order."""
+    stiff_cycle = (front.view.lead_in[front.origin] > 0) & (front.patience > 1)
+    doubtful = ~found.converged | stiff_cycle | bool(front.view.system.singular)
+    if not len(rows := (doubtful & found.value.isfinite()).nonzero()[:, 0]):
+        return found
+    exact = land.potential_field(front.x[rows, -1].double(), tolerance=tolerance / _MARGIN)
+    # The exact solver may have missed the polyline's route.
+    agrees = exact.converged & (exact.value <= found.value[rows] + 3 * found.error[rows] + tolerance * exact.value)
+    value, converged = found.value.index_put((rows,), exact.value), found.converged.index_put((rows,), agrees)
+    return replace(found, value=value, error=found.error.index_put((rows,), exact.error), converged=converged)

@@ -119,7 +119,7 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
         "yaxis": {"title": titles[1], **wall},
         "zaxis": {"title": PHI, "tickvals": relief.ticks, "ticktext": [*map(number, relief.ticks)], **wall},
         "aspectratio": {"x": 1.5, "y": 1.3, "z": 0.42},
-        "camera": {"eye": {"x": -0.25, "y": -1.2, "z": 1.75}, "center": {"x": 0, "y": -0.12, "z": -0.2}},
+        "camera": {"eye": {"x": -0.25, "y": -1.25, "z": 1.8}, "center": {"x": 0, "y": -0.06, "z": -0.2}},
     }
     caption = f"{_meaning(plane, relief)} It is cut off at φ = {number(relief.top)}. Drag to turn it."
     figure.update_traces(hoverinfo="skip")
@@ -144,8 +144,9 @@ def marginal_density(land: Landscape, axes: Sequence[str] | None = None, eps: Ar
         figure.update_xaxes(frame["xaxis"] | ({} if panel + 2 >= len(panels) else {"title": None}), row=row, col=column)
         figure.update_yaxes(frame["yaxis"] | ({} if column == 1 else {"title": None}), row=row, col=column)
     figure.update_traces(marker_size=7, selector={"type": "scatter"}).update_annotations(font_size=13)
+    kind = "walker" if land.noise == "jumps" else "Itô walker"
     caption = (
-        f"The density of at least {counted(int(found.walkers.min()), 'Itô walker')} after a time of "
+        f"The density of at least {counted(int(found.walkers.min()), kind)} after a time of "
         f"{number(float(found.time), 2)}, over the same axes and on the same scale. It tends to φ as ε falls. It is "
         "slightly smoothed, and blank where walkers are too few."
     )
