@@ -112,7 +112,8 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     land, limits = plane.land, window(plane)
     if land.model is None or land.skeleton is None:
         raise Unavailable(f"The potential between the states is missing: {NO_CODE}")
-    count = _TICKS_OF_A_CURVE if len(limits) == 1 else _TICKS if land.model.size <= _MANY_VARIABLES else _FEWER_TICKS
+    dear = land.model.size > _MANY_VARIABLES or land.noise == "jumps"
+    count = _TICKS_OF_A_CURVE if len(limits) == 1 else _FEWER_TICKS if dear else _TICKS
     marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
     ticks = [_ticks(low, high, count, marks[:, axis]) for axis, (low, high) in enumerate(limits)]
     with deadline.within(max(6 * seconds, 60)):

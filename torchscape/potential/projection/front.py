@@ -19,6 +19,7 @@ _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
 _MOST_HALVINGS = 4
 _CHORDS = 0.03  # how much the ends of a segment count on a path that winds round a cycle
 _LEAK = 0.25
+_EXACT_PATHS = 47  # that show what the Langevin approximation costs the others
 _WORKING_COPIES = 16
 _REACHED = 1e-5  # of the extent of the box in the picture
 
@@ -57,7 +58,7 @@ class Front:
     def __init__(self, view: View, places: Tensor, nodes: int, floor: float, patience: int = 1) -> None:
         self.patience = patience  # how many times the usual steps a descent takes
         self.view, self.field, self.places, self.floor = view, view.system.field, places, floor
-        self.guide = view.system.langevin()  # descents need no more, until values are refined
+        self.guide = view.system.langevin()  # what descents follow. Under jumps, exact steps are dear.
         self.extent = view.visible.abs() @ self.field.scale
         self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(self.field))
         self.value = torch.full_like(places[:, 0], torch.inf)
@@ -106,6 +107,13 @@ class Front:
     def refined(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """The values of cells, and their errors, from halving the segments until that changes little."""
         value, error = self._settled(cells, tolerance)
+        if self.view.system.has_jumps and len(solved := cells[value.isfinite()]):
+            sample = solved[:: -(-len(solved) // _EXACT_PATHS)]
+            before = self.value[sample]
+            self.descend_exactly(sample)
+            gain = (before - self.value[sample]) / before.clamp_min(self.floor)
+            nearest = torch.cdist(self.places[cells] / self.extent, self.places[sample] / self.extent).argmin(1)
+            error = error + gain[nearest] * value.clamp_min(self.floor)
         if not self.view.system.singular:
             return value, error
         # Polylines need some noise in every variable, and their action falls short in proportion to that leak.
@@ -114,6 +122,14 @@ class Front:
         closer, further = tighter._settled(cells, tolerance)
         shortfall = ((closer - value) * _LEAK / (1 - _LEAK)).nan_to_num(0, 0, 0)
         return closer + shortfall, error.maximum(further) + shortfall.abs() / 2
+
+    def descend_exactly(self, cells: Tensor) -> None:
+        """Relax paths under the jumps themselves."""
+        usual = self.guide, self.patience
+        self.guide, self.patience = self.view.system, 1
+        for part in cells.split(_EXACT_PATHS):
+            self.learn(part, self, part)
+        self.guide, self.patience = usual
 
     def _settled(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         value, error = self.value[cells], torch.full_like(self.value[cells], torch.inf)
@@ -135,7 +151,6 @@ class Front:
 
     def _halved(self, cells: Tensor) -> "Front":
         finer = Front(self.view, self.places[cells], 2 * self.x.shape[1] - 1, self.floor, self.patience)
-        finer.guide = self.view.system
         x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
         x = torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
         finer.offer(rows, x, self.origin[cells], rows, _STEPS if self.patience > 1 else _FIRST_STEPS)

@@ -69,6 +69,9 @@ class Lattice:
             progress(f"Projecting the potential on {' x '.join(map(str, cells.shape))} points")
             front.sow(self.seeds, cells.flatten(), everywhere=False)
             self._spread()
+            if deadline.expired() and len(cells) > _FEWEST_TICKS:
+                self.stride *= 2  # the level before is whole
+                return
             ahead = _GROWTH * (spent() - before)
             if len(cells) <= _MUTATED_TICKS and front.field.size > 2:
                 self._mutate(lambda: spent() > seconds / 2)

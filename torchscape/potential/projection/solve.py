@@ -143,9 +143,11 @@ def _finished(land: Landscape, front: Front, cells: Tensor, tolerance: float) ->
 def _solved_exactly(land: Landscape, front: Front, found: Projection, tolerance: float) -> Projection:
     """Where polylines are in doubt, phi at their ends. An error in an end changes that only to second order."""
     stiff_cycle = (front.view.lead_in[front.origin] > 0) & (front.patience > 1)
-    doubtful = ~found.converged | stiff_cycle | bool(front.view.system.singular)
+    doubtful = ~found.converged | stiff_cycle | bool(front.view.system.singular or front.view.system.has_jumps)
     if not len(rows := (doubtful & found.value.isfinite()).nonzero()[:, 0]):
         return found
+    if front.view.system.has_jumps and front.view.free is not None:
+        front.descend_exactly(rows)
     exact = land.potential_field(front.x[rows, -1].double(), tolerance=tolerance / _MARGIN)
     # The exact solver may have missed the polyline's route.
     agrees = exact.converged & (exact.value <= found.value[rows] + 3 * found.error[rows] + tolerance * exact.value)
