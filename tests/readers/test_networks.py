@@ -67,7 +67,7 @@ def racipe(written):
 
 
 def test_a_sweep_takes_all_of_racipes_rows(racipe, tmp_path, capsys):
-    assert main(["sweep", str(racipe), "--workers", "0", "-q", "-o", str(tmp_path / "all")]) == 0
+    assert main(["sweep", str(racipe), "--noise", "additive", "--workers", "0", "-q", "-o", str(tmp_path / "all")]) == 0
     result = ts.open(tmp_path / "all")
     assert "median" in capsys.readouterr().out and not result.bifurcations
     assert list(result.by_state_count()) == [1, 2] and result.by_state_count()[2] == [pytest.approx(0.46384, abs=1e-4)]
@@ -94,3 +94,10 @@ def test_racipes_own_states_are_at_rest(shared):
         misfits += np.abs(model.drift(x).numpy() / (decay * x)).max(1).tolist()
     # RACIPE integrates for a fixed time, so some of its states are still on their way.
     assert len(lines) == 100 and np.quantile(misfits, 0.9) < 1e-3
+
+
+def test_racipes_noise_is_that_of_production_and_decay(racipe):
+    model = ts.load(racipe, {"Num_of_BToA": 1}, racipe_row=1)
+    assert model.noise == "reactions" and model.diffusion([2, 1]).diagonal().tolist() == pytest.approx([2.25, 1])
+    below, at, above = model.drift([[0, -1e-6], [0, 0], [0, 1e-6]])[:, 0]
+    assert below - at == pytest.approx(at - above, rel=1e-4)

@@ -59,9 +59,9 @@ def outcome(result: Sweep) -> tuple[str, int]:
 def _model(args: argparse.Namespace, progress: Progress) -> Any:
     """A function in a Python file takes the varied parameters as keywords; every other input has them by name."""
     if _is_ensemble(args):
-        if args.bounds or args.noise not in (None, "additive"):
-            raise InputError("Each RACIPE model has its own ranges, and additive noise. Drop --bounds and --noise.")
-        return dataclasses.replace(load_racipe(args.model), changes=dict(args.set))
+        if args.bounds:
+            raise InputError("Each RACIPE model has its own ranges. Drop --bounds.")
+        return dataclasses.replace(load_racipe(args.model, args.noise), changes=dict(args.set))
     build = load_builder(args.model) if args.vary else None
     if build is None:
         return _for_the_whole_grid(args, progress)

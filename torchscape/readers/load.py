@@ -71,7 +71,7 @@ def load(
             if request.noise not in (None, model.noise):
                 raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
         elif racipe_row is not None:
-            model = read_ensemble(text, path)(racipe_row, **request.parameters)
+            model = read_ensemble(text, path, kind)(racipe_row, **request.parameters)
         else:
             form = format_of(text, path.name)
             found = form.read(text, path.name, request)
@@ -88,12 +88,12 @@ def load(
     return model
 
 
-def load_racipe(source: str | Path) -> RacipeEnsemble:
+def load_racipe(source: str | Path, noise: Noise | None = None) -> RacipeEnsemble:
     """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one."""
     path = _locate(str(source))[0]
     text = decode(_content(path), str(path))
     with at(str(path)):
-        return read_ensemble(text, path)
+        return read_ensemble(text, path, None if noise is None else as_choice(noise, NOISES, "noise"))
 
 
 def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:

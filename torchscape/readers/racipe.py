@@ -16,14 +16,15 @@ from pathlib import Path
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS
-from torchscape.expressions.graph import ONE, Expr, parameter, variable
-from torchscape.model.equations import Equations
+from torchscape.expressions.graph import MINUS_ONE, ONE, Expr, apply, parameter, variable
+from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.request import as_number
 from torchscape.readers.edge_list import Edge, edges_of
 from torchscape.text import at, decode, listed, plain_signs, shown
 
 ROW = "racipe_row"
+_BELOW_ZERO = 0.01  # the share by which a rate can go on changing where a level is negative
 _MARGIN = 1.05  # the highest state lies just under production / decay
 
 
@@ -34,6 +35,7 @@ class RacipeEnsemble:
     name: str
     genes: list[str]
     equations: Equations
+    noise: str
     columns: list[str]
     rows: dict[int, list[float]]
     changes: dict[str, float] = field(default_factory=dict)  # values that replace those of every row
@@ -44,6 +46,7 @@ class RacipeEnsemble:
             raise InputError(f"RACIPE has no model {shown(racipe_row)} for {self.name}. Its numbers run from {span}.")
         name = f"{self.name}, RACIPE model {int(racipe_row)}"
         model = Model(self.equations, [(0, 1)] * len(self.genes), variables=self.genes, name=name, nonnegative=True)
+        model.noise = self.noise
         model.parameters = dict(zip(self.columns, self.rows[int(racipe_row)], strict=True))
         model = model.with_parameters(self.changes | changes)
         if wrong := [name for name, value in model.parameters.items() if value <= 0]:
@@ -57,16 +60,17 @@ def has_ensemble(path: Path) -> bool:
     return bool(path.name) and all(os.path.isfile(file) for file in _files(path))
 
 
-def read_ensemble(text: str, path: Path) -> RacipeEnsemble:
+def read_ensemble(text: str, path: Path, noise: str | None) -> RacipeEnsemble:
     """`text` is that of the .topo file at `path`."""
     if missing := [file.name for file in _files(path) if not file.is_file()]:
         raise InputError(f"RACIPE's results are not beside this file: {listed(missing)}. Copy them here.")
+    noise = noise or "reactions"
     (names_file, values_file), edges = _files(path), edges_of(text)[0]
     with at(names_file.name):
         columns = [cell for _, cells in _lines(names_file) for cell in cells if "_of_" in cell]
         genes = [name.removeprefix("Prod_of_") for name in columns if name.startswith("Prod_of_")]
         limits.check_variables(len(genes))
-        equations = _equations(genes, edges, columns)
+        equations = _equations(genes, edges, columns, noise)
     rows: dict[int, list[float]] = {}
     with at(values_file.name):
         for number, cells in _lines(values_file):
@@ -81,7 +85,7 @@ def read_ensemble(text: str, path: Path) -> RacipeEnsemble:
                     raise InputError(f"{cells[0]} is not the number of a new model. Keep the rows of one RACIPE run.")
         if not rows:
             raise InputError("The file holds no model. Run RACIPE again.")
-    return RacipeEnsemble(path.stem, genes, equations, columns, rows)
+    return RacipeEnsemble(path.stem, genes, equations, noise, columns, rows)
 
 
 def _files(path: Path) -> tuple[Path, Path]:
@@ -100,7 +104,7 @@ def _lines(file: Path) -> list[tuple[int, list[str]]]:
     return [(number, cells) for number, cells in rows if cells and not cells[0].startswith("#")]
 
 
-def _equations(genes: list[str], edges: list[Edge], columns: list[str]) -> Equations:
+def _equations(genes: list[str], edges: list[Edge], columns: list[str], noise: str) -> Equations:
     position, used = {name: j for j, name in enumerate(columns)}, set()
     mismatch = "Give the .topo file that RACIPE was run on."
 
@@ -115,11 +119,30 @@ def _equations(genes: list[str], edges: list[Edge], columns: list[str]) -> Equat
     for source, target, activates in edges:
         link = f"_of_{source}To{target}"
         fold = named(("Act" if activates else "Inh") + link)
-        hill = variable(index[source]), named("Trd" + link), named("Num" + link)
+        x, threshold, n = variable(index[source]), named("Trd" + link), named("Num" + link)
         floor = ONE / fold if activates else fold
-        rates[target] *= floor + (1 - floor) * FUNCTIONS["activation" if activates else "inhibition"][1](*hill)
+        factor = floor + (1 - floor) * FUNCTIONS["activation" if activates else "inhibition"][1](x, threshold, n)
+        slope = apply("eq", n, 1) * (1 - floor) / threshold
+        rates[target] *= _continued(factor, (slope if activates else -slope) * apply("min", x, 0), x)
     decays = [named(f"Deg_of_{gene}") * variable(i) for i, gene in enumerate(genes)]
     if len(used) < len(columns):
         spare = listed([name for name in columns if name not in used]) or "a repeated name"
         raise InputError(f"The network has no use for {spare}. {mismatch}")
-    return Equations(tuple(map(operator.sub, rates.values(), decays)), {(i, i): ONE for i in range(len(genes))})
+    births = list(rates.values())
+    drift = tuple(map(operator.sub, births, decays))
+    if noise == "additive":
+        return Equations(drift, {(i, i): ONE for i in range(len(genes))})
+    diffusion = {(i, i): 0.5 * _continued(births[i], decays[i], variable(i)) for i in range(len(genes))}
+    jumps = [Jump({i: ONE}, rate) for i, rate in enumerate(births)]
+    jumps += [Jump({i: MINUS_ONE}, apply("max", rate, 0)) for i, rate in enumerate(decays)]
+    return Equations(drift, diffusion, jumps=tuple(jumps) if noise == "jumps" else None)
+
+
+def _continued(value: Expr, change: Expr, x: Expr) -> Expr:
+    """value + change where x >= 0, and below zero a curve that joins it smoothly and stays positive.
+
+    Noise takes low levels a little below zero, and a kink there would stall the solver.
+    """
+    return value + apply(
+        "where", apply("le", 0, x), change, change / apply("sqrt", 1 + (change / (_BELOW_ZERO * value)) ** 2)
+    )
