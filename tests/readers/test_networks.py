@@ -99,5 +99,5 @@ def test_racipes_own_states_are_at_rest(shared):
 def test_racipes_noise_is_that_of_production_and_decay(racipe):
     model = ts.load(racipe, {"Num_of_BToA": 1}, racipe_row=1)
     assert model.noise == "reactions" and model.diffusion([2, 1]).diagonal().tolist() == pytest.approx([2.25, 1])
-    below, at, above = model.drift([[0, -1e-6], [0, 0], [0, 1e-6]])[:, 0]
+    below, at, above = model.drift([[0, -1e-6], [0, 0], [0, 1e-6]])[:, 0].tolist()
     assert below - at == pytest.approx(at - above, rel=1e-4)

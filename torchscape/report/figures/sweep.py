@@ -155,7 +155,7 @@ def racipe_ensemble(sweep: Sweep) -> go.Figure:
     figure.update_xaxes(title="Number of states", dtick=1)
     figure.update_yaxes(title="Models", col=1)
     figure.update_yaxes(title="Lowest barrier", type="log", exponentformat="power", showgrid=True, col=2)
-    caption = "Right: one dot for each fully solved model. Levels of expression differ between models, and barriers with them."
+    caption = "Right: one dot for each fully solved model. Each has its own scale of expression."
     return finish(figure, "RACIPE's models", caption, 400, showlegend=False)
 
 
