@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchscape as ts
+from torchscape.dynamics import jacobians
 
 PLANE = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\n"
 
@@ -51,3 +52,20 @@ def test_a_line_of_fixed_points_is_named(typed):
 def test_states_with_no_saddle_between_them_get_no_ratio(typed):
     land = ts.landscape(typed("[variables]\nx = [-2, 2]\n[drift]\nx = '2*floor(min(max(x, -1), 0.5)) + 1 - x'"))
     assert len(land.states) == 2 and not land.complete and land.occupancy(0.1).isnan().all()
+
+
+@pytest.mark.parametrize("most_coupled", [2000, 10], ids=["every eigenvalue", "the leading ones"])
+def test_a_large_sparse_model_with_a_hub_has_the_eigenvalues_of_its_dense_jacobian(typed, monkeypatch, most_coupled):
+    monkeypatch.setattr(jacobians, "_MOST_COUPLED", most_coupled)
+    names = [f"x{i}" for i in range(1, 260)]
+    model = typed(
+        "[variables]\n"
+        + "".join(f"{name} = [-2, 2]\n" for name in ("h", *names))
+        + f"[drift]\nh = 'h - h^3 + ({' + '.join(names)})/2000'\n"
+        + "".join(f"{name} = 'h - {1 + i / 100}*{name}'\n" for i, name in enumerate(names))
+    )
+    points = ts.fixed_points(model)
+    height = (1 + sum(1 / (1 + i / 100) for i in range(259)) / 2000) ** 0.5
+    assert points.ids == ("A1", "A2", "S1") and points.x[:, 0].tolist() == pytest.approx([-height, height, 0])
+    exact = torch.linalg.eigvals(torch.func.vmap(torch.func.jacrev(model.drift))(points.x)).real.amax(1)
+    torch.testing.assert_close(points.eigenvalues[:, 0].real, exact, rtol=2e-3, atol=0)

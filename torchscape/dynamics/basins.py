@@ -43,8 +43,8 @@ def follow(
         moved = ((now - before) / (now.abs() + 1e-9 * floor * box.scale)).abs_().amax(1)
         fate = torch.where(batch.arrived | (moved < 1e-10) & (batch.t > 1.001 * since), RESTING, MOVING)
         if (stalled := batch.stalled).any():
-            at, size = now[stalled], box.magnitude(now[stalled])[..., None]
-            calm = (box.drift(at).abs() <= 1e-9 * (box.jacobian(at).abs() @ size)[..., 0]).all(1)
+            at, size = now[stalled], box.magnitude(now[stalled])
+            calm = (box.drift(at).abs() <= 1e-9 * box.jacobians(at).bound(size)).all(1)
             fate[stalled] = torch.where(excess[stalled] > 10, ESCAPED, torch.where(calm, RESTING, UNDEFINED))
         held = regions.find(now, depth)
         fate = torch.where(held >= 0, held, torch.where(excess < _FAR, fate, ESCAPED))
@@ -85,7 +85,7 @@ def trapping_regions(box: Box, skeleton: Skeleton) -> TrappingRegions:
     regions, points = TrappingRegions(box), skeleton.points
     x, hyperbolic = points.x.cpu(), points.hyperbolic.tolist()
     if rows := [row for row in points.stable if hyperbolic[row]]:
-        regions.add_points(rows, x[rows], points.eigenvalues[rows].cpu())
+        regions.add_points(rows, x[rows], points.eigenvalues[rows].cpu(), x)
     for row in points.stable:
         if not hyperbolic[row]:
             regions.add_ball(row, x[row], 0.1 * min(0.25, float(box.clearance(x[row : row + 1], x))))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.dynamics.flow import Flow
+from torchscape.dynamics.jacobians import DenseJacobians, Jacobians, SparseJacobians
 from torchscape.dynamics.poles import pole_guards
 from torchscape.expressions.numbers import Numeric
 from torchscape.kernels.field import Field
@@ -19,7 +20,7 @@ from torchscape.kernels.select import backend, field_for
 
 # Dense Jacobians are formed in batches of at most this many entries.
 MATRIX_ENTRIES = 2**22
-_MOST_GUARDED = 500
+_MOST_GUARDED, _MOST_DENSE = 500, 250  # variables
 
 
 class Box:
@@ -36,7 +37,8 @@ class Box:
         self.floor = self.scale * torch.where(
             self.angles, 0.2, self.scale.new_tensor(1e-6 if self.nonnegative else 1e-2)
         )
-        self.batch = max(1, MATRIX_ENTRIES // self.size**2)
+        self.sparse = self.size > _MOST_DENSE and self.flow.sparse
+        self.batch = max(1, MATRIX_ENTRIES // (self.size * (16 if self.sparse else self.size)))
 
     @cached_property
     def identity(self) -> Tensor:
@@ -112,6 +114,18 @@ class Box:
     def drift(self, x: Tensor) -> Tensor:
         """f, where a concentration that a step took below zero counts as zero."""
         return self._field.drift((x.clamp_min(0) if self.nonnegative else x).to(self._field.device)).cpu()
+
+    def jacobians(self, x: Tensor) -> Jacobians:
+        """Those at the points (M, N), in the form that suits the model's size."""
+        if not self.sparse:
+            return DenseJacobians(self.jacobian(x), self.scale)
+        x = x.clamp_min(0) if self.nonnegative else x
+        found = SparseJacobians(self.flow.sparse_jacobians(x.numpy()), self.scale)
+        if not found.finite().all():
+            inward = self.flow.sparse_jacobians(torch.lerp(x, self.low + 0.618 * self.scale, 1e-14).numpy())
+            for matrix, other in zip(found.matrices, inward, strict=True):
+                matrix.data = np.where(np.isfinite(matrix.data), matrix.data, other.data)
+        return found
 
     def jacobian(self, x: Tensor) -> Tensor:
         """The Jacobian, taken a little further into the box where it is not finite, as for sqrt(x) at 0."""

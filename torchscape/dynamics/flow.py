@@ -114,6 +114,10 @@ class _Elimination:
                     heapq.heappush(queue, (len(linked[i]), i))
 
     @cached_property
+    def places(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.array(list(self.number), dtype=np.int32).reshape(-1, 2).T)
+
+    @cached_property
     def tables(self) -> tuple[np.ndarray, np.ndarray]:
         """The integrator's `rows` and `entries`, with the number of the Jacobian's entry (or -1) for its slot."""
         rows, entries = [], list[tuple[int, int]]()
@@ -178,6 +182,11 @@ class Flow:
         """The most steps that a trajectory is followed for at a time."""
         return int(min(65_536, max(4096, 1e9 / self.cost)))
 
+    @property
+    def sparse(self) -> bool:
+        """Whether sparse factors are much cheaper than dense ones."""
+        return self.compiled and self.code.elimination.cost < min(_MOST_ELIMINATION, self.size**3 / 100)
+
     def work(self, rows: int, implicit: bool) -> float:
         """Roughly the operations in one step of so many trajectories."""
         blocks = -(-rows // LANES)
@@ -194,6 +203,18 @@ class Flow:
             return False
         cost = self.code.elimination.cost
         return bool(cost <= _MOST_ELIMINATION and held.mean() > (8 * cost / self.cost if self.compiled else self.size))
+
+    def sparse_jacobians(self, x: np.ndarray) -> list[Any]:
+        """One SciPy matrix for each of the points (M, N), for equations."""
+        from scipy.sparse import csr_array
+
+        graph, places, matrices = self.code.jacobian, self.code.elimination.places, []
+        run, scratch = graph.prepared(self, LANES)
+        for first in range(0, len(x), LANES):
+            scratch[: self.size] = x[np.minimum(np.arange(first, first + LANES), len(x) - 1)].T
+            run(scratch.ctypes.data, 0)
+            matrices += [csr_array((entries, places), (self.size,) * 2) for entries in scratch[graph.slots[:-1]].T]
+        return matrices[: len(x)]
 
     def advance(
         self, states: np.ndarray, steps: int, recorded: int, implicit: bool, **given: Any

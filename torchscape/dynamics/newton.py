@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.dynamics.box import Box
+from torchscape.dynamics.jacobians import Jacobians, Solve
 
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _REACH = 1e3  # box widths outside at which a start is given up
@@ -15,19 +16,16 @@ def newton(box: Box, starts: Tensor, iterations: int = 40) -> Tensor:
     return torch.cat([_iterate(box, part, iterations) for part in starts.split(box.batch)])
 
 
-def newton_step(box: Box, jacobian: Tensor, drift: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-    """-J^-1 f and the factors of J, which is shifted a little where it is singular, as on a line of fixed points."""
-    factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian)
-    step = torch.linalg.lu_solve(factors, pivots, -drift[..., None])[..., 0]
-    pivot = factors.diagonal(dim1=1, dim2=2).abs()
-    singular = ~(pivot > 1e-14 * jacobian.diagonal(dim1=1, dim2=2).abs()).all(1) | ~(box.length(step) < 1e12)
+def newton_step(box: Box, jacobians: Jacobians, drift: Tensor) -> tuple[Tensor, Solve]:
+    """-J^-1 f and a solver for J, which is shifted a little where it is singular, as on a line of fixed points."""
+    solve, pivots = jacobians.factored()
+    step = solve(-drift[..., None])[..., 0]
+    singular = ~(pivots.abs() > 1e-14 * jacobians.diagonal().abs()).all(1) | ~(box.length(step) < 1e12)
     if singular.any():
-        matrix = jacobian[singular]
-        rate = (matrix.abs() @ box.scale / box.scale).amax(1).clamp_min(1e-100)
-        shifted = matrix - 1e-8 * rate[:, None, None] * box.identity
-        factors[singular], pivots[singular], _ = torch.linalg.lu_factor_ex(shifted)
-        step = torch.linalg.lu_solve(factors, pivots, -drift[..., None])[..., 0]
-    return step, (factors, pivots)
+        rate = box.length(jacobians.bound(box.scale)).clamp_min(1e-100)
+        solve, _ = jacobians.factored(torch.where(singular, 1e-8 * rate, 0))
+        step = solve(-drift[..., None])[..., 0]
+    return step, solve
 
 
 def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
@@ -36,8 +34,8 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
     for iteration in range(iterations):
         if not len(x) or deadline.expired():
             break
-        jacobian = box.jacobian(x)
-        step, factors = newton_step(box, jacobian, drift)
+        jacobians = box.jacobians(x)
+        step, solve = newton_step(box, jacobians, drift)
         magnitude = box.magnitude(x)
         relative = (step / magnitude).abs_().amax(1)
         # Judge trials by the Newton step that would remain, which does not depend on the units of the equations.
@@ -48,7 +46,7 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
         if box.nonnegative:
             trials = torch.maximum(trials, 0.01 * x)
         drifts = box.drift(trials)
-        remaining = torch.linalg.lu_solve(*factors, drifts.permute(1, 2, 0)).permute(2, 0, 1)
+        remaining = solve(drifts.permute(1, 2, 0)).permute(2, 0, 1)
         progress = ((remaining / weight).norm(dim=2) / (step / weight).norm(dim=1)).nan_to_num_(1e9, 1e9)
         better = progress < 1 - 0.1 * taken
         stuck = ~better.any(0)
@@ -57,7 +55,7 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
         failures += stuck
         last = (failures > 3) | (iteration == iterations - 1)
         # On a line of fixed points the step never gets small, though the drift does.
-        rounding = (drift.abs() <= (jacobian.abs() @ (2e-15 * x.abs())[..., None])[..., 0]).all(1)
+        rounding = (drift.abs() <= jacobians.bound(2e-15 * x.abs())).all(1)
         done = rounding | (relative < 1e-9) | (stuck & (relative < 1e-6)) | (last & (length < 1e-3))
         found.append(x[done])
         rows = (~(done | last) & (box.excess(x) < _REACH) & length.isfinite()).nonzero()[:, 0]

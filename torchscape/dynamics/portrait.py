@@ -182,8 +182,8 @@ class PhasePortrait(LimitSets):
         """Whether a root is on a face of the box and repels across it, so that it counts neither as in nor as out."""
         box = self.box
         face = (torch.minimum(root.x - box.low, box.high - root.x) < 1e-9 * box.scale) & ~box.angles
-        if not face.any():
-            return False
+        if not face.any() or box.sparse:
+            return bool(face.any())
         rows = box.jacobian(root.x[None])[0, face]
         coupled = (rows[:, ~face] * box.scale[~face]).abs().sum(1) > 1e-6 * (rows * box.scale).abs().sum(1)
         return bool(coupled.any() or torch.linalg.eigvals(rows[:, face]).real.max() >= 0)

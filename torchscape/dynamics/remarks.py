@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED
+from torchscape.dynamics.box import MATRIX_ENTRIES
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
@@ -222,7 +223,7 @@ def _is_trapping(found: PhasePortrait) -> bool:
         or any(isinstance(a, Root) and not a.inside for a in map(found.attractors.__getitem__, found.states()))
     ):
         return False
-    x = found.sampler.scattered(max(2048, 2 * box.size))
+    x = found.sampler.scattered(min(max(2048, 2 * box.size), MATRIX_ENTRIES // box.size))
     rows = torch.arange(len(x), device=x.device)
     axis, upper = rows // 2 % box.size, rows % 2 == 1
     x[rows, axis] = torch.where(upper, box.high[axis], box.low[axis])

@@ -114,7 +114,7 @@ class Roots:
             return []
         apart = box.distances(x[rows], every)
         between = torch.lerp(x[rows], every[apart.masked_fill(apart < 1e-6, torch.inf).argmin(1)], 0.38)
-        rounding = (box.jacobian(x[rows]).abs() @ (1e-13 * box.magnitude(x[rows]))[..., None])[..., 0]
+        rounding = box.jacobians(x[rows]).bound(1e-13 * box.magnitude(x[rows]))
         joined = (box.drift(between).abs() <= rounding).all(1) & (box.length(between - x[rows]) > 1e-7)
         return [row for row, yes in zip(rows, joined.tolist(), strict=True) if yes]
 
@@ -150,8 +150,8 @@ class Roots:
         box = self.box
         previous = x.new_full((len(x),), 1e-2)
         for _ in range(200):  # A multiple root converges only linearly.
-            jacobian, drift = box.jacobian(x), box.drift(x)
-            step, factors = newton_step(box, jacobian, drift)
+            jacobians, drift = box.jacobians(x), box.drift(x)
+            step, solve = newton_step(box, jacobians, drift)
             length = box.length(step)
             moving = (length < 0.97 * previous) & ((step.abs() > 1e-15 * x.abs() + 1e-22 * box.scale).any(1))
             if not moving.any():
@@ -160,13 +160,13 @@ class Roots:
             x = x.clamp_min(0) if box.nonnegative else x
         # Over so short a distance, all that the Jacobian fails to predict is rounding.
         nearby = x * (1 + 1e-11 * self.sampler.normal(6, 1, box.size))
-        noise = box.drift(nearby) - drift - torch.einsum("mij,kmj->kmi", jacobian, nearby - x)
+        noise = box.drift(nearby) - drift - jacobians.times((nearby - x).permute(1, 2, 0)).permute(2, 0, 1)
         noise = noise.nan_to_num_(0, 0, 0)
         # Where the slope is nearly infinite, as for a ratio of absent species, it must not excuse any drift at all.
-        slack = torch.minimum(jacobian.abs() @ (1e-15 * box.scale), 1e-6 * self._usual_drift)
-        slack += (jacobian.abs() @ (1e-13 * x.abs())[..., None])[..., 0]
-        genuine = (drift.abs() <= 8 * noise.abs().amax(0) + slack).all(1) & jacobian.isfinite().all(2).all(1)
-        blur = torch.linalg.lu_solve(*factors, noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
+        slack = torch.minimum(jacobians.bound(1e-15 * box.scale), 1e-6 * self._usual_drift)
+        slack += jacobians.bound(1e-13 * x.abs())
+        genuine = (drift.abs() <= 8 * noise.abs().amax(0) + slack).all(1) & jacobians.finite()
+        blur = solve(noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
         blur = torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale)
         return self._snap(x[genuine], blur[genuine])
 
@@ -183,20 +183,23 @@ class Roots:
     def _spectra(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues by falling real part, and which of them have no real part that rounding leaves sure."""
         box = self.box
-        jacobian = box.jacobian(x)
-        values = torch.linalg.eigvals(jacobian * box.scale / box.scale[:, None])
+        jacobians = box.jacobians(x)
+        values = jacobians.eigenvalues()
         values = values.gather(1, values.imag.argsort(dim=1, descending=True, stable=True))
-        values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
-        size = values.abs()
+        values = values.gather(1, values.real.nan_to_num(-torch.inf).argsort(dim=1, descending=True, stable=True))
+        size = values.abs().nan_to_num(0)
         neutral = values.real.abs() <= 1e-10 * size + 2e-14 * size.amax(1, keepdim=True)
         # Zeros that repeat are the less sure for it.
-        neutral |= neutral.any(1, keepdim=True) & (size <= 1e-10 * size.amax(1, keepdim=True))
+        neutral |= neutral.any(1, keepdim=True) & (values.abs() <= 1e-10 * size.amax(1, keepdim=True))
         # At a multiple root the determinant changes by its own size within the blur.
         shift = 8 * blur * self.sampler.normal(1, box.size).sign()
-        here, there = torch.linalg.slogdet(jacobian), torch.linalg.slogdet(box.jacobian(x + shift))
-        unsure = (here.sign != there.sign) | ((here.logabsdet - there.logabsdet).abs() > 0.3)
+        here, there = jacobians.factored()[1], box.jacobians(x + shift).factored()[1]
+        unsure = here.sign().prod(1) != there.sign().prod(1)
+        unsure |= (here.abs().log().sum(1) - there.abs().log().sum(1)).abs() > 0.3
         unsure &= box.length(blur) > 1e-14
-        return values, neutral | (unsure[:, None] & (size <= 10 * size.amin(1, keepdim=True)))
+        return values, neutral | (
+            unsure[:, None] & (values.abs() <= 10 * values.abs().nan_to_num(1e300).amin(1, keepdim=True))
+        )
 
 
 def _same_spectrum(a: Tensor, b: Tensor) -> bool:
@@ -214,12 +217,10 @@ def by_position(box: Box, x: Tensor) -> list[int]:
 
 def eigenvector(box: Box, root: Root) -> Tensor:
     """The direction of the leading eigenvalue, one box width long, with its first large component positive."""
-    jacobian = box.jacobian(root.x[None])[0] * box.scale / box.scale[:, None]
-    shift = root.eigenvalues[0].real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().max() + 1e-100
-    factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian - shift * box.identity)
-    vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()[:, None]
-    for _ in range(3):
-        vector = torch.linalg.lu_solve(factors, pivots, vector)
+    shift = root.eigenvalues[:1].real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().nan_to_num().max() + 1e-100
+    solve, _ = box.jacobians(root.x[None]).factored(shift)
+    vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()
+    for _ in range(6):
+        vector = solve((vector * box.scale)[None, :, None])[0, :, 0] / box.scale
         vector = vector / vector.abs().max()
-    vector = vector[:, 0]
     return vector * vector[(vector.abs() > 0.1).to(torch.uint8).argmax()].sign() * box.scale

@@ -19,7 +19,7 @@ class FixedPoints(ShownAsTable):
     ids: tuple[str, ...]
     x: Tensor  # (P, N)
     index: Tensor  # (P,) the number of unstable directions
-    eigenvalues: Tensor  # (P, N) complex, by falling real part
+    eigenvalues: Tensor  # (P, N) complex, by falling real part; NaN past the first few in a huge feedback loop
     hyperbolic: Tensor  # (P,) False where an eigenvalue has no real part
 
     def __len__(self) -> int:

@@ -33,12 +33,15 @@ def survey(
     box = Box(field)
     found = PhasePortrait(box, as_seed(seed), effort=max(1, (starts or 0) / 256))
     known = _known_places(box, near)
-    count = starts or min(512 if box.size <= 4 and not len(known) else 256, max(8, 400_000 // box.size**2))
+    count = starts or min(
+        512 if box.size <= 4 and not len(known) else 256, max(32 if box.sparse else 8, 400_000 // box.size**2)
+    )
+    followed = starts or min(256, max(32, 400_000 // box.size))
     if box.model.initial is not None:
         progress("Following the initial values")
         found.follow_initial(box.model.initial.to(box.low))
     progress("Searching for fixed points and cycles")
-    _explore(found, count, starts or 256, known)
+    _explore(found, count, followed, known)
     for attempt in range(_ROUNDS):
         progress("Following the branches of the saddles")
         found.follow_saddles()
@@ -49,7 +52,7 @@ def survey(
             progress("Searching between the basins")
             found.track_edges(torch.stack(pairs))
         if found.index_sum() not in (found.euler_characteristic, None) or found.doubtful():
-            _explore(found, 2 * count, starts or 256, known[:0])
+            _explore(found, 2 * count, followed, known[:0])
         same = size == (len(found.roots.all), len(found.attractors), len(found.separatrices))
         if same and (attempt or not (found.doubtful() or found.unconfirmed_cycles())):
             break

@@ -8,6 +8,7 @@ from torchscape.dynamics.integrate import Integration, filled
 from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.starts import Sampler
 
+_BALL = 1e-4  # of the distance to the nearest other fixed point
 _TUBE = 0.01  # the radius of the region round a cycle, in extents of the cycle
 
 
@@ -21,13 +22,17 @@ class TrappingRegions:
         self._shapes = box.low.new_empty((0, box.size, box.size))  # each maps its ellipsoid to the unit ball
         self._tubes: list[tuple[int, Tube]] = []
 
-    def add_points(self, labels: list[int], x: Tensor, eigenvalues: Tensor) -> None:
-        """Add hyperbolic stable points."""
+    def add_points(self, labels: list[int], x: Tensor, eigenvalues: Tensor, roots: Tensor) -> None:
+        """Add hyperbolic stable points. In a large sparse model, a small ball must do for the ellipsoid."""
+        if self.box.sparse:
+            for label, point, clearance in zip(labels, x, self.box.clearance(x, roots).tolist(), strict=True):
+                self.add_ball(label, point, _BALL * clearance)
+            return
         parts = zip(x.split(self.box.batch), eigenvalues.split(self.box.batch), strict=True)
         self._add(labels, x, torch.cat([_ellipsoids(self.box, *part) for part in parts]))
 
     def add_ball(self, label: int, x: Tensor, radius: float) -> None:
-        """Add a stable point that is not hyperbolic, with a radius in box widths."""
+        """Add a stable point, with a radius in box widths."""
         self._tubes.append((label, Tube(self.box, x[None], self.box.scale, radius)))
 
     def add_cycle(self, label: int, x: Tensor, period: float, roots: Tensor) -> None:
