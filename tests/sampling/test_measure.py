@@ -117,6 +117,12 @@ def test_what_was_not_measured_is_nan_and_says_why(well, options, reason):
     assert measured.escape_time.isnan().all() and measured.occupancy.isnan().all() and reason in measured.problems[0]
 
 
+def test_a_model_too_stiff_to_simulate_says_so_at_once(typed):
+    model = typed("[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3'\ny = '-1e8*y'")
+    measured = ts.measure(ts.landscape(model), 0.05, interpretation="ito")
+    assert measured.escape_time.isnan().all() and "would take at least" in measured.problems[0]
+
+
 @pytest.mark.parametrize("options", [{"error": 10}, {"error": 0}, {"eps": -1}, {"interpretation": "itto"}])
 def test_bad_arguments_are_refused(well, options):
     with pytest.raises(ts.InputError, match=next(iter(options))):

@@ -30,6 +30,7 @@ from torchscape.sampling.steps import Sampler, jump_scheme, spread_over
 from torchscape.text import listed
 
 NO_CURL = Curl("", available=False)
+_PLANNING = 0.35  # the share of a time limit that pilots and the search for routes may take
 _MOST_SECONDS = 600.0  # nominal, for one noise strength, where no time limit is given
 
 
@@ -147,7 +148,10 @@ def plan_measurement(
     notes += (curl.description,) if curl.available and curl.residual else ()
     sampler = sampler_for(land, reading, curl, max(levels), seed, place)
     exits = Exits(land, sampler, progress)
-    campaigns = [Campaign.of_all(exits, level, error, _MOST_SECONDS) for level in levels]
+    with deadline.within(_PLANNING * deadline.remaining()):
+        campaigns = [Campaign.of_all(exits, level, error, _MOST_SECONDS) for level in levels]
+        if deadline.expired():
+            notes += ("The time limit cut short the search for routes that the landscape may lack.",)
     names = tuple(state.id for state in land.states), tuple(state.label for state in land.states)
     scheme, shortcuts = sampler.integrator.scheme, tuple(exits.shortcuts)
     return campaigns, Facts(

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU
+from torchscape.dynamics.poles import pole_guards
 from torchscape.expressions.evaluate import Evaluator
-from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, ordered
+from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr
 from torchscape.model.model import Model
 
-_SAMPLES, _MOST_TESTED, _HALVINGS = 128, 256, 34
+_SAMPLES = 128
 _found: weakref.WeakKeyDictionary[Model, list[Expr]] = weakref.WeakKeyDictionary()
 
 
@@ -20,7 +21,7 @@ def values_of(model: Model, roots: list[Expr], x: Tensor) -> Tensor:
 
 
 def poles(model: Model) -> list[Expr]:
-    """The denominators that change sign near the box, where the drift then grows without bound."""
+    """Formulas that change sign at the poles in and near the box."""
     if model not in _found:
         _found[model] = _search(model) if model.equations else []
     return _found[model]
@@ -28,26 +29,11 @@ def poles(model: Model) -> list[Expr]:
 
 def _search(model: Model) -> list[Expr]:
     assert model.equations
-    below = list(dict.fromkeys(node.args[1] for node in ordered(model.equations.drift) if node.op == "div"))
     generator = torch.Generator().manual_seed(0)
     shares = torch.rand((_SAMPLES, model.size), generator=generator, dtype=torch.float64, device=CPU)
     x = model.bounds[:, 0] + (3 * shares - 1) * model.scale
     x = x.abs() if model.nonnegative else x
-    values = values_of(model, below, x) if below else x[:, :0]
-    turning = ((values < 0).any(0) & (values > 0).any(0)).nonzero()[:_MOST_TESTED, 0]
-    if not len(turning):
-        return []
-    below, values = [below[column] for column in turning], values[:, turning]
-    low, high = x[(values < 0).int().argmax(0)], x[(values > 0).int().argmax(0)]
-    sizes = []
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        negative = values_of(model, below, middle).diagonal()[:, None] < 0
-        low, high = torch.where(negative, middle, low), torch.where(negative, high, middle)
-        sizes.append(torch.maximum(model.drift(low).abs(), model.drift(high).abs()))
-    # A gap that the numerator closes, as in x / (1 - exp(-x)), is no pole.
-    grows = (sizes[-1] > 100 * sizes[_HALVINGS // 2]).any(1)
-    return [entry for entry, real in zip(below, grows.tolist(), strict=True) if real]
+    return pole_guards(model.equations.drift, model.parameters.values(), model.bounds.mean(1).numpy(), x.numpy())
 
 
 def crosses_a_pole(model: Model, x: Tensor) -> bool:

@@ -136,7 +136,7 @@ class Campaign:
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
         sources.sort(key=exits.lowest)
-        groups = [_splittings(exits, source, eps, error, sorted_out) for source in sources if not deadline.expired()]
+        groups = [_splittings(exits, source, eps, error, sorted_out) for source in sources]
         return cls(
             [*(e for own in groups for e in own[:1]), *(e for own in groups for e in own[1:])], network, eps, sources
         )

@@ -181,7 +181,8 @@ class Splitting(Experiment):
     method = "weighted ensemble"
     _REPLICAS, _MOST_REPLICAS = 16, 2 * GROUPS
     _SAMPLING, _MOST_SAMPLING = 2, 6  # burn-ins
-    _SETTLING, _PATIENCE = 2, 300  # in times that the well takes to relax
+    _FEWEST_WALKERS = 200  # that a replica has
+    _SETTLING, _SHORTEST, _PATIENCE = 2, 20, 300  # in times that the well takes to relax
     _WATCHED = 7  # below this barrier over eps, the moment of arrival matters, and walkers are seen at every step
 
     def __init__(
@@ -224,6 +225,12 @@ class Splitting(Experiment):
     ) -> None:
         count, bins, device, columns = len(groups), self._bins, groups.device, self.states + 1
         samples, quota = round(self._segment / propagator.interval), (bins.quota * self._crowd).to(device)
+        least = propagator.seconds(
+            count * self._FEWEST_WALKERS, self._SHORTEST * self._relaxation / propagator.interval
+        )
+        if least > min(seconds, 10 * deadline.remaining()) and not deadline.expired():
+            self.failure = f"its steps would take at least {least:.2g} s, which is more than was allowed"
+            return
         each = bins.sectors**2
         x, replica = (
             propagator.at_attractor(self.source, count * each),
