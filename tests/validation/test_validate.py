@@ -59,7 +59,7 @@ def test_a_falsified_barrier_disagrees_by_its_slope(name, factor):
 
 
 def test_a_barrier_that_is_a_high_local_minimum_disagrees(on_the_axis):
-    check = ts.validate(on_the_axis, 0.02, interpretation="ito")
+    check = ts.validate(on_the_axis, interpretation="ito")
     assert {(trial.method, trial.verdict) for trial in check.trials} == {
         ("escape times", "disagrees"),
         ("routes", "disagrees"),
@@ -84,6 +84,11 @@ def test_one_unchecked_state_keeps_the_verdict_from_agreeing():
     check = ts.validate(replace(land, barriers=land.barriers[:1]), interpretation="ito")
     assert {trial.verdict for trial in check.trials} == {"agrees", "inconclusive"}
     assert check.verdict == "inconclusive" and check.unchecked == (land.barriers[1].source,)
+
+
+def test_ito_walkers_are_not_held_to_phi_at_the_landscapes_own_large_noise():
+    check = ts.validate(solved("schloegl"), interpretation="ito")
+    assert check.verdict == "agrees" and [trial.state for trial in check.trials] == ["A1", "A2"]
 
 
 def test_a_cycle_is_checked_too_and_by_ito_walkers():

@@ -107,7 +107,10 @@ def covariance_at(field: Field, x: Tensor, least_rate: float) -> Tensor:
 
 
 def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
-    slowest, fastest = float(eigenvalues.real.abs().min()), float(eigenvalues.abs().max())
+    known = eigenvalues[eigenvalues.isfinite()]
+    slowest, fastest = float(known.real.abs().min()), float(known.abs().max())
+    if len(known) < len(eigenvalues):  # of a very large model only the leading ones are kept
+        fastest = float(field.jacobian(x.to(field.device)).abs().sum(1).max())
     covariance, x, scale = covariance_at(field, x, 1e-9 * fastest), x.to(CPU), field.scale.to(CPU)
     spread = covariance.diagonal().abs().sqrt().clamp_min(1e-150)
     metric = torch.linalg.pinv(covariance / spread / spread[:, None], hermitian=True)

@@ -57,6 +57,7 @@ def validate(
     seed, place = as_seed(land.seed if seed is None else seed), as_device(device or land.device)
     if not land.states or land.skeleton is None:
         return Validation(asked or ITO, "There is no attractor, so there is nothing to check.", (), seed=seed)
+    chosen = bool(asked) and eps is not None
     references: dict[float, Reference] = {}
 
     def validator_for(reading: str, curl: Curl, effort: float) -> Validator:
@@ -70,7 +71,7 @@ def validate(
         # A state that walkers cannot leave has nothing to check, unless the landscape gives it a barrier.
         due = [i for i in range(len(land.states)) if exits.network.edges[i].any() or not exits.network.absorbing[i]]
         trials = [trial for i in due for trial in by_escapes(exits, i, _SECONDS_FOR_A_STATE * effort)]
-        densities = [trial for level in sorted(levels) if (trial := _density(validator, level, chosen=bool(asked)))]
+        densities = [trial for level in sorted(levels) if (trial := _density(validator, level, chosen=chosen))]
         # With constant D and Q, the two interpretations are the same.
         differs = reading == A_TYPE and (curl.divergence or model.has_curl or not model.constant_noise)
         beside = [by_density(ito, trial.eps) for trial in densities if trial.density and differs and model.size <= 2]
@@ -91,7 +92,7 @@ def validate(
 
 
 def _density(validator: Validator, eps: float, *, chosen: bool) -> Trial | None:
-    """The check of the density, where it means something. `chosen` is whether the caller named the interpretation."""
+    """The check of the density, where it means something. `chosen`: the caller named eps and the interpretation."""
     land = validator.land
     if validator.interpretation == A_TYPE:
         return by_density(validator, eps)
