@@ -22,7 +22,7 @@ def chosen_axis(sweep: Sweep, along: str | None) -> str:
     if not sweep.axes:
         raise Unavailable("No parameter is varied.", silent=True)
     if sweep.independent and along is None and len(sweep.axes) == 1:
-        raise Unavailable("RACIPE's models lie along no axis.", silent=True)
+        raise Unavailable("RACIPE's models lie along no axis. sweep.csv has the barriers and occupancies of each.")
     if along is not None and along not in sweep.axes:
         raise InputError(
             f"{along!r} is not varied.{suggestion(along, sweep.axes)} Choose from: {', '.join(sweep.axes)}."

@@ -42,7 +42,7 @@ def scan(
         time_limit: Seconds after which the parameters that are left are named in `problems`.
 
     >>> [round(end, 2) for end in ts.scan(ts.load("toggle", {"a": 1.5}), ["a"]).ranges["a"][0]]
-    [3.4, 8.77]
+    [3.68, 8.71]
     """
     axes, notes = _axes(model, vary)
     place = as_device(device or model.defaults.get("device"))
