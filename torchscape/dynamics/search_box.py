@@ -45,7 +45,7 @@ def estimate_ranges(trial: Trial) -> Ranges:
     seen = [np.where(np.abs(late) > 1e-9 * sizes, late, 0)]
     trial = _within_poles(trial, np.where(np.abs(path[-1]) > 1e-9 * sizes, path[-1], 1e-9 * sizes), sizes)
     box, starts = _box(trial, equations, sizes), _Starts(trial, sizes)
-    states, count = np.empty((0, size)), 48 if size <= 30 else 16
+    states, count = np.empty((0, size)), 64 if size <= 30 else 24
     for decades in (6, 3):
         largest = np.abs(np.concatenate([states, *seen])).max(0)
         paths, resting = _run(box, starts.around(np.where(largest > 0, largest, sizes), count, decades), watch=8)
@@ -133,6 +133,9 @@ class _Starts:
         decades = min(decades, 1) if trial.signed.any() else decades
         together = decades * np.linspace(-1, 1, count)[:, None] ** 3
         x = centre * 10 ** (together + uniform(0, min(decades, 3), (count, 1)) * uniform(-1, 1, shape))
+        # The other side of a switch is where some species are far higher and the rest far lower.
+        sides = np.sign(uniform(-1, 1, shape)) * uniform(0.3, 1, (count, 1))
+        x[1::3] = (centre * 10 ** (min(decades, 5) * sides))[1::3]
         x = np.where(x > trial.ceiling, trial.ceiling * uniform(size=shape), x)
         x = np.where(trial.signed, 2 * np.maximum(centre, self._sizes) * uniform(-1, 1, shape), x)
         # A species that is absent often stays so, and the states of that kind are the gates to extinction.
