@@ -19,6 +19,10 @@ def open(folder: str | Path, *, model: Model | None = None, device: Device = "au
     """Read a folder back: the `Landscape` of a run, the `Sweep` of a sweep, or the `Ensemble` of a simulation.
 
     Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
+
+    >>> folder = ts.landscape(ts.load("toggle")).save("switch")
+    >>> len(ts.open(folder).barriers)
+    2
     """
     head = head_of(folder)
     if head.name == RESULT:

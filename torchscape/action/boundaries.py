@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.diagnosis import leaves_domain
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
 from torchscape.action.outcome import Outcome
@@ -31,7 +32,7 @@ _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought
 _BLOCKED_ELEMENTS = 128  # a way out of an extinct state is never taken, so it is not worth a long wait
 _TRACE = 1e-16  # of a variable's range: stands for zero, where the drift of its square root is 0 / 0
 _SILENT = 1e-12  # of a variable's noise in the middle of the box
-_OUTSIDE = 2e-3  # of a species' highest value on the path; to go this far below zero saves about its square
+_FIRST_WALL = 1e-3  # of each range
 
 
 def solve_pairs(
@@ -68,7 +69,7 @@ def solve_pairs(
             )
             _improve(outcome, chosen, found)
     if system.field.model.nonnegative and not system.singular:
-        _keep_inside(system, pairs, outcome, solver, floor)
+        _keep_inside(system, pairs, outcome, solver, seed, floor)
     return outcome
 
 
@@ -127,7 +128,9 @@ def _by_roots(
     if (first & ~last).any():
         solver = replace(solver, max_elements=min(solver.max_elements, _BLOCKED_ELEMENTS))
     found = Outcome.blank(len(pairs), field.device)
-    solve_regular(system.with_model(in_roots(model, rooted)), roots, found, solver, seed, floor=floor)
+    solve_regular(
+        replace(system.with_model(in_roots(model, rooted)), walled=True), roots, found, solver, seed, floor=floor
+    )
     for row, path in enumerate(found.paths):
         if path:
             x, momentum = (
@@ -140,27 +143,32 @@ def _by_roots(
     return found
 
 
-def _keep_inside(system: System, pairs: Pairs, outcome: Outcome, solver: Solver, floor: float) -> None:
-    """Solve again, between walls that grow ever stiffer, each path on which a concentration goes below zero."""
+def _keep_inside(system: System, pairs: Pairs, outcome: Outcome, solver: Solver, seed: int, floor: float) -> None:
+    """Solve again, between walls that grow ever stiffer, each goal on whose path a concentration goes below zero."""
     field, model = system.field, system.field.model
-    for row, goal in enumerate(pairs.goal.tolist()):
-        path = outcome.paths[goal]
-        if not path or outcome.origin[goal] != pairs.origin[row] or not torch.equal(path.x[-1], pairs.end[row]):
-            continue
-        if not (path.x < 0).any() and model.species == model.variables:
-            continue
-        species = model.expand(path.x)
-        depth, height = -species.amin(0), species.abs().amax(0).clamp_min(1e-3 * species.max())
-        if not (depth > _OUTSIDE * height).any() or (species[[0, -1]] < -1e-9 * height).any():
-            continue
-        speed = (field.drift(path.x) / field.scale).norm(dim=1).max()
-        one, stiffness = pairs[pairs.goal.new_tensor([row])], speed / (depth.maximum(0.03 * height).square() * height)
+    goals = [goal for goal in pairs.goal.unique().tolist() if outcome.paths[goal]]
+    paths = [path.x for goal in goals if (path := outcome.paths[goal])]
+    if not paths or deadline.expired():
+        return
+    padded = torch.nn.utils.rnn.pad_sequence(paths, batch_first=True, padding_value=torch.nan)
+    outside = pairs.goal.new_tensor(goals)[leaves_domain(field, padded)]
+    pairs = pairs[
+        (torch.isin(pairs.goal, outside) & (model.expand(pairs.end) > -1e-9 * field.scale.min()).all(1)).nonzero()[:, 0]
+    ]
+    if not len(pairs):
+        return
+    ends = torch.cat([pairs.start, pairs.end, (pairs.start + pairs.end) / 2])
+    height = model.expand(ends).abs().amax(0)
+    stiffness = (field.drift(ends) / field.scale).norm(dim=1).max() / height.clamp_min(1e-3 * height.max()) ** 3
 
-        def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:
-            walled = system[one.goal].with_model(with_walls(model, stiffness / share))  # noqa: B023
-            first = resumed(walled, _alone(one), [near[0] or path])  # noqa: B023
-            return refine(walled, first, Outcome.blank(1, rows.device), finer, floor=floor)
+    def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:
+        walled = replace(
+            system[pairs.goal[rows]].with_model(with_walls(model, share * _FIRST_WALL, stiffness)), walled=True
+        )
+        chosen, found = _alone(pairs[rows]), Outcome.blank(len(rows), rows.device)
+        if share < 1:
+            return refine(walled, resumed(walled, chosen, near), found, finer, floor=floor)
+        return solve_regular(walled, chosen, found, finer, seed, floor=floor)
 
-        inside = limit_of(solve, 1, field.device, solver, floor, "No path with a finite action stays above zero.")
-        inside.hits, outcome.to_beat[goal] = outcome.hits[one.goal], torch.inf
-        _improve(outcome, one, inside)
+    outcome.to_beat[pairs.goal] = torch.inf
+    _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, "No path stays above zero."))

@@ -7,8 +7,19 @@ from torchscape import deadline
 from torchscape.action.mesh import Mesh
 from torchscape.action.results import Solver
 from torchscape.action.system import System
+from torchscape.kernels.field import Field
 
 _SINGULAR = 1e-7
+_OUTSIDE = 2e-3  # of a species' highest value on the path
+
+
+def leaves_domain(field: Field, x: Tensor, times: float = 1.0) -> Tensor:
+    """Which of the paths (B, K, N) take a concentration below zero, although neither end does."""
+    species = field.model.expand(x).nan_to_num(0)
+    height = species.abs().amax(1)
+    height = height.maximum(1e-3 * height.amax(1, keepdim=True))
+    ends = species[:, [0, -1]].amin(1)
+    return ((-species.amin(1) > times * _OUTSIDE * height) & (ends > -_OUTSIDE * height)).any(1)
 
 
 def meets_singular_noise(system: System, x: Tensor) -> Tensor:

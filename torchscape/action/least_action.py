@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.results import CONVERGED, UNCONVERGED, Solver
+from torchscape.action.results import CONVERGED, UNCONVERGED, Optimizer, Scheme, Solver, SolverOptions
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
@@ -35,6 +37,7 @@ class Paths(ShownAsTable):
     reason: list[Any]  # why a path is unconverged, and what to try
     paths: list[Any]  # a `Path`, or None where no path has a finite action
     eps: tuple[float, ...] | None = None
+    hits: Tensor | None = None  # how many independent starts reached each path
 
 
 def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: int) -> Outcome:
@@ -49,7 +52,22 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
 
 
 def least_action(
-    model: Model, start: Any, end: Any, *, eps: Any = None, device: Device = "auto", seed: int = 0, **options: Any
+    model: Model,
+    start: ArrayLike,
+    end: ArrayLike,
+    *,
+    eps: ArrayLike | None = None,
+    device: Device = "auto",
+    seed: int = 0,
+    tolerance: float | None = None,
+    effort: float | None = None,
+    optimizer: Optimizer | None = None,
+    starts: int | None = None,
+    max_elements: int | None = None,
+    scheme: Scheme | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
+    time_limit: float | None = None,
 ) -> Paths:
     """Minimise the action from each start to its end, over all paths and durations.
 
@@ -57,23 +75,37 @@ def least_action(
         start: Points (B, N), or one point for all ends. Neither start nor end has to be a fixed point.
         end: Points (B, N), or one point for all starts.
         eps: Noise strengths, zero allowed, for the A-type action, whose drift is f + eps div(D + Q).
-        options: Fields of `Solver`, such as `tolerance` and `optimizer`.
+        tolerance: This and the options after it are as for `landscape`.
 
     For a torch model with trainable parameters, `action` is differentiable by them where eps is not given.
+
+    >>> paths = ts.least_action(ts.Model(lambda x: -x, [(-3, 3)]), start=[0], end=[1, 2])
+    >>> paths.action.round(decimals=3).tolist(), paths.status
+    ([0.5, 2.0], ['converged', 'converged'])
     """
+    options = SolverOptions(
+        tolerance=tolerance,
+        effort=effort,
+        optimizer=optimizer,
+        starts=starts,
+        max_elements=max_elements,
+        scheme=scheme,
+        steps=steps,
+        duration=duration,
+    )
     if not isinstance(model, Model):
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     solver, seed, place = Solver.of(options), as_seed(seed), as_device(device)
     check_model(model)
-    start, end = as_points(start, model.size, place, "start"), as_points(end, model.size, place, "end")
-    if len(start) != len(end) and 1 not in (len(start), len(end)):
-        raise InputError(f"There are {len(start)} starts and {len(end)} ends. Give as many of each, or just one.")
-    start, end = torch.broadcast_tensors(start, end)
-    pairs, field = len(start), field_for(model, place)
+    first, ends = as_points(start, model.size, place, "start"), as_points(end, model.size, place, "end")
+    if len(first) != len(ends) and 1 not in (len(first), len(ends)):
+        raise InputError(f"There are {len(first)} starts and {len(ends)} ends. Give as many of each, or just one.")
+    first, ends = torch.broadcast_tensors(first, ends)
+    pairs, field = len(first), field_for(model, place)
     levels = None if eps is None else as_eps(eps, allow_zero=True)
     system = System.of(field)
     if levels:
-        start, end = start.repeat(len(levels), 1), end.repeat(len(levels), 1)
+        first, ends = first.repeat(len(levels), 1), ends.repeat(len(levels), 1)
         if any(levels):
             if not model.has_curl and constant_curl(field)[1] > EXACT:
                 raise InputError(
@@ -81,19 +113,23 @@ def least_action(
                     "Declare `potential` and `[curl]` in the model file (or `curl=` in Python), or leave out eps: the "
                     "barrier itself does not depend on it."
                 )
+            if system.has_jumps:
+                raise InputError("Jumps have no A-type action. Leave out eps, or use --noise reactions.")
             shift = field_for(noise_drift_model(model), place)
-            system = System.of(field, shift, start.new_tensor(levels).repeat_interleave(pairs))
+            system = System.of(field, shift, first.new_tensor(levels).repeat_interleave(pairs))
 
     def solve(rows: Tensor) -> Outcome:
-        return _between(system[rows], start[rows], end[rows], solver, seed)
+        return _between(system[rows], first[rows], ends[rows], solver, seed)
 
-    found = in_batches(len(start), model.size * solver.starts, place, solve)
+    with deadline.within(time_limit):
+        found = in_batches(len(first), model.size * solver.starts, place, solve)
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     if not levels:
-        return Paths(with_gradient(model, found.paths, found.value), found.error, status, found.reasons, found.paths)
+        action = with_gradient(model, found.paths, found.value)
+        return Paths(action, found.error, status, found.reasons, found.paths, hits=found.hits)
 
     def nested(items: list[Any]) -> list[Any]:
         return [items[level * pairs : (level + 1) * pairs] for level in range(len(levels))]
 
-    value, error = found.value.view(len(levels), pairs), found.error.view(len(levels), pairs)
-    return Paths(value, error, nested(status), nested(found.reasons), nested(found.paths), levels)
+    value, error, hits = (column.view(len(levels), pairs) for column in (found.value, found.error, found.hits))
+    return Paths(value, error, nested(status), nested(found.reasons), nested(found.paths), levels, hits)

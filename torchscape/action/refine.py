@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.diagnosis import diagnose
+from torchscape.action.diagnosis import diagnose, leaves_domain
 from torchscape.action.estimate import Estimate, estimate, sampled_paths, slowest_modes
 from torchscape.action.mesh import DEGREE, Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
@@ -29,6 +29,7 @@ _NEGLIGIBLE = 1e-6
 _PATIENCE = 3
 _SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
 _LEAST_TAIL, _TAIL_SHARE = 0.1, 0.01  # of the tolerance: the error from which a tail is drawn out, and what is left
+_FIRST_LOOK = 8  # elements, on which a path may overshoot zero for want of resolution
 _FIRST_SLACK = 3e-4
 
 
@@ -145,6 +146,8 @@ def _level(
     finer = 2 * trials.elements
     last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole) or deadline.expired()
     finished = alive if last else converged
+    if whole.field.model.nonnegative and not whole.walled and trials.elements > _FIRST_LOOK:
+        finished = finished | alive & leaves_domain(whole.field, trials.x, 5)  # the caller has to start again
 
     # A path that has not converged beats one that has only if it is lower beyond doubt.
     upper = torch.where(converged, value - error, value + 3 * indicated).nan_to_num(torch.inf, torch.inf)

@@ -57,6 +57,7 @@ class System:
     eps: Tensor | None = None  # (B, 1, 1)
     durations: Tensor | None = None  # (B, E) those of the elements, where they are held fixed
     families: Tensor | None = None  # (F, N) saddles that can slide along a family at no cost
+    walled: bool = False  # whether the equations themselves keep concentrations from going below zero
     singular: tuple[Model, Tensor] | None = None  # where D is singular: the true model, and the leak that `field` adds
 
     @classmethod
@@ -64,7 +65,7 @@ class System:
         system, model = cls(field, None, shift, None if eps is None else eps[:, None, None]), field.model
         if (leak := leak_of(model)) is None:
             return system.with_model(model)
-        return replace(system, singular=(model, _FIRST_LEAK * leak)).leaking(1)
+        return replace(system, singular=(model, _FIRST_LEAK * leak), walled=True).leaking(1)
 
     def with_model(self, model: Model) -> System:
         field = self.field if model is self.field.model else field_for(model, self.field.device)

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape.arguments import CPU, as_tensor
@@ -19,6 +20,8 @@ from torchscape.expressions.graph import PARAMETERS, VARIABLES, depends_on
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
 from torchscape.model.ode import parts_of
+
+Matrix = ArrayLike | Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -42,15 +45,19 @@ class Model:
         states: Labels, each with some coordinates of the attractor that it names.
         nonnegative: Whether the species are concentrations, so that states with a negative one are left out.
         periodic: The names of the variables that are angles. The range of each is one period.
+
+    >>> model = ts.Model(lambda x: x - x**3, bounds=[(-2, 2)], diffusion=0.5)
+    >>> model.drift([[2.0]]).tolist(), model.diffusion([0.0]).tolist()
+    ([[-6.0]], [[0.5]])
     """
 
     def __init__(
         self,
         drift: Callable[[Tensor], Tensor] | Equations,
-        bounds: Any,
-        diffusion: Any = None,
+        bounds: ArrayLike,
+        diffusion: Matrix | None = None,
         *,
-        curl: Any = None,
+        curl: Matrix | None = None,
         variables: Sequence[str] | None = None,
         name: str = "Model",
         description: str = "",
@@ -88,8 +95,8 @@ class Model:
     def from_ode(
         cls,
         f: Callable[..., Any] | torch.nn.Module,
-        bounds: Any,
-        diffusion: Any = None,
+        bounds: ArrayLike,
+        diffusion: Matrix | None = None,
         variables: Sequence[str] | None = None,
         args: Sequence[Any] = (),
         *,
@@ -161,38 +168,38 @@ class Model:
         """Whether the model declares Q."""
         return (self.equations.curl if self.equations else self._curl) is not None
 
-    def drift(self, x: Any) -> Tensor:
+    def drift(self, x: ArrayLike) -> Tensor:
         """f at points (..., N)."""
-        x = self._points(x)
-        return self._evaluate("drift", x) if self.equations else self._drift(x)
+        at = self._points(x)
+        return self._evaluate("drift", at) if self.equations else self._drift(at)
 
-    def diffusion(self, x: Any) -> Tensor:
+    def diffusion(self, x: ArrayLike) -> Tensor:
         """D at points (..., N), as (..., N, N)."""
-        x = self._points(x)
-        return self._matrix("diffusion", x, 1) if self.equations else self._diffusion.matrix(x)
+        at = self._points(x)
+        return self._matrix("diffusion", at, 1) if self.equations else self._diffusion.matrix(at)
 
-    def diffusion_diagonal(self, x: Any) -> Tensor:
+    def diffusion_diagonal(self, x: ArrayLike) -> Tensor:
         """The diagonal of D, without forming the matrix where D is diagonal."""
-        x = self._points(x)
+        at = self._points(x)
         if not self.diagonal_noise:
-            return self.diffusion(x).diagonal(dim1=-2, dim2=-1)
+            return self.diffusion(at).diagonal(dim1=-2, dim2=-1)
         if not self.equations:
-            return self._diffusion(x)
-        result = torch.zeros_like(x)
-        result[..., [i for i, _ in self.equations.diffusion]] = self._evaluate("diffusion", x)
+            return self._diffusion(at)
+        result = torch.zeros_like(at)
+        result[..., [i for i, _ in self.equations.diffusion]] = self._evaluate("diffusion", at)
         return result
 
-    def curl(self, x: Any) -> Tensor:
+    def curl(self, x: ArrayLike) -> Tensor:
         """The declared Q at points (..., N), as (..., N, N)."""
         if not self.has_curl:
             raise InputError(f"{self.name} does not declare Q. Give `potential` and `[curl]`, or `curl=` in Python.")
-        x = self._points(x)
-        return self._curl.matrix(x) if not self.equations and self._curl else self._matrix("curl", x, -1)
+        at = self._points(x)
+        return self._curl.matrix(at) if not self.equations and self._curl else self._matrix("curl", at, -1)
 
-    def expand(self, x: Any) -> Tensor:
+    def expand(self, x: ArrayLike) -> Tensor:
         """The value of each of `species` at points (..., N)."""
-        x = self._points(x)
-        return self._evaluate("species", x) if self.equations and self.equations.species else x
+        at = self._points(x)
+        return self._evaluate("species", at) if self.equations and self.equations.species else at
 
     def wrap(self, x: Tensor, around: Tensor | None = None) -> Tensor:
         """The copy of each point (..., N) whose angles lie in their ranges, or within half a turn of `around`."""
@@ -203,7 +210,11 @@ class Model:
         return x - period * ((x - low) / period).floor().nan_to_num(0, 0, 0)
 
     def with_parameters(self, values: Mapping[str, float]) -> Model:
-        """A copy with other parameter values. It shares the compiled kernels."""
+        """A copy with other parameter values. It shares the compiled kernels.
+
+        >>> ts.load("toggle").with_parameters({"a": 6}).parameters["a"]
+        6.0
+        """
         changed = copy.copy(self)
         changed.parameters = dict(self.parameters)
         for name, value in values.items():
@@ -218,7 +229,7 @@ class Model:
                 raise InputError(f"The parameter {name!r} must be a finite number, not {value!r}.")
         return changed
 
-    def _points(self, x: Any) -> Tensor:
+    def _points(self, x: ArrayLike) -> Tensor:
         x = as_tensor(x, x.device if isinstance(x, Tensor) else CPU, "x")
         if x.ndim == 0 or x.shape[-1] != self.size:
             raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must hold the {self.size} variables.")
@@ -244,7 +255,7 @@ class Model:
         return matrix
 
 
-def _as_bounds(bounds: Any) -> Tensor:
+def _as_bounds(bounds: ArrayLike) -> Tensor:
     box = as_tensor(bounds, CPU, "bounds").detach()
     if box.ndim != 2 or box.shape[1] != 2 or not len(box):
         raise InputError("bounds needs one (low, high) pair for each variable, such as [(-2, 2), (0, 5)].")

@@ -78,22 +78,37 @@ def with_leak(model: Model, leak: Tensor) -> Model:
 
 @_cached
 def _walled(equations: Equations, first: int, scale: tuple[float, ...]) -> Equations:
-    drift = list(equations.drift)
-    for k, species in enumerate((equations.species or {}).values() or map(variable, range(len(drift)))):
+    width, felt = parameter(first), {}
+    for i, size in enumerate(scale):
+        felt[variable(i)] = variable(i) / (1 + apply("max", -variable(i), 0) / (width * size))
+    soft = equations.substituted(felt)
+    drift = list(soft.drift)
+    for k, species in enumerate((equations.species or {}).values() or map(variable, range(len(drift))), first + 1):
         depth = apply("max", -species, 0)
         for i, slope in gradient(species).items():
-            drift[i] = drift[i] + parameter(first + k) * (depth * depth) * slope * scale[i] ** 2
-    return replace(equations, drift=tuple(drift), approximated=None)
+            drift[i] = drift[i] + parameter(k) / width * (depth * depth) * slope * scale[i] ** 2
+    return Equations(tuple(drift), soft.diffusion, species=equations.species, jumps=soft.jumps)
 
 
-def with_walls(model: Model, stiffness: Tensor) -> Model:
-    """With a drift that pushes back on each species below zero, in proportion to `stiffness` and the squared depth."""
+def with_walls(model: Model, width: float, stiffness: Tensor) -> Model:
+    """With a drift that pushes back on each species below zero, by `stiffness` / `width` times the squared depth.
+
+    However deep a variable goes, the equations feel at most `width` of its range, so no pole comes within reach.
+    """
     if model.equations:
         walled = _walled(model.equations, len(model.parameters), tuple(model.scale.tolist()))
-        return _with(model, walled, stiffness.tolist())
-    push = stiffness.to(CPU) * model.scale**2
-    noise = model.diffusion_diagonal if model.diagonal_noise else model.diffusion
-    return _in_torch(model, lambda x: model.drift(x) + push.to(x) * x.clamp_max(0).square(), noise)
+        return _with(model, walled, [width, *stiffness.tolist()])
+    push, noise = (
+        stiffness.to(CPU) / width * model.scale**2,
+        model.diffusion_diagonal if model.diagonal_noise else model.diffusion,
+    )
+
+    def felt(x: Tensor) -> Tensor:
+        return x / (1 - x.clamp_max(0) / (width * model.scale.to(x)))
+
+    return _in_torch(
+        model, lambda x: model.drift(felt(x)) + push.to(x) * x.clamp_max(0).square(), lambda x: noise(felt(x))
+    )
 
 
 @_cached

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchscape import deadline
+from torchscape.action.boundaries import solve_pairs
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
-from torchscape.action.boundaries import solve_pairs
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
@@ -41,7 +43,9 @@ class PotentialField:
     state: Tensor  # (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
 
 
-def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> PotentialField:
+def potential_field(
+    land: Landscape, x: ArrayLike, options: Mapping[str, Any], time_limit: float | None = None
+) -> PotentialField:
     gradients = []
 
     def keep_gradients(points: Tensor, outcome: Outcome) -> None:
@@ -49,7 +53,8 @@ def potential_field(land: Landscape, x: Any, options: dict[str, Any]) -> Potenti
         gradients.append(torch.stack([path.momentum[-1] if path else unknown for path in outcome.paths] or [unknown]))
         outcome.paths = []  # far larger than the values, and not returned
 
-    found = _solve(land, x, options, keep_gradients)
+    with deadline.within(time_limit):
+        found = _solve(land, x, options, keep_gradients)
     # A value also rests on its attractor's potential, and so on the barriers in that attractor's tree.
     used = np.abs(tree_weights([state.id for state in land.states], land.barriers)) > 0
     errors = np.nan_to_num([barrier.error for barrier in land.barriers], nan=math.inf, posinf=math.inf)
@@ -66,7 +71,9 @@ def paths_to(land: Landscape, x: Tensor, options: dict[str, Any]) -> list[Path]:
     return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
 
 
-def _solve(land: Landscape, x: Any, options: dict[str, Any], each_batch: Callable[[Tensor, Outcome], None]) -> Outcome:
+def _solve(
+    land: Landscape, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
+) -> Outcome:
     if land.model is None or land.skeleton is None:
         raise InputError(
             "The potential away from the states needs the model's equations. A barrier table has none; for a model "

@@ -5,14 +5,14 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Literal, Unpack
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import hooks
-from torchscape.action.results import Barrier, Solver
+from torchscape.action.results import Barrier, Optimizer, Scheme, Solver, SolverOptions
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 from torchscape.potential.anywhere import PotentialField, potential_field
@@ -45,7 +45,7 @@ class Landscape(hooks.ShownAsTable):
     variables: list[str]  # the N coordinates of every x
     species: list[str]  # what `expand` gives
     bounds: Tensor | None  # (N, 2)
-    noise: str  # "additive", "declared", "reactions" or "unknown"
+    noise: str  # "additive", "declared", "reactions", "jumps" or "unknown"
     eps: tuple[float, ...]
     skeleton: Skeleton | None
     barriers: list[Barrier]
@@ -64,24 +64,70 @@ class Landscape(hooks.ShownAsTable):
         return not self.problems
 
     def save(self, folder: str | Path) -> Path:
-        """Write a self-contained result folder that `torchscape.open` reads back."""
+        """Write a self-contained result folder that `torchscape.open` reads back, and return its path."""
         return hooks.save_folder(self, folder)
 
-    def ratio(self, eps: Any = None) -> Tensor:
-        """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own."""
+    def ratio(self, eps: ArrayLike | None = None) -> Tensor:
+        """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own.
+
+        >>> ts.landscape(ts.load("toggle")).ratio([0.1]).tolist()
+        [[1.0, 1.0]]
+        """
         return log_ratio(self, eps).exp()
 
-    def occupancy(self, eps: Any = None) -> Tensor:
-        """(E, A) basin masses. NaN if the states are not all connected."""
+    def occupancy(self, eps: ArrayLike | None = None) -> Tensor:
+        """(E, A) basin masses by the small-noise formula, A-type. NaN if the states are not all connected.
+
+        >>> ts.landscape(ts.load("toggle")).occupancy([0.05]).round(decimals=3).tolist()
+        [[0.5, 0.5]]
+        """
         return occupancy(self, eps)
 
-    def rates(self, eps: Any = None, interpretation: str = "a-type") -> Tensor:
-        """(E, A, A) rates from state i to state j, "a-type" or "ito". NaN where a prefactor is not defined."""
+    def rates(self, eps: ArrayLike | None = None, interpretation: Literal["a-type", "ito"] = "a-type") -> Tensor:
+        """(E, A, A) rates from state i to state j by the small-noise formula. NaN where a prefactor is not defined.
+
+        >>> land = ts.landscape(ts.Model(lambda x: x - x**3, [(-2, 2)]))
+        >>> round(float(land.rates([0.05], "ito")[0, 0, 1]), 4)
+        0.0015
+        """
         return rate_matrix(self, eps, interpretation)
 
-    def potential(self, x: Any, **options: Any) -> Tensor:
-        """phi at points (M, N). It is NaN, with a warning, where no path converged. Options are `Solver` fields."""
-        found = self.potential_field(x, **options)
+    def potential(
+        self,
+        x: ArrayLike,
+        *,
+        tolerance: float | None = None,
+        effort: float | None = None,
+        optimizer: Optimizer | None = None,
+        starts: int | None = None,
+        max_elements: int | None = None,
+        scheme: Scheme | None = None,
+        steps: int | None = None,
+        duration: float | None = None,
+        time_limit: float | None = None,
+    ) -> Tensor:
+        """phi at points (M, N), as (M,). It is NaN, with a warning, where no path converged.
+
+        The options are as for `landscape`, and by default those that it was solved with.
+
+        >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential([[1], [2]]).round(decimals=3).tolist()
+        [0.5, 2.0]
+        """
+        found = potential_field(
+            self,
+            x,
+            SolverOptions(
+                tolerance=tolerance,
+                effort=effort,
+                optimizer=optimizer,
+                starts=starts,
+                max_elements=max_elements,
+                scheme=scheme,
+                steps=steps,
+                duration=duration,
+            ),
+            time_limit,
+        )
         if missing := int((~found.converged).sum()):
             warnings.warn(
                 f"The potential is NaN at {missing} of {len(found.value)} points, where no path converged. "
@@ -91,9 +137,15 @@ class Landscape(hooks.ShownAsTable):
             )
         return torch.where(found.converged, found.value, torch.nan)
 
-    def potential_field(self, x: Any, **options: Any) -> PotentialField:
-        """phi at points (M, N), with its error and gradient and the attractor that each value comes from."""
-        return potential_field(self, x, options)
+    def potential_field(
+        self, x: ArrayLike, *, time_limit: float | None = None, **options: Unpack[SolverOptions]
+    ) -> PotentialField:
+        """What `potential` finds, with its error and gradient and the attractor that each value comes from.
+
+        >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential_field([[2]]).gradient.round(decimals=2).tolist()
+        [[2.0]]
+        """
+        return potential_field(self, x, options, time_limit)
 
     def projection(
         self, axes: Axes, at: ArrayLike, *, tolerance: float = 1e-2, time_limit: float | None = None
@@ -112,7 +164,11 @@ class Landscape(hooks.ShownAsTable):
         return project_points(self, axes, at, tolerance, time_limit)
 
     def sensitivities(self) -> Sensitivities:
-        """The derivative of every barrier and potential by every parameter."""
+        """The derivative of every barrier and potential by every parameter.
+
+        >>> ts.landscape(ts.load("toggle")).sensitivities().barriers.shape
+        torch.Size([2, 2])
+        """
         return sensitivities(self)
 
     def __repr__(self) -> str:

@@ -9,11 +9,14 @@ from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers import adam, lbfgs, newton
 from torchscape.action.optimizers.precondition import whiten
+from torchscape.action.routes.polylines import response
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
 
 # Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
 _FEW_VARIABLES = 8
+# Up to this many it is still the faster, where some variable acts this many times more strongly than is usual.
+_SOME_VARIABLES, _STIFF = 24, 20
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_OPERATIONS = 2**24  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
@@ -56,6 +59,9 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
         stalled = torch.ones_like(stalled)
     elif not fallback:
         stalled = torch.zeros_like(stalled)
+    elif size <= _SOME_VARIABLES:
+        rates = response(system.field, x, 0) * system.field.diffusion_diagonal(x)
+        stalled = stalled | (rates.amax((1, 2)) > _STIFF**2 * rates.flatten(1).median(1).values)
     run(~stalled, elements * lbfgs.bytes_per_element(size) + 32 * x.shape[1] ** 2, first_order)
     if fallback:
         stalled = stalled | ~result.settled

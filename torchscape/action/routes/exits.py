@@ -64,7 +64,7 @@ def cheaper_exits(
         return []
     routes = search.polished(1, rows)
     found = zip(rows.tolist(), routes.action[:, 0].tolist(), routes.x[:, 0], strict=True)
-    exits = [Exit(*names[row], action, x) for row, action, x in found]
+    exits = [Exit(names[row][0], names[row][1], action, x) for row, action, x in found]
     return sorted(_cheaper(exits, sides, actions), key=lambda exit: exit.action)
 
 

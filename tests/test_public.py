@@ -1,0 +1,55 @@
+"""The public names as users meet them: in an editor, in `help`, and by their examples."""
+
+import doctest
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchscape as ts
+
+NAMES = [name for name in dir(ts) if name not in ("__version__", "InputError")]
+SCRIPT = """
+import torch
+import torchscape as ts
+
+model = ts.load("toggle", parameters={"a": 6}).with_parameters({"a": 5})
+own = ts.Model(lambda x: x - x**3, bounds=[(-2, 2)], diffusion=[0.5])
+land = ts.landscape(model, eps=[0.05, 0.1], optimizer="newton")
+barrier: float = land.barriers[0].action
+rates: torch.Tensor = land.rates(0.1, "ito") + land.potential([[1, 1]], tolerance=1e-3)
+times: torch.Tensor = ts.measure(land, eps=[0.1], interpretation="ito").escape_time
+paths = ts.least_action(own, ts.fixed_points(own).x[0], [0.0])
+print(ts.open(land.save("saved")).states, ts.simulate(model, eps=0.3).final, ts.validate(land).verdict)
+
+ts.landscape(model, optimizer="newtn")  # wrong
+ts.landscape(model, tolerence=1e-3)  # wrong
+land.barriers[0].action.upper()  # wrong
+land.rates(0.1, "stratonovich")  # wrong
+"""
+
+
+def test_mypy_accepts_a_users_script_and_finds_its_mistakes(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    root = Path(ts.__file__).parents[1]
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
+    said = subprocess.run(command, capture_output=True, text=True, cwd=root).stdout
+    refused = {int(line.split(":")[1]) for line in said.splitlines() if ": error:" in line}
+    assert refused == {number for number, line in enumerate(SCRIPT.split("\n"), 1) if "# wrong" in line}, said
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_name_has_examples_that_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for examples in doctest.DocTestFinder().find(getattr(ts, name), name, globs={"ts": ts}):
+        runner.run(examples)
+    assert runner.tries and not runner.failures
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_signature_is_annotated(name):
+    parameters = inspect.signature(getattr(ts, name)).parameters.values()
+    assert all(str(each.annotation) not in ("Any", "typing.Any", str(each.empty)) for each in parameters)
