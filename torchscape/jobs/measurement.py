@@ -10,22 +10,23 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.arguments import CPU, Device, Progress, quiet
+from torchscape.arguments import Device, Progress, quiet
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
-from torchscape.jobs.pieces import Pieces, check_plan_folder, read_plan, start_plan
+from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
+from torchscape.jobs.simulation_folder import SETUP, finished_shards
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign
 from torchscape.sampling.integrator import Interpretation
 from torchscape.sampling.measure import Facts, plan_measurement, run_campaigns, summarise
 from torchscape.sampling.results import Measurement
-from torchscape.storage.codec import FORMAT, Arrays, decode, encode, from_npz, reading, to_json, to_npz
+from torchscape.storage.codec import FORMAT, Arrays, encode, to_json, to_npz
 from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
-from torchscape.storage.parts import read_checked, run_id
-from torchscape.storage.store import PLAN, check_writable, digest, write_files
+from torchscape.storage.parts import run_id
+from torchscape.storage.store import check_writable, digest, write_files
 
-MEASUREMENT, WORK_FOLDER, _SETUP = "measurement.json", "measuring", "plan.npz"
+MEASUREMENT, WORK_FOLDER = "measurement.json", "measuring"
 _USUAL_SHARDS = 8
 
 
@@ -65,7 +66,7 @@ def measure_sharded(
     place = as_cluster(cluster, workers, wait, folder)
     device, count = device_name(device, place), shards or max(workers or 0, _USUAL_SHARDS)
     check_writable(land.folder, MEASUREMENT_FILES)
-    check_plan_folder(folder, MEASUREMENT, (_SETUP,))
+    check_plan_folder(folder, MEASUREMENT, (SETUP,))
     here = device if place.slurm is None else "cpu"
     campaigns, facts = plan_measurement(land, eps, interpretation, error, seed, here, progress)
     run_campaigns(campaigns, facts.error, progress, pilot=True)
@@ -75,7 +76,7 @@ def measure_sharded(
     settings, packed = encode(facts.after(campaigns), arrays, ""), to_npz(arrays)
     identity = {"results": run, "settings": [settings, digest(packed)], "shards": count}
     plan, changes = start_plan(
-        folder, MEASUREMENT, identity, None, {_SETUP: packed}, model={"name": land.name}, pieces=count
+        folder, MEASUREMENT, identity, None, {SETUP: packed}, model={"name": land.name}, pieces=count
     )
     for change in changes:
         progress(change)
@@ -86,20 +87,13 @@ def measure_sharded(
 
 def collect_measurement(folder: Path) -> Measurement | None:
     """Join the shards in a work folder, and save the result with the landscape. None while a shard is missing."""
-    plan = read_plan(folder)
-    with reading(folder / PLAN):
-        pieces = Pieces.of(folder, plan)
-        shards = [piece for index in range(plan["pieces"]) if (piece := pieces.open(index))]
-        if len(shards) < plan["pieces"]:
-            return None
-        settings, mark = plan["identity"]["settings"]
-        facts = decode(Facts, settings, from_npz(read_checked(folder / _SETUP, mark)), CPU)
-        sums = torch.stack([decode(Tensor, *shard, CPU) for shard in shards]).sum(0)
-    measured = summarise(facts, list(sums))
+    if not (found := finished_shards(folder, Facts, Tensor)):
+        return None
+    plan, facts, shards = found
+    measured = summarise(facts, list(torch.stack(shards).sum(0)))
     save_measurement(measured, folder.resolve().parent, plan["identity"]["results"])
-    write_files(
-        folder, {MEASUREMENT: to_json({"format": FORMAT, "pieces": pieces.folder.name, "pieces_done": len(shards)})}
-    )
+    done = {"format": FORMAT, "pieces": Pieces.of(folder, plan).folder.name, "pieces_done": len(shards)}
+    write_files(folder, {MEASUREMENT: to_json(done)})
     return measured
 
 

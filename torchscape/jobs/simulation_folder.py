@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -21,8 +22,8 @@ _TABLES = ("moments.csv", "occupancy.csv", "transitions.csv")
 SIMULATION_FILES = (SETUP, _ARRAYS, *_TABLES)
 
 
-def collect_simulation(folder: Path) -> Ensemble | None:
-    """Write simulation.json, its arrays and the tables. While a shard is missing, nothing is written."""
+def finished_shards(folder: Path, setup: type, shard: type) -> tuple[dict[str, Any], Any, list[Any]] | None:
+    """A folder's plan, its settings and all its shards, as records of these types. None while a shard is missing."""
     plan = read_plan(folder)
     with reading(folder / PLAN):
         pieces = Pieces.of(folder, plan)
@@ -30,8 +31,15 @@ def collect_simulation(folder: Path) -> Ensemble | None:
         if len(shards) < plan["pieces"]:
             return None
         settings, mark = plan["identity"]["settings"]
-        protocol = decode(Protocol, settings, from_npz(read_checked(folder / SETUP, mark)), CPU)
-        tallies = [decode(Tally, *shard, CPU) for shard in shards]
+        arrays = from_npz(read_checked(folder / SETUP, mark))
+        return plan, decode(setup, settings, arrays, CPU), [decode(shard, *piece, CPU) for piece in shards]
+
+
+def collect_simulation(folder: Path) -> Ensemble | None:
+    """Write simulation.json, its arrays and the tables. While a shard is missing, nothing is written."""
+    if not (found := finished_shards(folder, Protocol, Tally)):
+        return None
+    plan, protocol, tallies = found
     runs = summarise(protocol, merge(tallies))
     arrays: Arrays = {}
     fields = encode(runs, arrays, "")
@@ -42,8 +50,8 @@ def collect_simulation(folder: Path) -> Ensemble | None:
         "parameters": plan["model"]["parameters"],
         **fields,
         "source": plan["source"],
-        "pieces": pieces.folder.name,
-        "pieces_done": len(shards),
+        "pieces": Pieces.of(folder, plan).folder.name,
+        "pieces_done": len(tallies),
         "digests": {_ARRAYS: digest(packed)},
         "versions": versions(),
     }
