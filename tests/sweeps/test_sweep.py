@@ -163,3 +163,19 @@ def test_bad_input_is_refused_before_anything_is_written(well, tmp_path, argumen
     with pytest.raises(ts.InputError, match=message):
         sweep(well, folder=tmp_path / "out", **arguments)
     assert not (tmp_path / "out").exists()
+
+
+def test_an_angle_keeps_its_id_across_the_seam(typed):
+    text = "periodic = ['x']\n[parameters]\nc = 0\n[variables]\nx = [0, '2*pi']\n[drift]\nx = 'sin(c - x)'"
+    result = ts.sweep(typed(text), {"c": [-0.2, 0.2]}, workers=0)
+    assert result.complete and len(result.states) == 1 and not result.bifurcations and not result.notes
+    with pytest.raises(ts.InputError, match="An angle cannot decay"):
+        ts.sweep(typed(text), knockdown=True, workers=0)
+
+
+def test_a_gate_may_be_a_cycle(typed):
+    growth = "(x^2 + y^2 - r)*(4 - x^2 - y^2)/4"
+    text = f"[parameters]\nr = 1\n[variables]\nx = [-3, 3]\ny = [-3, 3]\n[drift]\nx = 'x*{growth} - y'\n"
+    (point,) = ts.sweep(typed(f"{text}y = 'y*{growth} + x'"), {"r": [1]}, workers=0).points
+    inner = next(row for row in point.barriers if row["from"] == "A1")
+    assert inner["saddle"] == "G1" and inner["action"] == pytest.approx(11 / 48, rel=1e-3)

@@ -89,7 +89,15 @@ def load(
 
 
 def load_racipe(source: str | Path, noise: Noise | None = None) -> RacipeEnsemble:
-    """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one."""
+    """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one.
+
+    >>> from pathlib import Path
+    >>> _ = Path("A.topo").write_text("A A 1")
+    >>> _ = Path("A.prs").write_text("Prod_of_A Deg_of_A Trd_of_AToA Num_of_AToA Act_of_AToA")
+    >>> _ = Path("A_parameters.dat").write_text("1 2 50 0.5 40 4 20")
+    >>> ts.load_racipe("A.topo")(1).parameters["Act_of_AToA"]
+    20.0
+    """
     path = _locate(str(source))[0]
     text = decode(_content(path), str(path))
     with at(str(path)):

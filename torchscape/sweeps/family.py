@@ -66,9 +66,12 @@ def named_parameters(model: object, patterns: Sequence[str] | None, task: str) -
 
 def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple[list[str], list[str]]:
     """The variables to knock down, and a note on any that a conservation law rules out."""
-    free = [name for name in model.variables if name not in _conserved(model)]
-    tied = [name for name in model.species if name not in free]
+    bound = {*_conserved(model), *model.periodic}
+    free = [name for name in model.variables if name not in bound]
+    tied = [name for name in model.species if name not in free and name not in model.defaults.get("auxiliary", ())]
     remedy = "Extra decay would break a conservation law. Vary the conserved total or a rate constant instead."
+    if model.periodic:
+        remedy = "An angle cannot decay, nor can a species in a conservation law. Vary a parameter instead."
     if wanted is True:
         if not free:
             raise InputError(f"No variable of {model.name} can be knocked down. {remedy}")

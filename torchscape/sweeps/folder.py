@@ -121,9 +121,14 @@ def _labels(
 
 def _solved(point: SweepPoint, index: int, result: Row, tracks: Tracks, labels: Mapping[str, str]) -> SweepPoint:
     def renamed(rows: list[Row], fields: tuple[str, ...] = ()) -> list[Row]:
+        """Unstable cycles are not tracked, and keep the ids of their own landscape."""
         return [
             {name: row[name] for name in fields or row}
-            | {name: tracks.ids[index, row[name]] for name in ("id", "from", "saddle", "to") if row.get(name)}
+            | {
+                name: tracks.ids.get((index, row[name]), row[name])
+                for name in ("id", "from", "saddle", "to")
+                if row.get(name)
+            }
             for row in rows
         ]
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import torch
+from numpy.typing import ArrayLike
 
 from torchscape import deadline
 from torchscape.action.results import Solver, SolverOptions
@@ -37,7 +38,7 @@ from torchscape.sweeps.result import Sweep
 
 def sweep(
     model: Model | Callable[..., Model],
-    vary: Mapping[str, Any] | None = None,
+    vary: Mapping[str, ArrayLike] | None = None,
     *,
     knockdown: bool | str | Sequence[str] = False,
     fold: float = 10.0,
@@ -45,7 +46,7 @@ def sweep(
     cluster: str | Path | Mapping[str, Any] = "local",
     workers: int | None = None,
     wait: bool = True,
-    eps: Any = None,
+    eps: ArrayLike | None = None,
     device: Device = None,
     seed: int | None = None,
     search_starts: int | None = None,
@@ -203,4 +204,4 @@ class _Points:
             x, reached = follow(field_at, land.skeleton.points.x, land.skeleton.points.index)
         except Exception:  # a user's function may refuse values between those of the grid
             return None
-        return {"x": x.tolist(), "reached": [finite(t) for t in reached.tolist()]}
+        return {"x": self.family.base.wrap(x).tolist(), "reached": [finite(t) for t in reached.tolist()]}
