@@ -14,8 +14,7 @@ from torchscape.validation.experiment import SETTLING, Experiment, Validator, lo
 from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
 from torchscape.validation.verdicts import Comparison, Density, Verdict
 
-_QUICK_PATHS = {"tolerance": 1e-3, "starts": 2, "max_elements": 128}
-_TOLERANCE_OFF_CYCLES = 0.02  # such paths spend most of their mesh on following the cycle
+_TOLERANCE, _TOLERANCE_OFF_CYCLES = 1e-3, 0.02  # such paths spend most of their mesh on following the cycle
 _BINS = (96, 40)
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
@@ -160,7 +159,7 @@ def has_cycles(validator: Validator) -> bool:
 def phi_and_heights(validator: Validator, x: Tensor) -> tuple[Tensor, list[float]]:
     """phi and its gradient (M, 1 + N), and its rise over each crossing barrier, solved afresh. NaN is unconverged."""
     ends = torch.cat([b.path.x[[0, -1]].to(x) for b in validator.crossable if b.path] or [x[:0]])
-    options = _QUICK_PATHS | ({"tolerance": _TOLERANCE_OFF_CYCLES} if has_cycles(validator) else {})
-    field = validator.land.potential_field(torch.cat([ends, x]), **options)
+    tolerance = _TOLERANCE_OFF_CYCLES if has_cycles(validator) else _TOLERANCE
+    field = validator.land.potential_field(torch.cat([ends, x]), tolerance=tolerance, starts=2, max_elements=128)
     found = torch.where(field.converged[:, None], torch.cat([field.value[:, None], field.gradient], 1), torch.nan)
     return found[len(ends) :].to(x), found[: len(ends), 0].view(-1, 2).diff()[:, 0].tolist()

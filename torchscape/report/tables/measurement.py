@@ -61,7 +61,7 @@ def _formulas(land: Landscape | None, measured: Measurement, eps: float) -> tupl
     blank = [UNKNOWN] * len(measured.states)
     if land is None or measured.interpretation == STRATONOVICH:
         return blank, [blank] * len(blank)
-    rates = land.rates(eps, measured.interpretation)[0]
+    rates = land.rates(eps, "a-type" if measured.interpretation == A_TYPE else "ito")[0]
     shares = land.occupancy(eps)[0]
     if measured.interpretation != A_TYPE:
         shares = shares * 0 + stationary(rates[None])[0]  # unknown where the states are not all connected

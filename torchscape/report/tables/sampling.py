@@ -45,7 +45,9 @@ def validation(check: Validation) -> Html:
             ]
             for pair in trial.comparisons
         ]
-    parts = [paragraph(Html("<strong>The check {}.</strong> {}").format(_VERBS[check.verdict], check.summary))]
+    parts = [
+        paragraph(Html("<strong>The check by simulation {}.</strong> {}").format(_VERBS[check.verdict], check.summary))
+    ]
     if check.curl and check.curl not in check.summary:
         parts.append(paragraph(check.curl))
     if rows:
