@@ -90,3 +90,12 @@ def test_a_formula_never_runs_as_code(typed, tmp_path):
     with pytest.raises(ts.InputError):
         typed(HEAD + f"[drift]\nx = \"__import__('pathlib').Path('{marker}').touch()\"\ny = '-y'")
     assert not marker.exists()
+
+
+def test_a_pole_below_zero_marks_concentrations_unless_the_file_says_otherwise(typed):
+    text = "[variables]\nx = [0, 3]\n[drift]\nx = '1/(1 + x) - x'"
+    assert typed(text).nonnegative and "below zero" in typed(text).notices[0]
+    assert not typed(f"nonnegative = false\n{text}").nonnegative
+    assert typed(f"nonnegative = true\n{text.replace('1 + x', '2')}").nonnegative
+    with pytest.raises(ts.InputError, match="nonnegative: Give true or false"):
+        typed(f"nonnegative = 'no'\n{text}")

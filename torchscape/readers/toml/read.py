@@ -10,6 +10,7 @@ from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, ZERO, Expr, const, parameter, total, variable
 from torchscape.expressions.parser import Formula, canonical, dependency_order
+from torchscape.model.domain import ends_at_zero
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.model.reactions.build import network_model
@@ -57,9 +58,26 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
             if name not in model.variables:
                 raise unknown("variable", str(name), model.variables)
         model.periodic = list(dict.fromkeys(names))
+    with at("nonnegative"):
+        _set_domain(model, file.parts.get("nonnegative"))
     model.states = file.states()
     model.defaults = defaults | ({"noise": noise} if noise else {})
     return model
+
+
+def _set_domain(model: Model, nonnegative: Any) -> None:
+    if not isinstance(nonnegative, bool | None):
+        raise InputError(f"Give true or false, without quotes, not {shown(nonnegative)}.")
+    if nonnegative and (model.bounds[:, 0] < 0).any():
+        raise InputError("A range reaches below zero. Start each at 0 or more, or remove this line.")
+    if nonnegative is not None:
+        model.nonnegative = nonnegative
+    elif not model.nonnegative and not model.periodic and ends_at_zero(model):
+        model.nonnegative = True
+        model.notices.append(
+            "The drift has a pole or is undefined below zero, so the variables are taken to be concentrations, which "
+            "cannot be negative. `nonnegative = false` at the top of the file undoes that."
+        )
 
 
 def _sections(data: dict[str, Any]) -> dict[str, Any]:
@@ -67,7 +85,7 @@ def _sections(data: dict[str, Any]) -> dict[str, Any]:
     for key, value in data.items():
         if key.lower() in OPTIONS and key.lower() != "noise":
             raise InputError(f"{key} is an option of the run. Move it under a line that says [run].")
-        part = as_choice(key, (*_TEXTS, "periodic", "noise", *SECTIONS), "key or section")
+        part = as_choice(key, (*_TEXTS, "periodic", "noise", "nonnegative", *SECTIONS), "key or section")
         if part in parts:
             raise InputError(f"{part} is given twice. Keep one.")
         if part in SECTIONS and not isinstance(value, dict):
