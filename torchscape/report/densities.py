@@ -118,9 +118,12 @@ def _weights(land: Landscape, eps: float, began: np.ndarray, ended: np.ndarray) 
     moves = np.zeros((len(land.states),) * 2)
     np.add.at(moves, (began, ended), 1)
     group = connected_components(moves > _EXCHANGE * moves.sum(1, keepdims=True), connection="strong")[1]
-    occupancy = np.bincount(group, np.nan_to_num(array(land.occupancy(eps))[0], nan=1))
-    stayed = group[began] == group[ended]
-    return stayed * occupancy[group[ended]].clip(1e-140) / np.bincount(group[ended], stayed).clip(1)[group[ended]]
+    shares = array(land.occupancy(eps))[0]
+    # An absorbing state takes everything in the end, which would leave nothing to see.
+    shares = array(land.ratio(eps))[0] if (shares == 0).any() else shares
+    occupancy = np.bincount(group, np.nan_to_num(shares, nan=1))
+    counted = (group[began] == group[ended]) & (occupancy[group[ended]] > 1e-140)  # its square must not underflow
+    return counted * occupancy[group[ended]] / np.bincount(group[ended], counted).clip(1)[group[ended]]
 
 
 def _height(plane: Plane, x: np.ndarray, weights: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import binary_fill_holes, distance_transform_edt, median_filter
 
 from torchscape import deadline
 from torchscape.arguments import Progress, as_tensor, quiet
@@ -22,6 +22,8 @@ TOLERANCE = 0.05
 SECONDS = 20.0
 _TICKS, _FEWER_TICKS, _MANY_VARIABLES, _TICKS_OF_A_CURVE = 65, 33, 128, 513
 _PIXELS, _FEWEST_POINTS = 193, 30
+_LEAST_SHARE = 0.6  # of the points with a value must have converged
+_SPIKE = 0.25
 NO_CODE = (
     "this model is written in Python, and a result folder holds no code. To add it, run "
     "`torchscape report FILE.py:NAME`, or pass `model=` to `render_report`."
@@ -40,6 +42,10 @@ class PotentialMap:
     doubtful: np.ndarray | None = None  # True where the value did not converge
     rows: np.ndarray | None = None  # of its `Plane`
 
+    @property
+    def good(self) -> np.ndarray:
+        return np.isfinite(self.value) & (True if self.doubtful is None else ~self.doubtful)
+
     def streamlines(self) -> list[np.ndarray]:
         return [self.flow[self.flow[:, 0] == line, 1:] for line in np.unique(self.flow[:, 0])]
 
@@ -49,8 +55,8 @@ class PotentialMap:
         return np.stack([self.across[i], self.upward[j]], 1)
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The map at even steps, by interpolation that adds no well or peak. Blanks stay blank."""
-        blank = np.isnan(self.value)
+        """The converged values at even steps, by interpolation that adds no well or peak. The rest is blank."""
+        blank = ~self.good
         value = self.value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
         fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (self.across, self.upward)]
         for axis, ticks in enumerate((self.across, self.upward)):
@@ -60,17 +66,19 @@ class PotentialMap:
 
     def ceiling(self, land: Landscape) -> float:
         """The height at which to cut the picture off, so that the steep outer walls do not flatten the wells."""
-        known, highest = self.value[np.isfinite(self.value)], max(heights(land).values(), default=0)
+        known, highest = self.value[self.good], max(heights(land).values(), default=0)
         wanted = max(1.3 * highest, np.quantile(known, 0.3)) if highest else np.quantile(known, 0.6)
         top = max(min(wanted, known.max()), 1.05 * highest) or 1.0
+        # A hill that stands a little above it, with lower ground all round, would leave a hole in the surface.
+        hills = self.value[binary_fill_holes(self.value <= top) & self.good]
+        top = max(top, hills[hills < 1.4 * top].max(initial=0))
         step = round_up(top / 20)
         return step * np.ceil(top / step - 1e-9)
 
     def as_csv(self, plane: Plane) -> dict[str, bytes]:
         """The grid, and the weight of each variable in its axes."""
         names = plane.titles if plane.plain else ["axis 1", "axis 2"]
-        good = np.isfinite(self.value) & (True if self.doubtful is None else ~self.doubtful)
-        status = np.where(self.outside, "outside", np.where(good, "converged", "unconverged"))
+        status = np.where(self.outside, "outside", np.where(self.good, "converged", "unconverged"))
         cells = [
             [*map(float, (self.across[i], self.upward[j])[: len(names)]), float(value), str(status[i, j])]
             for (i, j), value in np.ndenumerate(self.value)
@@ -100,10 +108,10 @@ def potential_map(
         return _solve(plane, seconds or SECONDS, progress)
 
     found = kept(land, "potential", key, PotentialMap, solve, store=store, again=bool(seconds))
-    if np.isfinite(found.value).sum() < _FEWEST_POINTS:
+    if found.good.sum() < max(_FEWEST_POINTS, np.isfinite(found.value).sum() * _LEAST_SHARE):
         raise Unavailable(
-            "The potential between the states is not drawn, because too few paths were found, or time ran out. "
-            "--grid-seconds gives it more time."
+            "The potential between the states is not drawn, because too few paths converged, as in a very stiff "
+            "model, or because time ran out. --grid-seconds gives it more time."
         )
     return plane if found.rows is None else Plane(found.rows, land), found
 
@@ -120,6 +128,9 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
         tensors = [as_tensor(values, land.device) for values in (plane.rows, *ticks)]
         stride, found = project_grid(land, tensors[0], tensors[1:], TOLERANCE, seconds, progress)
     value, outside, good = (array(v).reshape(len(v), -1) for v in (found.value, found.outside, found.converged))
+    # A descent that is stuck can also settle. It shows as a spike.
+    around = median_filter(np.where(np.isnan(value), np.inf, value), 3, mode="nearest")
+    good &= ~(value > around + _SPIKE * (around + np.median(value[good] if good.any() else 0) / 2))
     lines = [np.insert(line, 0, row, axis=1) for row, line in enumerate(streamlines(plane, limits))]
     flow, upward = np.concatenate([np.empty((0, 3)), *lines]), ticks[1][::stride] if len(ticks) > 1 else np.zeros(1)
     return PotentialMap(ticks[0][::stride], upward, value, outside, flow, ~good, plane.rows)

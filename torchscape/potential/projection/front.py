@@ -31,6 +31,7 @@ class View:
     system: System
     visible: Tensor  # (V, N)
     heights: Tensor  # of the origins
+    spread: Tensor  # (N, N) a covariance, which says how an end is best moved
     lead_in: Tensor  # the least duration of a path from each origin, which is zero unless that is a cycle
 
     @property
@@ -172,8 +173,12 @@ class Front:
             paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little
             value = self.view.heights[starts] + self.view.action(paths, starts)
             miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent
-            self.missed[to[miss.amax(1) >= _REACHED]] = True
-            value = torch.where(miss.amax(1) < _REACHED, value, torch.inf)
+            reached, model = miss.amax(1) < _REACHED, self.field.model
+            if model.nonnegative and len(model.species) > model.size:  # conservation laws bound the domain too
+                levels = model.expand(paths[:, -1].double())
+                reached &= levels.amin(1) >= -_REACHED * levels.amax(1)
+            self.missed[to[~reached]] = True
+            value = torch.where(reached, value, torch.inf)
             order = value.argsort(stable=True)
             first = order.new_full(self.value.shape, len(order))
             first.scatter_reduce_(0, to[order], torch.arange(len(order), device=order.device), "amin")
@@ -188,16 +193,16 @@ class Front:
 
     def _aimed(self, x: Tensor, cells: Tensor, origin: Tensor) -> Tensor:
         """The polylines, bent so that they end at the cells where the domain allows it."""
-        field, least = self.field, least_share(self.field)
+        least = least_share(self.field)
         end = x[:, -1].double()
-        lowest, weight = end.clamp_max((least or 0) ** 3 * end), field.scale.square().expand_as(end)
+        lowest, movable = end.clamp_max((least or 0) ** 3 * end), torch.ones_like(end)
         for _ in range(1 if least is None else 6):
-            reach = weight[:, None] * self.view.visible
+            reach = (movable[:, None] * self.view.visible) @ self.view.spread * movable[:, None]
             miss = self.places[cells] - end @ self.view.visible.T
             end = end + (torch.linalg.solve_ex(reach @ self.view.visible.T, miss).result[:, None] @ reach)[:, 0]
             if least is None or not (below := end < lowest).any():
                 break
-            end, weight = end.maximum(lowest), torch.where(below, 1e-9 * weight, weight)
+            end, movable = end.maximum(lowest), torch.where(below, 1e-5 * movable, movable)
         ramp = torch.where(self.view.lead_in[origin, None, None] > 0, self._along**6, self._along**2)
         bent = torch.addcmul(x, ramp, (end.to(x) - x[:, -1])[:, None])
         return bent if least is None else bent.maximum(x.clamp_max(least**3 * x))

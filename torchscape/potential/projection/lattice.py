@@ -14,9 +14,11 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
+from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.potential.projection.front import Front, View
 from torchscape.potential.projection.seeds import heights, seeds_of, winding
+from torchscape.potential.rates.hessians import at_attractor
 
 if TYPE_CHECKING:
     from torchscape.potential.result import Landscape
@@ -45,9 +47,8 @@ class Lattice:
         nodes = 1 + max(usual, round(_SEGMENTS_IN_A_TURN * turns))
         lead_in = {cycle.id: 1e-9 * cycle.period for cycle in land.skeleton.unstable_cycles}
         lead_in |= {c.id: (winding(c, tolerance)[0] - _SPARE_TURNS) * c.period for c in land.skeleton.cycles}
-        view = View(
-            System.of(field), visible, known, known.new_tensor([lead_in.get(name, 0) for name in heights(land)])
-        )
+        durations = known.new_tensor([lead_in.get(name, 0) for name in heights(land)])
+        view = View(System.of(field), visible, known, _spread(land, field), durations)
         places = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
         self.front = Front(view, places.flatten(0, -2), nodes, _FLOOR * float(known.max()))
         self.seeds = seeds_of(land, field, visible, nodes, tolerance)
@@ -127,6 +128,13 @@ class Lattice:
             calm = 0 if self._gain(before) > _CALM else calm + 1
             if calm == 2 or late() or deadline.expired():
                 return
+
+
+def _spread(land: Landscape, field: Field) -> Tensor:
+    """Reactions tie species together, so that an end must move along the slow directions, as walkers in a well do."""
+    points = [] if field.model.diagonal_noise else [s.x for s in land.states if s.kind == "point" and s.x is not None]
+    wells = [field.scale.new_tensor(c) for x in points if (c := at_attractor(field, x.to(field.device))) is not None]
+    return torch.stack(wells).mean(0) * field.scale * field.scale[:, None] if wells else field.scale.square().diag()
 
 
 def _stopwatch() -> Callable[[], float]:
