@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import binary_fill_holes, distance_transform_edt, median_filter
+from scipy.interpolate import PchipInterpolator, griddata
+from scipy.ndimage import binary_fill_holes, binary_opening, distance_transform_edt, median_filter
 
 from torchscape import deadline
 from torchscape.arguments import Progress, as_tensor, quiet
@@ -55,9 +55,14 @@ class PotentialMap:
         return np.stack([self.across[i], self.upward[j]], 1)
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The converged values at even steps, by interpolation that adds no well or peak. The rest is blank."""
-        blank = ~self.good
-        value = self.value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
+        """The map at even steps, by interpolation that adds no well or peak. Wide unconverged patches are blank."""
+        value = np.where(self.good, self.value, np.nan)
+        narrow = ~binary_opening(~self.good, np.ones((3, 3))) & ~self.good & np.isfinite(self.value)
+        if narrow.any():
+            between = griddata(np.argwhere(self.good), value[self.good], np.argwhere(narrow))
+            value[narrow] = np.minimum(between, self.value[narrow])
+        blank = np.isnan(value)
+        value = value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
         fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (self.across, self.upward)]
         for axis, ticks in enumerate((self.across, self.upward)):
             value = PchipInterpolator(ticks, value, axis=axis)(fine[axis])

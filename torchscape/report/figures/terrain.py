@@ -240,7 +240,7 @@ def _method(plane: Plane, grid: PotentialMap) -> str:
     size = " × ".join(str(length) for length in grid.value.shape if length > 1)
     blank = np.isnan(grid.value)
     counts = {
-        f"did not converge to {TOLERANCE:.0%} and are left out": len(grid.unconverged()),
+        f"did not converge to {TOLERANCE:.0%}, and are bridged or left blank": len(grid.unconverged()),
         "have no known value and are blank": int((blank & ~grid.outside).sum()),
         "would need a negative concentration and are blank": int(grid.outside.sum()),
     }
