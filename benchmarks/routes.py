@@ -19,14 +19,17 @@ from random_networks import write_network
 import torchscape as ts
 
 _BEATEN, _WIDER, _SECONDS = 0.99, 20, 60
+_TOLERANCE = 2e-3  # enough to judge 1%, and most of the time then goes to the searches
 
 
 def _compare(model: ts.Model, seed: int) -> Counter[str]:
-    land = ts.landscape(model, device="cpu", time_limit=_SECONDS)
+    land = ts.landscape(model, device="cpu", tolerance=_TOLERANCE, time_limit=_SECONDS)
     ours = [barrier for barrier in land.barriers if barrier.path]
     if len(land.states) < 2 or not ours:
         return Counter()
-    wide = ts.landscape(model, device="cpu", effort=_WIDER, seed=1, tolerance=2e-3, near=land, time_limit=3 * _SECONDS)
+    wide = ts.landscape(
+        model, device="cpu", effort=_WIDER, seed=1, tolerance=_TOLERANCE, near=land, time_limit=3 * _SECONDS
+    )
     start, end = (np.stack([barrier.path.x[side].numpy() for barrier in ours]) for side in (0, -1))
     counts = Counter(networks=1, barriers=len(ours))
     for barrier, bound in zip(ours, upper_bounds(land.model, start, end, seed), strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchscape.action.lagrangian import TINY
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
+from torchscape.action.optimizers.linearise import LEASH
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import ZERO, Expr, apply, slot
 from torchscape.kernels.algebra import eliminate, inputs, outputs_at, solve
@@ -70,6 +71,7 @@ def element_program(equations: Equations, task: str) -> Program:
     timing = gather(_apply(mixed.swapaxes(1, 2), pull) - force, -pull) * (trust / apply("sqrt", effort))
     cross, inertia = metric @ mixed * -0.5, metric * (rate / 2)
     spring = (mixed.swapaxes(1, 2) @ cross + np.vectorize(_finite_or_zero, otypes=[object])(second) * trust) * -h
+    spring = spring + inertia * (LEASH * (1 / trust - 1))
     system = np.full((nodes.size + 1, nodes.size + 1), ZERO, dtype=object)
     system[:-1, -1] = gather(force, -momentum)
     for node in range(DEGREE + 1):

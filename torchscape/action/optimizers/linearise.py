@@ -10,6 +10,10 @@ from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, assemble
 from torchscape.action.optimizers.condensation import solve_chain
 from torchscape.action.system import System
 
+# Damping also holds each node back, by this share of its element's stiffness. Without it, one soft direction takes a
+# step far too long, and the line search then shortens the steps of all others too.
+LEASH = 3e-3
+
 
 @functools.cache
 def _products(device: torch.device) -> Tensor:
@@ -55,6 +59,7 @@ class Linearisation:
         trust = 1 / (1 + damping[rows])[:, None, None]
         blocks = self.blocks[:, :, rows].clone()
         blocks[3] -= self.second[:, rows] * trust[..., None]
+        blocks[3] += blocks[0] * (LEASH * damping[rows])[:, None, None, None]
         batch, elements, size = blocks.shape[2:5]
         nodes = DEGREE + 1
         hessian = contract(_products(blocks.device), blocks.flatten(0, 1)).unflatten(0, (nodes, nodes))

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.functional import Descent
+from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
-from torchscape.action.optimizers.linearise import Linearisation
+from torchscape.action.optimizers.linearise import LEASH, Linearisation
 from torchscape.action.system import System
 
 ITERATIONS = 40
@@ -56,7 +57,8 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
         better = trial < action
         x = torch.where(better[:, None, None], x + length[:, None, None] * step, x)
         action = torch.where(better, trial, action)
-        remainder = (promise / 2 * (damping / (1 + damping) / _SOFTEST).clamp_min(1)).nan_to_num(torch.inf, torch.inf)
+        hidden = torch.maximum(damping / (1 + damping) / _SOFTEST, LEASH * damping * (x.shape[1] // DEGREE) ** 2)
+        remainder = (promise / 2 * hidden.clamp_min(1)).nan_to_num(torch.inf, torch.inf)
         settled = remainder <= slack * action + rounding[rows]
         result.x[rows], result.remainder[rows], result.settled[rows] = x, remainder, settled
         going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
