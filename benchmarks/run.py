@@ -6,11 +6,15 @@ import sys
 
 from harness import Figure
 
-NAMES = ("waits", "barriers", "scaling", "robustness", "ensembles", "sweep", "gpu")
+NAMES = (
+    *("waits", "barriers", "routes", "potential", "scaling", "robustness", "integrators", "census", "ensembles"),
+    *("jumps", "measure", "measure_networks", "projection", "sweep", "triton_compile", "gpu"),
+)
 
 
 def _row(figure: Figure) -> str:
-    target = f"≥ {figure.at_least:g}" if figure.at_least else f"≤ {figure.at_most:g}" if figure.at_most else ""
+    bounds = (("≥", figure.at_least), ("≤", figure.at_most))
+    target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
     value = f"{float(f'{figure.value:.3g}'):,g} {figure.unit}"
     return f"| {figure.name} | {value} | {target}{'' if figure.holds else ', missed'} | {figure.detail} |"
 

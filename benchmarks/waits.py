@@ -1,8 +1,10 @@
 """What a user waits for: whole commands in fresh processes, with a cold kernel cache and a warm one."""
 
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 from harness import Figure, in_fresh_process
 
@@ -21,5 +23,8 @@ def measure() -> Iterator[Figure]:
             yield Figure(f"run {name}", warm, "s", at_most=target)
             yield Figure(f"run {name}: added by a cold cache", cold - warm, "s", at_most=60)
             yield Figure(f"run {name}: peak memory", memory, "GB", at_most=2)
+        if network := next(Path(os.environ.get("TORCHSCAPE_SHARED", scratch)).glob("networks/gastric48.topo"), None):
+            seconds = min(command(f"run {network} --device cpu -o {scratch}/gastric48")[0] for _ in "12")
+            yield Figure("run gastric48", seconds, "s", at_most=30)
         seconds = command(f"report tang_fig1 --device cpu -o {scratch}/report")[0]
         yield Figure("report tang_fig1, cold, with validation", seconds, "s", at_most=120)

@@ -96,7 +96,7 @@ def test_the_papers_scheme_gives_its_known_bias_and_says_so(problem, published):
         ({"start": [0.0]}, "start"),
         ({"end": [0, float("nan")]}, "end"),
         ({"start": [[0, 0]] * 2, "end": [[1, 1]] * 3}, "2 starts and 3 ends"),
-        ({"tolerence": 1e-3}, "Did you mean 'tolerance'"),
+        ({"effort": 0}, "effort must be a positive number"),
         ({"eps": -1}, "eps"),
     ],
 )

@@ -88,7 +88,7 @@ def test_a_route_that_was_met_once_gets_a_note():
 def test_a_gate_that_the_skeleton_lacks_is_uncovered():
     land = ts.landscape(ts.load("four_well"))
     skeleton, points = land.skeleton, land.skeleton.points
-    lost = min(land.barriers, key=lambda barrier: barrier.action)
+    lost = land.barriers[-1]
     rows = [row for row, name in enumerate(points.ids) if name != lost.saddle]
     columns = (column[rows] for column in (points.x, points.index, points.eigenvalues, points.hyperbolic))
     poorer = replace(
@@ -125,3 +125,12 @@ def test_cyclic_reduction_agrees_with_a_dense_solve(count):
     coupling, load = torch.rand((2, count, 1), dtype=torch.float64, generator=torch.Generator().manual_seed(count))
     matrix = 3 * torch.eye(count) - coupling[1:, 0].diag(1) - coupling[1:, 0].diag(-1)
     torch.testing.assert_close(solve_tridiagonal(3 + 0 * load, coupling, load), torch.linalg.solve(matrix, load))
+
+
+def test_snai1_opens_a_way_out_of_a5_that_is_far_cheaper_than_the_direct_one():
+    model = ts.load("emt16")
+    points = ts.fixed_points(model)
+    found = ts.least_action(model, *(points.x[points.ids.index(name)] for name in ("A5", "S7")), tolerance=1e-3)
+    # The direct push is a local minimum, at 6.67291. Any polyline bounds the barrier from above.
+    assert polyline_actions(model, found.paths[0].x[None], 20) == pytest.approx(found.action.item(), rel=0.01)
+    assert found.action < 1.9

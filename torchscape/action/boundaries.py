@@ -158,7 +158,7 @@ def _keep_inside(system: System, pairs: Pairs, outcome: Outcome, solver: Solver,
     if not len(pairs):
         return
     ends = torch.cat([pairs.start, pairs.end, (pairs.start + pairs.end) / 2])
-    height = model.expand(ends).abs().amax(0)
+    height = model.expand(torch.cat([ends, (field.low + field.high)[None] / 2])).abs().amax(0)
     stiffness = (field.drift(ends) / field.scale).norm(dim=1).max() / height.clamp_min(1e-3 * height.max()) ** 3
 
     def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchscape.action.mesh import CHECKING_POINTS
 from torchscape.action.results import Path
 from torchscape.kernels.field import Field
+from torchscape.model.variants import leak_of
 from torchscape.potential.rates.riccati import Step
 
 MOST_VARIABLES = 200
@@ -55,6 +56,7 @@ def _carry(field: Field, x: Tensor, p: Tensor, weight: Tensor, late: Tensor, hes
     steps = halves.rows(slice(-1)).then(halves.rows(slice(1, None)))
     # H x' = p' holds exactly. Imposing it removes the one error that grows as the path nears the saddle, and
     # doing so along p leaves the fast directions alone.
+    slow = slow if leak_of(field.model) is None else velocity  # with singular noise, p . x' passes through zero
     slow = torch.where(late[..., None, None], slow / (slow.mT @ velocity), 0)
     across = torch.eye(field.size, dtype=x.dtype, device=x.device) - velocity * slow.mT
     known = pull * slow.mT + slow * pull.mT - (velocity.mT @ pull) * slow * slow.mT
