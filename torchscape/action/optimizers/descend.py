@@ -1,6 +1,8 @@
 """Chooses an optimiser for each path, and feeds it in chunks that fit memory."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from torch import Tensor
 from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers import adam, lbfgs, newton
-from torchscape.action.optimizers.precondition import whiten
+from torchscape.action.optimizers.precondition import Whitened, whiten
 from torchscape.action.routes.polylines import response
 from torchscape.action.system import System
 from torchscape.memory import chunk_bytes, in_chunks
@@ -24,46 +26,72 @@ _LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 400, 1500
 _LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear
 
 
-def _newton_fits(elements: int, system: System) -> bool:
+class Method(NamedTuple):
+    minimise: Callable[[System, Tensor, Tensor], Descent]  # from the nodes and the slack
+    bytes_per_path: Callable[[System, int], int]  # for so many elements
+    fits: Callable[[System, int], bool]
+
+
+def _first_order(minimise: Callable[[Whitened, Tensor], Descent]) -> Method:
+    return Method(
+        lambda system, x, slack: minimise(whiten(system, x), slack),
+        lambda system, elements: elements * (lbfgs.bytes_per_element(system.field.size) + 32 * DEGREE**2 * elements),
+        lambda system, elements: elements <= _MOST_FIRST_ORDER_ELEMENTS,
+    )
+
+
+def _lbfgs(problem: Whitened, slack: Tensor, *, alone: bool) -> Descent:
+    # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
+    patience = min(max(_LBFGS_BEFORE_NEWTON, problem.system.field.size**2 // 5), _LBFGS_ALONE)
+    return lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, _LBFGS_ALONE if alone else patience)
+
+
+def _newton_fits(system: System, elements: int) -> bool:
     quick = elements <= 64 or elements * system.field.size**3 <= _MOST_OPERATIONS
     return quick and elements * newton.bytes_per_element(system) <= _MOST_BYTES_FOR_A_PATH
 
 
+METHODS = {
+    "newton": Method(newton.minimise, lambda system, count: count * newton.bytes_per_element(system), _newton_fits),
+    "lbfgs": _first_order(partial(_lbfgs, alone=True)),
+    "adam": _first_order(adam.minimise),
+}
+_BEFORE_NEWTON = _first_order(partial(_lbfgs, alone=False))
+
+
 def can_descend(optimizer: str, elements: int, system: System) -> bool:
-    by_newton = optimizer in ("auto", "newton") and _newton_fits(elements, system)
-    return by_newton or optimizer != "newton" and elements <= _MOST_FIRST_ORDER_ELEMENTS
+    names = ("newton", "lbfgs") if optimizer == "auto" else (optimizer,)
+    return any(METHODS[name].fits(system, elements) for name in names)
+
+
+def _needs_newton(system: System, x: Tensor) -> Tensor | bool:
+    size = x.shape[2]
+    if size <= _FEW_VARIABLES or not _BEFORE_NEWTON.fits(system, x.shape[1] // DEGREE):
+        return True
+    if size > _SOME_VARIABLES:
+        return False
+    rates = response(system.field, x, 0) * system.field.diffusion_diagonal(x)
+    return rates.amax((1, 2)) > _STIFF**2 * rates.flatten(1).median(1).values
 
 
 def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer: str) -> tuple[Descent, Tensor]:
-    """Minimise on one mesh. `stalled` (B,) marks the paths on which L-BFGS has stalled, and comes back updated."""
-    elements, size = x.shape[1] // DEGREE, x.shape[2]
+    """Minimise on one mesh. `stalled` (B,) marks the paths that `auto` has given to Newton, and comes back updated."""
+    elements = x.shape[1] // DEGREE
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
 
-    def run(chosen: Tensor, bytes_per_path: int, minimise: Callable[[System, Tensor, Tensor], Descent]) -> None:
+    def run(method: Method, chosen: Tensor) -> None:
         def work(rows: Tensor) -> None:
-            part = minimise(system[rows], result.x[rows], slack[rows])
+            part = method.minimise(system[rows], result.x[rows], slack[rows])
             result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
 
         if len(rows := chosen.nonzero()[:, 0]):
-            in_chunks(rows, chunk_bytes(x.device) // bytes_per_path, work)
+            in_chunks(rows, chunk_bytes(x.device) // method.bytes_per_path(system, elements), work)
 
-    def first_order(system: System, x: Tensor, slack: Tensor) -> Descent:
-        if optimizer == "adam":
-            return adam.minimise(whiten(system, x), slack)
-        # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
-        patience = min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)
-        return lbfgs.minimise(whiten(system, x), _LBFGS_LEEWAY * slack, patience if fallback else _LBFGS_ALONE)
-
-    fallback = optimizer == "auto" and _newton_fits(elements, system)
-    if optimizer == "newton" or fallback and (size <= _FEW_VARIABLES or elements > _MOST_FIRST_ORDER_ELEMENTS):
-        stalled = torch.ones_like(stalled)
-    elif not fallback:
-        stalled = torch.zeros_like(stalled)
-    elif size <= _SOME_VARIABLES:
-        rates = response(system.field, x, 0) * system.field.diffusion_diagonal(x)
-        stalled = stalled | (rates.amax((1, 2)) > _STIFF**2 * rates.flatten(1).median(1).values)
-    run(~stalled, elements * lbfgs.bytes_per_element(size) + 32 * x.shape[1] ** 2, first_order)
-    if fallback:
-        stalled = stalled | ~result.settled
-    run(stalled, elements * newton.bytes_per_element(system), newton.minimise)
+    if optimizer != "auto" or not _newton_fits(system, elements):
+        run(METHODS["lbfgs" if optimizer == "auto" else optimizer], torch.ones_like(stalled))
+        return result, stalled
+    stalled = stalled | _needs_newton(system, x)
+    run(_BEFORE_NEWTON, ~stalled)
+    stalled = stalled | ~result.settled
+    run(METHODS["newton"], stalled)
     return result, stalled
