@@ -18,7 +18,7 @@ from random_networks import write_network
 
 import torchscape as ts
 
-_BEATEN, _WIDER, _SECONDS = 0.99, 20, 60
+_BEATEN, _WIDER, _SECONDS = 0.99, 20, 40
 _TOLERANCE = 2e-3  # enough to judge 1%, and most of the time then goes to the searches
 
 
@@ -28,7 +28,7 @@ def _compare(model: ts.Model, seed: int) -> Counter[str]:
     if len(land.states) < 2 or not ours:
         return Counter()
     wide = ts.landscape(
-        model, device="cpu", effort=_WIDER, seed=1, tolerance=_TOLERANCE, near=land, time_limit=3 * _SECONDS
+        model, device="cpu", effort=_WIDER, seed=1, tolerance=_TOLERANCE, near=land, time_limit=_SECONDS
     )
     start, end = (np.stack([barrier.path.x[side].numpy() for barrier in ours]) for side in (0, -1))
     counts = Counter(networks=1, barriers=len(ours))

@@ -15,11 +15,12 @@ from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
-from torchscape.action.refine import leaders, refine
+from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
 from torchscape.action.routes.pool import Pool
 from torchscape.action.solve import solve_regular
 from torchscape.action.system import System
+from torchscape.action.trials import leaders
 from torchscape.arguments import Progress, quiet
 from torchscape.kernels.field import Field
 from torchscape.model.variants import in_roots, on_face, with_walls
@@ -48,6 +49,7 @@ def solve_pairs(
     progress: Progress = quiet,
 ) -> Outcome:
     """Improve on an outcome, in place. The arguments are those of `solve_regular`."""
+    before = outcome.copy()
     gone_first, gone_last = (extinct(system.field, x) for x in (pairs.start, pairs.end))
     special = (gone_first | gone_last).any(1) | bool(system.singular)
     rows = (~special).nonzero()[:, 0]
@@ -60,16 +62,16 @@ def solve_pairs(
         _improve(outcome, pairs, _without_leak(system[pairs.goal], _alone(pairs), solver, seed, floor))
     elif not system.field.model.constant_noise:
         # Noise that fades towards zero also stalls paths that only pass near it.
-        special |= ~outcome.converged[pairs.goal] & system.field.model.nonnegative
+        special |= ~outcome.converged[pairs.goal] & (system.field.model.nonnegative and not deadline.expired())
         kinds = torch.cat([gone_first, gone_last], 1)
-        for kind in kinds[special].unique(dim=0) if special.any() and not deadline.expired() else ():
+        for kind in kinds[special].unique(dim=0) if special.any() else ():
             chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]
             found = _by_roots(
                 system[chosen.goal], _alone(chosen), *kind.chunk(2), solver=solver, seed=seed, floor=floor
             )
             _improve(outcome, chosen, found)
     if system.field.model.nonnegative and not system.singular:
-        _keep_inside(system, pairs, outcome, solver, seed, floor)
+        _keep_inside(system, pairs, outcome, before, solver, seed, floor)
     return outcome
 
 
@@ -143,15 +145,16 @@ def _by_roots(
     return found
 
 
-def _keep_inside(system: System, pairs: Pairs, outcome: Outcome, solver: Solver, seed: int, floor: float) -> None:
+def _keep_inside(
+    system: System, pairs: Pairs, outcome: Outcome, before: Outcome, solver: Solver, seed: int, floor: float
+) -> None:
     """Solve again, between walls that grow ever stiffer, each goal on whose path a concentration goes below zero."""
     field, model = system.field, system.field.model
-    goals = [goal for goal in pairs.goal.unique().tolist() if outcome.paths[goal]]
-    paths = [path.x for goal in goals if (path := outcome.paths[goal])]
+    paths = {goal: new.x for goal, new in enumerate(outcome.paths) if new and new is not before.paths[goal]}
     if not paths or deadline.expired():
         return
-    padded = torch.nn.utils.rnn.pad_sequence(paths, batch_first=True, padding_value=torch.nan)
-    outside = pairs.goal.new_tensor(goals)[leaves_domain(field, padded)]
+    padded = torch.nn.utils.rnn.pad_sequence(list(paths.values()), batch_first=True, padding_value=torch.nan)
+    outside = pairs.goal.new_tensor(list(paths))[leaves_domain(field, padded)]
     pairs = pairs[
         (torch.isin(pairs.goal, outside) & (model.expand(pairs.end) > -1e-9 * field.scale.min()).all(1)).nonzero()[:, 0]
     ]
@@ -170,5 +173,5 @@ def _keep_inside(system: System, pairs: Pairs, outcome: Outcome, solver: Solver,
             return refine(walled, resumed(walled, chosen, near), found, finer, floor=floor)
         return solve_regular(walled, chosen, found, finer, seed, floor=floor)
 
-    outcome.to_beat[pairs.goal] = torch.inf
+    outcome.take(pairs.goal, before, pairs.goal)
     _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, "No path stays above zero."))

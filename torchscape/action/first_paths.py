@@ -9,16 +9,16 @@ from torch import Tensor
 
 from torchscape.action.mesh import CHECKING_POINTS, interpolate, node_positions
 from torchscape.action.pairs import Pairs
-from torchscape.action.refine import Trials
 from torchscape.action.results import Path
 from torchscape.action.routes.polylines import arc_length, resampled
 from torchscape.action.system import System
+from torchscape.action.trials import Trials
 from torchscape.dynamics.skeleton import Cycle
 from torchscape.kernels.field import Field
 
 FIRST_ELEMENTS = 8
 _BEND = 0.2
-_MOST_TURNS = 48
+_MOST_TURNS = 60  # for both ends together, so that the first mesh fits every optimiser
 
 
 def eased(elements: int, device: torch.device) -> Tensor:
@@ -96,7 +96,8 @@ def _with_laps(field: Field, curve: Tensor, least: int, source: Cycle | None, ga
 
     A path cannot change its number of turns, so it gets enough of them for the departure to start from nothing.
     """
-    turns = [min(math.ceil(0.5 + 6 * settling_time(c) / c.period), _MOST_TURNS) if c else 0 for c in (source, gate)]
+    most = _MOST_TURNS // (bool(source) + bool(gate))
+    turns = [min(math.ceil(0.5 + 6 * settling_time(c) / c.period), most) if c else 0 for c in (source, gate)]
     elements = max(least, 2 ** math.ceil(math.log2(FIRST_ELEMENTS + 4 * sum(turns))))
     spare = max(4 * sum(turns), elements * sum(turns) // (sum(turns) + least // 4))
     core = resampled(field, curve[None], eased(elements - spare, curve.device))[0]

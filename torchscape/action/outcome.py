@@ -40,6 +40,9 @@ class Outcome:
             value, error, to_beat, origin > 0, origin, -origin, [_NO_FINITE_PATH] * goals, [None] * goals, origin + 1
         )
 
+    def copy(self) -> Outcome:
+        return Outcome(*(v.clone() if isinstance(v, Tensor) else list(v) for v in vars(self).values()))  # type: ignore[arg-type]
+
     def take(self, goals: Tensor, other: Outcome, rows: Tensor | None = None) -> None:
         """Replace these goals by the other outcome's, or by some rows of it."""
         rows = torch.arange(len(goals), device=goals.device) if rows is None else rows

@@ -10,13 +10,14 @@ from torchscape import deadline
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
-from torchscape.action.refine import Trials, refine
+from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
 from torchscape.action.routes.polylines import FEW
 from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
 from torchscape.action.system import System
+from torchscape.action.trials import Trials
 from torchscape.arguments import Progress, quiet
 
 _CONTENDS = 0.03  # a route this far above the best, on the coarse mesh, may still turn out to be the lower
