@@ -41,7 +41,7 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
     method = FusedLinearisation if can_fuse(system) else Linearisation
     action, effort = method.action(system, x)
     rounding = 1e-15 * effort
-    damping = torch.full_like(action, 0.01)
+    damping, floor = torch.full_like(action, 0.01), torch.full_like(action, -torch.inf)
     for _ in range(ITERATIONS):
         step, promise, damping = _direction(method(system, x), damping)
         length = torch.ones_like(action)
@@ -59,6 +59,9 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
         action = torch.where(better, trial, action)
         hidden = torch.maximum(damping / (1 + damping) / _SOFTEST, LEASH * damping * (x.shape[1] // DEGREE) ** 2)
         remainder = (promise / 2 * hidden.clamp_min(1)).nan_to_num(torch.inf, torch.inf)
+        # The highest floor that a step has promised stands, until the action falls through it.
+        floor = torch.maximum(action - remainder, floor.where(floor < action, -torch.inf))
+        remainder = torch.minimum(remainder, (action - floor).nan_to_num(torch.inf, torch.inf))
         settled = remainder <= slack * action + rounding[rows]
         result.x[rows], result.remainder[rows], result.settled[rows] = x, remainder, settled
         going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
@@ -67,5 +70,5 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
             break
         if len(going) < len(x):
             system = system[going]
-            x, slack, action, damping, rows = (a[going] for a in (x, slack, action, damping, rows))
+            x, slack, action, damping, floor, rows = (a[going] for a in (x, slack, action, damping, floor, rows))
     return result
