@@ -4,6 +4,7 @@ import doctest
 import inspect
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,7 @@ ts.landscape(model, optimizer="newtn")  # wrong
 ts.landscape(model, tolerence=1e-3)  # wrong
 land.barriers[0].action.upper()  # wrong
 land.rates(0.1, "stratonovich")  # wrong
+ts.simulate(model, walker=10)  # wrong
 """
 
 
@@ -53,3 +55,22 @@ def test_each_name_has_examples_that_run(name, tmp_path, monkeypatch):
 def test_each_signature_is_annotated(name):
     parameters = inspect.signature(getattr(ts, name)).parameters.values()
     assert all(str(each.annotation) not in ("Any", "typing.Any", str(each.empty)) for each in parameters)
+    assert all(each.kind != each.VAR_KEYWORD for each in parameters)
+
+
+def test_help_shows_shared_options_as_keywords():
+    assert "walkers: int | None = None" in str(inspect.signature(ts.simulate_sharded))
+    assert "max_elements: The finest mesh" in ts.Landscape.potential_field.__doc__
+
+
+def test_a_misspelt_option_of_the_solver_is_an_input_error(well):
+    land = ts.landscape(well)
+    for call in (
+        partial(ts.landscape, well),
+        partial(ts.least_action, well, [1], [0]),
+        partial(ts.sweep, well, {"r": [1]}),
+        partial(land.potential, [[0]]),
+        partial(land.potential_field, [[0]]),
+    ):
+        with pytest.raises(ts.InputError, match="Did you mean 'tolerance'"):
+            call(tolerence=1e-3)

@@ -1,9 +1,10 @@
 """Checks of the arguments that mean the same everywhere: devices, seeds, points and noise strengths."""
 
+import inspect
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 import torch
@@ -14,6 +15,26 @@ from torchscape.errors import InputError
 Device = str | torch.device | None
 Progress = Callable[[str], None]
 CPU = torch.device("cpu")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def takes(options: type) -> Callable[[_Function], _Function]:
+    """Spell out `**options: Unpack[options]` for `help` and the manual. Editors and mypy do that by themselves.
+
+    The fields of the TypedDict become keywords of the signature, and its `Keyword Args` join the docstring.
+    """
+
+    def spell_out(function: Any) -> Any:
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        *own, _ = signature.parameters.values()
+        own += [inspect.Parameter(n, keyword, default=None, annotation=a) for n, a in get_type_hints(options).items()]
+        function.__signature__ = signature.replace(parameters=own)
+        text, prompt, example = (inspect.getdoc(function) or "").partition(">>>")
+        described = (inspect.getdoc(options) or "").partition("\n\n")[2]
+        function.__doc__ = f"{text}{described}\n\n{prompt}{example}"
+        return function
+
+    return spell_out
 
 
 def quiet(message: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from numpy.typing import ArrayLike
@@ -15,9 +15,9 @@ from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.results import CONVERGED, UNCONVERGED, Optimizer, Scheme, Solver, SolverOptions
+from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOptions
 from torchscape.action.system import System
-from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed
+from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.hooks import ShownAsTable
@@ -51,6 +51,7 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
     return outcome
 
 
+@takes(SolverOptions)
 def least_action(
     model: Model,
     start: ArrayLike,
@@ -59,15 +60,8 @@ def least_action(
     eps: ArrayLike | None = None,
     device: Device = "auto",
     seed: int = 0,
-    tolerance: float | None = None,
-    effort: float | None = None,
-    optimizer: Optimizer | None = None,
-    starts: int | None = None,
-    max_elements: int | None = None,
-    scheme: Scheme | None = None,
-    steps: int | None = None,
-    duration: float | None = None,
     time_limit: float | None = None,
+    **options: Unpack[SolverOptions],
 ) -> Paths:
     """Minimise the action from each start to its end, over all paths and durations.
 
@@ -75,7 +69,7 @@ def least_action(
         start: Points (B, N), or one point for all ends. Neither start nor end has to be a fixed point.
         end: Points (B, N), or one point for all starts.
         eps: Noise strengths, zero allowed, for the A-type action, whose drift is f + eps div(D + Q).
-        tolerance: This and the options after it are as for `landscape`.
+        time_limit: Seconds after which the paths that are not done are returned as unconverged.
 
     For a torch model with trainable parameters, `action` is differentiable by them where eps is not given.
 
@@ -83,16 +77,6 @@ def least_action(
     >>> paths.action.round(decimals=3).tolist(), paths.status
     ([0.5, 2.0], ['converged', 'converged'])
     """
-    options = SolverOptions(
-        tolerance=tolerance,
-        effort=effort,
-        optimizer=optimizer,
-        starts=starts,
-        max_elements=max_elements,
-        scheme=scheme,
-        steps=steps,
-        duration=duration,
-    )
     if not isinstance(model, Model):
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     solver, seed, place = Solver.of(options), as_seed(seed), as_device(device)

@@ -19,7 +19,18 @@ UNCONVERGED: Final = "unconverged"
 
 
 class SolverOptions(TypedDict, total=False):
-    """The fields of `Solver`, as the keywords that public functions take. None leaves the default."""
+    """The fields of `Solver`, as the keywords that public functions take. None leaves the default.
+
+    Keyword Args:
+        tolerance: The relative error that a converged action may have; by default 1e-4.
+        optimizer: "auto" uses Newton for few variables, and L-BFGS with Newton to fall back on for many.
+        starts: How many first paths to try for each pair of ends; by default 4. The lowest action wins.
+        effort: How many times the usual number of candidates the search for routes tries.
+        max_elements: The finest mesh, in spectral elements; by default 1,024.
+        scheme: "adaptive", or "paper" for the pre-point sum of Tang et al.
+        steps: How many equal steps the paper's scheme takes; by default 100.
+        duration: The time that those steps span; by default 20.
+    """
 
     tolerance: float | None
     optimizer: Optimizer | None
@@ -33,16 +44,7 @@ class SolverOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Solver:
-    """Options of the action solver.
-
-    Attributes:
-        tolerance: The relative error that a converged action may have.
-        optimizer: `auto` uses Newton for few variables, and L-BFGS with Newton to fall back on for many.
-        starts: How many first paths to try for each pair of ends. The lowest action wins.
-        max_elements: The finest mesh, in spectral elements.
-        scheme: `paper` is the pre-point sum of Tang et al. on `steps` equal steps over a fixed `duration`.
-        effort: How many times the usual number of candidates the search for routes tries.
-    """
+    """The options that a landscape was solved with. `landscape` describes them."""
 
     tolerance: float = 1e-4
     optimizer: Optimizer = "auto"

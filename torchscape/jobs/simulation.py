@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import torch
 from numpy.typing import ArrayLike
 
-from torchscape.arguments import Device, Progress, quiet
+from torchscape.arguments import Device, Progress, quiet, takes
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -30,6 +30,7 @@ from torchscape.storage.store import SIMULATION, digest
 _WALKERS_IN_A_SHARD, _FEWEST_SHARDS, _MOST_SHARDS = 250_000, 8, 1000
 
 
+@takes(SimulationOptions)
 def simulate_sharded(
     model: Model | Landscape,
     eps: ArrayLike | None = None,
@@ -49,7 +50,6 @@ def simulate_sharded(
         folder: Where each shard is saved as it finishes, and the results at the end.
         shards: How many pieces to split the walkers into.
         cluster, workers, wait: As for `sweep`.
-        options: The other options of `simulate`.
 
     Returns None while a shard is waiting or has failed; `torchscape status` says which.
 

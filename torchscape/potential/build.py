@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.barriers import find_barriers
-from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Optimizer, Scheme, Solver, SolverOptions
+from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, SolverOptions
 from torchscape.action.trees import cycle_residual, groups, tree_weights
-from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet, takes
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
@@ -29,10 +30,11 @@ _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
 
 
+@takes(SolverOptions)
 def landscape(
     model: Model | BarrierTable,
     *,
-    eps: float | Sequence[float] | Tensor | None = None,
+    eps: ArrayLike | None = None,
     device: Device = None,
     seed: int | None = None,
     search_starts: int | None = None,
@@ -40,14 +42,7 @@ def landscape(
     trajectories: Sequence[Tensor] = (),
     time_limit: float | None = None,
     progress: Progress = quiet,
-    tolerance: float | None = None,
-    effort: float | None = None,
-    optimizer: Optimizer | None = None,
-    starts: int | None = None,
-    max_elements: int | None = None,
-    scheme: Scheme | None = None,
-    steps: int | None = None,
-    duration: float | None = None,
+    **options: Unpack[SolverOptions],
 ) -> Landscape:
     """Find the attractors and gates, solve the barriers, and join them into potentials.
 
@@ -63,12 +58,6 @@ def landscape(
         trajectories: Curves (K, N) between attractors for the route search to try, such as those of a measurement.
         time_limit: Seconds after which to return what is done. `problems` then says what is missing.
         progress: Called with a line of text at each stage.
-        tolerance: The relative error that a converged barrier may have. This and the rest are the fields of `Solver`.
-        effort: How many times the usual number of candidates the search for routes tries.
-        optimizer: "auto", "lbfgs", "newton" or "adam".
-        starts: How many first paths to try for each barrier.
-        max_elements: The finest mesh of a path.
-        scheme: "adaptive", or "paper" for the sum of Tang et al. on `steps` equal steps over a fixed `duration`.
 
     >>> land = ts.landscape(ts.Model(lambda x: x - x**3, [(-2, 2)]))
     >>> [round(barrier.action, 4) for barrier in land.barriers]
@@ -78,16 +67,6 @@ def landscape(
         raise InputError(f"landscape needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     given = {"eps": eps, "device": device, "seed": seed, "search_starts": search_starts}
     chosen = model.defaults | {name: value for name, value in given.items() if value is not None}
-    options = SolverOptions(
-        tolerance=tolerance,
-        effort=effort,
-        optimizer=optimizer,
-        starts=starts,
-        max_elements=max_elements,
-        scheme=scheme,
-        steps=steps,
-        duration=duration,
-    )
     with deadline.within(time_limit):
         return _solve(model, chosen, Solver.of(options, model.defaults), near, trajectories, progress)
 

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import hooks
-from torchscape.action.results import Barrier, Optimizer, Scheme, Solver, SolverOptions
+from torchscape.action.results import Barrier, Solver, SolverOptions
+from torchscape.arguments import takes
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 from torchscape.potential.anywhere import PotentialField, potential_field
@@ -92,42 +93,16 @@ class Landscape(hooks.ShownAsTable):
         """
         return rate_matrix(self, eps, interpretation)
 
-    def potential(
-        self,
-        x: ArrayLike,
-        *,
-        tolerance: float | None = None,
-        effort: float | None = None,
-        optimizer: Optimizer | None = None,
-        starts: int | None = None,
-        max_elements: int | None = None,
-        scheme: Scheme | None = None,
-        steps: int | None = None,
-        duration: float | None = None,
-        time_limit: float | None = None,
-    ) -> Tensor:
+    @takes(SolverOptions)
+    def potential(self, x: ArrayLike, *, time_limit: float | None = None, **options: Unpack[SolverOptions]) -> Tensor:
         """phi at points (M, N), as (M,). It is NaN, with a warning, where no path converged.
 
-        The options are as for `landscape`, and by default those that it was solved with.
+        Options that are left out are those that the landscape was solved with.
 
         >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential([[1], [2]]).round(decimals=3).tolist()
         [0.5, 2.0]
         """
-        found = potential_field(
-            self,
-            x,
-            SolverOptions(
-                tolerance=tolerance,
-                effort=effort,
-                optimizer=optimizer,
-                starts=starts,
-                max_elements=max_elements,
-                scheme=scheme,
-                steps=steps,
-                duration=duration,
-            ),
-            time_limit,
-        )
+        found = potential_field(self, x, options, time_limit)
         if missing := int((~found.converged).sum()):
             warnings.warn(
                 f"The potential is NaN at {missing} of {len(found.value)} points, where no path converged. "
@@ -137,10 +112,11 @@ class Landscape(hooks.ShownAsTable):
             )
         return torch.where(found.converged, found.value, torch.nan)
 
+    @takes(SolverOptions)
     def potential_field(
         self, x: ArrayLike, *, time_limit: float | None = None, **options: Unpack[SolverOptions]
     ) -> PotentialField:
-        """What `potential` finds, with its error and gradient and the attractor that each value comes from.
+        """What `potential` finds at points (M, N), with its error, its gradient and the attractor that it comes from.
 
         >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential_field([[2]]).gradient.round(decimals=2).tolist()
         [[2.0]]

@@ -17,17 +17,36 @@ _DEFAULT_HISTOGRAMS = 4
 
 
 class SimulationOptions(TypedDict, total=False):
-    """The keywords that `simulate` and `simulate_sharded` share. None leaves the default."""
+    """The keywords that `simulate` and `simulate_sharded` share. None leaves the default.
+
+    Keyword Args:
+        interpretation: "a-type" (the default), "ito" or "stratonovich". A-type needs Q, and raises `InputError`
+            where none can be found. Jumps have only one.
+        start: One point (N,) or several (P, N), which the walkers take in turn. By default, the attractors.
+        walkers: How many to simulate at each eps; by default 10,000.
+        time: For each walker, with the burn-in.
+        dt: The step. By default one is chosen for each eps that biases means and variances by about 1% or less.
+        burn_in: Statistics are averages over the time after it.
+        scheme: "euler" is Euler-Maruyama, the default with a given dt. "heun" averages the drift over the step.
+            Jumps take "gillespie", which is exact, or "tau-leap", the default where all counts are large.
+        histograms: Names of variables, or pairs of names.
+        bins: Along each axis of a histogram; by default 64.
+        ranges: (low, high) of the histograms by name, where the model's bounds will not do.
+        basins: Whether to track occupancies, transitions and first passages. By default they are tracked unless
+            a model comes with start, time and dt, which need no search for attractors.
+        nonnegative: Whether walkers are reflected at zero. By default they are in a model of concentrations.
+        seed: Of the noise.
+    """
 
     interpretation: Interpretation | None
     start: ArrayLike | None
-    walkers: int
+    walkers: int | None
     time: float | None
     dt: float | None
     burn_in: float | None
     scheme: Scheme | None
     histograms: Sequence[str | Sequence[str]] | None
-    bins: int
+    bins: int | None
     ranges: Mapping[str, Sequence[float]] | None
     basins: bool | None
     nonnegative: bool | None

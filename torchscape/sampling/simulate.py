@@ -3,14 +3,14 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet
+from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet, takes
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError, suggestion
 from torchscape.kernels.select import field_for
@@ -56,6 +56,7 @@ def model_of(given: Any, task: str) -> Model:
     return model
 
 
+@takes(SimulationOptions)
 def simulate(
     model: Model | Landscape,
     eps: ArrayLike | None = None,
@@ -69,20 +70,8 @@ def simulate(
 
     Args:
         model: A model, or a landscape, whose attractors are then not searched for again.
+        eps: One noise strength, or E of them. Each tensor of the result has E rows.
         time_limit: Seconds, after which the statistics so far are returned, with a note.
-        interpretation: "a-type" (the default), "ito" or "stratonovich". A-type needs Q, and raises `InputError`
-            where none can be found. Jumps have only one.
-        start: One point (N,) or several (P, N), which the walkers take in turn. By default, the attractors.
-        walkers: 10,000 by default.
-        time: For each walker, with the `burn_in`. Statistics are averages over the time after the burn-in.
-        dt: The step. By default one is chosen for each eps that biases means and variances by about 1% or less.
-        scheme: "euler" is Euler-Maruyama, the default with a given dt. "heun" averages the drift over the step.
-            Jumps take "gillespie", which is exact, or "tau-leap", the default where all counts are large.
-        histograms: Names of variables, or pairs of names, each with `bins` bins along an axis.
-        ranges: (low, high) of the histograms by name, where the model's bounds will not do.
-        basins: Whether to track occupancies, transitions and first passages. By default they are tracked unless
-            a model comes with start, time and dt, which need no search for attractors.
-        nonnegative: Whether walkers are reflected at zero. By default they are in a model of concentrations.
 
     What is left out comes from the landscape, or from the model file's `[run]` table.
 
@@ -108,6 +97,7 @@ def plan_simulation(
     """Make the choices that the caller of `simulate` left open."""
     for name in options.keys() - SimulationOptions.__annotations__:
         raise TypeError(f"simulate has no option {name!r}.{suggestion(name, SimulationOptions.__annotations__)}")
+    options = cast(SimulationOptions, {name: value for name, value in options.items() if value is not None})
     start, time, dt, burn_in = options.get("start"), options.get("time"), options.get("dt"), options.get("burn_in")
     seed, basins, nonnegative = options.get("seed"), options.get("basins"), options.get("nonnegative")
     land, model = model if isinstance(model, Landscape) else None, model_of(model, "simulate")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from torchscape import deadline
 from torchscape.action.results import Solver, SolverOptions
-from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet
+from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet, takes
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -36,6 +36,7 @@ from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes
 from torchscape.sweeps.result import Sweep
 
 
+@takes(SolverOptions)
 def sweep(
     model: Model | Callable[..., Model],
     vary: Mapping[str, ArrayLike] | None = None,
@@ -67,7 +68,7 @@ def sweep(
         workers: Processes or Slurm tasks; by default one for each core or GPU. With 0, this process does the work.
         wait: Whether to wait for Slurm. If not, points that are still to come have the status `waiting`.
         time_limit: Seconds after which the points that are not done stay `waiting`, to be resumed.
-        options: As for `landscape`, like `eps`, `device`, `seed` and `search_starts`.
+        eps, device, seed, search_starts, progress: As for `landscape`.
 
     >>> result = ts.sweep(ts.load("toggle"), {"a": [1, 5]}, workers=0)
     >>> [len(point.states) for point in result.points]
