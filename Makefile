@@ -7,7 +7,7 @@ export CONFIG
 
 BIN := .venv/bin
 
-.PHONY: report report-paper report-sweep lab test lint bench
+.PHONY: report report-paper report-sweep lab docs test lint bench
 
 report: .venv/installed
 	$(BIN)/torchscape report "$$CONFIG"
@@ -24,6 +24,10 @@ lab: .venv/installed
 	mkdir -p results
 	test -e results/tutorial.ipynb || cp reports/tutorial.ipynb results/
 	PATH="$$PWD/$(BIN):$$PATH" jupyter lab results/tutorial.ipynb
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "Manual: build/docs/index.html"
 
 test: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
@@ -43,6 +47,6 @@ bench: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+.venv/installed-%: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 import subprocess
 import sys
 from functools import partial
@@ -10,8 +11,11 @@ from pathlib import Path
 import pytest
 
 import torchscape as ts
+from torchscape.report import figures, tables
 
 NAMES = [name for name in dir(ts) if name not in ("__version__", "InputError")]
+DRAWN = {f"{part.__name__}.{name}": getattr(part, name) for part in (figures, tables) for name in part.__all__}
+PUBLIC = {name: getattr(ts, name) for name in NAMES} | DRAWN
 SCRIPT = """
 import torch
 import torchscape as ts
@@ -42,20 +46,49 @@ def test_mypy_accepts_a_users_script_and_finds_its_mistakes(tmp_path):
     assert refused == {number for number, line in enumerate(SCRIPT.split("\n"), 1) if "# wrong" in line}, said
 
 
+def run_examples(subject, names):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for examples in doctest.DocTestFinder(recurse=inspect.isclass(subject)).find(subject, globs=names):
+        runner.run(examples, clear_globs=False)
+    assert runner.tries and not runner.failures
+    return examples.globs
+
+
+@pytest.fixture(scope="module")
+def results():
+    return run_examples(figures, {"ts": ts})
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_each_name_has_examples_that_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
-    for examples in doctest.DocTestFinder().find(getattr(ts, name), name, globs={"ts": ts}):
-        runner.run(examples)
-    assert runner.tries and not runner.failures
+    run_examples(PUBLIC[name], {"ts": ts})
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_each_signature_is_annotated(name):
-    parameters = inspect.signature(getattr(ts, name)).parameters.values()
-    assert all(str(each.annotation) not in ("Any", "typing.Any", str(each.empty)) for each in parameters)
+@pytest.mark.parametrize("name", DRAWN)
+def test_each_figure_and_table_has_an_example_that_makes_one(name, results, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = run_examples(DRAWN[name], results)
+    assert made["figure"].data if ".figures." in name else "</" in made["html"]
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name != "Landscape"])  # which no user constructs
+def test_each_argument_is_annotated_and_described(name):
+    parameters = inspect.signature(PUBLIC[name]).parameters.values()
+    assert all(not re.fullmatch(r"(typing\.)?Any|.*_empty.*", str(each.annotation)) for each in parameters)
+    # The first is the subject of the summary, and the manual describes the common ones once.
+    described = set(re.findall(r"\w+", PUBLIC[name].__doc__.partition(">>>")[0])) | {"device", "seed", "progress"}
+    assert {each.name for each in list(parameters)[1:]} <= described
     assert all(each.kind != each.VAR_KEYWORD for each in parameters)
+
+
+def test_a_figure_takes_its_result_by_keyword(results):
+    assert figures.scan_ranges(scan=results["scan"]).data
+
+
+def test_the_reference_lists_every_name():
+    pages = "".join(page.read_text() for page in (Path(__file__).parents[1] / "docs/reference").iterdir())
+    assert set(re.findall(r":: torchscape\.(\w+)(?:\(\))?\n", pages)) == {*NAMES, "InputError"}
 
 
 def test_help_shows_shared_options_as_keywords():

@@ -16,9 +16,13 @@ from torchscape.sweeps.scan_result import open_scan
 
 
 def open(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape | Any:
-    """Read a folder back: the `Landscape` of a run, the `Sweep` of a sweep, or the `Ensemble` of a simulation.
+    """Read a folder back: a `Landscape`, a `Sweep`, a `Scan`, or the `Ensemble` of a simulation.
 
     Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
+
+    Args:
+        folder: What `Landscape.save`, `Scan.save` or a command wrote.
+        model: The model, if it is written in Python.
 
     >>> folder = ts.landscape(ts.load("toggle")).save("switch")
     >>> len(ts.open(folder).barriers)

@@ -90,21 +90,21 @@ class Path:
     are Gauss points of the mesh.
     """
 
-    t: Tensor  # (K,)
-    x: Tensor  # (K, N)
-    momentum: Tensor  # (K, N) D^-1 (x' - f) / 2, which is grad phi on a path out of an attractor
-    action: Tensor  # (K,) the action spent so far
-    weight: Tensor  # (K,)
+    t: Tensor  #: (K,)
+    x: Tensor  #: (K, N)
+    momentum: Tensor  #: (K, N) D^-1 (x' - f) / 2, which is grad phi on a path out of an attractor
+    action: Tensor  #: (K,) the action spent so far
+    weight: Tensor  #: (K,)
 
 
 @dataclass(frozen=True)
 class Route:
     """A local minimum of the action that the search for routes met."""
 
-    action: float  # of the polyline, on a fine rule: an upper bound for this route
-    hits: int  # how many independent candidates ended here
-    x: Tensor  # (K, N) the polyline
-    pushed: tuple[str, ...] = ()  # the variables that the noise works on most, in the order of time
+    action: float  #: of the polyline, on a fine rule: an upper bound for this route
+    hits: int  #: how many independent candidates ended here
+    x: Tensor  #: (K, N) the polyline
+    pushed: tuple[str, ...] = ()  #: the variables that the noise works on most, in the order of time
 
 
 @dataclass(frozen=True)
@@ -112,21 +112,21 @@ class Barrier:
     """The least action from the attractor `source` to a saddle, beyond which lies `target`."""
 
     source: str
-    saddle: str | None  # None in a barrier table
-    target: str | None  # None where the far side of the saddle reaches no known attractor
-    action: float  # NaN only where no path of finite action was found
-    error: float  # absolute; infinite where there is no estimate
+    saddle: str | None  #: None in a barrier table
+    target: str | None  #: None where the far side of the saddle reaches no known attractor
+    action: float  #: NaN only where no path of finite action was found
+    error: float  #: absolute; infinite where there is no estimate
     status: Status
-    reason: str = ""  # why it is unconverged, and what to try
-    via: tuple[str, ...] = ()  # the other attractors that a relayed path passes
+    reason: str = ""  #: why it is unconverged, and what to try
+    via: tuple[str, ...] = ()  #: the other attractors that a relayed path passes
     path: Path | None = None
     # ln of the factor before exp(-action / eps) in the rate, by interpretation; None where it is not defined.
     log_prefactor: float | None = None
     log_ito_prefactor: float | None = None
-    routes: int = 1  # how many different paths were seen to share this action, as mirror images do
-    candidates: int = 0  # how many the search for routes tried; zero where it did not run
-    hits: int = 0  # how many independent ones reached the best route
-    alternatives: tuple[Route, ...] = ()  # the distinct routes that were found, the best first
-    pushed: tuple[str, ...] = ()  # the variables that the noise works on most along `path`, in the order of time
+    routes: int = 1  #: how many different paths were seen to share this action, as mirror images do
+    candidates: int = 0  #: how many the search for routes tried; zero where it did not run
+    hits: int = 0  #: how many independent ones reached the best route
+    alternatives: tuple[Route, ...] = ()  #: the distinct routes that were found, the best first
+    pushed: tuple[str, ...] = ()  #: the variables that the noise works on most along `path`, in the order of time
     # The source lacks a species that nothing can make, so this way is shut. `action` is the limit from beside it.
     blocked: bool = False

@@ -17,10 +17,10 @@ class FixedPoints(ShownAsTable):
     """
 
     ids: tuple[str, ...]
-    x: Tensor  # (P, N)
-    index: Tensor  # (P,) the number of unstable directions
-    eigenvalues: Tensor  # (P, N) complex, by falling real part; NaN past the first few in a huge feedback loop
-    hyperbolic: Tensor  # (P,) False where an eigenvalue has no real part
+    x: Tensor  #: (P, N)
+    index: Tensor  #: (P,) the number of unstable directions
+    eigenvalues: Tensor  #: (P, N) complex, by falling real part; NaN past the first few in a huge feedback loop
+    hyperbolic: Tensor  #: (P,) False where an eigenvalue has no real part
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -37,9 +37,9 @@ class Cycle:
 
     id: str
     period: float
-    x: Tensor  # (K, N) at K equal steps of time round one period, the first point not repeated
-    multipliers: Tensor  # (N,) complex Floquet multipliers, by falling modulus
-    shift: Tensor | None = None  # (N,) what one period adds to x, where angles make whole turns
+    x: Tensor  #: (K, N) at K equal steps of time round one period, the first point not repeated
+    multipliers: Tensor  #: (N,) complex Floquet multipliers, by falling modulus
+    shift: Tensor | None = None  #: (N,) what one period adds to x, where angles make whole turns
 
     @property
     def closed(self) -> Tensor:
@@ -51,10 +51,10 @@ class Cycle:
 class Branch:
     """One half of a gate's unstable manifold. Angles are not wrapped, so it may end on a copy of its attractor."""
 
-    saddle: str  # the id of a saddle point or of an unstable cycle
-    attractor: str | None  # None where the flow reaches no known attractor
-    t: Tensor  # (K,) rising
-    x: Tensor  # (K, N) from the saddle itself to a point on the attractor, dense enough to join by straight lines
+    saddle: str  #: the id of a saddle point or of an unstable cycle
+    attractor: str | None  #: None where the flow reaches no known attractor
+    t: Tensor  #: (K,) rising
+    x: Tensor  #: (K, N) from the saddle itself to a point on the attractor, dense enough to join by straight lines
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Skeleton:
     points: FixedPoints
     cycles: tuple[Cycle, ...] = ()
     branches: tuple[Branch, ...] = ()
-    problems: tuple[str, ...] = ()  # why the picture is incomplete, each with what to try
-    notes: tuple[str, ...] = ()  # evidence and remarks that do not make it so
-    unstable_cycles: tuple[Cycle, ...] = ()  # gates: one multiplier of each lies outside the unit circle
-    families: tuple[str, ...] = ()  # the saddles that stand for a continuous family, which a symmetry makes
-    initial: str | None = None  # the attractor that the model's initial values lead to
+    problems: tuple[str, ...] = ()  #: why the picture is incomplete, each with what to try
+    notes: tuple[str, ...] = ()  #: evidence and remarks that do not make it so
+    unstable_cycles: tuple[Cycle, ...] = ()  #: gates: one multiplier of each lies outside the unit circle
+    families: tuple[str, ...] = ()  #: the saddles that stand for a continuous family, which a symmetry makes
+    initial: str | None = None  #: the attractor that the model's initial values lead to

@@ -49,6 +49,8 @@ def measure_sharded(
     A short pilot runs here. It chooses the steps, and how much work the error needs.
 
     Args:
+        land: A landscape that was saved or opened.
+        eps, interpretation, error: As for `measure`.
         shards: How many pieces to split the work into. By default one for each worker, and at least 8.
         cluster, workers, wait: As for `sweep`.
 

@@ -47,6 +47,7 @@ def simulate_sharded(
     """`simulate`, split by walkers. It gives the same counts, and calling it again with the same folder resumes it.
 
     Args:
+        model, eps: As for `simulate`.
         folder: Where each shard is saved as it finishes, and the results at the end.
         shards: How many pieces to split the walkers into.
         cluster, workers, wait: As for `sweep`.

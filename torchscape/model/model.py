@@ -42,6 +42,7 @@ class Model:
             gives (..., N) diagonals or (..., N, N) matrices.
         curl: Q in f = -(D + Q) grad phi where it is known: an antisymmetric matrix, or a function that gives one.
         variables: Names, by default x1 to xN.
+        name, description: Text for messages and reports.
         states: Labels, each with some coordinates of the attractor that it names.
         nonnegative: Whether the species are concentrations, so that states with a negative one are left out.
         periodic: The names of the variables that are angles. The range of each is one period.
@@ -106,7 +107,7 @@ class Model:
         nonnegative: bool = False,
         periodic: Sequence[str] = (),
     ) -> Model:
-        """A model from f(t, y, *args) in NumPy or torch, or from a torchdiffeq or torchsde module.
+        """A model from `f(t, y, *args)` in NumPy or torch, or from a torchdiffeq or torchsde module.
 
         The code is traced into equations where it can be. The numbers in `args` and a module's weights are then
         the model's `parameters`. `at_time` freezes a function that depends on t. The rest is as for `Model`.

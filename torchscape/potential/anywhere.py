@@ -36,11 +36,11 @@ _FLOOR = 1e-2
 class PotentialField:
     """phi at M points. Where a path did not converge, `value` is the best that was reached, or NaN."""
 
-    value: Tensor  # (M,)
-    error: Tensor  # (M,)
-    converged: Tensor  # (M,)
-    gradient: Tensor  # (M, N)
-    state: Tensor  # (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
+    value: Tensor  #: (M,)
+    error: Tensor  #: (M,)
+    converged: Tensor  #: (M,)
+    gradient: Tensor  #: (M, N)
+    state: Tensor  #: (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
 
 
 def potential_field(

@@ -27,26 +27,26 @@ class State:
     """An attractor, or a name in a barrier table."""
 
     id: str
-    label: str  # the user's label, or else the id
-    kind: str  # "point", "cycle" or "table"
-    x: Tensor | None  # (N,); the mean over time for a cycle
-    potential: float | None  # above the lowest state; None outside group 0
-    group: int  # states of one group can all reach one another; the largest is 0
-    log_width: float | None  # ln det(H)^(-1/2), where the Hessian H of phi exists
+    label: str  #: the user's label, or else the id
+    kind: str  #: "point", "cycle" or "table"
+    x: Tensor | None  #: (N,); the mean over time for a cycle
+    potential: float | None  #: above the lowest state; None outside group 0
+    group: int  #: states of one group can all reach one another; the largest is 0
+    log_width: float | None  #: ln det(H)^(-1/2), where the Hessian H of phi exists
 
 
 @dataclass
 class Landscape(hooks.ShownAsTable):
-    """Everything here except `potential` works from stored numbers, without the model."""
+    """What `landscape` returns. `potential`, `projection` and `sensitivities` need the model; the rest does not."""
 
     name: str
     description: str
-    model: Model | None  # None for a barrier table, and for a Python model opened from a folder
+    model: Model | None  #: None for a barrier table, and for a Python model opened from a folder
     source: Source | None
-    variables: list[str]  # the N coordinates of every x
-    species: list[str]  # what `expand` gives
-    bounds: Tensor | None  # (N, 2)
-    noise: str  # "additive", "declared", "reactions", "jumps" or "unknown"
+    variables: list[str]  #: the N coordinates of every x
+    species: list[str]  #: what `expand` gives
+    bounds: Tensor | None  #: (N, 2)
+    noise: str  #: "additive", "declared", "reactions", "jumps" or "unknown"
     eps: tuple[float, ...]
     skeleton: Skeleton | None
     barriers: list[Barrier]
@@ -55,9 +55,9 @@ class Landscape(hooks.ShownAsTable):
     solver: Solver
     seed: int
     device: torch.device
-    problems: list[str] = field(default_factory=list)  # each makes the command line exit 3
+    problems: list[str] = field(default_factory=list)  #: each makes the command line exit 3
     notes: list[str] = field(default_factory=list)
-    folder: Path | None = None  # where it was last saved or opened from
+    folder: Path | None = None  #: where it was last saved or opened from
 
     @property
     def complete(self) -> bool:
@@ -65,7 +65,11 @@ class Landscape(hooks.ShownAsTable):
         return not self.problems
 
     def save(self, folder: str | Path) -> Path:
-        """Write a self-contained result folder that `torchscape.open` reads back, and return its path."""
+        """Write a self-contained result folder that `torchscape.open` reads back, and return its path.
+
+        >>> ts.landscape(ts.load("toggle")).save("switch").name
+        'switch'
+        """
         return hooks.save_folder(self, folder)
 
     def ratio(self, eps: ArrayLike | None = None) -> Tensor:

@@ -37,12 +37,12 @@ class Sensitivities(ShownAsTable):
     """Derivatives by each of P parameters. NaN marks what rests on an unconverged barrier."""
 
     parameters: tuple[str, ...]
-    values: Tensor  # (P,)
-    barriers: Tensor  # (B, P) d action / d parameter, in the order of `Landscape.barriers`
-    potentials: Tensor  # (A, P) d potential / d parameter, in the order of `Landscape.states`
+    values: Tensor  #: (P,)
+    barriers: Tensor  #: (B, P) d action / d parameter, in the order of `Landscape.barriers`
+    potentials: Tensor  #: (A, P) d potential / d parameter, in the order of `Landscape.states`
 
     def ranking(self) -> list[tuple[str, float]]:
-        """Parameters by the largest |value * derivative| of any barrier: the effect of a relative change."""
+        """Parameters by the largest `|value * derivative|` of any barrier: the effect of a relative change."""
         scaled = (self.barriers * self.values).abs().nan_to_num(0.0)
         effects = scaled.amax(0) if len(scaled) else torch.zeros_like(self.values)
         return sorted(zip(self.parameters, effects.tolist(), strict=True), key=lambda pair: -pair[1])

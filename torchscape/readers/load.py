@@ -91,6 +91,10 @@ def load(
 def load_racipe(source: str | Path, noise: Noise | None = None) -> RacipeEnsemble:
     """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one.
 
+    Args:
+        source: The .topo file, with NAME.prs and NAME_parameters.dat beside it.
+        noise: As for `load`.
+
     >>> from pathlib import Path
     >>> _ = Path("A.topo").write_text("A A 1")
     >>> _ = Path("A.prs").write_text("Prod_of_A Deg_of_A Trd_of_AToA Num_of_AToA Act_of_AToA")

@@ -49,6 +49,7 @@ def render_report(
     A run also gets its landscape for print, as landscape.pdf and .svg, and its grid as landscape.csv.
 
     Args:
+        folder: The result folder.
         out: The folder for these files; by default the result folder.
         model: The model, if it is written in Python. Without it the potential between the states is left out.
         axes: The variables to draw the landscape over, or those of a sweep's bifurcation diagram.

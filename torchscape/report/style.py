@@ -2,6 +2,7 @@
 
 import functools
 import html
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -199,7 +200,7 @@ def marks_incomplete(draw: Callable[_Arguments, go.Figure]) -> Callable[_Argumen
     @functools.wraps(draw)
     def marked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> go.Figure:
         figure = draw(*arguments, **options)
-        results: Any = arguments[0] if arguments else options.get("land", options.get("sweep"))
+        results: Any = arguments[0] if arguments else options[next(iter(inspect.signature(draw).parameters))]
         if not results.complete:
             figure.layout.title.text += f' <span style="color:{ALERT}">(incomplete results)</span>'
         return figure

@@ -21,15 +21,16 @@ class SimulationOptions(TypedDict, total=False):
 
     Keyword Args:
         interpretation: "a-type" (the default), "ito" or "stratonovich". A-type needs Q, and raises `InputError`
-            where none can be found. Jumps have only one.
+            where none can be found. Stratonovich takes the Cholesky factor of D as G. Jumps have only one.
         start: One point (N,) or several (P, N), which the walkers take in turn. By default, the attractors.
         walkers: How many to simulate at each eps; by default 10,000.
-        time: For each walker, with the burn-in.
+        time: For each walker, with the burn-in. Both come by default from the relaxation and mixing times.
         dt: The step. By default one is chosen for each eps that biases means and variances by about 1% or less.
         burn_in: Statistics are averages over the time after it.
-        scheme: "euler" is Euler-Maruyama, the default with a given dt. "heun" averages the drift over the step.
+        scheme: "euler" is Euler-Maruyama, the default with a given dt. "heun" averages the drift over the step,
+            and is the default without.
             Jumps take "gillespie", which is exact, or "tau-leap", the default where all counts are large.
-        histograms: Names of variables, or pairs of names.
+        histograms: Names of variables, or pairs of names. By default both of two variables, or each of the first four.
         bins: Along each axis of a histogram; by default 64.
         ranges: (low, high) of the histograms by name, where the model's bounds will not do.
         basins: Whether to track occupancies, transitions and first passages. By default they are tracked unless

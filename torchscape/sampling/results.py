@@ -16,11 +16,11 @@ class Histogram:
     """Samples after the burn-in, over one variable or two, with B bins on each."""
 
     variables: tuple[str, ...]
-    edges: Tensor  # (E, len(variables), B + 1)
-    counts: Tensor  # (E, B) or (E, B, B), whole numbers; the first variable comes first
-    outside: Tensor  # (E,) samples beyond the edges
-    potential: Tensor  # like counts: -eps ln(density), 0 at its lowest and NaN in empty bins
-    error: Tensor  # like counts: the standard error of `potential`
+    edges: Tensor  #: (E, len(variables), B + 1)
+    counts: Tensor  #: (E, B) or (E, B, B), whole numbers; the first variable comes first
+    outside: Tensor  #: (E,) samples beyond the edges
+    potential: Tensor  #: like counts: -eps ln(density), 0 at its lowest and NaN in empty bins
+    error: Tensor  #: like counts: the standard error of `potential`
 
     @property
     def centres(self) -> Tensor:
@@ -43,25 +43,25 @@ class Ensemble(ShownAsTable):
     dt: tuple[float, ...]
     time: tuple[float, ...]
     burn_in: tuple[float, ...]
-    final: Tensor  # (E, W, N); NaN for a walker that blew up
-    lost: Tensor  # (E,) how many walkers blew up
-    mean: Tensor  # (E, N)
+    final: Tensor  #: (E, W, N); NaN for a walker that blew up
+    lost: Tensor  #: (E,) how many walkers blew up
+    mean: Tensor  #: (E, N)
     mean_error: Tensor
-    variance: Tensor  # (E, N)
+    variance: Tensor  #: (E, N)
     variance_error: Tensor
     histograms: tuple[Histogram, ...]
-    step_bias: Tensor  # (E,) the largest bias of a variance (relative) or a mean (in standard deviations)
+    step_bias: Tensor  #: (E,) the largest bias of a variance (relative) or a mean (in standard deviations)
     step_bias_error: Tensor
     # The A attractors, where they were tracked. A walker belongs to the one that it last came close to.
     states: tuple[str, ...]
-    occupancy: Tensor  # (E, A)
+    occupancy: Tensor  #: (E, A)
     occupancy_error: Tensor
-    transitions: Tensor  # (E, A, A) how often a walker went from i to j
-    rates: Tensor  # (E, A, A) transitions for each unit of time spent in i
+    transitions: Tensor  #: (E, A, A) how often a walker went from i to j
+    rates: Tensor  #: (E, A, A) transitions for each unit of time spent in i
     rates_error: Tensor
-    first_passage: Tensor  # (E, W) when each walker first changed state; infinite if it never did; (E, 0) untracked
-    curl: str  # how Q was found, for A-type
-    notes: tuple[str, ...]  # whatever makes these numbers less than they seem
+    first_passage: Tensor  #: (E, W) when each walker first changed state; infinite if it never did; (E, 0) untracked
+    curl: str  #: how Q was found, for A-type
+    notes: tuple[str, ...]  #: whatever makes these numbers less than they seem
 
     def __repr__(self) -> str:
         noise = ", ".join(f"{eps:g}" for eps in self.eps)
@@ -77,9 +77,9 @@ class Shortcut:
 
     source: str
     target: str
-    barrier: float  # the landscape's lowest between the two, or out of the source where it has none
-    action: float  # of the polyline, so an upper bound for the true barrier
-    x: Tensor  # (K, N) from the source to the target
+    barrier: float  #: the landscape's lowest between the two, or out of the source where it has none
+    action: float  #: of the polyline, so an upper bound for the true barrier
+    x: Tensor  #: (K, N) from the source to the target
 
     def described(self, labels: Mapping[str, str]) -> str:
         return (
@@ -98,22 +98,22 @@ class Measurement(ShownAsTable):
     eps: tuple[float, ...]
     interpretation: str
     scheme: str
-    states: tuple[str, ...]  # ids
+    states: tuple[str, ...]  #: ids
     labels: tuple[str, ...]
-    rates: Tensor  # (E, A, A) from i to j, for each unit of time since i was last visited; 0 where none was seen
+    rates: Tensor  #: (E, A, A) from i to j, for each unit of time since i was last visited; 0 where none was seen
     rates_error: Tensor
-    escape_time: Tensor  # (E, A) the mean time until another attractor is reached; infinite where none can be
+    escape_time: Tensor  #: (E, A) the mean time until another attractor is reached; infinite where none can be
     escape_time_error: Tensor
-    occupancy: Tensor  # (E, A) the share of time in each basin
+    occupancy: Tensor  #: (E, A) the share of time in each basin
     occupancy_error: Tensor
-    step_bias: Tensor  # (E, A) the share of the escape time that was taken off for the time step
-    methods: tuple[str, ...]  # (E,) "plain walkers" or "weighted ensemble"
-    dt: tuple[float, ...]  # (E,) the shortest step
-    error: float  # the relative error that was asked for
+    step_bias: Tensor  #: (E, A) the share of the escape time that was taken off for the time step
+    methods: tuple[str, ...]  #: (E,) "plain walkers" or "weighted ensemble"
+    dt: tuple[float, ...]  #: (E,) the shortest step
+    error: float  #: the relative error that was asked for
     seed: int
-    curl: str = ""  # how Q was found, or why it was not
+    curl: str = ""  #: how Q was found, or why it was not
     shortcuts: tuple[Shortcut, ...] = ()
-    problems: tuple[str, ...] = ()  # each makes the command line exit 3
+    problems: tuple[str, ...] = ()  #: each makes the command line exit 3
     notes: tuple[str, ...] = ()
 
     @property

@@ -17,7 +17,10 @@ _COLUMNS = ("occupancy", "occupancy_error", "escape_time", "escape_time_error", 
 def save_measurement(measured: Measurement, folder: str | Path, run: str | None = None) -> Path:
     """Add a measurement to the folder of its landscape, and return its table of states.
 
-    `run` is the folder's `run_id` when the work began.
+    Args:
+        measured: What `measure` returned. It replaces an earlier one of the same interpretation.
+        folder: Where its landscape is saved.
+        run: The folder's fingerprint when the work began. If other results are there by now, nothing is saved.
 
     >>> land = ts.landscape(ts.load("schloegl"))
     >>> ts.save_measurement(ts.measure(land, 0.2, interpretation="ito"), land.save("results")).name
@@ -46,7 +49,7 @@ def save_measurement(measured: Measurement, folder: str | Path, run: str | None 
 
 
 def open_measurements(folder: str | Path) -> list[Measurement]:
-    """Those that belong to the results now in the folder, A-type first.
+    """The saved measurements that belong to the results now in `folder`, A-type first.
 
     >>> ts.open_measurements(ts.landscape(ts.load("schloegl")).save("fresh"))
     []

@@ -16,7 +16,10 @@ _COLUMNS = ("kind", "subject", "state", "predicted", "sampled", "error", "verdic
 def save_validation(check: Validation, folder: str | Path, run: str | None = None) -> Path:
     """Add a validation to the folder of its landscape, and return its table.
 
-    `run` is the folder's `run_id` when the work began.
+    Args:
+        check: What `validate` returned. It replaces an earlier one of the same interpretation.
+        folder: Where its landscape is saved.
+        run: The folder's fingerprint when the work began. If other results are there by now, nothing is saved.
 
     >>> land = ts.landscape(ts.load("schloegl"))
     >>> ts.save_validation(ts.validate(land, interpretation="ito", time_limit=0), land.save("results")).name
@@ -42,7 +45,7 @@ def save_validation(check: Validation, folder: str | Path, run: str | None = Non
 
 
 def open_validations(folder: str | Path) -> list[Validation]:
-    """Those that belong to the results now in the folder, A-type first.
+    """The saved validations that belong to the results now in `folder`, A-type first.
 
     >>> ts.open_validations(ts.landscape(ts.load("schloegl")).save("fresh"))
     []

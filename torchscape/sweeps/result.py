@@ -8,6 +8,7 @@ from typing import Any, Final, Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
@@ -43,7 +44,7 @@ class SweepPoint:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     fixed_points: list[Row] = field(default_factory=list)
-    cycles: list[Row] = field(default_factory=list)  # also the mean `x`, `low` and `high` of each species
+    cycles: list[Row] = field(default_factory=list)  #: also the mean `x`, `low` and `high` of each species
     barriers: list[Row] = field(default_factory=list)
     states: list[Row] = field(default_factory=list)
     cycle_residual: float | None = None
@@ -72,11 +73,11 @@ class Sweep(ShownAsTable):
     species: list[str]
     axes: dict[str, tuple[float, ...]]
     knockdowns: tuple[str, ...]
-    knockdown_rates: tuple[float, ...]  # the k in the -k x that each adds to its drift
-    states: dict[str, str]  # id -> label, in order of appearance
+    knockdown_rates: tuple[float, ...]  #: the k in the -k x that each adds to its drift
+    states: dict[str, str]  #: id -> label, in order of appearance
     points: list[SweepPoint]
     bifurcations: list[Bifurcation]
-    problems: list[str]  # each makes the command line exit 3
+    problems: list[str]  #: each makes the command line exit 3
     notes: list[str]
     folder: Path
     _pieces: Pieces
@@ -126,7 +127,7 @@ class Sweep(ShownAsTable):
             ] or [where]
         return rows
 
-    def occupancy(self, eps: Any = None) -> Tensor:
+    def occupancy(self, eps: ArrayLike | None = None) -> Tensor:
         """(points, E, states) basin masses: 0 where a state does not exist, and NaN where they are not known."""
         count = len(self.eps if eps is None else as_eps(eps))
         shares = torch.zeros(len(self.points), count, len(self.states), dtype=torch.float64, device=CPU)

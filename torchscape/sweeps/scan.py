@@ -38,6 +38,7 @@ def scan(
     """Find where the model has several attractors, changing one parameter at a time.
 
     Args:
+        model: A model with named parameters.
         vary: Names, or (low, high) by name. By default every parameter runs from a tenth to ten times its value.
         time_limit: Seconds after which the parameters that are left are named in `problems`.
 

@@ -21,7 +21,7 @@ class Stretch:
 
     low: float
     high: float
-    attractors: int  # stable points, and cycles where they make up the second attractor
+    attractors: int  #: stable points, and cycles where they make up the second attractor
     with_cycle: bool
 
 
@@ -32,18 +32,18 @@ class Window:
     parameter: str
     low: float
     high: float
-    attractors: int  # the most that exist together
-    inside: float  # a round value well within the range
-    distance: float  # |ln| of the factor from the model's value to the range; infinite across zero
+    attractors: int  #: the most that exist together
+    inside: float  #: a round value well within the range
+    distance: float  #: `|ln|` of the factor from the model's value to the range; infinite across zero
 
 
 @dataclass
 class Scan(ShownAsTable):
     name: str
-    values: dict[str, float]  # the model's own
-    attractors: int  # at those values
-    stretches: dict[str, list[Stretch]]  # they cover all that was scanned of each parameter
-    problems: list[str]  # each makes the command line exit 3
+    values: dict[str, float]  #: the model's own
+    attractors: int  #: at those values
+    stretches: dict[str, list[Stretch]]  #: they cover all that was scanned of each parameter
+    problems: list[str]  #: each makes the command line exit 3
     notes: list[str]
     folder: Path | None = None
 

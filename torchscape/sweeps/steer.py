@@ -48,12 +48,14 @@ def steer(
     """Find changes of parameters that make a state the deepest. The list is empty if none was found.
 
     Args:
+        land: The landscape of a model with named parameters.
         to: The label or the id of the state.
         using: The parameters that may change, by name or by patterns such as `*.production`. By default, all.
         alternatives: How many to look for. They come smallest first, and each is verified by a fresh solve.
         most: How many parameters one alternative may change.
         fold: The largest factor by which a parameter may rise or fall.
         margin: How far below every other state the target must lie, in units of the potential.
+        time_limit: Seconds after which the alternatives that are verified by then are returned.
 
     >>> land = ts.landscape(ts.load("toggle", {"a": 5.5}))
     >>> ts.steer(land, to="v high", using=["a"])[0].changes["a"] < 5

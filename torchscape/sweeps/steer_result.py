@@ -18,11 +18,11 @@ STEERING_FILES = tuple(f"{_PART}.{suffix}" for suffix in ("json", "npz", "csv"))
 
 @dataclass(frozen=True)
 class Intervention:
-    changes: dict[str, float]  # the new value of each parameter that changes
-    size: float  # the sum of |ln(new / old)|
-    lead: float  # how far the next state then lies above the target; infinite where there is no other
-    ids: dict[str, str]  # for each earlier state that still exists, its id in `landscape`
-    landscape: Landscape  # solved afresh with the changes
+    changes: dict[str, float]  #: the new value of each parameter that changes
+    size: float  #: the sum of `|ln(new / old)|`
+    lead: float  #: how far the next state then lies above the target; infinite where there is no other
+    ids: dict[str, str]  #: for each earlier state that still exists, its id in `landscape`
+    landscape: Landscape  #: solved afresh with the changes
 
 
 @dataclass(eq=False, repr=False)
@@ -30,10 +30,10 @@ class Steering(list[Intervention], ShownAsTable):
     """The alternatives, smallest first, with what was asked and tried."""
 
     before: Landscape
-    target: str  # its id in `before`
+    target: str  #: its id in `before`
     margin: float = 0.0
-    tried: list[list[str]] = field(default_factory=list)  # each set of parameters
-    problems: list[str] = field(default_factory=list)  # each makes the command line exit 3
+    tried: list[list[str]] = field(default_factory=list)  #: each set of parameters
+    problems: list[str] = field(default_factory=list)  #: each makes the command line exit 3
     notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:

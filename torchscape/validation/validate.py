@@ -41,6 +41,7 @@ def validate(
     The verdict is `agrees` only if every state was checked and agrees.
 
     Args:
+        land: The landscape of a model.
         eps: Where the density is checked; by default the landscape's own. Escape times are measured at noise
             strengths that suit each barrier.
         interpretation: "a-type", "ito" or "stratonovich". By default A-type, or Ito where no good Q is found.

@@ -20,14 +20,14 @@ BY_DENSITY, BY_ESCAPES, BY_ROUTES = "density", "escape times", "routes"
 class Comparison:
     """One number from the landscape beside the same number from walkers. NaN is unknown."""
 
-    kind: str  # "barrier", "occupancy", "escape time", "density" or "temperature"
-    subject: str  # in words, such as "A1 over S1"
-    state: str | None  # the id of the state that it concerns
+    kind: str  #: "barrier", "occupancy", "escape time", "density" or "temperature"
+    subject: str  #: in words, such as "A1 over S1"
+    state: str | None  #: the id of the state that it concerns
     predicted: float
     sampled: float
-    error: float  # one standard error, with the bias of the time step
-    verdict: Verdict | None  # None where the pair is shown and not judged
-    eps: float | None = None  # where it is not that of the trial
+    error: float  #: one standard error, with the bias of the time step
+    verdict: Verdict | None  #: None where the pair is shown and not judged
+    eps: float | None = None  #: where it is not that of the trial
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Density:
     """-eps ln(density) on B bins of one variable, or B by B bins of two. NaN marks a bin without a value."""
 
     variables: tuple[str, ...]
-    edges: Tensor  # (len(variables), B + 1)
-    sampled: Tensor  # (B,) or (B, B), the first variable first; shifted to match `potential` on average
+    edges: Tensor  #: (len(variables), B + 1)
+    sampled: Tensor  #: (B,) or (B, B), the first variable first; shifted to match `potential` on average
     error: Tensor
-    potential: Tensor | None  # phi as each bin averages it; None for a marginal, which phi does not predict
+    potential: Tensor | None  #: phi as each bin averages it; None for a marginal, which phi does not predict
 
 
 @dataclass(frozen=True)
@@ -47,31 +47,31 @@ class Trial:
 
     eps: float
     interpretation: str
-    method: str  # BY_DENSITY, BY_ESCAPES or BY_ROUTES
+    method: str  #: BY_DENSITY, BY_ESCAPES or BY_ROUTES
     verdict: Verdict
     reason: str
     comparisons: tuple[Comparison, ...] = ()
     density: Density | None = None
     walkers: int = 0
-    time: float = 0.0  # for each walker
+    time: float = 0.0  #: for each walker
     dt: float = 0.0
     crossings: int = 0
     lost: int = 0
-    state: str | None = None  # the id of the one state that it checks
+    state: str | None = None  #: the id of the one state that it checks
 
 
 @dataclass(frozen=True)
 class Validation(ShownAsTable):
     """A landscape checked against simulation."""
 
-    interpretation: str  # the one that was simulated
-    summary: str  # what was done, in sentences
+    interpretation: str  #: the one that was simulated
+    summary: str  #: what was done, in sentences
     trials: tuple[Trial, ...]
-    beside: tuple[Trial, ...] = ()  # Ito runs at the same eps, shown beside A-type ones; they decide nothing
-    curl: str = ""  # how Q was found, or why it was not
+    beside: tuple[Trial, ...] = ()  #: Ito runs at the same eps, shown beside A-type ones; they decide nothing
+    curl: str = ""  #: how Q was found, or why it was not
     seed: int = 0
-    unchecked: tuple[str, ...] = ()  # the ids of the states whose barriers have no verdict
-    shortcuts: tuple[Shortcut, ...] = ()  # the ways out that walkers found, and that prove a barrier too high
+    unchecked: tuple[str, ...] = ()  #: the ids of the states whose barriers have no verdict
+    shortcuts: tuple[Shortcut, ...] = ()  #: the ways out that walkers found, and that prove a barrier too high
 
     @property
     def verdict(self) -> Verdict:

@@ -1,4 +1,16 @@
-"""Plotly figures of landscapes, validations and sweeps. Each carries its caption in `figure.layout.meta["caption"]`."""
+"""Plotly figures of results. Each carries its caption in `figure.layout.meta["caption"]`.
+
+A figure that does not apply raises `InputError` with the reason. The examples here and in `tables` use these results:
+
+>>> from torchscape.report import figures, tables
+>>> model = ts.load("toggle")
+>>> land = ts.landscape(model, eps=0.3)
+>>> check = ts.validate(land, interpretation="ito", eps=0.3, effort=0.1)
+>>> measured = ts.measure(land, interpretation="ito", error=0.3)
+>>> sweep = ts.sweep(model, {"a": [3, 5], "b": [4, 5]}, workers=0)
+>>> scan = ts.scan(model, ["a"])
+>>> steering = ts.steer(land, to="u high", using=["a"], alternatives=1)
+"""
 
 from torchscape.report.figures.checks import validation_comparisons, validation_densities
 from torchscape.report.figures.maps import knockdowns, occupancy_map, phase_diagram

@@ -31,7 +31,10 @@ _MOST_ROWS = 4
 
 
 def validation_densities(check: Validation) -> go.Figure:
-    """The potential beside −ε ln(density) of the walkers, with Itô beside A-type, at each noise strength."""
+    """The potential beside −ε ln(density) of the walkers at each noise strength of a validation.
+
+    >>> figure = figures.validation_densities(check)
+    """
     rows = [
         [trial, *(other for other in check.beside if other.eps == trial.eps and other.density)]
         for trial in check.trials
@@ -54,7 +57,10 @@ def validation_densities(check: Validation) -> go.Figure:
 
 
 def validation_comparisons(check: Validation) -> go.Figure:
-    """Each number from the walkers against the same number from the landscape."""
+    """Each number from the walkers against the same number from the landscape.
+
+    >>> figure = figures.validation_comparisons(check)
+    """
     trials = [*check.trials, *check.beside]
     pairs = [(t, c) for t in trials for c in t.comparisons if np.isfinite([c.predicted, c.sampled]).all()]
     kinds = [kind for kind in ("barrier", "occupancy", "escape time") if any(c.kind == kind for _, c in pairs)]

@@ -32,7 +32,10 @@ _MOST_PANELS, _MOST_COLUMNS = 6, 120
 
 @marks_incomplete
 def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.Figure:
-    """Each state's share over the parameter `along` and the noise. `line` counts through the rest of the grid."""
+    """Each state's share over the parameter `along` and the noise. `line` counts through the rest of the grid.
+
+    >>> figure = figures.occupancy_map(sweep, along="a")
+    """
     along, looks = chosen_axis(sweep, along), looks_of(sweep.states)
     label, positions = list(slices(sweep, [along]).items())[line]
     positions = positions[:: math.ceil(len(positions) / _MOST_COLUMNS)]
@@ -91,7 +94,10 @@ def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.F
 
 @marks_incomplete
 def phase_diagram(sweep: Sweep) -> go.Figure:
-    """How many states there are, and which is the most stable, over the two parameters with most values."""
+    """How many states there are, and which is the most stable, over the two parameters with most values.
+
+    >>> figure = figures.phase_diagram(sweep)
+    """
     if sum(len(values) > 1 for values in sweep.axes.values()) < 2 or not sweep.states or sweep.independent:
         raise Unavailable("A phase diagram takes two varied parameters.", silent=True)
     across, upward = sorted(sweep.axes, key=lambda name: -len(sweep.axes[name]))[:2]
@@ -132,7 +138,10 @@ def phase_diagram(sweep: Sweep) -> go.Figure:
 
 @marks_incomplete
 def knockdowns(sweep: Sweep) -> go.Figure:
-    """Each state's share, and its lowest way out, with each variable knocked down."""
+    """Each state's share, and its lowest way out, with each variable knocked down.
+
+    >>> figure = figures.knockdowns(ts.sweep(model, knockdown="u", fold=1.2, workers=0))
+    """
     if not sweep.knockdowns or not sweep.states or sweep.independent:
         raise Unavailable("No variable is knocked down.", silent=True)
     looks, names = looks_of(sweep.states), ["control", *(literal(name, 24) for name in sweep.knockdowns)]

@@ -22,7 +22,13 @@ _Points = dict[str, list[tuple[float, float, float]]]  # (eps, time, error), by 
 def arrhenius(
     land: Landscape, measurements: Sequence[Measurement] = (), checks: Sequence[Validation] = ()
 ) -> go.Figure:
-    """For each state, the measured escape times against 1/ε, and the small-noise formula."""
+    """For each state, the measured escape times against 1/ε, and the small-noise formula.
+
+    Args:
+        measurements, checks: What `measure` and `validate` returned for this landscape.
+
+    >>> figure = figures.arrhenius(land, [measured], [check])
+    """
     panels = [(i, own) for i in range(len(land.states)) if (own := _points(land.states[i].id, measurements, checks))]
     if not panels:
         raise Unavailable("No escape time was measured.", silent=True)

@@ -29,7 +29,10 @@ def require_transitions(land: Landscape) -> None:
 
 @marks_incomplete
 def state_graph(land: Landscape) -> go.Figure:
-    """States joined by arrows that carry the lowest barrier in each direction."""
+    """States joined by arrows that carry the lowest barrier in each direction.
+
+    >>> figure = figures.state_graph(land)
+    """
     require_transitions(land)
     looks, arrows = state_looks(land), easiest(land)
     places = dict(zip((state.id for state in land.states), _layout(land), strict=True))
@@ -85,7 +88,10 @@ def state_graph(land: Landscape) -> go.Figure:
 
 @marks_incomplete
 def disconnectivity_tree(land: Landscape) -> go.Figure:
-    """Each state hangs at its potential, and branches join at the lowest summit between them."""
+    """Each state hangs at its potential, and branches join at the lowest summit between them.
+
+    >>> figure = figures.disconnectivity_tree(land)
+    """
     require_transitions(land)
     looks, tree, figure = state_looks(land), Tree.of(land), go.Figure()
     if not tree.joins:

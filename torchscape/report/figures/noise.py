@@ -1,10 +1,10 @@
 """What the noise strength changes: occupancy and rates."""
 
 import math
-from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
+from numpy.typing import ArrayLike
 from plotly.subplots import make_subplots
 
 from torchscape.arguments import as_eps
@@ -32,8 +32,11 @@ _ROUND = (1, 1.5, 2, 3, 5, 7)
 
 
 @marks_incomplete
-def occupancy(land: Landscape, eps: Any = None) -> go.Figure:
-    """Each state's share of the population against the noise strength. The range takes in `eps`."""
+def occupancy(land: Landscape, eps: ArrayLike | None = None) -> go.Figure:
+    """Each state's share of the population against the noise strength. The range takes in `eps`.
+
+    >>> figure = figures.occupancy(land, eps=[0.01, 1])
+    """
     require_transitions(land)
     stops = noise_steps(land, eps)
     levels = np.geomspace(stops[0], stops[-1], 120)
@@ -66,8 +69,11 @@ def occupancy(land: Landscape, eps: Any = None) -> go.Figure:
 
 
 @marks_incomplete
-def noise_slider(land: Landscape, eps: Any = None) -> go.Figure:
-    """Occupancies and rates, with a slider for the noise strength. Its stops take in `eps`."""
+def noise_slider(land: Landscape, eps: ArrayLike | None = None) -> go.Figure:
+    """Occupancies and rates, with a slider for the noise strength. Its stops take in `eps`.
+
+    >>> figure = figures.noise_slider(land)
+    """
     require_transitions(land)
     levels, looks = noise_steps(land, eps), state_looks(land)
     start = levels.index(min(land.eps if eps is None else as_eps(eps)))
@@ -136,7 +142,7 @@ def noise_slider(land: Landscape, eps: Any = None) -> go.Figure:
     )
 
 
-def noise_steps(land: Landscape, eps: Any) -> list[float]:
+def noise_steps(land: Landscape, eps: ArrayLike | None) -> list[float]:
     """Round noise strengths, from where the lowest barrier is rarely crossed to where the highest hardly counts."""
     given = land.eps if eps is None else as_eps(eps)
     heights = [barrier.action for barrier in easiest(land).values() if barrier.action > 0] or given

@@ -25,7 +25,10 @@ _MOST_STATES = 12
 
 @marks_incomplete
 def sensitivities(land: Landscape, most: int = 15) -> go.Figure:
-    """The `most` parameters that shift a barrier most, and what each does to the lowest way out of each state."""
+    """The `most` parameters that shift a barrier most, and what each does to the lowest way out of each state.
+
+    >>> figure = figures.sensitivities(land, most=5)
+    """
     slopes = saved_sensitivities(land)
     if slopes is None:
         raise Unavailable("Ranking parameters takes a model with named parameters and at least one barrier.")

@@ -39,7 +39,10 @@ _RIVALS = [{"color": colour, "dash": dash, "width": 1.8} for colour in (INK, "#9
 
 @marks_incomplete
 def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.Figure:
-    """The potential along the paths up both sides of each saddle, or of those whose ids are given."""
+    """The potential along the paths up both sides of each saddle, or of the ids in `saddles`.
+
+    >>> figure = figures.path_profiles(land, ["S1"])
+    """
     require_transitions(land)
     sides: dict[str | None, list[Barrier]] = {}
     adjacent = {(b.attractor, b.saddle) for b in land.skeleton.branches} if land.skeleton else set()
@@ -91,7 +94,10 @@ def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.F
 
 @marks_incomplete
 def switching_order(land: Landscape, most: int = 20) -> go.Figure:
-    """The order in which the `most` variables that change most switch, with a menu of transitions."""
+    """The order in which the `most` variables that change most switch, with a menu of transitions.
+
+    >>> figure = figures.switching_order(land)
+    """
     require_transitions(land)
     routes = [b for b in easiest(land).values() if b.path and descent(land, b) is not None]
     if not routes or len(land.species) < 2:
@@ -128,7 +134,13 @@ def switching_order(land: Landscape, most: int = 20) -> go.Figure:
 
 @marks_incomplete
 def competing_routes(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
-    """The routes that the search met between a state and a gate, with a menu of the barriers that have several."""
+    """The routes that the search met between a state and a gate, with a menu of the barriers that have several.
+
+    Args:
+        axes: The names of the two variables to draw over. By default the axes are chosen to separate the states.
+
+    >>> figure = figures.competing_routes(ts.landscape(ts.load("maier_stein")))
+    """
     contested = [barrier for barrier in land.barriers if len(barrier.alternatives) > 1]
     if not contested or len(land.variables) < 2:
         raise Unavailable("The search met only one route for each barrier.", silent=True)

@@ -14,7 +14,10 @@ _SHADES = {"no stable point": "#e9dfc7", "1 attractor": "#dde2e7", "2": LEVEL[2]
 
 @marks_incomplete
 def scan_ranges(scan: Scan) -> go.Figure:
-    """The number of attractors along each parameter, over the factor on its value."""
+    """The number of attractors along each parameter, over the factor on its value.
+
+    >>> figure = figures.scan_ranges(scan)
+    """
     order = dict.fromkeys([window.parameter for window in scan.windows] + list(scan.stretches))
     ends = {name: (scan.stretches[name][0].low, scan.stretches[name][-1].high) for name in order}
     names = [name for name in order if min(end * scan.values[name] for end in ends[name]) > 0][:_MOST_PARAMETERS]

@@ -22,7 +22,10 @@ from torchscape.report.style import (
 
 @marks_incomplete
 def state_heatmap(land: Landscape, most: int = 40) -> go.Figure:
-    """The levels of the `most` variables that differ most between the states."""
+    """The levels of the `most` variables that differ most between the states.
+
+    >>> figure = figures.state_heatmap(land)
+    """
     if land.skeleton is None or len(land.states) < 2 or len(land.species) < 2:
         raise Unavailable("Comparing states takes at least two of them, and two variables.", silent=True)
     looks, levels = state_looks(land), state_levels(land)
@@ -69,7 +72,10 @@ def state_heatmap(land: Landscape, most: int = 40) -> go.Figure:
 
 @marks_incomplete
 def cycles(land: Landscape, most: int = 8) -> go.Figure:
-    """The `most` variables that swing most, over one period of each limit cycle."""
+    """The `most` variables that swing most, over one period of each limit cycle.
+
+    >>> figure = figures.cycles(ts.landscape(ts.load("cycle_and_point")))
+    """
     found = land.skeleton.cycles[:6] if land.skeleton else ()
     if not found:
         raise Unavailable("There is no limit cycle.", silent=True)

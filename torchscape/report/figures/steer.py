@@ -12,7 +12,13 @@ _MOST_PANELS = 4
 
 
 def before_and_after(result: Landscape | Steering) -> go.Figure:
-    """The potential of each state before and after, in one panel for each intervention."""
+    """The potential of each state before and after, in one panel for each intervention.
+
+    Args:
+        result: What `steer` returned, or a landscape in whose folder that was saved.
+
+    >>> figure = figures.before_and_after(steering)
+    """
     steering = saved_steering(result)
     shown, looks = [each for each in steering if each.changes][:_MOST_PANELS], state_looks(steering.before)
     if not shown:

@@ -36,7 +36,10 @@ def chosen_species(sweep: Sweep, names: Sequence[str] | None) -> list[str]:
 
 @marks_incomplete
 def bifurcation_diagram(sweep: Sweep, axes: Sequence[str] | None = None, along: str | None = None) -> go.Figure:
-    """The fixed points and cycles against the parameter `along`, in one panel for each variable of `axes`."""
+    """The fixed points and cycles against the parameter `along`, in one panel for each variable of `axes`.
+
+    >>> figure = figures.bifurcation_diagram(sweep, axes=["u"], along="a")
+    """
     along, species, looks = chosen_axis(sweep, along), chosen_species(sweep, axes), looks_of(sweep.states)
     figure = make_subplots(len(species), 1, shared_xaxes=True, vertical_spacing=0.04)
 
@@ -72,7 +75,10 @@ def bifurcation_diagram(sweep: Sweep, axes: Sequence[str] | None = None, along: 
 
 @marks_incomplete
 def sweep_barriers(sweep: Sweep, along: str | None = None) -> go.Figure:
-    """The lowest barrier from each state to each other one, against the parameter `along`."""
+    """The lowest barrier from each state to each other one, against the parameter `along`.
+
+    >>> figure = figures.sweep_barriers(sweep, along="b")
+    """
     along, looks, figure = chosen_axis(sweep, along), looks_of(sweep.states), make_subplots(1, 1)
     if not any(point.barriers for point in sweep.points):
         raise Unavailable("No point of the sweep has a barrier.")
@@ -113,7 +119,10 @@ def sweep_barriers(sweep: Sweep, along: str | None = None) -> go.Figure:
 
 @marks_incomplete
 def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
-    """Each state's share of the population against the parameter `along`, at the sweep's noise strengths."""
+    """Each state's share of the population against the parameter `along`, at the sweep's noise strengths.
+
+    >>> figure = figures.sweep_occupancy(sweep)
+    """
     along, looks = chosen_axis(sweep, along), looks_of(sweep.states)
     if len(sweep.states) < 2:
         raise Unavailable("With fewer than two states there is no occupancy to compare.")
@@ -142,7 +151,14 @@ def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
 
 @marks_incomplete
 def racipe_ensemble(sweep: Sweep) -> go.Figure:
-    """How many of RACIPE's models have each number of states, and the lowest barrier of each."""
+    """How many of RACIPE's models have each number of states, and the lowest barrier of each.
+
+    >>> from pathlib import Path
+    >>> _ = Path("A.topo").write_text("A A 1")
+    >>> _ = Path("A.prs").write_text("Prod_of_A Deg_of_A Trd_of_AToA Num_of_AToA Act_of_AToA")
+    >>> _ = Path("A_parameters.dat").write_text("1 2 50 0.5 40 4 20")
+    >>> figure = figures.racipe_ensemble(ts.sweep(ts.load_racipe("A.topo"), workers=0))
+    """
     groups = sweep.by_state_count()
     if not sweep.independent or not groups:
         raise Unavailable("This is no sweep of RACIPE's models.", silent=True)

@@ -52,6 +52,8 @@ def contours(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
     """A map of the lowest potential, with states, gates and least-action paths; a curve for one variable.
 
     With more than two variables, `axes` names the two to draw. By default the axes are chosen to separate the states.
+
+    >>> figure = figures.contours(land, axes=["v", "u"])
     """
     if len(land.variables) == 1:
         return _curve(*potential_map(land, axes))
@@ -84,7 +86,10 @@ def contours(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
 
 @marks_incomplete
 def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
-    """The potential of `contours` as a surface that can be turned. Drawing it takes WebGL."""
+    """The potential of `contours`, over the same `axes`, as a surface that can be turned. Drawing it takes WebGL.
+
+    >>> figure = figures.surface(land)
+    """
     plane, grid = _map_or_silence(land, axes)
     looks, relief = state_looks(land), Relief.of(plane, grid)
     lighting = {"ambient": 0.7, "diffuse": 0.45, "specular": 0.04, "roughness": 0.9}
@@ -129,7 +134,10 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
 
 @marks_incomplete
 def marginal_density(land: Landscape, axes: Sequence[str] | None = None, eps: ArrayLike | None = None) -> go.Figure:
-    """The map of `contours` beside -eps ln(density) of Ito walkers, at up to three of these noise strengths."""
+    """The map of `contours` over `axes`, beside -eps ln(density) of Ito walkers at up to three of `eps`.
+
+    >>> figure = figures.marginal_density(land, eps=0.3)
+    """
     plane, grid = _map_or_silence(land, axes)
     found, top = densities(plane, grid, land.eps if eps is None else as_eps(eps)), grid.ceiling(land)
     panels = [grid.smoothed(), *((found.across, found.upward, value) for value in found.value)]

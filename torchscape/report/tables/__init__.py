@@ -1,6 +1,7 @@
-"""Results as HTML: sentences and tables that display in a notebook."""
+"""Results as HTML: strings that display as sentences and tables in a notebook, and are empty where nothing applies.
 
-from typing import Any
+The examples use the results that those of `figures` do.
+"""
 
 from torchscape.action.least_action import Paths
 from torchscape.dynamics.skeleton import FixedPoints
@@ -43,8 +44,11 @@ __all__ = [
 ]
 
 
-def as_html(result: Any) -> str:
-    """What Jupyter shows for a result."""
+def as_html(result: object) -> str:
+    """What Jupyter shows for a result.
+
+    >>> html = tables.as_html(land)
+    """
     match result:
         case Landscape():
             body = _framed(result, states(result) + barriers(result))

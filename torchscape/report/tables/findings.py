@@ -25,7 +25,14 @@ def findings(
     eps: ArrayLike | None = None,
     measurements: Sequence[Measurement] = (),
 ) -> Html:
-    """The opening of a report: the name, whatever is wrong, the answers, and what to bear in mind."""
+    """The opening of a report: the name, whatever is wrong, the answers, and what to bear in mind.
+
+    Args:
+        checks, measurements: What `validate` and `measure` returned for this landscape.
+        eps: Noise strengths; by default the landscape's own.
+
+    >>> html = tables.findings(land, [check], measurements=[measured])
+    """
     disagreements = [
         trial.reason if trial.state else f"At ε = {number(trial.eps)}: {trial.reason}"
         for check in checks

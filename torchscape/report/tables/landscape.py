@@ -21,7 +21,10 @@ _MOST_SPECIES, _MOST_EPS = 6, 8
 
 
 def states(land: Landscape) -> Html:
-    """Each state with its potential and its coordinates."""
+    """Each state with its potential and its coordinates.
+
+    >>> html = tables.states(land)
+    """
     if not land.states:
         return paragraph("No attractor was found.", "box")
     looks = state_looks(land)
@@ -47,7 +50,10 @@ def states(land: Landscape) -> Html:
 
 
 def barriers(land: Landscape) -> Html:
-    """Each barrier with its error and status."""
+    """Each barrier with its error and status.
+
+    >>> html = tables.barriers(land)
+    """
     if not land.barriers:
         return Html()
     looks = state_looks(land)
@@ -69,7 +75,10 @@ def barriers(land: Landscape) -> Html:
 
 
 def routes(land: Landscape) -> Html:
-    """For each barrier, what the noise pushes, and how sure the search is of the route."""
+    """For each barrier, what the noise pushes, and how sure the search is of the route.
+
+    >>> html = tables.routes(land)
+    """
     looks, searched = state_looks(land), [b for b in land.barriers if b.candidates or b.pushed]
     if not searched or len(land.variables) < 2:
         return Html()
@@ -89,7 +98,10 @@ def routes(land: Landscape) -> Html:
 
 
 def fixed_points(points: FixedPoints | Landscape) -> Html:
-    """Every fixed point with its stability. Those of a landscape come folded."""
+    """Every fixed point with its stability. Those of a landscape come folded.
+
+    >>> html = tables.fixed_points(land)
+    """
     if isinstance(points, Landscape):
         found = points.skeleton.points if points.skeleton else ()
         return folded(f"All fixed points ({len(found)})", _points(found, points.variables)) if found else Html()
@@ -97,7 +109,10 @@ def fixed_points(points: FixedPoints | Landscape) -> Html:
 
 
 def occupancy(land: Landscape, eps: ArrayLike | None = None) -> Html:
-    """The share of time in each state, and the ratio of peak densities, at each noise strength."""
+    """The share of time in each state, and the ratio of peak densities, at `eps` or the landscape's own.
+
+    >>> html = tables.occupancy(land, eps=[0.1, 0.2])
+    """
     if len(land.states) < 2:
         return Html()
     levels, looks = _levels(land, eps), state_looks(land)
@@ -111,7 +126,10 @@ def occupancy(land: Landscape, eps: ArrayLike | None = None) -> Html:
 
 
 def rates(land: Landscape, eps: ArrayLike | None = None) -> Html:
-    """The A-type rate of each transition at each noise strength, and the Itô rate in brackets where it differs."""
+    """The A-type rate of each transition at `eps` or the landscape's own, and the Itô rate where it differs.
+
+    >>> html = tables.rates(land, eps=0.1)
+    """
     levels, looks = _levels(land, eps), state_looks(land)
     found, ito = transitions(land, levels), transitions(land, levels, "ito")
     if not found:

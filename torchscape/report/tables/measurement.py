@@ -24,7 +24,10 @@ def share_with_error(share: float, error: float) -> str:
 
 
 def measurement(measured: Measurement, land: Landscape | None = None) -> Html:
-    """Occupancies and escape times, and the rates. Given the landscape, its formulas stand beside them."""
+    """Occupancies and escape times, and the rates. Given `land`, its formulas stand beside them.
+
+    >>> html = tables.measurement(measured, land)
+    """
     looks = state_looks(land) if land else {}
     names = [
         looks[state].chip if land else label for state, label in zip(measured.states, measured.labels, strict=True)
@@ -69,7 +72,10 @@ def _formulas(land: Landscape | None, measured: Measurement, eps: float) -> tupl
 
 
 def which_interpretation(land: Landscape, measurements: Sequence[Measurement] = ()) -> Html:
-    """One paragraph on whether A-type or Itô fits the reader's question."""
+    """One paragraph on whether A-type or Itô fits the reader's question, given the noise of `measurements`.
+
+    >>> html = tables.which_interpretation(land, [measured])
+    """
     if land.skeleton is None or not land.states:
         return Html()
     if land.noise == "jumps" or any(measured.scheme in JUMP_SCHEMES for measured in measurements):

@@ -18,7 +18,10 @@ _NOISE = {
 
 
 def provenance(result: Landscape | Sweep) -> Html:
-    """The noise model, the parameters, the model file, the options and the versions."""
+    """The noise model, the parameters, the model file, the options and the versions.
+
+    >>> html = tables.provenance(land)
+    """
     saved = read_json(head_of(result.folder)) if result.folder else {}
     settings, parts = dict(saved.get("options", {})), []
     if isinstance(result, Landscape):

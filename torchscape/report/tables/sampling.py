@@ -31,7 +31,10 @@ def verdict_sentence(check: Validation) -> str:
 
 
 def validation(check: Validation) -> Html:
-    """The verdict of each trial, and the numbers that it rests on."""
+    """The verdict of each trial, and the numbers that it rests on.
+
+    >>> html = tables.validation(check)
+    """
     rows, compared = [], []
     for trial in (*check.trials, *check.beside):
         judged, name = any(trial is other for other in check.trials), interpretation_name(trial.interpretation)

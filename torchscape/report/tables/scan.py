@@ -5,7 +5,10 @@ from torchscape.sweeps.scan_result import Scan
 
 
 def scan_findings(scan: Scan) -> Html:
-    """The opening of a scan's report."""
+    """The opening of a scan's report.
+
+    >>> html = tables.scan_findings(scan)
+    """
     having = list(dict.fromkeys(window.parameter for window in scan.windows))
     found = [Html("Several attractors exist along {}.").format(listing(having)) if having else "No range has several."]
     if having and scan.attractors < 2:
@@ -28,7 +31,10 @@ def scan_findings(scan: Scan) -> Html:
 
 
 def scan_windows(scan: Scan) -> Html:
-    """The ranges with several attractors, the nearest first."""
+    """The ranges with several attractors, the nearest first.
+
+    >>> html = tables.scan_windows(scan)
+    """
     rows = [
         [
             each.parameter,

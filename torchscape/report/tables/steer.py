@@ -16,7 +16,13 @@ def saved_steering(result: Landscape | Steering) -> Steering:
 
 
 def interventions(result: Landscape | Steering) -> Html:
-    """The changes that make the target the deepest state, under a heading of their own."""
+    """The changes that make the target the deepest state, under a heading of their own.
+
+    Args:
+        result: What `steer` returned, or a landscape in whose folder that was saved.
+
+    >>> html = tables.interventions(steering)
+    """
     steering = saved_steering(result)
     looks = state_looks(steering.before)
     rows = [

@@ -26,7 +26,10 @@ _MOST_SENTENCES = 4
 
 
 def sweep_findings(sweep: Sweep) -> Html:
-    """The opening of a sweep's report."""
+    """The opening of a sweep's report.
+
+    >>> html = tables.sweep_findings(sweep)
+    """
     answers = {
         "Sweep": _extent(sweep),
         "States": _states(sweep),
@@ -43,7 +46,10 @@ def sweep_findings(sweep: Sweep) -> Html:
 
 
 def bifurcations(sweep: Sweep) -> Html:
-    """Where states and saddles appear and vanish."""
+    """Where states and saddles appear and vanish.
+
+    >>> html = tables.bifurcations(sweep)
+    """
     others = any(describe(sweep, event, [event.parameter]) for event in sweep.bifurcations)
     rows = [
         [event.parameter, number(event.low, 6), number(event.high, 6)]
@@ -58,7 +64,10 @@ def bifurcations(sweep: Sweep) -> Html:
 
 
 def sweep_points(sweep: Sweep) -> Html:
-    """Every point with its states and its status, folded."""
+    """Every point with its states and its status, folded.
+
+    >>> html = tables.sweep_points(sweep)
+    """
     rows = [
         [
             describe(sweep, point),
