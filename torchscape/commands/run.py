@@ -7,12 +7,13 @@ from torchscape import deadline
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import load_model, model_words, output_folder, solver_options
-from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
+from torchscape.text import counted
 
 _MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
 _NOISE = {

@@ -5,12 +5,12 @@ import shlex
 
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, load_model, model_words, output_folder
-from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table, wrapped
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks, table, wrapped
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.sweeps.scan import scan
 from torchscape.sweeps.scan_result import Scan, check_scan_folder
-from torchscape.text import listed
+from torchscape.text import counted, listed
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:

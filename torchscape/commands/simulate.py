@@ -6,11 +6,12 @@ from pathlib import Path
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder
 from torchscape.commands.status import submitted, unfinished
-from torchscape.commands.terminal import DONE, counted, paragraphs, remarks, table
+from torchscape.commands.terminal import DONE, paragraphs, remarks, table
 from torchscape.errors import InputError
 from torchscape.jobs.simulation import simulate_sharded
 from torchscape.model.model import Model
 from torchscape.sampling.results import Ensemble
+from torchscape.text import counted
 
 _OPTIONS = ("eps", "interpretation", "start", "walkers", "dt", "burn_in", "bins", "shards", "seed", "device")
 

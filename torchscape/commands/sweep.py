@@ -12,7 +12,7 @@ import torch
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder, solver_options
 from torchscape.commands.status import submitted, unfinished
-from torchscape.commands.terminal import DONE, DOUBTFUL, counted, paragraphs, quoted, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks, table
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
@@ -20,6 +20,7 @@ from torchscape.readers.load import load_builder, load_racipe
 from torchscape.readers.racipe import ROW, has_ensemble
 from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit, quartiles
 from torchscape.sweeps.sweep import sweep
+from torchscape.text import counted
 
 _MOST_STATES = 6
 

@@ -106,10 +106,6 @@ def paragraphs(*parts: str) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _cell(value: Any) -> str:
     if value is None or isinstance(value, float) and math.isnan(value):
         return "-"

@@ -62,10 +62,6 @@ def percent(share: float) -> str:
     return ">99.9%" if share > 0.999 else f"{number(100 * share, 3 if share > 0.01 else 2)}%"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def listing(items: Sequence[str], most: int = 6, joiner: str = "and") -> Html:
     """A, B and C."""
     if len(items) > most:
@@ -91,6 +87,14 @@ def points_made(sentences: Mapping[str, Iterable[str]]) -> Html:
     """Sentences under their topics. A topic with none is left out."""
     joined = ((topic, Html(" ").join(said)) for topic, said in sentences.items())
     return Html("<dl>{}</dl>").format(Html().join(Html("<dt>{}</dt><dd>{}</dd>").format(*p) for p in joined if p[1]))
+
+
+def opening(result: Any, description: str, answers: Mapping[str, Iterable[str]]) -> Html:
+    """The name of a sweep or a scan, whatever is wrong, the answers, and what to bear in mind."""
+    problems = box("problem", f"This {type(result).__name__.lower()} is incomplete.", result.problems)
+    return (
+        heading(result.name, description) + problems + points_made(answers) + box("note", "Bear in mind", result.notes)
+    )
 
 
 def bullets(items: Iterable[str]) -> Html:

@@ -10,7 +10,7 @@ from torchscape.arguments import as_tensor
 from torchscape.errors import InputError
 from torchscape.potential.projection.solve import as_axes
 from torchscape.potential.result import Landscape
-from torchscape.report.routes import evenly, widths
+from torchscape.report.routes import by_depth, evenly, widths
 from torchscape.report.style import Unavailable, array
 
 _MOST_STATES, _MOST_PLAIN = 40, 24
@@ -83,10 +83,9 @@ def landmarks(land: Landscape) -> np.ndarray:
     """The points that a picture must show: stable points from the lowest up, saddles, cycles, and then paths."""
     assert land.skeleton
     scale, points = widths(land), land.skeleton.points
-    by_depth = sorted(land.states, key=lambda state: np.inf if state.potential is None else state.potential)
     curves = [(cycle.x, 24) for cycle in (*land.skeleton.cycles, *land.skeleton.unstable_cycles)]
     curves += [(barrier.path.x, 10) for barrier in land.barriers if barrier.path]
-    parts = [array(state.x)[None] for state in by_depth if state.kind == "point" and state.x is not None]
+    parts = [array(state.x)[None] for state in by_depth(land) if state.kind == "point" and state.x is not None]
     parts += [array(points.x[points.index == 1]), *(array(x)[evenly(array(x), scale, count)] for x, count in curves)]
     return np.concatenate(parts)
 
@@ -150,8 +149,7 @@ def _gaps(land: Landscape) -> tuple[np.ndarray, np.ndarray]:
     """The differences (G, N) between points that the picture should keep apart, and how much each counts."""
     assert land.skeleton
     scale, cycles = widths(land), {cycle.id: array(cycle.x) for cycle in land.skeleton.cycles}
-    states = sorted(land.states, key=lambda state: np.inf if state.potential is None else state.potential)
-    homes = {state.id: array(state.x) for state in states[:_MOST_STATES] if state.x is not None}
+    homes = {state.id: array(state.x) for state in by_depth(land)[:_MOST_STATES] if state.x is not None}
     gaps = [(a - b, 1.0) for a, b in itertools.combinations(homes.values(), 2)]
     for x in cycles.values():
         gaps += [(a - b, 0.1) for a, b in itertools.combinations(x[evenly(x, scale, 13)[:-1]], 2)]

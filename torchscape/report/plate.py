@@ -165,9 +165,7 @@ def _overlay(axes: Axes, plane: Plane, grid: PotentialMap, pixels: tuple[float, 
         key[kind] = Line2D([], [], color=GREY if name else INK, lw=width, ls=dash)
     for u in point_places(plane, "S").values():
         key["saddle"] = axes.plot(u[0], u[1], **_SADDLE)[0]  # type: ignore[arg-type]
-    limits = np.array([axes.get_xlim(), axes.get_ylim()])
-    centres = (places - limits[:, 0]) / np.diff(limits)[:, 0] * pixels
-    shifts = label_shifts(centres, [len(state.label) for state in land.states], pixels)
+    shifts = label_shifts(plane, np.array([axes.get_xlim(), axes.get_ylim()]), pixels)
     for state, u, shift in zip(land.states, places, shifts, strict=True):
         colour = looks[state.id].colour
         if state.kind == "point":

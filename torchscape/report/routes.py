@@ -9,7 +9,7 @@ import torch
 
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.potential.rates.formulas import channel_rates
-from torchscape.potential.result import Landscape
+from torchscape.potential.result import Landscape, State
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.style import array
 from torchscape.storage.folder import open_sensitivities
@@ -30,6 +30,11 @@ class Transition:
 def widths(land: Landscape) -> np.ndarray:
     assert land.bounds is not None
     return array(land.bounds[:, 1] - land.bounds[:, 0])
+
+
+def by_depth(land: Landscape) -> list[State]:
+    """From the lowest up, with those of unknown potential last."""
+    return sorted(land.states, key=lambda state: math.inf if state.potential is None else state.potential)
 
 
 def distance_along(x: np.ndarray, scale: np.ndarray) -> np.ndarray:

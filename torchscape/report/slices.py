@@ -10,8 +10,9 @@ import plotly.graph_objects as go
 from torchscape.errors import InputError, suggestion
 from torchscape.readers.racipe import ROW
 from torchscape.report.markup import number
-from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, slider
+from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, show_first, slider
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
+from torchscape.text import listed
 
 _MOST_SLICES = 40
 BANDS = " A grey band holds a bifurcation."
@@ -24,9 +25,7 @@ def chosen_axis(sweep: Sweep, along: str | None) -> str:
     if sweep.independent and along is None and len(sweep.axes) == 1:
         raise Unavailable("RACIPE's models lie along no axis. sweep.csv has the barriers and occupancies of each.")
     if along is not None and along not in sweep.axes:
-        raise InputError(
-            f"{along!r} is not varied.{suggestion(along, sweep.axes)} Choose from: {', '.join(sweep.axes)}."
-        )
+        raise InputError(f"{along!r} is not varied.{suggestion(along, sweep.axes)} Choose from: {listed(sweep.axes)}.")
     return along or max(sweep.axes, key=lambda name: (name != ROW, len(sweep.axes[name])))
 
 
@@ -59,23 +58,11 @@ def bands(sweep: Sweep, along: str, points: Sequence[SweepPoint]) -> list[dict[s
     tall = {"xref": "x", "yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
     line = describe(sweep, points[0], [along])
     events = [e for e in sweep.bifurcations if e.parameter == along and describe(sweep, e, [along]) == line]
-    shapes = [
-        {
-            **tall,
-            "type": "rect",
-            "x0": e.low,
-            "x1": e.high,
-            "fillcolor": GREY,
-            "opacity": 0.16,
-            "line": {"width": 3, "color": GREY},
-        }
-        for e in events
-    ]
+    grey = {"type": "rect", "fillcolor": GREY, "opacity": 0.16, "line": {"width": 3, "color": GREY}}
+    dotted = {"type": "line", "line": {"color": ALERT, "width": 1, "dash": "dot"}}
     doubtful = [point.values[along] for point in points if point.status != DONE]
-    return shapes + [
-        {**tall, "type": "line", "x0": x, "x1": x, "line": {"color": ALERT, "width": 1, "dash": "dot"}}
-        for x in doubtful
-    ]
+    spans = [(grey, event.low, event.high) for event in events] + [(dotted, x, x) for x in doubtful]
+    return [{**tall, **look, "x0": low, "x1": high} for look, low, high in spans]
 
 
 def add_slices(
@@ -87,24 +74,18 @@ def add_slices(
 ) -> str:
     """Call `draw`, which adds traces, for each slice, and show one at a time. Returns words for the caption."""
     labels = list(groups)[:: math.ceil(len(groups) / _MOST_SLICES)]
-    owner: list[int] = []
-    shapes = []
-    for step, label in enumerate(labels):
+    ends, shapes = [], []
+    for label in labels:
         points = [sweep.points[position] for position in groups[label]]
         draw(points)
-        owner += [step] * (len(figure.data) - len(owner))
+        ends.append(len(figure.data))
         shapes.append(bands(sweep, along, points) if along else [])
-    for trace, step in zip(figure.data, owner, strict=True):
-        trace.visible = step == 0
-    figure.layout.shapes = shapes[0]
+    masks, figure.layout.shapes = show_first(figure, ends), shapes[0]
     remarks = BANDS * any(shape["type"] == "rect" for own in shapes for shape in own)
     if any(shape["type"] == "line" for own in shapes for shape in own):
         remarks += " A dotted red line is a point that is incomplete or not solved."
     if len(labels) > 1:
-        steps = [
-            (literal(label), [{"visible": [own == step for own in owner]}, {"shapes": shapes[step]}])
-            for step, label in enumerate(labels)
-        ]
+        steps = [(literal(label), [{"visible": masks[k]}, {"shapes": shapes[k]}]) for k, label in enumerate(labels)]
         figure.layout.sliders = [slider(steps, labelled=False)]
         remarks += " The slider moves through the rest of the grid"
         remarks += f", at {len(labels)} of {len(groups)} places." if len(labels) < len(groups) else "."

@@ -3,13 +3,15 @@
 import functools
 import html
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ParamSpec
 
 import numpy as np
 import plotly.graph_objects as go
+from plotly.subplots import make_subplots
 from torch import Tensor
 
 from torchscape.errors import InputError
@@ -189,8 +191,30 @@ def colour_bar(title: str, **options: Any) -> dict[str, Any]:
     return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0, **options}
 
 
+def panel_grid(
+    titles: Sequence[str], columns: int, heights: tuple[int, int, int], **options: Any
+) -> tuple[go.Figure, list[dict[str, Any]], int]:
+    """A figure with a panel for each title, the `row` and `col` of each, and its height.
+
+    `heights` are the pixels of the margins, of a row, and between two rows.
+    """
+    rows = math.ceil(len(titles) / columns)
+    height = heights[0] + heights[1] * rows
+    figure = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=heights[2] / height, **options)
+    return figure, [{"row": k // columns + 1, "col": k % columns + 1} for k in range(len(titles))], height
+
+
+def show_first(figure: go.Figure, ends: Sequence[int]) -> list[list[bool]]:
+    """Of runs of traces that end at these counts, show the first. Returns what is visible when each one is shown."""
+    masks = [[begin <= k < end for k in range(ends[-1])] for begin, end in itertools.pairwise([0, *ends])]
+    for trace, visible in zip(figure.data, masks[0], strict=True):
+        trace.visible = visible
+    return masks
+
+
 def finish(figure: go.Figure, title: str, caption: str, height: int = 420, **layout: Any) -> go.Figure:
     """Give a figure the common look. The caption is plain text, and travels in `layout.meta`."""
+    figure.update_annotations(font_size=13, selector={"font_size": 16})  # plotly's size for the titles of panels
     return figure.update_layout(template=_TEMPLATE, title=title, height=height, meta={"caption": caption}, **layout)
 
 

@@ -28,6 +28,7 @@ SAMPLED = "−ε ln density"
 _MAIN = {"color": "#27285a", "symbol": "circle", "size": 6}
 _BESIDE = {"color": "#a98a5b", "symbol": "diamond-open", "size": 6}
 _MOST_ROWS = 4
+_Row = list[tuple[Trial, Density]]  # at one noise strength: the judged trial, then any beside it
 
 
 def validation_densities(check: Validation) -> go.Figure:
@@ -36,16 +37,15 @@ def validation_densities(check: Validation) -> go.Figure:
     >>> figure = figures.validation_densities(check)
     """
     rows = [
-        [trial, *(other for other in check.beside if other.eps == trial.eps and other.density)]
+        [(each, each.density) for each in (trial, *check.beside) if each.eps == trial.eps and each.density]
         for trial in check.trials
         if trial.density
     ]
     if not rows:
         raise Unavailable("No density was sampled.", silent=True)
     shown = [rows[row] for row in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
-    first = _density(shown[0][0])
+    first = shown[0][0][1]
     figure, height = (_curves if len(first.variables) == 1 else _maps)(shown)
-    figure.update_annotations(font_size=13)
     caption = (
         "This is a marginal density, which the potential does not predict; it shows where the walkers went."
         if first.potential is None
@@ -109,14 +109,8 @@ def validation_comparisons(check: Validation) -> go.Figure:
         figure.update_yaxes(
             title="From the walkers", scaleanchor=f"x{column if column > 1 else ''}", **axis, col=column
         )
-    figure.update_annotations(font_size=13)
     caption = "Points on the diagonal agree. Bars are two standard errors. The table says which pairs are judged."
     return finish(figure, "Simulation against the landscape", caption, 370, margin={"t": 80}, showlegend=True)
-
-
-def _density(trial: Trial) -> Density:
-    assert trial.density
-    return trial.density
 
 
 def _centres(density: Density) -> np.ndarray:
@@ -124,14 +118,13 @@ def _centres(density: Density) -> np.ndarray:
     return (edges[:, 1:] + edges[:, :-1]) / 2
 
 
-def _curves(rows: list[list[Trial]]) -> tuple[go.Figure, int]:
-    figure = make_subplots(1, len(rows), subplot_titles=[f"ε = {number(row[0].eps)}" for row in rows])
+def _curves(rows: list[_Row]) -> tuple[go.Figure, int]:
+    figure = make_subplots(1, len(rows), subplot_titles=[f"ε = {number(row[0][0].eps)}" for row in rows])
     for column, row in enumerate(rows, 1):
-        first = _density(row[0])
+        first = row[0][1]
         common: dict[str, Any] = {"showlegend": column == 1, "row": 1, "col": column}
-        for trial, marker in zip(row, (_MAIN, _BESIDE), strict=False):
-            density, name = _density(trial), interpretation_name(trial.interpretation)
-            x, y = _centres(density)[0], array(density.sampled)
+        for (trial, density), marker in zip(row, (_MAIN, _BESIDE), strict=False):
+            x, y, name = _centres(density)[0], array(density.sampled), interpretation_name(trial.interpretation)
             figure.add_scatter(
                 x=x, y=y, mode="markers", marker=marker | {"size": 5}, name=name, legendgroup=name, **common
             )
@@ -143,7 +136,7 @@ def _curves(rows: list[list[Trial]]) -> tuple[go.Figure, int]:
     return figure.update_yaxes(title=SAMPLED, col=1), 380
 
 
-def _maps(rows: list[list[Trial]]) -> tuple[go.Figure, int]:
+def _maps(rows: list[_Row]) -> tuple[go.Figure, int]:
     panels = [_panels(row) for row in rows]
     columns, height = max(map(len, panels)), 60 + 290 * len(rows)
     titles = [row[column][0] if column < len(row) else " " for row in panels for column in range(columns)]
@@ -151,7 +144,7 @@ def _maps(rows: list[list[Trial]]) -> tuple[go.Figure, int]:
         len(rows), columns, subplot_titles=titles, vertical_spacing=90 / height, horizontal_spacing=0.06
     )
     for row, (trials, own) in enumerate(zip(rows, panels, strict=True), 1):
-        first = _density(trials[0])
+        first = trials[0][1]
         edges, sampled = array(first.edges), array(first.sampled)
         top = float(np.nanquantile(sampled, 0.9)) if np.isfinite(sampled).any() else 1.0
         low, high = figure.get_subplot(row, 1).yaxis.domain
@@ -167,12 +160,12 @@ def _maps(rows: list[list[Trial]]) -> tuple[go.Figure, int]:
     return figure, height
 
 
-def _panels(trials: list[Trial]) -> list[tuple[str, Density, Tensor]]:
-    first = _density(trials[0])
+def _panels(trials: _Row) -> list[tuple[str, Density, Tensor]]:
+    first = trials[0][1]
     panels = [] if first.potential is None else [(PHI, first, first.potential)]
-    for trial in trials:
+    for trial, density in trials:
         title = f"{interpretation_name(trial.interpretation)} walkers, ε = {number(trial.eps)}"
-        sampled = _density(trial).sampled
+        sampled = density.sampled
         # Walkers that stray from phi would otherwise fall off the end of its colour scale.
-        panels.append((title, _density(trial), sampled - min(0.0, float(sampled.nan_to_num(0).min()))))
+        panels.append((title, density, sampled - min(0.0, float(sampled.nan_to_num(0).min()))))
     return panels

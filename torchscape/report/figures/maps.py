@@ -24,6 +24,7 @@ from torchscape.report.style import (
     looks_of,
     marks_incomplete,
     named_ticks,
+    panel_grid,
 )
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
@@ -50,32 +51,13 @@ def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.F
     if len(present) < 2:
         raise Unavailable("With fewer than two states there is no occupancy to compare.")
     shown = np.sort(present[np.argsort(-np.nansum(shares[present], (1, 2)), kind="stable")[:_MOST_PANELS]])
-    columns = 2 if len(shown) in (2, 4) else 3
-    height = 110 + 260 * math.ceil(len(shown) / columns)
-    titles = [looks[order[row]].dotted for row in shown]
-    figure = make_subplots(
-        math.ceil(len(shown) / columns),
-        columns,
-        shared_yaxes=True,
-        subplot_titles=titles,
-        vertical_spacing=90 / height,
-        horizontal_spacing=0.04,
-    )
+    titles, columns = [looks[order[row]].dotted for row in shown], 2 if len(shown) in (2, 4) else 3
+    figure, cells, height = panel_grid(titles, columns, (110, 260, 90), shared_yaxes=True, horizontal_spacing=0.04)
     x = [sweep.points[position].values[along] for position in positions]
-    for panel, row in enumerate(shown):
-        hover = "%{z:.1%} at %{x:.4g}, ε = %{y:.2g}<extra></extra>"
-        cell = {"row": panel // columns + 1, "col": panel % columns + 1}
-        figure.add_heatmap(
-            x=x,
-            y=levels,
-            z=shares[row].astype(np.float32),
-            coloraxis="coloraxis",
-            hovertemplate=hover,
-            hoverongaps=False,
-            **cell,
-        )
+    hover = {"hovertemplate": "%{z:.1%} at %{x:.4g}, ε = %{y:.2g}<extra></extra>", "hoverongaps": False}
+    for row, cell in zip(shown, cells, strict=True):
+        figure.add_heatmap(x=x, y=levels, z=shares[row].astype(np.float32), coloraxis="coloraxis", **hover, **cell)
     figure.update_xaxes(parameter_axis(sweep, along)).update_yaxes(log_axis("", levels)).update_yaxes(title=EPS, col=1)
-    figure.update_annotations(font_size=13)
     caption = "Blank means that the state does not exist there" + (
         ", or that the point is incomplete." if sweep.problems else "."
     )
@@ -121,7 +103,6 @@ def phase_diagram(sweep: Sweep) -> go.Figure:
     caption += " Points that are incomplete or not solved are blank." * (not sweep.complete)
     caption += add_slices(figure, sweep, slices(sweep, [across, upward]), draw)
     figure.update_xaxes(parameter_axis(sweep, across)).update_yaxes(parameter_axis(sweep, upward))
-    figure.update_annotations(font_size=13)
     shades = sample_colorscale(make_colorscale(LEVEL), np.linspace(0.1, 0.9, most + 1))
     return finish(
         figure,
@@ -172,7 +153,6 @@ def knockdowns(sweep: Sweep) -> go.Figure:
     caption += add_slices(figure, sweep, slices(sweep, [], knockdowns_free=True), draw)
     figure.update_xaxes(title="State", **named_ticks([looks[id].dotted for id in sweep.states]))
     figure.update_yaxes(range=[len(names) - 0.5, -0.5], **named_ticks(names)).update_yaxes(title="Knocked down", col=1)
-    figure.update_annotations(font_size=13)
     height = 180 + 24 * max(4, len(names)) + slider_room(figure)
     return finish(figure, "What each knock-down does", caption, height, margin={"t": 76})
 

@@ -5,11 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 import plotly.graph_objects as go
-from plotly.subplots import make_subplots
 
 from torchscape.potential.result import Landscape
-from torchscape.report.style import GREY, Unavailable, finish, interpretation_name, marks_incomplete, state_looks
+from torchscape.report.style import (
+    GREY,
+    Unavailable,
+    finish,
+    interpretation_name,
+    marks_incomplete,
+    panel_grid,
+    state_looks,
+)
 from torchscape.sampling.results import Measurement
+from torchscape.sweeps.steer_result import lowest_exits
 from torchscape.validation.escapes import formula_escape_time
 from torchscape.validation.verdicts import Validation
 
@@ -34,17 +42,16 @@ def arrhenius(
         raise Unavailable("No escape time was measured.", silent=True)
     shown, looks = panels[:_MOST_PANELS], state_looks(land)
     columns = min(len(shown), 2 if len(shown) == 4 else _COLUMNS)
-    rows, titles = math.ceil(len(shown) / columns), [looks[land.states[i].id].dotted for i, _ in shown]
-    height = 110 + 270 * rows
-    figure = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=100 / height, horizontal_spacing=0.08)
+    titles = [looks[land.states[i].id].dotted for i, _ in shown]
+    figure, cells, height = panel_grid(titles, columns, (110, 270, 100), horizontal_spacing=0.08)
     anchored = False
-    for place, (i, own) in enumerate(shown):
-        where, colour = {"row": place // columns + 1, "col": place % columns + 1}, looks[land.states[i].id].colour
+    for (i, own), where in zip(shown, cells, strict=True):
+        colour = looks[land.states[i].id].colour
         for reading, points in own.items():
             (eps, time, error), (symbol, dash) = np.array(sorted(points)).T, _MARKS[reading]
             x = np.linspace(0, 1.06 / eps[0], 25)[1:]
             line = np.array([formula_escape_time(land, i, 1 / at, reading) for at in x])
-            if np.isnan(line).all() and (barrier := _lowest(land, i)):
+            if np.isnan(line).all() and (barrier := lowest_exits(land).get(land.states[i].id)):
                 line, dash, anchored = time[0] * np.exp(barrier * (x - 1 / eps[0])), "dot", True
             style = {"color": GREY, "width": 1.2, "dash": dash}
             figure.add_scatter(x=x, y=line, mode="lines", line=style, hoverinfo="skip", showlegend=False, **where)
@@ -72,7 +79,7 @@ def arrhenius(
             x=[None], y=[None], mode="lines+markers", line={"dash": _MARKS[reading][1], "width": 1.2}, **key
         )
     figure.update_xaxes(title="1 / ε", rangemode="tozero").update_yaxes(type="log", nticks=6)
-    figure.update_yaxes(title="Escape time", col=1).update_annotations(font_size=13)
+    figure.update_yaxes(title="Escape time", col=1)
     caption = (
         "Points are measured, with bars of two standard errors. Lines are the small-noise formula, whose slope is the "
         "barrier. Where the points run parallel to the line, the barrier is right, even if the prefactor is not."
@@ -101,8 +108,3 @@ def _points(state: str, measurements: Sequence[Measurement], checks: Sequence[Va
         if 0 < time < math.inf:
             found.setdefault(reading, []).append((eps, time, error))
     return found
-
-
-def _lowest(land: Landscape, source: int) -> float:
-    own = (b.action for b in land.barriers if b.source == land.states[source].id != b.target)
-    return min((action for action in own if action > 0), default=0)

@@ -62,11 +62,12 @@ def point_traces(plane: Plane) -> Iterator[go.Scatter]:
             yield go.Scatter(marker=look.marker(13), showlegend=False, hovertext=hover, **common)
 
 
-def label_shifts(centres: np.ndarray, lengths: list[int], size: tuple[float, float]) -> list[np.ndarray]:
-    """For points in a frame of this size in pixels: where to put each name so that it covers no other point or name."""
+def label_shifts(plane: Plane, limits: np.ndarray, size: tuple[float, float]) -> list[np.ndarray]:
+    """In a frame of this size in pixels: where to put each state's name so that it covers no other state or name."""
+    centres = (state_places(plane) - limits[:, 0]) / np.diff(limits)[:, 0] * size
     taken, shifts, middle = [(centre, np.array([7, 7])) for centre in centres], [], np.array(size) / 2
-    for centre, length in zip(centres, lengths, strict=True):
-        half = np.array([4 * min(length, 24) + 5, 10])
+    for centre, state in zip(centres, plane.land.states, strict=True):
+        half = np.array([4 * min(len(state.label), 24) + 5, 10])
         directions = ((0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1))
         sides = [np.array(side) * (half + gap) for gap in (11, 30, 52) for side in directions]
         free = (
@@ -86,9 +87,7 @@ def state_labels(plane: Plane, limits: np.ndarray, size: tuple[float, float] = (
     if len(land.states) > MOST_LABELS:
         return []
     looks, labels = state_looks(land), []
-    pixels = (places - limits[:, 0]) / np.diff(limits)[:, 0] * size
-    shifts = label_shifts(pixels, [len(state.label) for state in land.states], size)
-    for state, u, shift in zip(land.states, places, shifts, strict=True):
+    for state, u, shift in zip(land.states, places, label_shifts(plane, limits, size), strict=True):
         look = looks[state.id]
         pointer = {"showarrow": True, "ax": shift[0], "ay": -shift[1], "arrowcolor": look.colour, "arrowwidth": 1.2}
         frame = {"bgcolor": "rgba(255,255,255,0.92)", "bordercolor": look.colour, "borderpad": 2}

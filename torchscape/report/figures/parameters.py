@@ -6,7 +6,7 @@ from plotly.subplots import make_subplots
 
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import number
-from torchscape.report.routes import saved_sensitivities
+from torchscape.report.routes import by_depth, saved_sensitivities
 from torchscape.report.style import (
     CHANGE,
     LEVEL,
@@ -40,8 +40,7 @@ def sensitivities(land: Landscape, most: int = 15) -> go.Figure:
     for row in np.argsort([barrier.action for barrier in land.barriers], kind="stable"):
         if land.barriers[row].target != land.barriers[row].source:
             exits.setdefault(land.barriers[row].source, row)
-    deepest = sorted(land.states, key=lambda state: np.inf if state.potential is None else state.potential)
-    chosen = [state.id for state in deepest if state.id in exits][:_MOST_STATES]
+    chosen = [state.id for state in by_depth(land) if state.id in exits][:_MOST_STATES]
     states = [state.id for state in land.states if state.id in chosen]
     rows = [exits[state] for state in states]
     heights = np.array([land.barriers[row].action for row in rows])

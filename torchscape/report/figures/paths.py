@@ -1,12 +1,10 @@
 """What happens along the most likely paths."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
-from plotly.subplots import make_subplots
 
 from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.arguments import as_tensor
@@ -29,6 +27,8 @@ from torchscape.report.style import (
     literal,
     marks_incomplete,
     named_ticks,
+    panel_grid,
+    show_first,
     state_looks,
 )
 
@@ -56,11 +56,8 @@ def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.F
     looks, scale = state_looks(land), widths(land)
     base = {state.id: state.potential for state in land.states}
     columns = min(len(shown), 3 if len(shown) <= 9 else 4)
-    rows = math.ceil(len(shown) / columns)
-    height = 120 + 210 * rows
-    figure = make_subplots(rows, columns, subplot_titles=shown, vertical_spacing=70 / height, horizontal_spacing=0.07)
-    for panel, saddle in enumerate(shown):
-        cell = {"row": panel // columns + 1, "col": panel % columns + 1}
+    figure, cells, height = panel_grid(list(map(str, shown)), columns, (120, 210, 70), horizontal_spacing=0.07)
+    for panel, (saddle, cell) in enumerate(zip(shown, cells, strict=True)):
         pair = sorted(sides[saddle], key=lambda barrier: list(base).index(barrier.source))
         for sign, barrier in zip((-1, 1), pair, strict=False):
             assert barrier.path
@@ -102,8 +99,7 @@ def switching_order(land: Landscape, most: int = 20) -> go.Figure:
     routes = [b for b in easiest(land).values() if b.path and descent(land, b) is not None]
     if not routes or len(land.species) < 2:
         raise Unavailable("An order of switching takes a path and at least two variables.", silent=True)
-    looks, figure, buttons = state_looks(land), go.Figure(), []
-    shown = routes[:_MOST_ROUTES]
+    looks, figure, buttons, shown = state_looks(land), go.Figure(), [], routes[:_MOST_ROUTES]
     views = [_switches(land, barrier, most) for barrier in shown]
     for position, (barrier, (traces, yaxis)) in enumerate(zip(shown, views, strict=True)):
         figure.add_traces([trace.update(visible=position == 0) for trace in traces])
@@ -149,29 +145,31 @@ def competing_routes(land: Landscape, axes: Sequence[str] | None = None) -> go.F
         plane = potential_map(land, axes)[0]
     except Unavailable:
         plane = choose_plane(land, axes)
-    looks, figure, owners = state_looks(land), go.Figure(), list[int]()
-    for position, barrier in enumerate(contested):
+    looks, figure, ends = state_looks(land), go.Figure(), list[int]()
+    for barrier in contested:
         for rank, route in reversed([*enumerate(barrier.alternatives[: len(_RIVALS) + 1])]):
             u, pushed = plane.curve(array(route.x)), literal(" → ".join(route.pushed), 50)
             line = {"color": looks[barrier.source].colour, "width": 3.5} if not rank else _RIVALS[rank - 1]
             name = f"{number(route.action)}, met {route.hits}×" + f": {pushed}" * bool(pushed)
             hover = {"hovertext": name, "hoverinfo": "text", "legendrank": rank + 1}
             figure.add_scatter(x=u[:, 0], y=u[:, 1], mode="lines", line=line, name=name, **hover)
-        ends = {"text": [looks[barrier.source].text, barrier.saddle], "textposition": "top center", "hoverinfo": "skip"}
+        names = {
+            "text": [looks[barrier.source].text, barrier.saddle],
+            "textposition": "top center",
+            "hoverinfo": "skip",
+        }
         marker = SADDLE | {"symbol": ["circle", "diamond"], "size": 12, "color": [line["color"], "white"]}
         figure.add_scatter(
-            x=u[[0, -1], 0], y=u[[0, -1], 1], mode="markers+text", marker=marker, showlegend=False, **ends
+            x=u[[0, -1], 0], y=u[[0, -1], 1], mode="markers+text", marker=marker, showlegend=False, **names
         )
-        owners += [position] * (len(figure.data) - len(owners))
-    for trace, owner in zip(figure.data, owners, strict=True):
-        trace.visible = not owner
+        ends.append(len(figure.data))
     buttons = [
         {
             "label": f"{looks[b.source].text} → {looks[b.target].text} by {b.saddle}",
             "method": "restyle",
-            "args": [{"visible": [owner == position for owner in owners]}],
+            "args": [{"visible": visible}],
         }
-        for position, b in enumerate(contested)
+        for b, visible in zip(contested, show_first(figure, ends), strict=True)
     ]
     caption = (
         "Choose a barrier in the menu. Each line is a local minimum of the action, and the thick one is the cheapest. "

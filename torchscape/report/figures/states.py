@@ -107,7 +107,6 @@ def cycles(land: Landscape, most: int = 8) -> go.Figure:
                 col=1,
             )
     figure.update_xaxes(title="Time").update_yaxes(title="Level / its peak" if rescale else "Level")
-    figure.update_annotations(font_size=13)
     caption = "The noise-free oscillation. The potential is the same all the way round a cycle."
     if len(shown) < len(land.species):
         caption += f" These {len(shown)} of {len(land.species)} variables swing most, in proportion to their ranges."

@@ -25,7 +25,7 @@ from torchscape.report.figures.overlays import (
     state_labels,
     state_places,
 )
-from torchscape.report.markup import counted, number
+from torchscape.report.markup import number
 from torchscape.report.plane import Plane, choose_plane, window
 from torchscape.report.potential_map import TOLERANCE, PotentialMap, potential_map
 from torchscape.report.relief import Relief
@@ -43,6 +43,7 @@ from torchscape.report.style import (
     round_up,
     state_looks,
 )
+from torchscape.text import counted
 
 _ABOVE = 0.012  # curves and points are lifted, so that the surface does not swallow them
 
@@ -151,7 +152,7 @@ def marginal_density(land: Landscape, axes: Sequence[str] | None = None, eps: Ar
         figure.add_traces(traces, rows=row, cols=column)
         figure.update_xaxes(frame["xaxis"] | ({} if panel + 2 >= len(panels) else {"title": None}), row=row, col=column)
         figure.update_yaxes(frame["yaxis"] | ({} if column == 1 else {"title": None}), row=row, col=column)
-    figure.update_traces(marker_size=7, selector={"type": "scatter"}).update_annotations(font_size=13)
+    figure.update_traces(marker_size=7, selector={"type": "scatter"})
     kind = "walker" if land.noise == "jumps" else "Itô walker"
     caption = (
         f"The density of at least {counted(int(found.walkers.min()), kind)} after a time of "

@@ -1,10 +1,8 @@
 """What one barrier costs as the dimension grows, measured on the machine at hand."""
 
 import itertools
-import tempfile
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,9 @@ import plotly.graph_objects as go
 
 from torchscape.action.least_action import least_action
 from torchscape.action.results import CONVERGED
+from torchscape.expressions.graph import ONE, variable
+from torchscape.model.equations import Equations
 from torchscape.model.model import Model
-from torchscape.readers.load import load
 from torchscape.report.markup import Html, flagged, number, table
 from torchscape.report.style import GREY, LEVEL, finish, log_axis
 from torchscape.sampling.simulate import simulate
@@ -33,14 +32,9 @@ class Costs:
 
 def chain(size: int) -> Model:
     """A double well that drives a chain. Nothing acts back on it, so the barrier is 1/4, without detailed balance."""
-    ranges = [f"x{i} = [-2, 2]" for i in range(size)]
-    drift = ['x0 = "x0 - x0^3"', *(f'x{i} = "x{i - 1}/2 - x{i}"' for i in range(1, size))]
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "chain.toml")
-        file.write_text("\n".join(["[variables]", *ranges, "[drift]", *drift]))
-        model = load(file)
-    assert isinstance(model, Model)
-    return model
+    x = [variable(i) for i in range(size)]
+    drift = x[0] - x[0] ** 3, *(before / 2 - own for before, own in itertools.pairwise(x))
+    return Model(Equations(drift, {(i, i): ONE for i in range(size)}), [(-2, 2)] * size)
 
 
 def _well(size: int) -> np.ndarray:
@@ -62,8 +56,8 @@ def measure(seconds: float) -> Costs:
     for size in itertools.count(1):
         costs.simulation[size] = _sampling_time(chain(size))
         if size > 1 and 4 * costs.simulation[size] > seconds:
-            return costs
-    raise AssertionError
+            break
+    return costs
 
 
 def cost_figure(costs: Costs) -> go.Figure:

@@ -79,7 +79,6 @@ def figure_1(system: Bistable) -> go.Figure:
     figure.update_xaxes(title="x₁").update_xaxes(range=[-0.9, 2.9], col=3).update_yaxes(
         title=PHI, range=[-0.9, 1.7], col=3
     )
-    figure.update_annotations(font_size=13)
     caption = (
         "Dots are the stable points of the noise-free flow, and the diamond is its saddle. Darker is denser in (b) and "
         "(e), and lower in (d). In (c) and (f) the walkers give −ε ln(density) within "

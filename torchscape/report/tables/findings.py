@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import as_eps
 from torchscape.potential.result import Landscape, State
-from torchscape.report.markup import Html, box, counted, heading, listing, number, percent, points_made
+from torchscape.report.markup import Html, box, heading, listing, number, percent, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
 from torchscape.report.style import state_looks
 from torchscape.report.tables.measurement import measurement, share_with_error, walkers_name, which_interpretation
 from torchscape.report.tables.sampling import verdict_sentence, with_error
 from torchscape.sampling.results import Measurement
+from torchscape.text import counted
 from torchscape.validation.verdicts import BY_ROUTES, DISAGREES, Validation, judged_states
 
 _MOST_STATES = 3

@@ -1,7 +1,8 @@
 """A scan in sentences and a table."""
 
-from torchscape.report.markup import Html, box, counted, heading, listing, number, points_made, table
+from torchscape.report.markup import Html, listing, number, opening, table
 from torchscape.sweeps.scan_result import Scan
+from torchscape.text import counted
 
 
 def scan_findings(scan: Scan) -> Html:
@@ -22,12 +23,7 @@ def scan_findings(scan: Scan) -> Html:
             "spiral hints at one. A state that joins no other and lives in a narrow range can be missed."
         ],
     }
-    return (
-        heading(scan.name, "")
-        + box("problem", "This scan is incomplete.", scan.problems)
-        + points_made(answers)
-        + box("note", "Bear in mind", scan.notes)
-    )
+    return opening(scan, "", answers)
 
 
 def scan_windows(scan: Scan) -> Html:

@@ -8,19 +8,17 @@ from torchscape.action.results import UNCONVERGED
 from torchscape.report.markup import (
     UNKNOWN,
     Html,
-    box,
-    counted,
     flagged,
     folded,
-    heading,
     listing,
     number,
-    points_made,
+    opening,
     table,
 )
 from torchscape.report.slices import describe
 from torchscape.report.style import looks_of
 from torchscape.sweeps.result import DONE, Bifurcation, Sweep
+from torchscape.text import counted
 
 _MOST_SENTENCES = 4
 
@@ -37,12 +35,7 @@ def sweep_findings(sweep: Sweep) -> Html:
         "Knock-downs": _knockdowns(sweep),
         "Trust": _trust(sweep),
     }
-    return (
-        heading(sweep.name, sweep.description)
-        + box("problem", "This sweep is incomplete.", sweep.problems)
-        + points_made(answers)
-        + box("note", "Bear in mind", sweep.notes)
-    )
+    return opening(sweep, sweep.description, answers)
 
 
 def bifurcations(sweep: Sweep) -> Html:
