@@ -1,21 +1,36 @@
 """Prints expression graphs as LLVM IR on SIMD vectors, one point to a lane.
 
 Values that cross a function boundary live in a scratch array of vectors. Long graphs are cut into short
-functions, which keeps compile time linear in the size of the model.
+functions, which keeps compile time linear in the size of the model. Huge ones become a table that one loop works
+through, so that next to nothing is compiled.
 """
 
+import functools
 import struct
 from collections.abc import Sequence
 
 import numpy as np
 
-from torchscape.expressions.graph import PARAMETERS, Expr, ordered
+from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.program import LARGEST_UNROLLED_POWER
 
 NODES_PER_FUNCTION = 400
+# Beyond either, compiling takes seconds, and the code waits for memory as much as a table does.
+MOST_COMPILED_NODES, _MOST_COMPILED_INPUTS = 20_000, 800
+_ARRAYS = 4  # the scratch array and three windows
+_NUMBER = struct.Struct("=d4x")
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INSTRUCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+
+
+def _cut(nodes: list[Expr], whole: bool) -> list[list[Expr]]:
+    length = len(nodes) + 1 if whole else NODES_PER_FUNCTION
+    return [nodes[i : i + length] for i in range(0, len(nodes), length)]
+
+
+def _operation(node: Expr, varying: set[Expr]) -> str:
+    return "shared_pow" if node.op == "pow" and node.args[1] not in varying else node.op
 
 
 class VectorPrinter:
@@ -66,16 +81,22 @@ class VectorPrinter:
         kept = set(roots)
         fixed = [node for node in nodes if node not in varying and (node.args or node.op == "const" and node in kept)]
         moving = [node for node in nodes if node in varying and node.args]
-        pieces = {
-            function: [part[i : i + NODES_PER_FUNCTION] for i in range(0, len(part), NODES_PER_FUNCTION)]
-            for function, part in ((f"{name}.setup", fixed), (name, moving))
-        }
+        inputs = sum(not node.args and node.value[0] not in self.windows for node in varying)
+        tabled = len(moving) > MOST_COMPILED_NODES or inputs > _MOST_COMPILED_INPUTS
+        tabled_setup = tabled or len(fixed) > _MOST_COMPILED_INPUTS
+        if tabled_setup:  # a table names only slots, so numbers need them too
+            fixed = [node for node in nodes if node not in varying and node.op != "input"]
+            kept.update(node for node in fixed if node.op == "const" and tabled)
+        functions = {f"{name}.setup": (fixed, tabled_setup), name: (moving, tabled)}
+        pieces = {function: _cut(part, whole) for function, (part, whole) in functions.items()}
         for piece in (piece for parts in pieces.values() for piece in parts):
             inside = set(piece)
             kept.update(arg for node in piece for arg in node.args if arg not in inside and arg.op != "const")
         for function, parts in pieces.items():
             for number, piece in enumerate(parts):
-                self.define(f"{function}.{number}", self._print_piece(piece, kept, varying))
+                label = f"{function}.{number}"
+                print_as = functools.partial(self._print_table, label) if functions[function][1] else self._print_piece
+                self.define(label, print_as(piece, kept, varying))
             self.define(function, [f"call void @{function}.{n}({self.arguments})" for n in range(len(parts))])
 
     def define(self, name: str, body: list[str]) -> None:
@@ -102,11 +123,92 @@ class VectorPrinter:
             if node.args:
                 args = [value(arg) for arg in node.args]
                 local[node] = f"%v{len(local)}"
-                op = "shared_pow" if node.op == "pow" and node.args[1] not in varying else node.op
-                lines.extend(self.instruction(local[node], op, args))
+                lines.extend(self.instruction(local[node], _operation(node, varying), args))
             if node in kept:
                 lines.append(f"store {self.vector} {value(node)}, {address(node)}")
         return lines
+
+    def _print_table(self, name: str, piece: list[Expr], kept: set[Expr], varying: set[Expr]) -> list[str]:
+        """A loop over rows of five words: the kind of operation, the slot of its result, and those of its arguments.
+
+        A number stands in place of the arguments. Slots are used again once they are spent, to stay in the cache.
+        """
+        last_use = {arg: node for node in piece for arg in node.args}
+        kinds: dict[tuple[str, int], int] = {}
+        borrowed: dict[Expr, int] = {}
+        spare: list[int] = []
+        rows = []
+        for node in piece:
+            operands = [borrowed[arg] if arg in borrowed else self._word(arg) for arg in node.args]
+            spare += [borrowed.pop(arg) for arg in node.args if arg in borrowed and last_use[arg] is node]
+            if node not in kept:
+                borrowed[node] = spare.pop() if spare else self._word(slot("spare", len(borrowed)))
+            kind = kinds.setdefault((_operation(node, varying), len(operands)), len(kinds))
+            rest = struct.pack("=3i", *operands, *[0] * (3 - len(operands))) if operands else _NUMBER.pack(node.value)
+            rows.append(struct.pack("=2i", kind, self._word(node) if node in kept else borrowed[node]) + rest)
+        table, data, vector = f"@{name}.table", b"".join(rows), self.vector
+        escaped = data.hex(" ").replace(" ", "\\")
+        self.definitions[table] = f'{table} = private constant [{len(data)} x i8] c"\\{escaped}", align 4'
+
+        def address(label: str, word: int) -> str:
+            lines, array = [f"{label}.cell = getelementptr i32, ptr %row, i64 {word}"], "%scratch"
+            lines += [
+                f"{label}.word = load i32, ptr {label}.cell",
+                f"{label}.which = and i32 {label}.word, {_ARRAYS - 1}",
+            ]
+            for which, window in enumerate(self.windows, 1):
+                lines.append(f"{label}.in{which} = icmp eq i32 {label}.which, {which}")
+                lines.append(f"{label}.{window} = select i1 {label}.in{which}, ptr %{window}, ptr {array}")
+                array = f"{label}.{window}"
+            lines.append(f"{label}.slot = udiv i32 {label}.word, {_ARRAYS}")
+            return "\n".join([*lines, f"{label}.at = getelementptr {vector}, ptr {array}, i32 {label}.slot"])
+
+        cases = " ".join(f"i32 {kind}, label %case{kind}" for kind in kinds.values())
+        results = ", ".join(f"[%r{kind}, %case{kind}]" for kind in kinds.values())
+        lines = [
+            f"""entry:
+            br label %loop
+            loop:
+            %k = phi i64 [0, %entry], [%next, %store]
+            %row = getelementptr [5 x i32], ptr {table}, i64 %k
+            %kind = load i32, ptr %row
+            switch i32 %kind, label %never [{cases}]"""
+        ]
+        for (op, arity), kind in kinds.items():
+            result, args = f"%r{kind}", [f"%r{kind}.arg{n}" for n in range(arity)]
+            lines.append(f"case{kind}:")
+            for word, arg in enumerate(args, 2):
+                lines += [address(arg, word), f"{arg} = load {vector}, ptr {arg}.at, align {self.bytes}"]
+            lines += [*(self.instruction(result, op, args) if args else self._read_number(result)), "br label %store"]
+        return [
+            *lines,
+            f"""store:
+            %result = phi {vector} {results}
+            {address("%result", 1)}
+            store {vector} %result, ptr %result.at, align {self.bytes}
+            %next = add i64 %k, 1
+            %more = icmp slt i64 %next, {len(rows)}
+            br i1 %more, label %loop, label %done
+            never:
+            unreachable
+            done:""",
+        ]
+
+    def _word(self, node: Expr) -> int:
+        """A node's place in a table: its position, and in the low bits which array holds it."""
+        if node.op == "input" and node.value[0] in self.windows:
+            return _ARRAYS * node.value[1] + 1 + self.windows.index(node.value[0])
+        return _ARRAYS * self.slot(node)
+
+    def _read_number(self, result: str) -> list[str]:
+        narrowed = "bitcast" if self.scalar == "double" else "fptrunc"
+        return [
+            "%number.at = getelementptr i32, ptr %row, i64 2",
+            "%wide = load double, ptr %number.at, align 4",
+            f"%number = {narrowed} double %wide to {self.scalar}",
+            f"%one = insertelement {self.vector} poison, {self.scalar} %number, i32 0",
+            f"{result} = shufflevector {self.vector} %one, {self.vector} poison, <{self.lanes} x i32> zeroinitializer",
+        ]
 
     def instruction(self, result: str, op: str, args: Sequence[str]) -> list[str]:
         """The lines that compute one operation."""
