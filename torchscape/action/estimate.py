@@ -10,9 +10,12 @@ from torchscape.action.lagrangian import dot
 from torchscape.action.mesh import CHECKING_POINTS, Mesh, contract
 from torchscape.action.results import Path
 from torchscape.action.system import System
+from torchscape.dynamics.box import Box
+from torchscape.kernels.field import Field
 
 _REST = 1e-6
 _MOST_VARIABLES_FOR_EIGENVALUES = 256
+_INVERSE_STEPS, _MARGIN = 8, 10
 
 
 @dataclass(frozen=True)
@@ -24,20 +27,34 @@ class Estimate:
     effort: Tensor  # (B,)
 
 
+def _eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the points are at rest, and the eigenvalues at those."""
+    jacobian = (field.jacobian(x) * field.scale / field.scale[:, None]).nan_to_num(0, 0, 0)
+    resting = speed <= _REST * jacobian.abs().amax((1, 2))
+    return resting, torch.linalg.eigvals(jacobian[resting])
+
+
+def _guessed_eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor, Tensor]:
+    """The same with a margin, at a linear cost: the diagonal, and the size of the least by inverse iteration."""
+    box = Box(field)
+    jacobians = box.jacobians(x.cpu())
+    resting = speed <= _REST * box.length(jacobians.bound(box.scale)).to(speed)
+    solve, vector = jacobians.factored()[0], box.scale.expand(len(x), -1)
+    for _ in range(_INVERSE_STEPS):
+        vector = solve((vector / box.length(vector)[:, None])[..., None])[..., 0]
+    values = torch.cat([jacobians.diagonal(), 1 / box.length(vector)[:, None]], 1).nan_to_num(0, 0, 0) / _MARGIN
+    return resting, values.to(x.device, torch.complex128)[resting]
+
+
 def slowest_modes(system: System, ends: Tensor) -> Tensor:
     """The eigenvalue nearest the imaginary axis at each end (B, N) that is a fixed point; infinity at any other."""
     field = system.field
     points, position = ends.unique(dim=0, return_inverse=True)
     modes = torch.full_like(points[:, 0], torch.inf, dtype=torch.complex128)
+    spectra = _eigenvalues if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES else _guessed_eigenvalues
     for rows in torch.arange(len(points), device=ends.device).split(max(1, 2**22 // field.size**2)):
-        jacobian = (field.jacobian(points[rows]) * field.scale / field.scale[:, None]).nan_to_num(0, 0, 0)
-        speed = (field.drift(points[rows]) / field.scale).abs().amax(1)
-        resting = speed <= _REST * jacobian.abs().amax((1, 2))
-        rows, jacobian = rows[resting], jacobian[resting]
-        if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES:
-            values = torch.linalg.eigvals(jacobian)
-        else:  # a guess with a margin, which keeps the cost linear
-            values = jacobian.diagonal(dim1=1, dim2=2).to(modes.dtype) / 10
+        resting, values = spectra(field, points[rows], (field.drift(points[rows]) / field.scale).abs().amax(1))
+        rows = rows[resting]
         order = values.real.abs().argsort(1)
         slides = torch.zeros_like(rows)
         if system.families is not None:

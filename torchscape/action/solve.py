@@ -16,6 +16,7 @@ from torchscape.action.routes.polylines import FEW
 from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
+from torchscape.action.routes.unsearched import Unsearched, is_searched
 from torchscape.action.system import System
 from torchscape.action.trials import Trials
 from torchscape.arguments import Progress, quiet
@@ -26,7 +27,8 @@ _CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its acti
 
 
 def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints: Sequence[Tensor] = ()) -> RouteSearch:
-    search = RouteSearch(system, pairs.starts(), pairs.end, effort, seed)
+    kind = RouteSearch if is_searched(system.field.size, effort) else Unsearched
+    search = kind(system, pairs.starts(), pairs.end, effort, seed)
     search.begin_with(hints)
     search.run()
     for rows, curves in spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW else ():
@@ -90,10 +92,12 @@ def solve_regular(
 
 def _plain_trials(system: System, pairs: Pairs, hints: list[Tensor], solver: Solver, seed: int) -> list[Trials]:
     field, starts, trials = system.field, pairs.starts(), []
-    for number in range(solver.starts):
-        start = starts[:, number * starts.shape[1] // solver.starts]
+    searched = is_searched(field.size, solver.effort)  # where that was too dear, so are many starts
+    count = solver.starts if searched else -(-solver.starts // 2)
+    for number in range(count):
+        start = starts[:, number * starts.shape[1] // count]
         trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
-    trials += _spiral_trials(system, pairs) if field.size > FEW else []
+    trials += _spiral_trials(system, pairs)[: None if searched else 1] if field.size > FEW else []
     for row, hint in enumerate(hints):
         trials += first_trials(system, pairs[pairs.goal.new_tensor([row])], hint[None])
     return trials

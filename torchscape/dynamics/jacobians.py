@@ -1,5 +1,6 @@
 """The Jacobians at a batch of points, as dense matrices or, for large models, sparse ones. Vectors are (M, N, K)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -105,7 +106,7 @@ class SparseJacobians:
 
 def _leading(matrix: Any) -> np.ndarray:
     """The rightmost eigenvalues up to a stable one, by Arnoldi's method with a shift to the right of them all."""
-    from scipy.sparse.linalg import eigs
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
     size, diagonal, start = matrix.shape[0], matrix.diagonal(), np.random.default_rng(0).normal(size=matrix.shape[0])
     # Gershgorin's discs bound the real parts, and are far tighter after some steps towards the Perron vector.
@@ -119,10 +120,12 @@ def _leading(matrix: Any) -> np.ndarray:
             image / image.max() + 1e-100,
         )
     shift, count = edge + 1e-3 * np.abs(diagonal).mean() + 1e-100, 4
+    nearest = functools.partial(eigs, matrix.tocsc(), sigma=shift, v0=start, return_eigenvectors=False)
     while True:
-        found = eigs(
-            matrix.tocsc(), count, sigma=shift, v0=start, ncv=4 * count + 16, tol=1e-3, return_eigenvectors=False
-        )
+        try:
+            found = nearest(count, ncv=4 * count + 16, tol=1e-3, maxiter=4)
+        except ArpackNoConvergence:  # they crowd, as the waves of a long ring do, and would take minutes to part
+            found = nearest(count, ncv=4 * count + 48, tol=2e-2)
         if found.real.min() < 0 or count == _MOST_LEADING:
             return np.concatenate([found, np.full(size - count, np.nan)])
         count *= 4

@@ -7,11 +7,13 @@ from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, UNCONVERGED
 from torchscape.action.routes.polylines import segments
 from torchscape.action.routes.search import ENOUGH_HITS
+from torchscape.action.routes.unsearched import MOST_SEARCHED, is_searched
 from torchscape.action.system import System
 from torchscape.action.trees import reachable
 from torchscape.kernels.select import field_for
 from torchscape.model.variants import with_jumps
 from torchscape.potential.rates.formulas import LEAST_RARITY, channel_rates
+from torchscape.potential.rates.prefactors import MOST_VARIABLES_FOR_WIDTHS
 from torchscape.potential.result import Landscape
 from torchscape.text import listed
 
@@ -83,6 +85,12 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
             "exponent -barrier / eps of each rate is known."
         )
         return
+    if len(land.variables) > MOST_VARIABLES_FOR_WIDTHS:
+        yield (
+            f"Above {MOST_VARIABLES_FOR_WIDTHS} variables no widths and no prefactors are computed. Occupancies are "
+            "the ratios normalised, right in their exponent only, and so are the rates."
+        )
+        return
     flat = [state for state in land.states if state.log_width is None]
     if flat and len(land.states) > 1:
         cause = "a limit cycle" if all(s.kind == "cycle" for s in flat) else "a cycle, a flat well or vanishing noise"
@@ -128,6 +136,12 @@ def _on_paths(land: Landscape) -> Iterable[str]:
 
 
 def _on_search(land: Landscape) -> Iterable[str]:
+    if land.barriers and not is_searched(len(land.variables), land.solver.effort):
+        yield (
+            f"Above {MOST_SEARCHED:,} variables each barrier is the least from a few first paths, with no wide search "
+            "for routes or for cheaper exits, so a cheaper route may have been missed. An --effort above 1 runs that "
+            "search, which takes minutes."
+        )
     lucky = [b for b in land.barriers if b.candidates and b.hits < ENOUGH_HITS and b.status != UNCONVERGED]
     if routes := _listed(f"{b.source} to {b.saddle}" for b in lucky):
         yield (

@@ -1,7 +1,6 @@
 """Chooses an optimiser for each path, and feeds it in chunks that fit memory."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
-from torchscape.action.optimizers import adam, lbfgs, newton
+from torchscape.action.optimizers import adam, lbfgs, newton, subspace
 from torchscape.action.optimizers.precondition import Whitened, whiten
 from torchscape.action.routes.polylines import response
 from torchscape.action.system import System
@@ -19,6 +18,8 @@ from torchscape.memory import chunk_bytes, in_chunks
 _FEW_VARIABLES = 8
 # Up to this many it is still the faster, where some variable acts this many times more strongly than is usual.
 _SOME_VARIABLES, _STIFF = 24, 20
+# Above this many, Newton steps in a few directions are tried first, in turn with so many steps of L-BFGS.
+_MANY_VARIABLES, _LBFGS_TURNS = 64, (30, 300, 1000)
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_OPERATIONS = 2**24  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
@@ -40,10 +41,8 @@ def _first_order(minimise: Callable[[Whitened, Tensor], Descent]) -> Method:
     )
 
 
-def _lbfgs(problem: Whitened, slack: Tensor, *, alone: bool) -> Descent:
-    # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
-    patience = min(max(_LBFGS_BEFORE_NEWTON, problem.system.field.size**2 // 5), _LBFGS_ALONE)
-    return lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, _LBFGS_ALONE if alone else patience)
+def _lbfgs(iterations: int) -> Method:
+    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, iterations))
 
 
 def _newton_fits(system: System, elements: int) -> bool:
@@ -53,10 +52,10 @@ def _newton_fits(system: System, elements: int) -> bool:
 
 METHODS = {
     "newton": Method(newton.minimise, lambda system, count: count * newton.bytes_per_element(system), _newton_fits),
-    "lbfgs": _first_order(partial(_lbfgs, alone=True)),
+    "lbfgs": _lbfgs(_LBFGS_ALONE),
     "adam": _first_order(adam.minimise),
 }
-_BEFORE_NEWTON = _first_order(partial(_lbfgs, alone=False))
+_SUBSPACE = METHODS["lbfgs"]._replace(minimise=subspace.minimise)
 
 
 def can_descend(optimizer: str, elements: int, system: System) -> bool:
@@ -66,7 +65,7 @@ def can_descend(optimizer: str, elements: int, system: System) -> bool:
 
 def _needs_newton(system: System, x: Tensor) -> Tensor | bool:
     size = x.shape[2]
-    if size <= _FEW_VARIABLES or not _BEFORE_NEWTON.fits(system, x.shape[1] // DEGREE):
+    if size <= _FEW_VARIABLES or not METHODS["lbfgs"].fits(system, x.shape[1] // DEGREE):
         return True
     if size > _SOME_VARIABLES:
         return False
@@ -87,11 +86,20 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
         if len(rows := chosen.nonzero()[:, 0]):
             in_chunks(rows, chunk_bytes(x.device) // method.bytes_per_path(system, elements), work)
 
+    size, many = x.shape[2], optimizer == "auto" and x.shape[2] > _MANY_VARIABLES and not system.has_jumps
+    if many and _SUBSPACE.fits(system, elements):
+        for turn, iterations in enumerate(_LBFGS_TURNS):
+            run(_lbfgs(iterations), ~result.settled if turn else ~stalled)
+            stalled = stalled | ~result.settled
+            run(_SUBSPACE, ~result.settled)
+        run(METHODS["newton"], ~result.settled & _newton_fits(system, elements))
+        return result, stalled
     if optimizer != "auto" or not _newton_fits(system, elements):
         run(METHODS["lbfgs" if optimizer == "auto" else optimizer], torch.ones_like(stalled))
         return result, stalled
     stalled = stalled | _needs_newton(system, x)
-    run(_BEFORE_NEWTON, ~stalled)
+    # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
+    run(_lbfgs(min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)), ~stalled)
     stalled = stalled | ~result.settled
     run(METHODS["newton"], stalled)
     return result, stalled

@@ -34,11 +34,11 @@ def _direction(linear: Linearisation | FusedLinearisation, damping: Tensor) -> t
     return step, promise, damping
 
 
-def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
+def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linearisation] | None = None) -> Descent:
     """Descend until each path is within its slack of the minimum on this mesh."""
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
     rows = torch.arange(len(x), device=x.device)
-    method = FusedLinearisation if can_fuse(system) else Linearisation
+    method = linearisation or (FusedLinearisation if can_fuse(system) else Linearisation)
     action, effort = method.action(system, x)
     rounding = 1e-15 * effort
     damping, floor = torch.full_like(action, 0.01), torch.full_like(action, -torch.inf)

@@ -17,6 +17,7 @@ from torchscape.action.results import CONVERGED, Barrier
 from torchscape.action.routes.polylines import resampled
 from torchscape.action.routes.relays import cheapest_chains
 from torchscape.action.routes.search import RouteSearch
+from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.sides import Side, attractors, cycle_named
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
@@ -43,7 +44,7 @@ def cheaper_exits(
 ) -> list[Exit]:
     """Polylines between attractors that cost less than any chain of sides with these actions, the cheapest first."""
     field, places = system.field, {name: x[0] for name, x in attractors(skeleton).items()}
-    if len(places) < 2 or field.size == 1:
+    if len(places) < 2 or field.size == 1 or not is_searched(field.size, effort):
         return []
     parts, names = [], []
     for source, start in places.items():

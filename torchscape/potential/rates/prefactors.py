@@ -13,6 +13,7 @@ from torchscape.kernels.field import Field
 from torchscape.potential.rates import hessians
 from torchscape.potential.rates.ito import MOST_VARIABLES, ito_corrections
 
+MOST_VARIABLES_FOR_WIDTHS = 500  # Hessians are dense, and cost N^3
 _ITO_ENTRIES_AT_ONCE = 2**13
 
 
@@ -20,6 +21,8 @@ def with_prefactors(
     field: Field, points: FixedPoints, barriers: list[Barrier]
 ) -> tuple[dict[str, float], list[Barrier]]:
     """ln det(H)^(-1/2) of each stable point that has a Hessian H, and the barriers with their prefactors."""
+    if field.size > MOST_VARIABLES_FOR_WIDTHS:
+        return {}, barriers
     hyperbolic = points.hyperbolic.tolist()
     found = {points.ids[row]: hessians.at_attractor(field, points.x[row]) for row in points.stable if hyperbolic[row]}
     wells = {name: covariance for name, covariance in found.items() if covariance is not None}
