@@ -53,3 +53,17 @@ def test_the_fused_newton_step_is_the_tensor_one():
     fused, plain = (kind(system, x).step(damping, slice(None)) for kind in (FusedLinearisation, Linearisation))
     assert fused[0].abs().max() > 1e-3
     torch.testing.assert_close(fused, plain, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["multiplicative", "emt16", "lattice38"])
+def test_the_compiled_newton_step_is_the_tensor_one(name, monkeypatch):
+    system, random = system_of(name), torch.Generator().manual_seed(0)
+    ends = system.field.low + system.field.scale * torch.rand((2, 3, 1, system.field.size), generator=random)
+    linear = Linearisation(system, ends[0].lerp(ends[1], torch.linspace(0, 1, 4 * DEGREE + 1).double()[:, None]))
+    damping, rows = torch.tensor([1e4, 0, 0], dtype=torch.float64), torch.tensor([2, 0])
+    compiled = linear.step(damping, rows)
+    monkeypatch.setenv("TORCHSCAPE_KERNELS", "torch")
+    plain = linear.step(damping, rows)
+    torch.testing.assert_close(compiled[1], plain[1], equal_nan=True)
+    assert compiled[1].isnan().tolist() == [True, False]  # far from a minimum, only the damped Hessian is positive
+    torch.testing.assert_close(compiled[0][1], plain[0][1], rtol=1e-7, atol=1e-10)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchscape.action.mesh import INNER_FIRST
+
 
 def _eliminate(system: Tensor, count: int) -> tuple[Tensor, tuple[Tensor, Tensor], Tensor]:
     """Remove the first unknowns of augmented symmetric systems [H | g]. Also says which were positive definite."""
@@ -19,14 +21,20 @@ def _recover(record: tuple[Tensor, Tensor], edges: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, right, upper=True)[..., 0]
 
 
-def solve_chain(elements: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Solve H d = g with both ends held at zero.
+def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right: Tensor) -> Tensor:
+    """Solve H d = g with both ends held at zero, for some `rows` (R,) of a batch of chains of E elements, a power of two.
 
-    `elements` is (B, E, M, M + 1): each element's [H | g], with its inner nodes first, then its left and right
-    edge. E is a power of two. Returns d at the nodes (B, nodes, size), and where H was positive definite (B,).
+    Between an element's nodes a and b, H is the sum over t of `weights` (R, a, b, t) times `blocks` (t, B, E, N, N),
+    minus the square of `less` (R, E, a, N). `right` (R, E, a, N) is its part of g. Returns d at the nodes
+    (R, nodes, N), with a NaN where H is not positive definite.
     """
-    n = size
-    batch = elements.shape[0]
+    batch, count, nodes, n = right.shape
+    elements = blocks.new_empty((batch, count, nodes * n, nodes * n + 1))
+    weights, less = weights[:, INNER_FIRST][:, :, INNER_FIRST], less[:, :, INNER_FIRST].flatten(2)
+    square = elements[..., :-1]
+    square.view(batch, count, nodes, n, nodes, n).copy_(torch.einsum("rabt,treij->reaibj", weights, blocks[:, rows]))
+    square.addcmul_(less[..., :, None], less[..., None, :], value=-1)
+    elements[..., -1] = right[:, :, INNER_FIRST].flatten(2)
     links, inner, definite = _eliminate(elements, elements.shape[2] - 2 * n)
     records = []
     while links.shape[1] > 1:
@@ -48,4 +56,4 @@ def solve_chain(elements: Tensor, size: int) -> tuple[Tensor, Tensor]:
     for record in [*reversed(records), inner]:
         between = torch.cat([edges[:, :-1], _recover(record, edges)], -1)
         edges = torch.cat([between.view(batch, -1, n), edges[:, -1:]], 1)
-    return edges, definite
+    return edges.where(definite[:, None, None], torch.nan)

@@ -76,7 +76,9 @@ Operand = Value | float
 
 @dataclass(frozen=True)
 class Array:
-    """Memory that holds items of one kind, `stride` apart. Reading a `double` gives it in every lane."""
+    """Memory that holds items of one kind, `stride` apart. Reading a `double` gives it in every lane,
+    and writing one takes the first.
+    """
 
     start: Value
     kind: str = VECTOR
@@ -97,6 +99,8 @@ class Array:
         return code.emit(VECTOR, f"insertelement {VECTOR} poison, {item}, i32 0").shuffled(lambda _: 0)
 
     def __setitem__(self, position: Value | int, item: Value) -> None:
+        if self.kind == "double":
+            item = self.start.code.emit("double", f"extractelement {item}, i32 0")
         self.start.code.lines.append(f"store {item}, {self._address(position)}, align 8")
 
     def _address(self, position: Value | int) -> Value:

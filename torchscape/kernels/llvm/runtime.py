@@ -38,18 +38,24 @@ def _machine() -> Any:
     return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
 
-def _object_code(ir: str) -> bytes:
+def _object_code(ir: str, optimise: bool) -> bytes:
     machine = _machine()
     module = llvm.parse_assembly(ir)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
+    if optimise:
+        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+        passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)
 
 
-def native_function(ir: str, name: str, argument_types: Sequence[Any]) -> Callable[..., None]:
-    """Compile a module, or fetch it from the cache, and return one of its functions. Calls release the GIL."""
+def native_function(ir: str, name: str, argument_types: Sequence[Any], optimise: bool = False) -> Callable[..., None]:
+    """Compile a module, or fetch it from the cache, and return one of its functions. Calls release the GIL.
+
+    To `optimise` pays for loops, but on the long straight code of equations it takes more time than it saves.
+    """
     with _compiling:
-        code = cached(repr((llvmlite.__version__, _processor(), ir)), lambda: _object_code(ir))
+        code = cached(repr((llvmlite.__version__, _processor(), ir, optimise)), lambda: _object_code(ir, optimise))
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
