@@ -1,5 +1,5 @@
 from .action.least_action import least_action as least_action
-from .dynamics.search import fixed_points as fixed_points
+from .dynamics.survey import fixed_points as fixed_points
 from .errors import InputError as InputError
 from .folders import open as open
 from .jobs.measurement import measure_sharded as measure_sharded

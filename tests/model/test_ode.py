@@ -123,3 +123,14 @@ def test_time_must_be_frozen():
 def test_mistakes_are_named(f, message):
     with pytest.raises(ts.InputError, match=message):
         ts.Model.from_ode(f, BOX)
+
+
+def test_operators_in_place_do_not_change_other_names_for_a_number():
+    def rates(t, y):
+        total = first = y[0]
+        total += abs(y[1]) % 3
+        total *= -2
+        return [total, first - y[1] ** 2]
+
+    model = ts.Model.from_ode(rates, [(-2, 2)] * 2)
+    assert model.equations and model.drift([1, -2]).tolist() == [-6, -3]

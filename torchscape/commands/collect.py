@@ -3,10 +3,13 @@
 import argparse
 
 from torchscape.arguments import Progress
+from torchscape.commands import measure, simulate, sweep
 from torchscape.commands.status import work_folder
 from torchscape.jobs.measurement import MEASUREMENT, collect_measurement
 from torchscape.jobs.pieces import read_plan
+from torchscape.jobs.simulation_folder import collect_simulation
 from torchscape.storage.store import SWEEP
+from torchscape.sweeps.folder import collect_sweep
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
@@ -14,15 +17,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     folder = work_folder(args.folder)
     head = read_plan(folder).get("head")
     if head == MEASUREMENT:
-        from torchscape.commands import measure
-
         return measure.outcome(collect_measurement(folder), folder)
     if head == SWEEP:
-        from torchscape.commands import sweep
-        from torchscape.sweeps.folder import collect_sweep
-
         return sweep.outcome(collect_sweep(args.folder))
-    from torchscape.commands import simulate
-    from torchscape.jobs.simulation_folder import collect_simulation
-
     return simulate.outcome(collect_simulation(args.folder), args.folder)

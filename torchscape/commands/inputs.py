@@ -28,6 +28,12 @@ def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
     )
 
 
+def load_equations(args: argparse.Namespace, progress: Progress, needed: str = "equations to simulate") -> Model:
+    if not isinstance(model := load_model(args, progress), Model):
+        raise InputError(f"{args.model} is a barrier table, which has no {needed}.")
+    return model
+
+
 def model_words(args: argparse.Namespace) -> list[str]:
     """The words that load the same model in another command."""
     words = [args.model]

@@ -8,13 +8,18 @@ from typing import Any
 from torchscape import deadline
 from torchscape.arguments import Progress
 from torchscape.commands import run
-from torchscape.commands.inputs import cluster_options, given, load_model, refuse_model_options, result_folder
+from torchscape.commands.inputs import (
+    cluster_options,
+    given,
+    load_equations,
+    refuse_model_options,
+    result_folder,
+)
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.commands.validate import corrected, open_with_model
 from torchscape.errors import InputError
 from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
-from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.sampling.measure import as_error, measure
 from torchscape.sampling.results import Measurement
@@ -55,9 +60,7 @@ def _landscape(args: argparse.Namespace, progress: Progress) -> Landscape:
         return land
     if args.python_model:
         raise InputError(f"--model goes with a result folder, and {args.model} is not one. Leave it out.")
-    if not isinstance(model := load_model(args, progress), Model):
-        raise InputError(f"{args.model} is a barrier table, which has no equations to simulate.")
-    return run.solve_and_save(model, args, progress)
+    return run.solve_and_save(load_equations(args, progress), args, progress)
 
 
 def measure_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> Measurement:

@@ -4,19 +4,15 @@ import argparse
 import shlex
 
 from torchscape.arguments import Progress
-from torchscape.commands.inputs import given, load_model, model_words, output_folder
+from torchscape.commands.inputs import given, load_equations, model_words, output_folder
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks, table, wrapped
-from torchscape.errors import InputError
-from torchscape.model.model import Model
 from torchscape.sweeps.scan import scan
 from torchscape.sweeps.scan_result import Scan, check_scan_folder
 from torchscape.text import counted, listed
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
-    model, folder = load_model(args, progress), output_folder(args, "-scan")
-    if not isinstance(model, Model):
-        raise InputError(f"{args.model} is a barrier table, which has no parameters to scan.")
+    model, folder = load_equations(args, progress, "parameters to scan"), output_folder(args, "-scan")
     check_scan_folder(folder)
     result = scan(model, dict(args.vary) or None, progress=progress, **given(args, "device", "seed"))
     result.save(folder)

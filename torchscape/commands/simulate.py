@@ -4,12 +4,10 @@ import argparse
 from pathlib import Path
 
 from torchscape.arguments import Progress
-from torchscape.commands.inputs import cluster_options, given, load_model, output_folder
+from torchscape.commands.inputs import cluster_options, given, load_equations, output_folder
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, paragraphs, remarks, table
-from torchscape.errors import InputError
 from torchscape.jobs.simulation import simulate_sharded
-from torchscape.model.model import Model
 from torchscape.sampling.results import Ensemble
 from torchscape.text import counted
 
@@ -18,9 +16,7 @@ _OPTIONS = ("eps", "interpretation", "start", "walkers", "dt", "burn_in", "bins"
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     options = cluster_options(args) | given(args, *_OPTIONS)
-    model, folder = load_model(args, progress), output_folder(args, "-simulation")
-    if not isinstance(model, Model):
-        raise InputError(f"{args.model} is a barrier table, which has no equations to simulate.")
+    model, folder = load_equations(args, progress), output_folder(args, "-simulation")
     runs = simulate_sharded(model, folder=folder, time=args.duration, progress=progress, **options)
     return (submitted(folder), DONE) if runs is None and args.no_wait else outcome(runs, folder)
 

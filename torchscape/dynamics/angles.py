@@ -5,7 +5,7 @@ import math
 import torch
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.starts import RandomPoints
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ordered
 from torchscape.expressions.numbers import values_at
@@ -18,7 +18,7 @@ def undeclared_angles(box: Box) -> dict[int, float]:
     guesses = [(i, period) for i, periods in _guesses(box).items() if not box.angles[i] for period in periods]
     if not guesses:
         return {}
-    x = box.low + box.scale * Sampler(box, 0).uniform(6, box.size)
+    x = box.low + box.scale * RandomPoints(box, 0).uniform(6, box.size)
     drift, found = box.drift(x).nan_to_num(), dict[int, float]()
     size = drift.abs().amax(0)
     for part in (guesses[at : at + _MOST_TESTED] for at in range(0, len(guesses), _MOST_TESTED)):

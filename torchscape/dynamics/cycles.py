@@ -1,5 +1,6 @@
 """From a trajectory that nearly closes to the periodic orbit beside it, by shooting."""
 
+import functools
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -171,10 +172,7 @@ def _across(maps: Tensor, drift: Tensor, normal: Tensor) -> Tensor:
 
 
 def _product(maps: Tensor) -> Tensor:
-    total = maps[0]
-    for matrix in maps[1:]:
-        total = matrix @ total
-    return total
+    return functools.reduce(lambda total, matrix: matrix @ total, maps)
 
 
 def _return_slope(box: Box, section: Section, lap: Trajectory) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration
 
-Motion = Literal["returns", "leaves", "rests", "mixed"]
+Stability = Literal["stable", "unstable", "neutral", "mixed"]
 _ALONG = 0.03  # how far along a line of fixed points the next one is sought, as a share of each value
 _PROBE_STEPS = 400
 
@@ -32,7 +32,7 @@ def neighbour(box: Box, x: Tensor) -> Tensor | None:
     return next(iter(y[(box.drift(y).abs() <= rounding).all(1) & close & inside]), None)
 
 
-def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> Motion:
+def nonlinear_stability(box: Box, x: Tensor, neutral: int, radius: float) -> Stability:
     """What the flow does on all sides of a root, in its neutral directions, within `radius` box widths."""
     values, vectors = torch.linalg.eig(box.jacobian(x[None])[0] * box.scale / box.scale[:, None])
     vectors = vectors[:, values.real.abs().argsort()[: min(neutral, 3)]].mT
@@ -48,17 +48,17 @@ def neutral_motion(box: Box, x: Tensor, neutral: int, radius: float) -> Motion:
         return "mixed"
     batch = Integration(box, starts, 1e-8, watch=len(starts))
     rests = batch.finish(_PROBE_STEPS).isfinite().all(1).tolist()
-    motions = set[Motion]()
+    found = set[Stability]()
     for row in range(len(starts)):
         distance = ((batch.trajectory(row).x - x) / box.scale).norm(dim=1)
         beyond = ((distance < 0.01 * radius) | (distance > 5 * radius)).nonzero()
         if rests[row] and not len(beyond):
-            return "rests"
+            return "neutral"
         distance = distance[: int(beyond[0]) + 1] if len(beyond) else distance
         part = max(1, len(distance) // 4)
         change = float(distance[-part:].max() / distance[:part].max())
         # Only what is still closing in at the end returns: the first steps merely fall onto the slow directions.
         closing = float(distance[-1]) < 0.01 * radius or distance[-part:].max() < 0.995 * distance[-2 * part :].max()
         leaves = float(distance[-1]) > 5 * radius or change > 1.1
-        motions.add("leaves" if leaves else "returns" if change < 0.98 and closing else "mixed")
-    return motions.pop() if len(motions) == 1 else "mixed"
+        found.add("unstable" if leaves else "stable" if change < 0.98 and closing else "mixed")
+    return found.pop() if len(found) == 1 else "mixed"

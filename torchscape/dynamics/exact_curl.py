@@ -4,6 +4,9 @@ f = -(D + Q) grad phi holds for some phi exactly where (D + Q)^-1 f has a symmet
 any point without knowing phi.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,19 +29,22 @@ def probes(field: Field, count: int, seed: int = 0) -> Tensor:
     return x[field.drift(x).isfinite().all(1) & field.diffusion(x).flatten(1).isfinite().all(1)]
 
 
-def asymmetry(field: Field, x: Tensor, curl: Tensor, slopes: Tensor | None = None) -> float:
-    """The largest share, over points, that the antisymmetric part has in the Jacobian of (D + Q)^-1 f.
+def hessians(field: Field, x: Tensor, curl: Tensor, slopes_times: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """The Jacobians of (D + Q)^-1 f, with each variable measured in units of its own noise.
 
-    `slopes[m, i, k, j]` is d Q_ik / d x_j. Each variable is measured in units of its own noise.
+    `slopes_times(v)[m, i, j]` is the sum over k of d Q_ik / d x_j times v_k.
     """
     diffusion = field.dense_diffusion(x)
-    matrix = diffusion + curl
+    matrix, noise = diffusion + curl, diffusion.diagonal(dim1=1, dim2=2).sqrt()
     pull = torch.linalg.solve_ex(matrix, field.drift(x)).result
     change = field.jacobian(x) if field.model.constant_noise else field.curvature(x, -pull / 2)[0]
-    if slopes is not None:
-        change = change - torch.einsum("mikj,mk->mij", slopes, pull)
-    noise = diffusion.diagonal(dim1=1, dim2=2).sqrt()
-    hessian = torch.linalg.solve_ex(matrix, change).result * noise[:, None] * noise[..., None]
+    change = change - slopes_times(pull) if slopes_times else change
+    return torch.linalg.solve_ex(matrix, change).result * noise[:, None] * noise[..., None]
+
+
+def asymmetry(field: Field, x: Tensor, curl: Tensor, slopes: Tensor | None = None) -> float:
+    """The largest share that the antisymmetric part has in those. `slopes[m, i, k, j]` is d Q_ik / d x_j."""
+    hessian = hessians(field, x, curl, None if slopes is None else partial(torch.einsum, "mikj,mk->mij", slopes))
     shares = (hessian - hessian.mT).norm(dim=(1, 2)) / (2 * hessian.norm(dim=(1, 2)) + 1e-300)
     return float(shares.nan_to_num(1).max()) if len(x) else 1.0
 

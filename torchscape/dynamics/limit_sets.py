@@ -11,7 +11,7 @@ from torchscape.dynamics.cycles import PeriodicOrbit, Shot, shoot
 from torchscape.dynamics.integrate import Trajectory
 from torchscape.dynamics.recurrence import extent, is_chaotic, last_recurrence
 from torchscape.dynamics.roots import Root, Roots
-from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.starts import RandomPoints
 from torchscape.dynamics.trapping import TrappingRegions, Tube
 
 # Steps between looks for new attractors, and how many trajectories each stage follows.
@@ -26,7 +26,7 @@ class LimitSets:
     """A trajectory's label is the position of its attractor in `attractors`."""
 
     def __init__(self, box: Box, seed: int, effort: float = 1.0) -> None:
-        self.box, self.sampler, self._budget = box, Sampler(box, seed), effort * _BUDGET
+        self.box, self.sampler, self._budget = box, RandomPoints(box, seed), effort * _BUDGET
         self.roots, self.regions = Roots(box, self.sampler), TrappingRegions(box)
         self.attractors: list[Root | PeriodicOrbit] = []
         self.irregular: dict[str, Tensor] = {}  # motion that ends on neither a point nor a cycle: its kind, and where

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Trajectory, advance, filled
-from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.starts import RandomPoints
 
 _MOST_TURNS = 48  # near returns that one period may hold
 _TWINS, _TWIN_GAP = 8, 1e-7
@@ -79,7 +79,7 @@ def is_chaotic(box: Box, trajectory: Trajectory) -> bool:
     """Whether most close neighbours of a trajectory's late points part from them by far, in half of its time."""
     late = trajectory.x[len(trajectory.x) // 2 :]
     x, unit = late[:: max(1, len(late) // _TWINS)][:_TWINS], extent(box, late)
-    twins = x + _TWIN_GAP * unit * Sampler(box, 0).uniform(*x.shape)
+    twins = x + _TWIN_GAP * unit * RandomPoints(box, 0).uniform(*x.shape)
     duration = ((trajectory.t[-1] - trajectory.t[0]) / 2).expand(2 * len(x))
     ends, twin_ends = advance(box, torch.cat([x, twins]), duration, 1e-7).chunk(2)
     return bool((box.offset(ends, twin_ends) / unit).abs().amax(1).median() > 0.02)

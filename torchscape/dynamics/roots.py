@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.degenerate import neighbour, neutral_motion
+from torchscape.dynamics.degenerate import neighbour, nonlinear_stability
 from torchscape.dynamics.newton import newton, newton_step
-from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.starts import RandomPoints
 
 _MOST_DEGENERATE = 64  # more roots than this that are not hyperbolic are no coincidence
 _SAMPLES = 12  # of a family of saddles. Mirror images of it have the same eigenvalues, but join other states.
@@ -30,14 +30,14 @@ class Root:
 
 
 class Roots:
-    def __init__(self, box: Box, sampler: Sampler) -> None:
+    def __init__(self, box: Box, sampler: RandomPoints) -> None:
         self.box, self.sampler = box, sampler
         self.all: list[Root] = []
         self.x = self._blur = box.low.new_empty((0, box.size))
 
     @cached_property
     def _usual_drift(self) -> Tensor:
-        x = self.box.low + self.box.scale * Sampler(self.box, 0).uniform(32, self.box.size)
+        x = self.box.low + self.box.scale * RandomPoints(self.box, 0).uniform(32, self.box.size)
         return self.box.drift(x).abs().nanquantile(0.8, 0).nan_to_num(torch.inf)
 
     def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
@@ -70,10 +70,10 @@ class Roots:
         """Let the flow say whether a root that is not hyperbolic attracts, parts two basins, or is one of a line."""
         for radius in (0.05, 0.005):
             root.reach = min(radius, 4 * radius * float(self.box.clearance(root.x[None], others)))
-            motion = neutral_motion(self.box, root.x, root.neutral, root.reach)
-            if motion != "mixed":
-                root.attracts, root.continuum = motion == "returns", motion == "rests" and root.reach > 1e-6
-                root.index = root.neutral * (motion == "leaves")
+            stability = nonlinear_stability(self.box, root.x, root.neutral, root.reach)
+            if stability != "mixed":
+                root.attracts, root.continuum = stability == "stable", stability == "neutral" and root.reach > 1e-6
+                root.index = root.neutral * (stability == "unstable")
                 return
 
     def _add(self, x: Tensor, always: bool = False) -> list[Root]:

@@ -14,7 +14,7 @@ from torchscape.expressions.numbers import Numeric, inputs_of
 from torchscape.kernels.select import field_for
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
-from torchscape.model.reactions.coordinates import Ranges, Trial, typical_sizes
+from torchscape.model.reactions.coordinates import Ranges, ReducedSystem, typical_sizes
 
 _MOST_INTEGRATED = 150  # variables. For more, compiling would hold up the loading.
 _OWN_STEPS, _TRIAL_STEPS = 4096, 1024
@@ -24,14 +24,14 @@ _UNBOUNDED = 1e18  # times the largest initial value
 
 
 @np.errstate(all="ignore")
-def estimate_ranges(trial: Trial) -> Ranges:
-    typical, size = typical_sizes(trial.start, trial.ceiling), len(trial.start)
+def estimate_ranges(system: ReducedSystem) -> Ranges:
+    typical, size = typical_sizes(system.start, system.ceiling), len(system.start)
     if size > _MOST_INTEGRATED:
-        return Ranges(_by_balance(trial, typical), trial.start[None], np.zeros(size, bool))
-    equations = Equations(tuple(trial.drift), {})
-    box = _box(trial, equations, typical)
+        return Ranges(_by_balance(system, typical), system.start[None], np.zeros(size, bool))
+    equations = Equations(tuple(system.drift), {})
+    box = _box(system, equations, typical)
     for steps in (_OWN_STEPS, box.flow.patience):  # an oscillation may ride on a long transient
-        (own,), (rests,) = _run(box, trial.start[None], steps, 1e-6, watch=1)
+        (own,), (rests,) = _run(box, system.start[None], steps, 1e-6, watch=1)
         path = own.x.numpy()
         growing = np.zeros(size, bool) if rests and np.abs(path[-1]).max() < 1e12 * typical.max() else _growing(own)
         if rests or len(path) < steps / 4 or _is_steady(path):
@@ -43,8 +43,8 @@ def estimate_ranges(trial: Trial) -> Ranges:
     reach[reach < 1e-24 * typical] = 0  # rounding alone gives a species that much
     sizes = np.where(reach > 0, reach, typical)
     seen = [np.where(np.abs(late) > 1e-9 * sizes, late, 0)]
-    trial = _within_poles(trial, np.where(np.abs(path[-1]) > 1e-9 * sizes, path[-1], 1e-9 * sizes), sizes)
-    box, starts = _box(trial, equations, sizes), _Starts(trial, sizes)
+    system = _within_poles(system, np.where(np.abs(path[-1]) > 1e-9 * sizes, path[-1], 1e-9 * sizes), sizes)
+    box, starts = _box(system, equations, sizes), _Starts(system, sizes)
     states, count = np.empty((0, size)), 64 if size <= 30 else 24
     for decades in (6, 3):
         largest = np.abs(np.concatenate([states, *seen])).max(0)
@@ -60,22 +60,22 @@ def estimate_ranges(trial: Trial) -> Ranges:
         seen += [run.x.numpy() for run, rest in zip(paths, resting, strict=True) if rest and not _growing(run).any()]
     extremes = np.stack([path.min(0), path.max(0)])
     met = np.concatenate([states, *seen])
-    bounds = _bounds(np.where(np.abs(met) > 1e-13 * sizes, met, 0), np.where(reach > 0, extremes, typical), trial)
+    bounds = _bounds(np.where(np.abs(met) > 1e-13 * sizes, met, 0), np.where(reach > 0, extremes, typical), system)
     return Ranges(bounds, own.x.numpy(), growing)
 
 
-def _within_poles(trial: Trial, home: np.ndarray, sizes: np.ndarray) -> Trial:
+def _within_poles(system: ReducedSystem, home: np.ndarray, sizes: np.ndarray) -> ReducedSystem:
     """A fraction such as an enzyme's active share has no conservation law to bound it, but a pole just above 1."""
-    parameters, x = list(trial.parameters.values()), _Starts(trial, sizes).around(sizes, 64, 3)
-    guards = pole_guards(trial.drift, parameters, home, np.concatenate([x, home + 100 * np.diag(sizes)]))
-    ceiling = np.maximum(pole_ceilings(guards, parameters, np.where(trial.signed, home, np.abs(home))), sizes)
-    return replace(trial, removed=[*trial.removed, *guards], ceiling=np.minimum(trial.ceiling, ceiling))
+    parameters, x = list(system.parameters.values()), _Starts(system, sizes).around(sizes, 64, 3)
+    guards = pole_guards(system.drift, parameters, home, np.concatenate([x, home + 100 * np.diag(sizes)]))
+    ceiling = np.maximum(pole_ceilings(guards, parameters, np.where(system.signed, home, np.abs(home))), sizes)
+    return replace(system, removed=[*system.removed, *guards], ceiling=np.minimum(system.ceiling, ceiling))
 
 
-def _box(trial: Trial, equations: Equations, sizes: np.ndarray) -> Box:
-    bounds = np.stack([np.where(trial.signed, -sizes, 0), sizes], 1)
-    model = Model(equations, bounds, nonnegative=not trial.signed.any())
-    model.parameters = trial.parameters
+def _box(system: ReducedSystem, equations: Equations, sizes: np.ndarray) -> Box:
+    bounds = np.stack([np.where(system.signed, -sizes, 0), sizes], 1)
+    model = Model(equations, bounds, nonnegative=not system.signed.any())
+    model.parameters = system.parameters
     return Box(field_for(model, CPU))
 
 
@@ -120,26 +120,26 @@ def _isolated(box: Box, x: np.ndarray) -> np.ndarray:
 class _Starts:
     """Random points at which no species is negative. The seed is fixed: a file always gets the same box."""
 
-    def __init__(self, trial: Trial, sizes: np.ndarray) -> None:
-        self._trial, self._sizes, self._random = trial, sizes, np.random.default_rng(0)
-        self._anchor = np.where(trial.start == 0, 1e-9 * sizes, trial.start)
-        self._removed = Numeric(trial.removed, trial.parameters.values())
+    def __init__(self, system: ReducedSystem, sizes: np.ndarray) -> None:
+        self._system, self._sizes, self._random = system, sizes, np.random.default_rng(0)
+        self._anchor = np.where(system.start == 0, 1e-9 * sizes, system.start)
+        self._removed = Numeric(system.removed, system.parameters.values())
         self.tied = np.zeros(len(sizes), bool)
-        self.tied[list(inputs_of(trial.removed))] = True
+        self.tied[list(inputs_of(system.removed))] = True
 
     def around(self, centre: np.ndarray, count: int, decades: float) -> np.ndarray:
         """Concentrations spread over decades. A voltage does not: far outside its range, the equations mean nothing."""
-        uniform, shape, trial = self._random.uniform, (count, len(centre)), self._trial
-        decades = min(decades, 1) if trial.signed.any() else decades
+        uniform, shape, system = self._random.uniform, (count, len(centre)), self._system
+        decades = min(decades, 1) if system.signed.any() else decades
         together = decades * np.linspace(-1, 1, count)[:, None] ** 3
         x = centre * 10 ** (together + uniform(0, min(decades, 3), (count, 1)) * uniform(-1, 1, shape))
         # The other side of a switch is where some species are far higher and the rest far lower.
         sides = np.sign(uniform(-1, 1, shape)) * uniform(0.3, 1, (count, 1))
         x[1::3] = (centre * 10 ** (min(decades, 5) * sides))[1::3]
-        x = np.where(x > trial.ceiling, trial.ceiling * uniform(size=shape), x)
-        x = np.where(trial.signed, 2 * np.maximum(centre, self._sizes) * uniform(-1, 1, shape), x)
+        x = np.where(x > system.ceiling, system.ceiling * uniform(size=shape), x)
+        x = np.where(system.signed, 2 * np.maximum(centre, self._sizes) * uniform(-1, 1, shape), x)
         # A species that is absent often stays so, and the states of that kind are the gates to extinction.
-        x[3::4] *= (uniform(size=shape) > uniform(0, 0.6, (count, 1)))[3::4] | trial.signed
+        x[3::4] *= (uniform(size=shape) > uniform(0, 0.6, (count, 1)))[3::4] | system.signed
         for _ in range(60):
             broken = (self._removed(x) < 0).any(1)
             if not broken.any():
@@ -156,11 +156,11 @@ class _Starts:
         return ends[0] + self._random.uniform(size=(count, 1)) * (ends[1] - ends[0])
 
 
-def _by_balance(trial: Trial, typical: np.ndarray) -> np.ndarray:
+def _by_balance(system: ReducedSystem, typical: np.ndarray) -> np.ndarray:
     """Move each free variable by factors until its own drift changes sign. The cost is linear in the model's size."""
     starts, drift = (
-        _Starts(replace(trial, signed=trial.signed & False), typical),
-        Numeric(trial.drift, trial.parameters.values()),
+        _Starts(replace(system, signed=system.signed & False), typical),
+        Numeric(system.drift, system.parameters.values()),
     )
     x = starts.around(typical, 8, 1)
     stride, previous = np.full(x.shape, 0.7), np.zeros(x.shape)
@@ -170,12 +170,12 @@ def _by_balance(trial: Trial, typical: np.ndarray) -> np.ndarray:
         x, previous = x * np.exp(direction * stride), direction
     bounded = (x < 1e12 * typical) & (x > 1e-12 * typical)
     sizes = np.where(starts.tied, typical, np.where(bounded, _MARGIN * x, 0))
-    return _bounds(sizes, np.where(trial.start == 0, typical, trial.start)[None], trial)
+    return _bounds(sizes, np.where(system.start == 0, typical, system.start)[None], system)
 
 
-def _bounds(seen: np.ndarray, transient: np.ndarray, trial: Trial) -> np.ndarray:
+def _bounds(seen: np.ndarray, transient: np.ndarray, system: ReducedSystem) -> np.ndarray:
     """From zero to beyond all that was seen. A variable that only ever vanished takes its size from the transient."""
-    size, signed, ceiling = np.abs(seen).max(0, initial=0), trial.signed, trial.ceiling
+    size, signed, ceiling = np.abs(seen).max(0, initial=0), system.signed, system.ceiling
     seen = np.concatenate(
         [seen, np.where((size == 0) | signed | (np.abs(transient) <= _NEAR * size), transient, transient / 200)]
     )

@@ -7,7 +7,7 @@ from torchscape.arguments import CPU
 from torchscape.dynamics.box import Box
 
 
-class Sampler:
+class RandomPoints:
     def __init__(self, box: Box, seed: int) -> None:
         self.box = box
         self._generator = torch.Generator(CPU).manual_seed(seed)

@@ -1,19 +1,22 @@
 """The whole search: attractors, the gates between them, and whether anything is missing."""
 
 import itertools
+import warnings
 
 import torch
 from torch import Tensor
 
-from torchscape.arguments import Progress, as_seed, quiet
+from torchscape.arguments import Device, Progress, as_device, as_seed, quiet
 from torchscape.dynamics.basins import follow
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.naming import as_portrait, as_skeleton, extended
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
-from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.skeleton import FixedPoints, Skeleton
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for
+from torchscape.model.model import Model
 
 _MOST_STARTS = 10**6
 _ROUNDS = 4  # of looking again where something seems to be missing
@@ -121,3 +124,24 @@ def _straddles(found: PhasePortrait, attempt: int) -> list[Tensor]:
 
 def _at_least(pairs: list[tuple[int, int]], count: int) -> list[tuple[int, int]]:
     return list(itertools.islice(itertools.cycle(pairs), max(len(pairs), count)))
+
+
+def fixed_points(model: Model, *, device: Device = "auto", seed: int = 0, starts: int | None = None) -> FixedPoints:
+    """Find and classify the fixed points in the model's box, and those outside that the flow from inside needs.
+
+    Warns where the search has reason to think that they are not the whole picture.
+
+    Args:
+        model: The model, of N variables.
+        device: Where the tensors of the result are.
+        seed: Of the random starts.
+        starts: How many points the search starts from. Raise it to find states with very small basins.
+
+    >>> points = ts.fixed_points(ts.load("toggle"))
+    >>> points.ids, tuple(points.x.shape)
+    (('A1', 'A2', 'S1'), (3, 2))
+    """
+    skeleton = survey(field_for(model, as_device(device)), seed=seed, starts=starts)
+    for problem in skeleton.problems:
+        warnings.warn(problem, stacklevel=2)
+    return skeleton.points

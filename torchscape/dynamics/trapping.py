@@ -6,7 +6,7 @@ from torch import Tensor
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box
 from torchscape.dynamics.integrate import Integration, filled
 from torchscape.dynamics.recurrence import extent
-from torchscape.dynamics.starts import Sampler
+from torchscape.dynamics.starts import RandomPoints
 
 _BALL = 1e-4  # of the distance to the nearest other fixed point
 _TUBE = 0.01  # the radius of the region round a cycle, in extents of the cycle
@@ -96,7 +96,7 @@ def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
     weights = (weights / weights[:, :1]).abs().nan_to_num(1e16).clamp(1, 1e16).sqrt()[:, None]
     shapes, spans = axes * weights / box.scale[:, None], (axes / weights).mT * box.scale
     # Random directions miss the few long axes of a large model, so some lean towards those.
-    sampler = Sampler(box, 0)
+    sampler = RandomPoints(box, 0)
     random = sampler.normal(48, box.size)
     random[::2] /= torch.arange(1, box.size + 1, device=x.device).square()
     directions = torch.cat([box.identity[:16], random / random.norm(dim=1, keepdim=True)])

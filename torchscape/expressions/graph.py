@@ -140,10 +140,7 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
 
 
 def total(terms: Iterable[Operand]) -> Expr:
-    result = ZERO
-    for term in terms:
-        result = result + term
-    return result
+    return sum(terms, ZERO)  # type: ignore[return-value]
 
 
 def ordered(roots: Iterable[Expr]) -> list[Expr]:
@@ -158,10 +155,6 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
             else:
                 done[stack.pop()] = None
     return list(done)
-
-
-def depends_on(roots: Iterable[Expr], group: str) -> bool:
-    return any(node.op == "input" and node.value[0] == group for node in ordered(roots))
 
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:

@@ -32,7 +32,7 @@ def accumulators(drift: Sequence[Expr], growing: Collection[int] = (), needed: C
 
 
 def set_aside_notice(names: Sequence[str]) -> str:
-    return f"Set aside, because nothing else depends on them and they have no level to rest at: {listed(list(names))}."
+    return f"Set aside, because nothing else depends on them and they have no level to rest at: {listed(names)}."
 
 
 def without_accumulators(model: Model) -> Model:

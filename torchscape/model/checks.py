@@ -1,18 +1,20 @@
-"""Faults that make a model unusable, found by sampling its box."""
+"""What sampling a model's box shows: faults that make it unusable, and whether its equations end at zero."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.errors import InputError
-from torchscape.expressions.graph import ZERO, Expr
+from torchscape.expressions.graph import ZERO, Expr, ordered
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.model import Model
 from torchscape.text import listed
 
 _POINTS = 256
+_MOST_PROBED = 200  # variables, each of which is taken below zero in turn
 _DENSE_ENTRIES = 2**22  # numbers held at once when full matrices are tested
 _ROUNDING = 1e-10  # how far below zero rounding may take an eigenvalue of D, scaled to a unit diagonal
 
@@ -118,3 +120,24 @@ def _check_full_diffusion(model: Model, x: Tensor) -> None:
             f"The diffusion matrix is not positive semi-definite{_place(model, x[failed][0])}. Make the entries off "
             "its diagonal smaller: each needs D_xy^2 <= D_xx * D_yy."
         )
+
+
+def ends_at_zero(model: Model) -> bool:
+    """Whether the variables are concentrations in all but name, and the drift breaks down below zero.
+
+    Every range starts at zero, and the flow does not cross it. Beyond lies a pole or an undefined value, which a path
+    or a walker would run into.
+    """
+    if not model.equations or model.bounds[:, 0].any() or model.size > _MOST_PROBED or model.periodic:
+        return False
+    drift, size = list(model.equations.drift), model.size
+    divisors = [node.args[1] for node in ordered(drift) if node.op == "div"]
+    values, inside = Numeric([*drift, *divisors], model.parameters.values()), sample(model)[:8].numpy()
+    broken = False
+    for depth in (0, 1e-3, 0.03, 0.3, 1):
+        moved = np.where(np.eye(size, dtype=bool)[:, None], -depth * model.scale.numpy(), inside)
+        found = values(moved.reshape(-1, size)).reshape(size, len(inside), -1)
+        if not depth and (found[np.arange(size), :, np.arange(size)] < 0).any():
+            return False
+        broken |= bool(depth and (np.isnan(found).any() or ((found * values(inside))[..., size:] < 0).any()))
+    return broken

@@ -16,7 +16,8 @@ from torch import Tensor
 from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.evaluate import Evaluator
-from torchscape.expressions.graph import PARAMETERS, VARIABLES, depends_on
+from torchscape.expressions.graph import PARAMETERS, VARIABLES
+from torchscape.expressions.numbers import inputs_of
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
 from torchscape.model.ode import parts_of
@@ -161,7 +162,7 @@ class Model:
     @cached_property
     def constant_noise(self) -> bool:
         if self.equations:
-            return not depends_on(self.equations.diffusion.values(), VARIABLES)
+            return not inputs_of(self.equations.diffusion.values())
         return self._diffusion.constant
 
     @property

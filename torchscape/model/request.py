@@ -49,4 +49,4 @@ def as_choice(value: Any, choices: Sequence[str], what: str) -> str:
 
 def unknown(what: str, name: str, known: Sequence[str]) -> InputError:
     hint = suggestion(name[:100], known)
-    return InputError(f"Unknown {what} {shown(name)}.{hint} Choose from: {listed(list(known), 14) or 'none'}.")
+    return InputError(f"Unknown {what} {shown(name)}.{hint} Choose from: {listed(known, 14) or 'none'}.")

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from torchscape.expressions.functions import FUNCTIONS
 from torchscape.expressions.graph import Expr, apply, const
@@ -54,7 +55,7 @@ class _Undecided(BaseException):
     """The code branched on a condition. It is no Exception, so that the code's own handlers let it pass."""
 
 
-class Symbol:
+class Symbol(NDArrayOperatorsMixin):
     """A number that is not known yet."""
 
     def __init__(self, node: Expr) -> None:
@@ -73,9 +74,10 @@ class Symbol:
         else:
             result = getattr(ufunc, method)(*(np.asarray(each, dtype=object) for each in inputs), **options)
             result = result.view(Symbols) if isinstance(result, np.ndarray) else result
-        if out:
-            out[0][...] = result
-        return out[0] if out else result
+        if not out or isinstance(out[0], Symbol):  # x += y makes a new number, as it does of a float
+            return result
+        out[0][...] = result
+        return out[0]
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name not in ELEMENTWISE:
@@ -102,23 +104,6 @@ def _elementwise(name: str, *inputs: Any) -> Any:
 def _node(item: Any) -> Expr:
     item = item.item() if isinstance(item, np.ndarray) else item
     return item.node if isinstance(item, Symbol) else const(item)
-
-
-def _give_operators() -> None:
-    def method(name: str, order: int) -> Callable[..., Any]:
-        return lambda *operands: _elementwise(name, *operands[::order])
-
-    arithmetic = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
-    arithmetic |= {"mod": "remainder", "and": "minimum", "or": "maximum"}
-    others = {"neg": "negative", "pos": "positive", "abs": "abs", "lt": "less", "le": "less_equal", "gt": "greater"}
-    others |= {"ge": "greater_equal", "eq": "equal", "ne": "not_equal"}
-    for special, name in (arithmetic | others).items():
-        setattr(Symbol, f"__{special}__", method(name, 1))
-    for special, name in arithmetic.items():
-        setattr(Symbol, f"__r{special}__", method(name, -1))
-
-
-_give_operators()
 
 
 def symbols(nodes: list[Expr]) -> Symbols:

@@ -26,7 +26,8 @@ def _with(model: Model, equations: Equations, extra: list[float]) -> Model:
     return variant
 
 
-def _in_torch(model: Model, drift: Callable[[Tensor], Tensor], diffusion: Callable[[Tensor], Tensor]) -> Model:
+def in_torch(model: Model, drift: Callable[[Tensor], Tensor], diffusion: Callable[[Tensor], Tensor]) -> Model:
+    """A model of these functions on the same box. Constant noise stays constant."""
     noise = diffusion(model.bounds.mean(1)).detach() if model.constant_noise else diffusion
     return Model(
         drift, model.bounds, noise, variables=model.variables, nonnegative=model.nonnegative, periodic=model.periodic
@@ -72,8 +73,8 @@ def with_leak(model: Model, leak: Tensor) -> Model:
     if model.equations:
         return _with(model, _leaky(model.equations, len(model.parameters)), leak.tolist())
     if model.diagonal_noise:
-        return _in_torch(model, model.drift, lambda x: model.diffusion_diagonal(x) + leak.to(x))
-    return _in_torch(model, model.drift, lambda x: model.diffusion(x) + leak.to(x).diag())
+        return in_torch(model, model.drift, lambda x: model.diffusion_diagonal(x) + leak.to(x))
+    return in_torch(model, model.drift, lambda x: model.diffusion(x) + leak.to(x).diag())
 
 
 @_cached
@@ -106,7 +107,7 @@ def with_walls(model: Model, width: float, stiffness: Tensor) -> Model:
     def felt(x: Tensor) -> Tensor:
         return x / (1 - x.clamp_max(0) / (width * model.scale.to(x)))
 
-    return _in_torch(
+    return in_torch(
         model, lambda x: model.drift(felt(x)) + push.to(x) * x.clamp_max(0).square(), lambda x: noise(felt(x))
     )
 
@@ -135,7 +136,7 @@ def on_face(model: Model, gone: frozenset[int]) -> Model:
         mask = kept.to(x)
         return model.diffusion(x * mask) * mask * mask[:, None] + (1 - mask).diag()
 
-    return _in_torch(model, lambda x: torch.lerp(-x, model.drift(x * kept.to(x)), kept.to(x)), noise)
+    return in_torch(model, lambda x: torch.lerp(-x, model.drift(x * kept.to(x)), kept.to(x)), noise)
 
 
 @_cached
@@ -166,6 +167,6 @@ def in_roots(model: Model, rooted: Tensor) -> Model:
         def noise(u: Tensor) -> Tensor:
             return model.diffusion(place(u)) * rise(u)[..., None] * rise(u)[..., None, :]
 
-        variant = _in_torch(model, lambda u: model.drift(place(u)) * rise(u), noise)
+        variant = in_torch(model, lambda u: model.drift(place(u)) * rise(u), noise)
     variant.bounds = bounds
     return variant

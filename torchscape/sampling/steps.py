@@ -36,7 +36,7 @@ def spread_over(cores: tuple[Core, ...]) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A integrator with its start and time scales: what runs at any eps, step and length are made from."""
+    """An integrator with its start and time scales: what runs at any eps, step and length are made from."""
 
     integrator: Integrator
     start: Tensor

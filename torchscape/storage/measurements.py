@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from torchscape.arguments import CPU
 from torchscape.sampling.integrator import INTERPRETATIONS
 from torchscape.sampling.results import Measurement
-from torchscape.storage.codec import Arrays, decode, encode, reading
-from torchscape.storage.parts import open_part, save_part
+from torchscape.storage.codec import Arrays, encode
+from torchscape.storage.parts import open_records, save_part
 from torchscape.storage.tables import to_csv
 
 _PARTS = {name: f"measurement-{name}" for name in INTERPRETATIONS}
@@ -54,9 +53,4 @@ def open_measurements(folder: str | Path) -> list[Measurement]:
     >>> ts.open_measurements(ts.landscape(ts.load("schloegl")).save("fresh"))
     []
     """
-    found = []
-    for name in _PARTS.values():
-        if part := open_part(folder, name):
-            with reading(Path(folder, f"{name}.json")):
-                found.append(decode(Measurement, *part, CPU))
-    return found
+    return open_records(folder, Measurement, _PARTS.values())

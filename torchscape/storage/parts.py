@@ -4,16 +4,19 @@ import importlib.metadata
 import json
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from torchscape.arguments import CPU
 from torchscape.errors import InputError
-from torchscape.storage.codec import FORMAT, Arrays, from_npz, read_json, reading, to_json, to_npz
+from torchscape.storage.codec import FORMAT, Arrays, decode, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.store import HEADS, PLAN, digest, settle, write_files
 from torchscape.version import __version__
+
+Record = TypeVar("Record")
 
 
 def head_of(folder: str | Path) -> Path:
@@ -93,6 +96,16 @@ def open_part(folder: str | Path, name: str) -> tuple[Any, Arrays] | None:
         if part["run"] != run:
             return None
         return part["data"], from_npz(read_checked(Path(folder, f"{name}.npz"), part["arrays"]))
+
+
+def open_records(folder: str | Path, kind: type[Record], names: Iterable[str]) -> list[Record]:
+    """Those of the named parts that `open_part` finds, as records on the CPU."""
+    found = []
+    for name in names:
+        if part := open_part(folder, name):
+            with reading(Path(folder, f"{name}.json")):
+                found.append(decode(kind, *part, CPU))
+    return found
 
 
 def read_checked(file: Path, mark: str) -> bytes:

@@ -1,14 +1,15 @@
 """The validations in a result folder: the latest one for each interpretation."""
 
+from operator import attrgetter
 from pathlib import Path
 
-from torchscape.arguments import CPU
-from torchscape.storage.codec import Arrays, decode, encode, reading
-from torchscape.storage.parts import open_part, save_part
+from torchscape.sampling.integrator import INTERPRETATIONS
+from torchscape.storage.codec import Arrays, encode
+from torchscape.storage.parts import open_records, save_part
 from torchscape.storage.tables import to_csv
 from torchscape.validation.verdicts import Validation
 
-_PARTS = {name: f"validation-{name}" for name in ("a-type", "ito", "stratonovich")}
+_PARTS = {name: f"validation-{name}" for name in INTERPRETATIONS}
 VALIDATION_FILES = tuple(f"{part}.{suffix}" for part in _PARTS.values() for suffix in ("json", "npz", "csv"))
 _COLUMNS = ("kind", "subject", "state", "predicted", "sampled", "error", "verdict")
 
@@ -29,13 +30,7 @@ def save_validation(check: Validation, folder: str | Path, run: str | None = Non
     arrays: Arrays = {}
     data = {"verdict": check.verdict, **encode(check, arrays, "")}
     rows = (
-        (
-            pair.eps or trial.eps,
-            trial.interpretation,
-            trial.method,
-            trial.verdict,
-            *(getattr(pair, name) for name in _COLUMNS),
-        )
+        (pair.eps or trial.eps, trial.interpretation, trial.method, trial.verdict, *attrgetter(*_COLUMNS)(pair))
         for trial in check.trials + check.beside
         for pair in trial.comparisons
     )
@@ -50,9 +45,4 @@ def open_validations(folder: str | Path) -> list[Validation]:
     >>> ts.open_validations(ts.landscape(ts.load("schloegl")).save("fresh"))
     []
     """
-    found = []
-    for name in _PARTS.values():
-        if part := open_part(folder, name):
-            with reading(Path(folder, f"{name}.json")):
-                found.append(decode(Validation, *part, CPU))
-    return found
+    return open_records(folder, Validation, _PARTS.values())

@@ -16,6 +16,7 @@ from torchscape.kernels.select import field_for
 from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
+from torchscape.model.variants import in_torch
 from torchscape.storage.model_data import spread_points
 
 
@@ -129,9 +130,7 @@ def _with_decay(model: Model, name: str, rate: float) -> Model:
     def drift(x: Tensor) -> Tensor:
         return model.drift(x) - rates.to(x.device) * x
 
-    noise = model.diffusion_diagonal if model.diagonal_noise else model.diffusion
-    diffusion = noise(model.bounds[:, 0]) if model.constant_noise else noise
-    return _like(model, Model(drift, model.bounds, diffusion, variables=model.variables))
+    return _like(model, in_torch(model, drift, model.diffusion_diagonal if model.diagonal_noise else model.diffusion))
 
 
 def _like(model: Model, changed: Model) -> Model:

@@ -9,10 +9,10 @@ from torchscape.arguments import CPU
 from torchscape.hooks import ShownAsTable
 from torchscape.storage.codec import FORMAT, decode_fields, encode_fields, read_json, reading, to_json
 from torchscape.storage.parts import fingerprint, holds_run, versions
-from torchscape.storage.store import check_kind, check_writable, write_files
+from torchscape.storage.store import SCAN, check_kind, check_writable, write_files
 from torchscape.storage.tables import to_csv
 
-SCAN, _TABLE = "scan.json", "scan.csv"
+_TABLE = "scan.csv"
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign, Exits
 from torchscape.sampling.escapes.estimates import ESCAPE, LOSS
 from torchscape.sampling.integrator import STRATONOVICH
-from torchscape.validation.judge import SIGMAS, listed, rounded
+from torchscape.validation.judge import SIGMAS, described, rounded
 from torchscape.validation.verdicts import (
     AGREES,
     BY_ESCAPES,
@@ -120,7 +120,7 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
     if len(points) > 1:
         pairs.insert(0, Comparison("barrier", state.label, state.id, barrier, *_slope(*points[-2:]), verdict))
         span = " to ".join(rounded(point.eps, 3) for point in points[-2:])
-        reason = f"{listed(pairs[:1])[:-1]}, by the slope from eps = {span}."
+        reason = f"{described(pairs[:1])[:-1]}, by the slope from eps = {span}."
     if verdict == INCONCLUSIVE:
         reason += f" {why}" if why else " The slope has not settled at the least noise tried."
     eps = points[-1].eps if points else eps

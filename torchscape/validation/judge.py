@@ -49,7 +49,7 @@ def plus_minus(value: float, error: float) -> str:
     return f"({text})e{power}" if power else text
 
 
-def listed(comparisons: Sequence[Comparison], most: int = 3) -> str:
+def described(comparisons: Sequence[Comparison], most: int = 3) -> str:
     """Such as "the barrier of A1 over S1 is 0.251 ± 0.002 against 0.25"."""
     parts = [
         f"the {pair.kind} of {pair.subject} is {plus_minus(pair.sampled, pair.error)} "

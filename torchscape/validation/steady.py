@@ -9,7 +9,7 @@ from torchscape.sampling.integrator import A_TYPE, ITO
 from torchscape.sampling.summary import crossings, mixed, mixing_time
 from torchscape.validation.experiment import FEWEST_WALKERS, SETTLING, Experiment, Reference, Validator
 from torchscape.validation.histogram_match import HistogramMatch, grid_for
-from torchscape.validation.judge import listed
+from torchscape.validation.judge import described
 from torchscape.validation.temperature import TemperatureMatch
 from torchscape.validation.verdicts import AGREES, BY_DENSITY, DISAGREES, INCONCLUSIVE, Comparison, Trial, Verdict
 
@@ -22,7 +22,7 @@ _OUT_OF_TIME = "The time limit passed before the density was checked."
 
 
 def by_density(validator: Validator, eps: float, *, by_bins: bool = True) -> Trial:
-    """Without comparisons where the walkers cannot be mixed. Reference are compared in at most two variables."""
+    """Without comparisons where the walkers cannot be mixed. Bins are compared in at most two variables."""
     if deadline.expired():
         return validator.trial(eps, BY_DENSITY, INCONCLUSIVE, _OUT_OF_TIME)
     mixing, visit = _expected_mixing(validator, eps)
@@ -105,9 +105,9 @@ def _verdict(validator: Validator, pairs: list[Comparison]) -> tuple[Verdict, st
         expected = (
             "" if validator.interpretation == A_TYPE else " Only A-type walkers are bound to follow phi at this noise."
         )
-        return DISAGREES, f"{shape} {listed(wrong) if wrong else ''}".strip() + expected
+        return DISAGREES, f"{shape} {described(wrong) if wrong else ''}".strip() + expected
     if whole.verdict == AGREES and (right or not barriers):
-        return AGREES, f"{shape} {listed(right) if right else ''}".strip()
+        return AGREES, f"{shape} {described(right) if right else ''}".strip()
     if whole.verdict is None:
         return INCONCLUSIVE, f"{shape} Without Q, the two need only meet as eps falls. Try a smaller eps."
     lacking = "too slight beside eps to resolve any barrier" if whole.verdict == AGREES else "too noisy to judge"

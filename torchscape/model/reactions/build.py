@@ -113,7 +113,7 @@ def _with_box(
         if aside:
             left_out |= {space.kept[position] for position in aside}
             space = Coordinates(network, laws, left_out)
-        found = estimate(space.trial(signed))
+        found = estimate(space.reduced(signed))
         aside = accumulators(space.drift, np.flatnonzero(found.growing).tolist())
         new = [i for i in space.negative_in(found.own) if not signed[i] and not aside]
         signed[new], negative = True, negative + new

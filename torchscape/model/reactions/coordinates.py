@@ -13,7 +13,7 @@ from torchscape.model.reactions.network import Network
 
 
 @dataclass(frozen=True)
-class Trial:
+class ReducedSystem:
     """What the estimate of a search box needs, for N variables."""
 
     drift: list[Expr]
@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
     growing: np.ndarray  # (N,) which variables grow for ever in it
 
 
-Estimator = Callable[[Trial], Ranges]
+Estimator = Callable[[ReducedSystem], Ranges]
 
 
 def typical_sizes(start: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
@@ -61,12 +61,12 @@ class Coordinates:
         """Formulas in all species, at points in the kept ones."""
         return Numeric(self.rewrite(roots), self.network.parameters.values())(x)
 
-    def trial(self, signed: np.ndarray) -> Trial:
+    def reduced(self, signed: np.ndarray) -> ReducedSystem:
         network = self.network
         laws = [law for law in self.laws if not signed[list(law.weights)].any()]
         removed = [self.species[law.removed] for law in self.laws if not signed[law.removed]]
         start, ceiling = network.start()[self.kept], ceilings(network, laws)[self.kept]
-        return Trial(self.drift, removed, network.parameters, start, ceiling, signed[self.kept])
+        return ReducedSystem(self.drift, removed, network.parameters, start, ceiling, signed[self.kept])
 
     def negative_in(self, run: np.ndarray) -> list[int]:
         """The species that a run (K, N) takes well below zero, or leaves there."""

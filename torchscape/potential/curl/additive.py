@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.arguments import Progress
+from torchscape.dynamics.exact_curl import hessians
 from torchscape.kernels.field import Field
 from torchscape.potential.curl.ridges import RidgeCurl
 
@@ -122,12 +123,7 @@ def asymmetry(field: Field, x: Tensor, curl: RidgeCurl) -> float:
 
     It is taken in the spectral norm, so that many quiet variables do not hide one that is wrong.
     """
-    diffusion = field.dense_diffusion(x)
-    matrix, noise = diffusion + curl(x), diffusion.diagonal(dim1=1, dim2=2).sqrt()
-    pull = torch.linalg.solve_ex(matrix, field.drift(x)).result
-    change = field.jacobian(x) if field.model.constant_noise else field.curvature(x, -pull / 2)[0]
-    slope = torch.linalg.solve_ex(matrix, change - curl.slopes_times(x, pull)).result
-    slope = (slope * noise[:, None] * noise[..., None]).nan_to_num(0, 0, 0)
+    slope = hessians(field, x, curl(x), lambda pull: curl.slopes_times(x, pull)).nan_to_num(0, 0, 0)
     return float((torch.linalg.matrix_norm(slope - slope.mT, 2) / torch.linalg.matrix_norm(2 * slope, 2)).mean())
 
 

@@ -63,7 +63,7 @@ def freeze(
     )
     if targets:
         assigned = listed([f"{symbol.id} = {values[symbol.number]:.6g}" for symbol in targets])
-        notice += f" By then events ({listed(list(dict.fromkeys(event.name for event in fired)))}) have set {assigned}."
+        notice += f" By then events ({listed(dict.fromkeys(event.name for event in fired))}) have set {assigned}."
     if dynamic := [symbol.id for symbol in targets if symbol.changes or symbol.rate_rule]:
         notice += f" For {listed(dynamic)}, which the equations change too, that is taken as the initial value."
     return settings, [event for event, known in zip(events, read, strict=True) if not known], [notice]

@@ -83,7 +83,7 @@ def _dropped(events: list[Any], request: Request) -> list[str]:
             "--set for the values that they would assign."
         )
     targets = dict.fromkeys(each.getVariable() for event in events for each in event.getListOfEventAssignments())
-    return [f"Events are ignored: {names}." + f" They would have changed {listed(list(targets))}." * bool(targets)]
+    return [f"Events are ignored: {names}." + f" They would have changed {listed(targets)}." * bool(targets)]
 
 
 def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:

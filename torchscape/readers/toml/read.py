@@ -10,7 +10,7 @@ from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, ZERO, Expr, const, parameter, total, variable
 from torchscape.expressions.parser import Formula, canonical, dependency_order
-from torchscape.model.domain import ends_at_zero
+from torchscape.model.checks import ends_at_zero
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.model.reactions.build import network_model

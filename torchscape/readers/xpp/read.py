@@ -11,7 +11,7 @@ from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
-from torchscape.expressions.graph import ZERO, Expr, const, depends_on, parameter, slot, substitute, total, variable
+from torchscape.expressions.graph import ZERO, Expr, const, parameter, slot, substitute, total, variable
 from torchscape.expressions.numbers import Numeric, inputs_of, values_at
 from torchscape.model.checks import sample
 from torchscape.model.model import Model
@@ -41,13 +41,13 @@ def read_xpp(text: str, filename: str, request: Request) -> Model:
     def renumbered(formula: Expr) -> Expr | None:
         return substitute([formula], kept)[0] if all(variable(i) in kept for i in inputs_of([formula])) else None
 
-    if depends_on(noisy, _WIENER) and request.noise != "additive":
+    if inputs_of(noisy, _WIENER) and request.noise != "additive":
         lost = [row for i, row in enumerate(noisy) if variable(i) not in kept and i in inputs_of(noisy)]
         rows = [
             renumbered(total(slot(_WIENER, k) * g for k, g in gradient(noisy[names.index(name)], _WIENER).items()))
             for name in model.variables
         ]
-        if depends_on(lost, _WIENER) or None in rows:
+        if inputs_of(lost, _WIENER) or None in rows:
             raise InputError("A variable is at rest without its wiener term. Give it a drift, or use --noise additive.")
         _add_noise(model, list(filter(None, rows)))
     _add_auxiliary(model, scope, renumbered)
@@ -125,7 +125,7 @@ def _add_noise(model: Model, noisy: list[Expr]) -> None:
     """x' = f + G w has D = G G^T / 2 at eps = 1."""
     assert model.equations
     rows = [gradient(row, _WIENER) for row in noisy]
-    if depends_on([entry for row in rows for entry in row.values()], _WIENER):
+    if inputs_of([entry for row in rows for entry in row.values()], _WIENER):
         raise InputError("A wiener term must enter linearly, as in x'=f+s*w. Rewrite it, or use --noise additive.")
     diffusion = {
         (i, j): 0.5 * total(rows[i][k] * rows[j][k] for k in sorted(rows[i].keys() & rows[j].keys()))
@@ -149,7 +149,7 @@ def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr
             formula = renumbered(scope.build(each)) if each.name not in model.species else None
         except InputError:  # it is output only, and often reads the time
             formula = None
-        if formula and not depends_on([formula], _WIENER):
+        if formula and not inputs_of([formula], _WIENER):
             values = _sampled(model, [formula])
             # Among concentrations, a quantity below zero would rule a state out.
             if np.isfinite(values).all() and not (model.nonnegative and (values < 0).any()):
