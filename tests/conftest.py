@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 
@@ -64,3 +66,15 @@ def well_file(tmp_path):
 @pytest.fixture
 def well(well_file):
     return torchscape.load(well_file)
+
+
+@pytest.fixture
+def in_interpreter(request):
+    """Runs the test's file as a program. Triton reads its switch when it is imported, so that needs a process."""
+
+    def run():
+        pytest.importorskip("triton")
+        env = {**os.environ, "TRITON_INTERPRET": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+        return subprocess.run([sys.executable, request.path], env=env, capture_output=True, text=True)
+
+    return run

@@ -2,11 +2,10 @@
 
 import functools
 import os
-import subprocess
-import sys
 
 import pytest
 import torch
+from triton_compile import cubin
 
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import ONE, OPERATIONS, apply, const, parameter, variable
@@ -115,35 +114,24 @@ def test_cache_falls_back_when_its_folder_cannot_be_made(tmp_path, monkeypatch):
 
 def check_triton_interpreter():
     from torchscape.kernels.equation_field import EquationField
-    from torchscape.kernels.triton import kernel
+    from torchscape.kernels.triton import source
     from torchscape.kernels.triton.kernel import TritonKernel
 
-    for kernel.STAGE in (10**6, 7):  # in one piece, and with nearly every value passed between stages
+    for source.STAGE in (10**6, 7):  # in one piece, and with nearly every value passed between stages
         assert_matches_torch(TritonKernel(every_operation()))
-    kernel.STAGE = 40
+    source.STAGE = 40
     model = smooth_model()
     assert_same_field(EquationField(model, CPU, TritonKernel, {}), AutogradField(model, CPU))
 
 
-def test_triton_kernels_match_torch_in_the_interpreter():
-    pytest.importorskip("triton")
-    # Triton reads the switch when it is imported, so this needs a process of its own.
-    done = subprocess.run(
-        [sys.executable, __file__], env={**os.environ, "TRITON_INTERPRET": "1"}, capture_output=True, text=True
-    )
+def test_triton_kernels_match_torch_in_the_interpreter(in_interpreter):
+    done = in_interpreter()
     assert done.returncode == 0, done.stderr[-3000:]
 
 
 def test_triton_kernel_compiles_for_a_gpu():
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
-    from torchscape.kernels.triton.kernel import TritonKernel
-
-    function = TritonKernel(every_operation()).function
-    signature = dict.fromkeys(function.arg_names, "*fp64") | {"count": "i32"}
-    source = triton.compiler.ASTSource(function, signature, {})
-    assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"].startswith(b"\x7fELF")
+    pytest.importorskip("triton")
+    assert cubin(select.TARGETS["triton"].kernel(every_operation())).startswith(b"\x7fELF")
 
 
 def test_a_target_that_cannot_launch_gives_way_to_torch_with_one_note(monkeypatch):

@@ -1,16 +1,16 @@
 """The random numbers, and the three kinds of walker kernel."""
 
-import os
-import subprocess
-import sys
+import itertools
 
 import pytest
 import torch
 from scipy import stats
+from triton_compile import cubin
 
 import torchscape as ts
 from torchscape.arguments import CPU
 from torchscape.kernels.philox import normals, philox
+from torchscape.kernels.select import TARGETS
 from torchscape.kernels.torch_walk import compile_walk, noise_program
 from torchscape.kernels.walk import Batch, Segment
 from torchscape.sampling import tally
@@ -80,7 +80,7 @@ def short_plan(noise):
         return plan_simulation(
             ts.load("schloegl", noise=noise), 0.5, SHORT | {"start": [1], "walkers": 40, "time": 0.05}
         )
-    return plan_simulation(ts.load("multiplicative"), 0.3, SHORT | {"walkers": 40})
+    return plan_simulation(ts.load("multiplicative"), 0.3, SHORT | {"walkers": 40, "time": 0.1})
 
 
 def test_jumps_in_torch_are_those_of_the_kernel(monkeypatch):
@@ -90,39 +90,30 @@ def test_jumps_in_torch_are_those_of_the_kernel(monkeypatch):
 
 
 def check_triton_interpreter():
+    from torchscape.kernels.triton import source
     from torchscape.kernels.triton.walk import TritonWalk
 
     runs = [(plan, tally.run_walkers(plan)) for plan in map(short_plan, ("diffusion", "jumps"))]
     tally.compile_walk = lambda program, device: TritonWalk(program)
-    for plan, expected in runs:
+    for source.STAGE, (plan, expected) in itertools.product((10**6, 30), runs):  # in registers, and in stages
         found = tally.run_walkers(plan)
         torch.testing.assert_close(found.final, expected.final, rtol=0, atol=1e-4)
         torch.testing.assert_close(found.sums, expected.sums, rtol=0, atol=1e-3)
         assert torch.equal(found.counts, expected.counts) and found.counts.any()
 
 
-def test_the_triton_kernel_walks_the_same_paths_in_the_interpreter():
-    pytest.importorskip("triton")
-    # Triton reads the switch when it is imported, so this needs a process of its own.
-    done = subprocess.run(
-        [sys.executable, __file__], env={**os.environ, "TRITON_INTERPRET": "1"}, capture_output=True, text=True
-    )
+def test_the_triton_kernel_walks_the_same_paths_in_the_interpreter(in_interpreter):
+    done = in_interpreter()
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-@pytest.mark.parametrize("noise", ["diffusion", "jumps"])
-def test_the_triton_kernel_compiles_for_a_gpu(noise):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
-    from torchscape.kernels.triton.walk import BLOCK, TritonWalk
-
+@pytest.mark.parametrize(("noise", "stage"), [("diffusion", 10**6), ("jumps", 10**6), ("diffusion", 60)])
+def test_the_triton_kernel_compiles_for_a_gpu(noise, stage, monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setattr("torchscape.kernels.triton.source.STAGE", stage)
     plan = short_plan(noise)
-    function = TritonWalk(plan.integrator.program(observables_of(plan), torch.float32)).function
-    arrays = {"parameters": "*fp64", "x": "*fp32", "memory": "*fp32", "sums": "*fp64", "table": "*i64"}
-    signature = dict.fromkeys(function.arg_names, "i32") | arrays | {"seed": "i64", "BLOCK": "constexpr"}
-    source = triton.compiler.ASTSource(function, signature, {"BLOCK": BLOCK})
-    assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"].startswith(b"\x7fELF")
+    walk = TARGETS["triton"].walk(plan.integrator.program(observables_of(plan), torch.float32))
+    assert cubin(walk, "*fp32").startswith(b"\x7fELF")
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -2,22 +2,24 @@
 
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 
 from torchscape.expressions.graph import OPERATIONS, VARIABLES, apply, variable
+from torchscape.kernels.algebra import inputs
 from torchscape.kernels.equation_field import program_for
 from torchscape.kernels.philox import normals
 from torchscape.kernels.program import Kernel, Output, Program
+from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram
 from torchscape.kernels.select import Target
 from torchscape.kernels.torch_kernel import TorchKernel
 from torchscape.kernels.torch_walk import noise_program
 from torchscape.kernels.walk import Batch, Segment
 from torchscape.model.model import Model
 
-_POINTS, _DRAWS = 20_000, 4
+_POINTS, _DRAWS, _CHAINS, _REPEATS = 20_000, 4, 1024, 32
 _ARGUMENTS = dict.fromkeys(("add", "sub", "mul", "div", "pow", "min", "max", "lt", "le", "eq"), 2) | {"where": 3}
 
 
@@ -50,6 +52,17 @@ def checks(target: Target, model: Model, device: torch.device) -> Iterator[Check
         )
         yield _compared(subject, ours, reference, 1e-10, began)
 
+    began, (left, right) = time.perf_counter(), inputs(NODES, 2)
+    passes = Pass("forward", {right: left + right}), Pass("backward", {left: left + right})
+    scan = target.scan(ScanProgram({NODES: 1, WORK: 1, CARRY: 1}, (passes,), torch.float64))
+    chains = x[:_CHAINS, :, None]
+
+    def summed() -> torch.Tensor:
+        return reduce(lambda sums, _: sums.cumsum(1).flip(1).cumsum(1).flip(1), range(_REPEATS), chains)
+
+    sums = partial(_first, scan, values, chains, chains[:, 0], [_REPEATS])
+    yield _compared("passes along chains", sums, summed, 1e-10, began)
+
     began, noise = time.perf_counter(), noise_program(_DRAWS)
     walk, batch = target.walk(noise), Batch.blank(noise, _DRAWS, 0, 0, _POINTS, device)
 
@@ -62,8 +75,8 @@ def checks(target: Target, model: Model, device: torch.device) -> Iterator[Check
     yield _compared("walkers' noise", drawn, lambda: normals(1, 2, walkers, 0, _DRAWS), 1e-3, began)
 
 
-def _first(kernel: Kernel, *inputs: torch.Tensor) -> torch.Tensor:
-    return kernel(*inputs)[0]
+def _first(kernel: Kernel, *given: object) -> torch.Tensor:
+    return kernel(*given)[0]
 
 
 def _compared(

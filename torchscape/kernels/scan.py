@@ -4,10 +4,12 @@ A pass visits each link in turn. It sees the values at the link's two nodes in `
 working values likewise in `WORK`, and the values that belong to the whole chain in `CARRY`.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from torchscape.expressions.graph import Expr
 
@@ -27,3 +29,7 @@ class ScanProgram:
     widths: dict[str, int]  # of one node's values in NODES and WORK, and of CARRY
     stages: tuple[tuple[Pass, ...], ...]
     dtype: torch.dtype
+
+
+# A compiled program: (parameters, nodes (B, K, width), carry (B, width), the repeats of each stage) -> nodes, carry.
+Scan = Callable[[Tensor, Tensor, Tensor, Sequence[int]], list[Tensor]]

@@ -15,6 +15,7 @@ from torchscape.kernels.autograd_field import AutogradField
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
+from torchscape.kernels.scan import Scan, ScanProgram
 from torchscape.kernels.torch_kernel import TorchKernel
 from torchscape.kernels.walk import Walk, WalkProgram
 from torchscape.model.equations import Equations
@@ -28,6 +29,7 @@ class Target:
     device_type: str
     kernel_class: str
     walk_class: str
+    scan_class: str
     remedy: str  # for when it does not work
 
     def kernel(self, program: Program) -> Kernel:
@@ -36,6 +38,9 @@ class Target:
     def walk(self, program: WalkProgram) -> Walk:
         return pkgutil.resolve_name(f"torchscape.kernels.{self.walk_class}")(program)
 
+    def scan(self, program: ScanProgram) -> Scan:
+        return pkgutil.resolve_name(f"torchscape.kernels.{self.scan_class}")(program)
+
 
 # Where none of these works, plain torch does.
 TARGETS = {
@@ -43,12 +48,14 @@ TARGETS = {
         "cpu",
         "llvm.kernel:CpuKernel",
         "llvm.walk:CpuWalk",
+        "llvm.scan:CpuScan",
         "Reinstall llvmlite: pip install --force-reinstall llvmlite.",
     ),
     "triton": Target(
         "cuda",
         "triton.kernel:TritonKernel",
         "triton.walk:TritonWalk",
+        "triton.scan:TritonScan",
         "Triton needs `pip install triton`, a C compiler (set CC), Python's headers, and a card that it supports.",
     ),
 }

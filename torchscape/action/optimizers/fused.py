@@ -1,6 +1,6 @@
-"""Newton steps for a few variables on the CPU, where batched algebra on tiny matrices is nearly all overhead.
+"""Newton steps for a few variables, where batched algebra on tiny matrices is nearly all overhead.
 
-One generated kernel takes an element from its nodes to its condensed system, with one element in each SIMD lane.
+One generated kernel takes an element from its nodes to its condensed system, with one element in each lane or thread.
 """
 
 import functools
@@ -11,7 +11,6 @@ from torch import Tensor
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.element_programs import element_program, merge_program, recovery_program
 from torchscape.action.system import System
-from torchscape.arguments import CPU
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.program import Kernel
 from torchscape.kernels.select import backend, compile_program
@@ -25,13 +24,13 @@ def can_fuse(system: System) -> bool:
     plain = (
         isinstance(field, EquationField) and system.eps is None and system.durations is None and not system.has_jumps
     )
-    return plain and field.size <= _MOST_VARIABLES and backend(field.device) == "llvm"
+    return plain and field.size <= _MOST_VARIABLES and backend(field.device) != "torch"
 
 
 @functools.cache
-def _chain_kernels(size: int) -> list[Kernel]:
+def _chain_kernels(size: int, device: torch.device) -> list[Kernel]:
     programs = merge_program(size), recovery_program(size, False), recovery_program(size, True)
-    return [compile_program(program, CPU) for program in programs]
+    return [compile_program(program, device) for program in programs]
 
 
 def _elements(x: Tensor) -> Tensor:
@@ -57,7 +56,7 @@ class FusedLinearisation:
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         size, parameters, nodes = self.field.size, self.field.parameters, _elements(self.x[rows])
         batch, elements, _ = nodes.shape
-        merge, halve, finish = _chain_kernels(size)
+        merge, halve, finish = _chain_kernels(size, self.field.device)
         trust = (1 + damping[rows]).reciprocal()[:, None].expand(-1, elements).reshape(-1, 1)
         links, inner = self.field.kernel("element system", element_program)(parameters, nodes.flatten(0, 1), trust)
         records = []

@@ -1,4 +1,4 @@
-"""The descent of `polylines.py` as one CPU kernel, with a polyline in each SIMD lane."""
+"""The descent of `polylines.py` as one kernel, with a polyline in each SIMD lane or GPU thread."""
 
 import functools
 from dataclasses import replace
@@ -14,9 +14,8 @@ from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, const, or
 from torchscape.kernels.algebra import inputs, outputs_at, solve
 from torchscape.kernels.equation_field import EquationField, program_for
 from torchscape.kernels.field import Field
-from torchscape.kernels.llvm.scan import CpuScan
-from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram
-from torchscape.kernels.select import backend
+from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, Scan, ScanProgram
+from torchscape.kernels.select import TARGETS, backend
 from torchscape.model.equations import Equations
 
 _MOST_COUPLED = 64  # variables with correlated noise; the kernel holds the factors of D
@@ -29,7 +28,7 @@ _SCALARS = 12
 
 def can_compile(field: Field) -> bool:
     simple = field.model.diagonal_noise or field.size <= _MOST_COUPLED
-    return simple and isinstance(field, EquationField) and backend(field.device) == "llvm"
+    return simple and isinstance(field, EquationField) and backend(field.device) in TARGETS
 
 
 def relax_compiled(field: EquationField, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
@@ -38,7 +37,7 @@ def relax_compiled(field: EquationField, x: Tensor, free: Tensor, steps: int, vi
     values = field.parameters.tolist()
     # Whole Hill coefficients are written in, since products are several times faster than a general power.
     whole = tuple((j, values[j]) for j in _exponents(equations) if values[j].is_integer())
-    kernel = _kernel(equations, whole, least_share(field), rows, precision(field))
+    kernel = _kernel(equations, whole, least_share(field), rows, precision(field), backend(field.device))
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
     carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
     carry += [values.expand(len(x), -1) for values in shared]
@@ -62,10 +61,15 @@ def _exponents(equations: Equations) -> list[int]:
 
 @functools.lru_cache(maxsize=8)
 def _kernel(
-    equations: Equations, whole: tuple[tuple[int, float], ...], least: float | None, rows: int, dtype: torch.dtype
-) -> CpuScan:
+    equations: Equations,
+    whole: tuple[tuple[int, float], ...],
+    least: float | None,
+    rows: int,
+    dtype: torch.dtype,
+    target: str,
+) -> Scan:
     known = replace(equations, approximated=None).substituted({parameter(j): const(value) for j, value in whole})
-    return CpuScan(_program(known, least, rows, dtype))
+    return TARGETS[target].scan(descent_program(known, least, rows, dtype))
 
 
 def _segment(equations: Equations, place: np.ndarray, step: np.ndarray) -> tuple:
@@ -97,7 +101,7 @@ def _pass(over: str, *pairs: tuple) -> Pass:
     return Pass(over, updates)  # type: ignore[arg-type]
 
 
-def _program(equations: Equations, least: float | None, rows: int, dtype: torch.dtype) -> ScanProgram:
+def descent_program(equations: Equations, least: float | None, rows: int, dtype: torch.dtype) -> ScanProgram:
     size = len(equations.drift)
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
     carry = inputs(CARRY, _SCALARS + rows + (4 + rows) * size)

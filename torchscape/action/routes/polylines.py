@@ -2,7 +2,7 @@
 
 A segment d costs (|d| |f| - d . f) / 2 in the metric D^-1, with f at its middle. Descent is by a heavy ball, with
 the gradient smoothed by the tridiagonal part of the Hessian, so that some tens of steps are enough at any size.
-Springs keep the nodes evenly spaced. `compiled.py` is the same algorithm as one CPU kernel.
+Springs keep the nodes evenly spaced. `compiled.py` is the same algorithm as one kernel.
 """
 
 from dataclasses import dataclass

@@ -28,21 +28,6 @@ _TEMPLATES = {
 }
 
 
-def print_graph(roots: Sequence[Expr], read: Callable[[str, int], str], dtype: str) -> tuple[list[str], list[str]]:
-    """Unindented statements that compute the roots on blocks of BLOCK points, and the name of each root.
-
-    `read(group, position)` gives the source of an input block, and `dtype` is "tl.float64" or "tl.float32".
-    """
-    lowered = printable(roots)
-    names: dict[Expr, str] = {}
-    lines = []
-    for node in ordered(lowered):
-        source = print_node(node, [names[arg] for arg in node.args], read, dtype)
-        names[node] = f"v{len(names)}"
-        lines.append(f"{names[node]} = {source}")
-    return lines, [names[root] for root in lowered]
-
-
 def printable(roots: Sequence[Expr]) -> list[Expr]:
     """The same values, from operations that Triton has."""
     return _lower(unroll_powers(roots))

@@ -1,18 +1,23 @@
-"""Walker programs as Triton kernels, for CUDA: one walker to a thread, with its state in registers throughout."""
+"""Walker programs as Triton kernels, for CUDA.
 
-import contextlib
+A walker of a small model keeps its state in registers throughout. That of a large one stays in memory, so that its
+step can be cut into stages.
+"""
+
 import math
 
-import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.philox import KEY_STEPS, MULTIPLIERS, ROUNDS
-from torchscape.kernels.triton.printer import load_source, print_graph
+from torchscape.kernels.triton import source as sources
+from torchscape.kernels.triton.source import Source, indented, launch, load, store
 from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, Batch, Segment, WalkProgram
 
-BLOCK = 128
-_NUMBERS = ("count", "columns", "cells", "walker", "seed", "stream", "first_step", "stride", "samples")
+_ARRAYS = ("x", "m", "z", "c", "sums", "table")
+_NUMBERS = ("columns", "cells", "walker", "seed", "stream", "first_step", "stride", "samples")
+_NAMES = {VARIABLES: "x", MEMORY: "m", NOISE: "z", CLOCK: "c", PARAMETERS: "p"}
+_SPARE = 2  # rows on either side of the normals, for those of a call that belong to another step
 
 _DRAW = f"""
 @triton.jit
@@ -37,101 +42,98 @@ def pair(size, turn):
 """
 
 
-def _noise(draws: int, dtype: str) -> list[str]:
-    """Statements that set z0, z1, ... Where a step starts in the middle of a call, it takes the later words."""
-    lines = [f"drawn = step * {draws}"]
-    for call in range(-(-draws // 4)):
-        words = ", ".join(f"w{4 * call + i}" for i in range(4))
-        lines.append(f"{words} = draw((drawn >> 2) + {call}, number, stream, seed, BLOCK)")
-    for i in range(0, draws, 2):
-        size, turn = (f"tl.where((drawn & 2) == 0, w{j}, w{j + 2})" if draws % 4 else f"w{j}" for j in (i, i + 1))
-        lines.append(f"z{i}, z{i + 1} = pair({size}, {turn})")
-    return [*lines, *(f"z{i} = z{i}.to({dtype})" for i in range(draws))]
+class _Printer:
+    def __init__(self, program: WalkProgram) -> None:
+        assert isinstance(program.step, tuple)
+        self.program, self.step = program, program.step
+        self.nodes = ordered([*program.step, *program.observables.roots])
+        self.in_registers = len(self.nodes) <= sources.STAGE
+        self.source = Source(program.dtype, [*_ARRAYS, "columns", "cells", "walker"])
 
+    def place(self, group: str, position: int | str) -> str:
+        return f"{_NAMES[group]} + ({position} + {_SPARE * (group == NOISE)}) * columns.to(tl.int64) + row"
 
-def _events(moving: list[str], clock: str, dtype: str) -> list[str]:
-    """Statements that repeat a step until the clock of every walker in the block has run out."""
-    turn = [
-        "w0, w1, w2, w3 = draw(turn, number, stream, seed, BLOCK)",
-        *(f"z{i} = ((w{i}.to(tl.float32) + 0.5) * {2**-32!r}).to({dtype})" for i in range(4)),
-        *moving,
-        f"c0 = {clock}",
-        "turn += 1",
-    ]
-    return [
-        f"c0 = live.to({dtype})",
-        f"turn = step * {MOST_EVENTS}",
-        "while tl.max((c0 > 0).to(tl.int32), 0) > 0:",
-        *(f"    {line}" for line in turn),
-    ]
+    def fetch(self, group: str, position: int) -> str:
+        return self.source.parameter(position) if group == PARAMETERS else load(self.place(group, position))
 
+    def read(self, group: str, position: int) -> str:
+        return f"{_NAMES[group]}{position}" if self.in_registers else self.fetch(group, position)
 
-def _source(program: WalkProgram) -> str:
-    assert isinstance(program.step, tuple)
-    dtype, observables = "tl.float32" if program.dtype == torch.float32 else "tl.float64", program.observables
-    prefixes = {VARIABLES: "x", MEMORY: "m", NOISE: "z", PARAMETERS: "p", CLOCK: "c"}
+    def write(self, group: str, position: int) -> str:
+        return f"{_NAMES[group]}{position} = {{0}}" if self.in_registers else store(self.place(group, position))
 
-    def read(group: str, position: int) -> str:
-        return f"{prefixes[group]}{position}"
+    def compute(self, writes: list[sources.Write]) -> list[str]:
+        return self.source.compute(writes, self.read, in_place=True, whole=self.in_registers)
 
-    inputs = sorted(node.value for node in ordered([*program.step, *observables.roots]) if node.op == "input")
-    state = [(f"x{i}", f"x + {i} * columns + column") for i in range(len(program.step) - program.events)]
-    state += [(f"m{i}", f"memory + {i} * columns + column") for i in range(len(observables.memory))]
-    moving, moved = print_graph(program.step, read, dtype)
-    # Names of the two graphs must differ, or Triton would carry them round the inner loop.
-    looking, seen = ([line.replace("v", "u") for line in part] for part in print_graph(observables.roots, read, dtype))
-    sums, cells = seen[len(observables.memory) :][: len(observables.sums)], seen[len(seen) - len(observables.cells) :]
-    for i, name in enumerate(sums):
-        place = f"sums + {i} * columns + column"
-        looking.append(f"tl.store({place}, tl.load({place}, mask=live) + {name}.to(tl.float64), mask=live)")
-    for name in cells:
-        cell = f"tl.minimum(tl.maximum({name}.to(tl.int64), 0), cells - 1)"
-        looking.append(f'tl.atomic_add(counts + {cell}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")')
-    moving += [f"x{i} = {name}" for i, name in enumerate(moved[: len(moved) - program.events])]
-    stepping = _events(moving, moved[-1], dtype) if program.events else [*_noise(program.draws, dtype), *moving]
-    body = [
-        "column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
-        "live = column < count",
-        "columns = columns.to(tl.int64)",
-        "number = walker + column",
-        f"counts = table + number % {GROUPS} * cells",
-        *(
-            f"p{i} = tl.broadcast_to(tl.load(parameters + {i}).to({dtype}), [BLOCK])"
-            for group, i in inputs
-            if group == PARAMETERS
-        ),
-        *(f"{name} = tl.load({place}, mask=live, other=0.0)" for name, place in state),
-        "step = first_step.to(tl.int64)",
-        "taken = step * 0",
-        "while taken < samples:",
-        "    until = step + stride",
-        "    while step < until:",
-        *(f"        {line}" for line in stepping),
-        "        step += 1",
-        *(f"    {line}" for line in looking),
-        *(f"    m{i} = {name}" for i, name in enumerate(seen[: len(observables.memory)])),
-        "    taken += 1",
-        *(f"tl.store({place}, {name}, mask=live)" for name, place in state),
-    ]
-    return (
-        f"import triton\nimport triton.language as tl\n\n{_DRAW}\n\n@triton.jit(do_not_specialize={list(_NUMBERS)})\n"
-        f"def kernel(parameters, x, memory, sums, table, {', '.join(_NUMBERS)}, BLOCK: tl.constexpr):\n"
-        + "".join(f"    {line}\n" for line in body)
-    )
+    def normals(self) -> list[str]:
+        """Where a step starts in the middle of a call, it takes the later words."""
+        draws, dtype = self.program.draws, self.source.dtype
+        lines, calls = [f"drawn = step * {draws}"], -(-draws // 4)
+        if not self.in_registers:
+            call = ["w0, w1, w2, w3 = draw((drawn >> 2) + call, number, stream, seed, BLOCK)"]
+            call += ["z0, z1 = pair(w0, w1)", "z2, z3 = pair(w2, w3)"]
+            call += [store(self.place(NOISE, f"4 * call + {i} - (drawn & 2)")).format(f"z{i}") for i in range(4)]
+            return [*lines, f"for call in range({calls}):", *indented(call), "tl.debug_barrier()"]
+        for number in range(calls):
+            words = ", ".join(f"w{4 * number + i}" for i in range(4))
+            lines.append(f"{words} = draw((drawn >> 2) + {number}, number, stream, seed, BLOCK)")
+        for i in range(0, draws, 2):
+            size, turn = (f"tl.where((drawn & 2) == 0, w{j}, w{j + 2})" if draws % 4 else f"w{j}" for j in (i, i + 1))
+            lines.append(f"z{i}, z{i + 1} = pair({size}, {turn})")
+        return [*lines, *(f"z{i} = z{i}.to({dtype})" for i in range(draws))]
+
+    def stepping(self) -> list[str]:
+        """With events, the step is repeated until the clock of every walker in the block has run out."""
+        size, dtype = len(self.step) - self.program.events, self.source.dtype
+        places = [self.write(VARIABLES, i) for i in range(size)] + [self.write(CLOCK, 0)] * self.program.events
+        moving = self.compute(list(zip(self.step, places, strict=True)))
+        if not self.program.events:
+            return [*self.normals(), *moving]
+        uniforms = (f"((w{i}.to(tl.float32) + 0.5) * {2**-32!r}).to({dtype})" for i in range(4))
+        turn = ["w0, w1, w2, w3 = draw(turn, number, stream, seed, BLOCK)"]
+        turn += [self.write(NOISE, i).format(uniform) for i, uniform in enumerate(uniforms)]
+        return [
+            self.write(CLOCK, 0).format(f"live.to({dtype})"),
+            f"turn = step * {MOST_EVENTS}",
+            f"while tl.max(({self.read(CLOCK, 0)} > 0).to(tl.int32), 0) > 0:",
+            *indented([*turn, *moving, "turn += 1"]),
+        ]
+
+    def looking(self) -> list[str]:
+        observables = self.program.observables
+        writes = [(value, self.write(MEMORY, i)) for i, value in enumerate(observables.memory)]
+        for i, value in enumerate(observables.sums):
+            place = f"sums + {i} * columns.to(tl.int64) + row"
+            writes.append((value, store(place).format(f"{load(place)} + {{0}}.to(tl.float64)")))
+        cell = f"table + (walker + row) % {GROUPS} * cells + tl.minimum(tl.maximum({{0}}.to(tl.int64), 0), cells - 1)"
+        count = f'tl.atomic_add({cell}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")'
+        return self.compute([*writes, *((value, count) for value in observables.cells)])
+
+    def body(self) -> list[str]:
+        state = [(VARIABLES, i) for i in range(len(self.step) - self.program.events)]
+        state += [(MEMORY, i) for i in range(len(self.program.observables.memory))]
+        shared = sorted(node.value for node in self.nodes if node.op == "input" and node.value[0] == PARAMETERS)
+        steps = ["until = step + stride", "while step < until:", *indented([*self.stepping(), "step += 1"])]
+        return [
+            "number = walker + row",
+            *(f"{self.read(*each)} = {self.fetch(*each)}" for each in shared + state if self.in_registers),
+            "step = first_step.to(tl.int64)",
+            "taken = step * 0",
+            "while taken < samples:",
+            *indented([*steps, *self.looking(), "taken += 1"]),
+            *(store(self.place(*each)).format(self.read(*each)) for each in state if self.in_registers),
+        ]
 
 
 class TritonWalk:
     def __init__(self, program: WalkProgram) -> None:
-        self.function = load_source(_source(program)).kernel
+        printer = _Printer(program)
+        self.function = printer.source.kernel(_ARRAYS, _NUMBERS, printer.body(), _DRAW)
+        self._rows = (0, 0, 0) if printer.in_registers else (printer.source.passed, program.draws + 2 * _SPARE, 1)
 
     def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
-        # An empty tensor has no address to pass, and Triton launches on the current device.
-        arrays = [
-            array if array.numel() else array.new_zeros(1)
-            for array in (parameters, batch.x, batch.memory, batch.sums, batch.table)
-        ]
-        shape = batch.count, batch.x.shape[1], batch.table.shape[1]
-        numbers = *shape, batch.first, segment.seed, segment.stream, segment.first_step, segment.stride, segment.samples
-        if batch.count:
-            with torch.cuda.device(batch.x.device) if batch.x.is_cuda else contextlib.nullcontext():
-                self.function[(-(-batch.count // BLOCK),)](*arrays, *numbers, BLOCK=BLOCK)
+        columns, cells = batch.x.shape[1], batch.table.shape[1]
+        scratch, noise, clock = (batch.x.new_empty((rows, columns)) for rows in self._rows)
+        arrays = batch.x, batch.memory, noise, clock, batch.sums, batch.table
+        numbers = batch.first, segment.seed, segment.stream, segment.first_step, segment.stride, segment.samples
+        launch(self.function, batch.count, parameters, scratch, *arrays, columns, cells, *numbers)
