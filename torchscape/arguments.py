@@ -41,10 +41,14 @@ def quiet(message: str) -> None:
     """The progress callback that shows nothing."""
 
 
+def is_auto(device: Device) -> bool:
+    return device is None or device == "auto"
+
+
 def as_device(device: Device) -> torch.device:
-    """Resolve `auto` (or None) to CUDA where there is a GPU and to the CPU elsewhere."""
-    if device is None or device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+    """The device that holds the results: the one that is named, or the CPU for `auto` and None."""
+    if device is None or is_auto(device):
+        return CPU
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):

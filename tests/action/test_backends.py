@@ -55,11 +55,3 @@ def test_no_tensor_is_made_without_a_device(name, options):
         results = [phi, land.occupancy(), land.sensitivities().barriers]
         runs = ts.simulate(land, 0.1, interpretation="ito", walkers=100, time=1.0, device="cpu")
     assert land.complete and all(result.isfinite().all() for result in (*results, runs.final))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", ["toggle", "multiplicative", "cycle_and_point", "stem_cell52"])
-def test_a_gpu_gives_the_barriers_of_the_cpu(name):
-    on_cpu, on_gpu = (ts.landscape(ts.load(name), device=device) for device in ("cpu", "cuda"))
-    assert on_gpu.barriers[0].path.x.is_cuda
-    assert [b.action for b in on_gpu.barriers] == pytest.approx([b.action for b in on_cpu.barriers], rel=2e-4)

@@ -120,10 +120,10 @@ def test_the_same_work_is_not_done_twice_at_once(well, tmp_path, monkeypatch):
 def test_each_gpu_gets_a_worker(monkeypatch):
     for name, answer in (("is_available", True), ("device_count", 3), ("current_device", 0)):
         monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
-    assert local.worker_devices("auto", None) == ["cuda:0", "cuda:1", "cuda:2"]
+    assert local.worker_devices("cuda", None) == ["cuda:0", "cuda:1", "cuda:2"]
     assert local.worker_devices("cuda", 4) == ["cuda:0", "cuda:1", "cuda:2", "cuda:0"]
     assert local.worker_devices("cuda:1", None) == ["cuda:1"]
-    assert local.worker_devices("cpu", 2) == ["cpu", "cpu"]
+    assert local.worker_devices("cpu", 2) == local.worker_devices("auto", 2) == ["cpu", "cpu"]
 
 
 def test_a_point_too_large_for_its_gpu_is_solved_on_the_cpu(well, monkeypatch):

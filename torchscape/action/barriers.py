@@ -1,29 +1,40 @@
 """The barrier on each side of each gate, and the gates that only a search for exits uncovers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchscape.action.boundaries import extinct, solve_pairs
 from torchscape.action.corners import solve_in_pieces
+from torchscape.action.cost import exact_device, search_device
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
+from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relays import basins_passed, relays
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.sides import Side, pairs_of, sides_of
 from torchscape.action.solve import search_routes
 from torchscape.action.system import System
-from torchscape.arguments import Progress, quiet
+from torchscape.arguments import Device, Progress, quiet
+from torchscape.devices import run_on
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for
 
 _MOST_PASSES = 3
+
+
+@dataclass(frozen=True)
+class _Routed:
+    sides: list[Side]
+    routes: Pool
+    tried: list[int]  # candidates for each side
 
 
 def find_barriers(
@@ -33,12 +44,32 @@ def find_barriers(
     seed: int,
     progress: Progress = quiet,
     trajectories: Sequence[Tensor] = (),
+    device: Device = None,
 ) -> tuple[Skeleton, list[Barrier]]:
     """The skeleton with any gates that it lacked, and a barrier for each branch of a gate that reaches an attractor.
 
     Args:
         trajectories: Curves (K, N) from one attractor into another's basin, such as walkers took, to be tried too.
+        device: As the user gave it. The results are on that of the field.
     """
+    model, home = field.model, field.device
+
+    def route(place: torch.device, skeleton: Skeleton) -> tuple[Skeleton, _Routed | None]:
+        return _route(field_for(model, place), skeleton, solver, seed, progress, trajectories)
+
+    def solve(place: torch.device, skeleton: Skeleton, routed: _Routed) -> list[Barrier]:
+        return _solve(System.of(field_for(model, place)), skeleton, routed, solver, seed, progress)
+
+    place = search_device(device, model, len(skeleton.branches), solver.effort)
+    skeleton, routed = run_on(place, home, route, home, skeleton)
+    if routed is None:
+        return skeleton, []
+    return skeleton, run_on(exact_device(device, model, len(routed.sides)), home, solve, home, skeleton, routed)
+
+
+def _route(
+    field: Field, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress, trajectories: Sequence[Tensor]
+) -> tuple[Skeleton, _Routed | None]:
     system = System.of(field)
     for turn in range(1, _MOST_PASSES + 1):
         sides = sides_of(field, skeleton)
@@ -56,11 +87,11 @@ def find_barriers(
             break
         skeleton, trajectories = wider, curves
     if search is None:
-        return skeleton, []
+        return skeleton, None
     _offer(search, _continued(sides, search, stretches))
     if remote := shortcuts(field, skeleton, sides, _least_actions(search), exits):
         sides, search = sides + remote, search.joined(_search(system, remote, solver, seed))
-    return skeleton, _solve(system, skeleton, sides, search, solver, seed, progress)
+    return skeleton, _Routed(sides, search.polished(), search.tried.tolist())
 
 
 def _least_actions(search: RouteSearch | None) -> list[float]:
@@ -94,17 +125,11 @@ def _offer(search: RouteSearch, curves: list[tuple[int, Tensor]]) -> None:
 
 
 def _solve(
-    system: System,
-    skeleton: Skeleton,
-    sides: list[Side],
-    search: RouteSearch,
-    solver: Solver,
-    seed: int,
-    progress: Progress,
+    system: System, skeleton: Skeleton, routed: _Routed, solver: Solver, seed: int, progress: Progress
 ) -> list[Barrier]:
     if skeleton.families:
         system = replace(system, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
-    field, pairs, routes = system.field, pairs_of(sides), search.polished()
+    field, sides, routes, pairs = system.field, routed.sides, routed.routes, pairs_of(routed.sides)
     found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
     solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
@@ -128,7 +153,7 @@ def _solve(
                 via,
                 path,
                 routes=1 if any((*side.ends.source, *side.ends.gate)) else int(found.routes[row]),
-                candidates=int(search.tried[row]),
+                candidates=routed.tried[row],
                 hits=hits[row],
                 alternatives=distinct_routes(system, routes, row, float(found.value[row])),
                 pushed=pushed_along(system, path) if path else (),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
+from torchscape.action.cost import search_device
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
@@ -18,6 +19,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOptions
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
+from torchscape.devices import run_on
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.hooks import ShownAsTable
@@ -79,14 +81,15 @@ def least_action(
     """
     if not isinstance(model, Model):
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
-    solver, seed, place = Solver.of(options), as_seed(seed), as_device(device)
+    solver, seed, home = Solver.of(options), as_seed(seed), as_device(device)
     check_model(model)
-    first, ends = as_points(start, model.size, place, "start"), as_points(end, model.size, place, "end")
+    first, ends = as_points(start, model.size, home, "start"), as_points(end, model.size, home, "end")
     if len(first) != len(ends) and 1 not in (len(first), len(ends)):
         raise InputError(f"There are {len(first)} starts and {len(ends)} ends. Give as many of each, or just one.")
     first, ends = torch.broadcast_tensors(first, ends)
-    pairs, field = len(first), field_for(model, place)
-    levels = None if eps is None else as_eps(eps, allow_zero=True)
+    pairs, levels = len(first), None if eps is None else as_eps(eps, allow_zero=True)
+    place = search_device(device, model, pairs * len(levels or [0]), solver.effort)
+    field = field_for(model, place)
     system = System.of(field)
     if levels:
         first, ends = first.repeat(len(levels), 1), ends.repeat(len(levels), 1)
@@ -100,13 +103,16 @@ def least_action(
             if system.has_jumps:
                 raise InputError("Jumps have no A-type action. Leave out eps, or use --noise reactions.")
             shift = field_for(noise_drift_model(model), place)
-            system = System.of(field, shift, first.new_tensor(levels).repeat_interleave(pairs))
+            system = System.of(field, shift, field.low.new_tensor(levels).repeat_interleave(pairs))
 
-    def solve(rows: Tensor) -> Outcome:
-        return _between(system[rows], first[rows], ends[rows], solver, seed)
+    def solve(first: Tensor, ends: Tensor) -> Outcome:
+        def batch(rows: Tensor) -> Outcome:
+            return _between(system[rows], first[rows], ends[rows], solver, seed)
+
+        return in_batches(len(first), model.size * solver.starts, place, batch)
 
     with deadline.within(time_limit):
-        found = in_batches(len(first), model.size * solver.starts, place, solve)
+        found = run_on(place, home, solve, first, ends)
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     if not levels:
         action = with_gradient(model, found.paths, found.value)

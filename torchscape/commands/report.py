@@ -86,6 +86,6 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         sound &= check.verdict != DISAGREES
     code = land.model if land.model and not land.model.equations else None
     page = render_report(
-        folder, model=code, device=land.device, progress=progress, **given(args, "axes", "grid_seconds")
+        folder, model=code, device=land.placement, progress=progress, **given(args, "axes", "grid_seconds")
     )
     return paragraphs(*parts, f"Saved in {folder}\nReport: {page}"), DONE if sound else DOUBTFUL

@@ -53,7 +53,7 @@ def corrected(land: Landscape, shortcuts: Sequence[Shortcut], progress: Progress
     if not shortcuts or deadline.expired():
         return ""
     assert land.model and land.folder
-    options = {"eps": land.eps, "seed": land.seed, "device": land.device, **asdict(land.solver)}
+    options = {"eps": land.eps, "seed": land.seed, "device": land.placement, **asdict(land.solver)}
     better = landscape(land.model, trajectories=[cut.x for cut in shortcuts], progress=progress, **options)
     folder = save_folder(better, land.folder / "corrected")
     return wrapped(f"The walkers' routes were handed to the route search. The landscape that it found is in {folder}.")

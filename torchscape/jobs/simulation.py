@@ -67,6 +67,8 @@ def simulate_sharded(
     device = device_name(device or equations.defaults.get("device"), place)
     check_plan_folder(folder, SIMULATION, SIMULATION_FILES)
     work = plan_simulation(model, eps, options, device if place.slurm is None else "cpu", progress)
+    if device == "auto" and work.device.type == "cuda":
+        device = "cuda"  # every GPU of the machine takes shards
     usual = min(_MOST_SHARDS, max(_FEWEST_SHARDS, math.ceil(work.walkers / _WALKERS_IN_A_SHARD)))
     count = min(shards or usual, work.walkers)
     arrays: Arrays = {}

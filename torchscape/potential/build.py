@@ -13,7 +13,7 @@ from torchscape import deadline
 from torchscape.action.barriers import find_barriers
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, SolverOptions
 from torchscape.action.trees import cycle_residual, groups, tree_weights
-from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet, takes
+from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
@@ -51,7 +51,8 @@ def landscape(
     Args:
         model: A model, or a table of barriers.
         eps: The noise strengths that are tabulated and saved. Barriers do not depend on them.
-        device: "auto", "cpu" or "cuda". The tensors of the result are on it.
+        device: "cpu" or "cuda", which does the work and holds the tensors of the result. With "auto" they are on the
+            CPU, and large stages run on a GPU if there is one.
         seed: Of every random start.
         search_starts: How many starts the search for fixed points uses.
         near: A landscape at nearby parameter values, whose states the search starts from.
@@ -89,7 +90,7 @@ def _solve(
         field = field_for(model, place)
         before = near.skeleton if near else None
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
-        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories=trajectories)
+        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
         attractors = _attractors(model, skeleton)
@@ -126,6 +127,7 @@ def _solve(
         solver=solver,
         seed=seed,
         device=place,
+        automatic=is_auto(chosen.get("device")),
     )
     land.problems = [*(skeleton.problems if skeleton else ()), *problems(land)]
     land.notes = [*model.notices, *clashes, *notes(land), *(skeleton.notes if skeleton else ())]

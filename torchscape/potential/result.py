@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import hooks
+from torchscape.action.cost import search_device
 from torchscape.action.results import Barrier, Solver, SolverOptions
-from torchscape.arguments import takes
+from torchscape.arguments import Device, as_points, takes
+from torchscape.devices import run_on
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 from torchscape.potential.anywhere import PotentialField, potential_field
@@ -54,10 +56,16 @@ class Landscape(hooks.ShownAsTable):
     cycle_residual: float
     solver: Solver
     seed: int
-    device: torch.device
+    device: torch.device  #: where its tensors are
     problems: list[str] = field(default_factory=list)  #: each makes the command line exit 3
     notes: list[str] = field(default_factory=list)
     folder: Path | None = None  #: where it was last saved or opened from
+    automatic: bool = False  #: whether `device` was "auto", so that large work on it may go to a GPU
+
+    @property
+    def placement(self) -> Device:
+        """The `device` that further work takes by default."""
+        return "auto" if self.automatic else self.device
 
     @property
     def complete(self) -> bool:
@@ -106,7 +114,7 @@ class Landscape(hooks.ShownAsTable):
         >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential([[1], [2]]).round(decimals=3).tolist()
         [0.5, 2.0]
         """
-        found = potential_field(self, x, options, time_limit)
+        found = self.potential_field(x, time_limit=time_limit, **options)
         if missing := int((~found.converged).sum()):
             warnings.warn(
                 f"The potential is NaN at {missing} of {len(found.value)} points, where no path converged. "
@@ -125,7 +133,11 @@ class Landscape(hooks.ShownAsTable):
         >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential_field([[2]]).gradient.round(decimals=2).tolist()
         [[2.0]]
         """
-        return potential_field(self, x, options, time_limit)
+        place = self.device
+        if self.model:
+            x = as_points(x, self.model.size, self.device, "x")
+            place = search_device(self.placement, self.model, len(x), self.solver.effort)
+        return run_on(place, self.device, lambda land, x: potential_field(land, x, options, time_limit), self, x)
 
     def projection(
         self, axes: Axes, at: ArrayLike, *, tolerance: float = 1e-2, time_limit: float | None = None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.arguments import CPU
 from torchscape.sampling.cores import Core
 from torchscape.sampling.integrator import Integrator
 
@@ -114,6 +115,7 @@ class Plan:
     cores: tuple[Core, ...] = ()  # those of `protocol.states`
     stream: int = 0  # plans with different streams have independent noise
     doubled: bool = False  # each step uses the normals of two
+    home: torch.device = CPU  # where `simulate` returns its results
 
     @property
     def walkers(self) -> int:

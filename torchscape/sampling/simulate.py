@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet, takes
+from torchscape.devices import device_for, run_on
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError, suggestion
 from torchscape.kernels.select import field_for
@@ -81,7 +82,8 @@ def simulate(
     """
     with deadline.within(time_limit):
         plan = plan_simulation(model, eps, options, device, progress)
-        result = summarise(plan.protocol, run_walkers(plan, progress=progress))
+        tally = run_on(plan.device, plan.home, lambda: run_walkers(plan, progress=progress))
+        result = summarise(plan.protocol, tally)
     if lost := int(result.lost.sum()):
         warnings.warn(f"{lost:,} walkers blew up: see `lost` and `notes` on the result.", RuntimeWarning, stacklevel=2)
     return result
@@ -102,7 +104,7 @@ def plan_simulation(
     seed, basins, nonnegative = options.get("seed"), options.get("basins"), options.get("nonnegative")
     land, model = model if isinstance(model, Landscape) else None, model_of(model, "simulate")
     defaults: dict[str, Any] = model.defaults | (
-        {"eps": land.eps, "seed": land.seed, "device": land.device} if land else {}
+        {"eps": land.eps, "seed": land.seed, "device": land.placement} if land else {}
     )
     if eps is None and "eps" not in defaults:
         raise InputError(f"{model.name} sets no noise strength. Give eps, such as eps=0.1.")
@@ -110,10 +112,8 @@ def plan_simulation(
     reading, remarks = interpretation_for(model, options.get("interpretation"))
     reading, jumps = reading or A_TYPE, model.noise == "jumps"
     scheme = as_option(options.get("scheme"), JUMP_SCHEMES if jumps else SCHEMES, "scheme")
-    seed, place = (
-        as_seed(defaults.get("seed", 0) if seed is None else seed),
-        as_device(device or defaults.get("device")),
-    )
+    device = device or defaults.get("device")
+    seed, place = as_seed(defaults.get("seed", 0) if seed is None else seed), as_device(device)
     walkers = as_count(options.get("walkers", 10_000), "walkers", 2**32 - 64)
     grids = as_grids(model, options.get("histograms"), options.get("bins", 64), options.get("ranges"))
     time, dt = (None if value is None else as_positive(value, name) for name, value in (("time", time), ("dt", dt)))
@@ -149,7 +149,9 @@ def plan_simulation(
     levels = [_with_bias(sampler, level, walkers, dtype) for level in levels]
     plan = sampler.plan(levels, walkers, dtype, grids=grids, tracked=basins is not False, stream=0)
     notes = (curl.description,) if curl and curl.residual else remarks
-    return replace(plan, protocol=replace(plan.protocol, curl=curl.description if curl else "", notes=notes))
+    protocol = replace(plan.protocol, curl=curl.description if curl else "", notes=notes)
+    seconds = sum(sampler.speed(level.eps, level.dt, dtype).seconds(walkers, level.steps) for level in levels)
+    return replace(plan, protocol=protocol, device=device_for(device, walkers, seconds), home=place)
 
 
 def _as_start(model: Model, start: Any, walkers: int, nonnegative: bool) -> Tensor:

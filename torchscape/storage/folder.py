@@ -4,7 +4,7 @@ import copy
 import json
 from pathlib import Path
 
-from torchscape.arguments import CPU, Device, as_device, as_tensor
+from torchscape.arguments import CPU, Device, as_device, as_tensor, is_auto
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
@@ -76,7 +76,7 @@ def open_landscape(folder: str | Path, *, model: Model | None = None, device: De
         elif model is not None:
             raise InputError(f"{folder} was not saved with a model, so it takes none. Leave the model out.")
         land = landscape_from_data(data, arrays, model, chosen)
-    land.source, land.folder = source, folder
+    land.source, land.folder, land.automatic = source, folder, is_auto(device)
     return land
 
 

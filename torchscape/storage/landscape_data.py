@@ -15,7 +15,7 @@ from torchscape.potential.result import Landscape, State
 from torchscape.storage.codec import FORMAT, Arrays, decode, decode_fields, encode, encode_fields, finite
 
 # Every other field of a Landscape, and every field of the records in it, is stored under its own name.
-_APART = ("model", "source", "folder", "device", "solver", "seed", "states", "barriers", "skeleton")
+_APART = ("model", "source", "folder", "device", "automatic", "solver", "seed", "states", "barriers", "skeleton")
 
 
 def landscape_to_data(land: Landscape) -> tuple[dict[str, Any], Arrays]:

@@ -243,7 +243,7 @@ class _Search:
         first = self.start.land
         options = dataclasses.asdict(first.solver)
         land = landscape(
-            model, eps=first.eps, device=first.device, seed=first.seed, near=None if fresh else before, **options
+            model, eps=first.eps, device=first.placement, seed=first.seed, near=None if fresh else before, **options
         )
         places = {points.ids[row]: x[row] for row in points.stable if reached[row] == 1}
         places |= {state.id: state.x for state in before.states if state.kind == "cycle" and state.x is not None}

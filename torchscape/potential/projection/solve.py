@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.cost import polyline_device
 from torchscape.arguments import Progress, as_points, as_tensor, quiet
+from torchscape.devices import run_on
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError, suggestion
 from torchscape.potential.projection.front import Front
@@ -76,7 +78,7 @@ def project_grid(
 
 
 def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float, time_limit: float | None) -> Tensor:
-    """`Landscape.projection`. A coarse grid over the places and the states finds the paths that they continue."""
+    """`Landscape.projection`."""
     _require_model(land)
     if not isinstance(tolerance, int | float) or not 1e-4 <= tolerance <= 0.1:
         raise InputError(f"tolerance must lie between 1e-4 and 0.1, not {tolerance!r}.")
@@ -85,24 +87,9 @@ def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float,
     if not len(places):
         return places[:, 0]
     assert land.model
-    turn, first = visible.abs() @ land.model.period.to(places), visible @ land.model.bounds[:, 0].to(places)
-    places = torch.where(turn > 0, first + (places - first) % turn, places)
-    homes = torch.stack([state.x for state in land.states if state.x is not None]).to(places) @ visible.T
-    low, high = torch.cat([places, homes]).aminmax(dim=0)
-    margin = 0.02 * (visible.abs() @ land.model.scale.to(places))
-    along = torch.linspace(0, 1, _GUIDE_TICKS[len(visible)], dtype=places.dtype, device=places.device)
+    place = polyline_device(land.placement, land.model, len(places) * 3 ** len(visible))
     with deadline.within(time_limit):
-        lattice = Lattice(land, visible, list(torch.lerp(low - margin, high + margin, along[:, None]).T), tolerance)
-        lattice.solve()
-        guide, known = lattice.front, lattice.cells.flatten()
-        front = Front(guide.view, places, guide.x.shape[1], guide.floor, guide.patience)
-        cells, count = torch.arange(len(places), device=places.device), 3 ** len(visible)
-        unit = high - low + margin
-        for part in cells.split(4096):
-            nearest = torch.cdist(places[part] / unit, guide.places[known] / unit).topk(count, largest=False).indices
-            front.learn(part.repeat_interleave(count), guide, known[nearest.flatten()])
-        front.sow(lattice.seeds, cells, everywhere=False)
-        found = _solved_exactly(land, front, _finished(land, front, cells, tolerance), tolerance)
+        found = run_on(place, land.device, _at_places, land, visible, places, tolerance)
         late = " The time limit was reached." * deadline.expired()
     if missing := int((~found.converged).sum()):
         outside = f", {count} of them outside the model's domain" if (count := int(found.outside.sum())) else ""
@@ -111,6 +98,28 @@ def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float,
     elif not land.complete:
         warnings.warn("The landscape is incomplete, so its projection is provisional.", RuntimeWarning, stacklevel=3)
     return torch.where(found.converged, found.value, torch.nan)
+
+
+def _at_places(land: Landscape, visible: Tensor, places: Tensor, tolerance: float) -> Projection:
+    """A coarse grid over the places and the states finds the paths that they continue."""
+    assert land.model
+    turn, first = visible.abs() @ land.model.period.to(places), visible @ land.model.bounds[:, 0].to(places)
+    places = torch.where(turn > 0, first + (places - first) % turn, places)
+    homes = torch.stack([state.x for state in land.states if state.x is not None]).to(places) @ visible.T
+    low, high = torch.cat([places, homes]).aminmax(dim=0)
+    margin = 0.02 * (visible.abs() @ land.model.scale.to(places))
+    along = torch.linspace(0, 1, _GUIDE_TICKS[len(visible)], dtype=places.dtype, device=places.device)
+    lattice = Lattice(land, visible, list(torch.lerp(low - margin, high + margin, along[:, None]).T), tolerance)
+    lattice.solve()
+    guide, known = lattice.front, lattice.cells.flatten()
+    front = Front(guide.view, places, guide.x.shape[1], guide.floor, guide.patience)
+    cells, count = torch.arange(len(places), device=places.device), 3 ** len(visible)
+    unit = high - low + margin
+    for part in cells.split(4096):
+        nearest = torch.cdist(places[part] / unit, guide.places[known] / unit).topk(count, largest=False).indices
+        front.learn(part.repeat_interleave(count), guide, known[nearest.flatten()])
+    front.sow(lattice.seeds, cells, everywhere=False)
+    return _solved_exactly(land, front, _finished(land, front, cells, tolerance), tolerance)
 
 
 def _require_model(land: Landscape) -> None:

@@ -1,0 +1,99 @@
+"""Where work runs and where its results are: on a GPU where there is one, and otherwise on a pretended one."""
+
+import contextlib
+
+import pytest
+import torch
+from pretend_gpu import CPU, GPU, LIBRARY, pretend_gpu
+
+import torchscape as ts
+from torchscape import devices
+from torchscape.action.cost import exact_device, search_device
+from torchscape.sampling.simulate import plan_simulation
+
+WALK = {"walkers": 100, "time": 0.2, "dt": 0.01, "burn_in": 0, "interpretation": "ito"}
+
+
+def gpu():
+    if not torch.cuda.is_available() and not LIBRARY.exists():
+        pytest.skip("needs a GPU, or Linux to pretend one")
+    return contextlib.nullcontext() if torch.cuda.is_available() else pretend_gpu()
+
+
+@pytest.fixture
+def reported_gpu(monkeypatch):
+    """A GPU that can be chosen. Without a real one, any use of it fails."""
+    for name, answer in (("is_available", True), ("device_count", 1), ("current_device", 0)):
+        monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
+
+
+def results(model, device):
+    land = ts.landscape(model, device=device)
+    start, x = land.states[0].x.tolist(), (land.states[0].x + 0.1).tolist()
+    found = [land.barriers[0].path.action[-1], land.potential([x]), land.rates(0.3, "ito"), land.occupancy(0.3)]
+    found += [land.sensitivities().barriers, ts.least_action(model, start, x, device=device).action]
+    return [*found, ts.simulate(land, 0.3, **WALK).final]
+
+
+def test_auto_keeps_small_work_on_the_cpu(reported_gpu, tmp_path):
+    model = ts.load("toggle")
+    assert {result.device for result in results(model, "auto")} == {CPU}
+    folder = ts.landscape(model).save(tmp_path / "out")
+    assert [(land.device, land.placement) for land in (ts.open(folder), ts.open(folder, device="cpu"))] == [
+        (CPU, "auto"),
+        (CPU, CPU),
+    ]
+
+
+def test_auto_weighs_each_stage_and_a_named_device_is_obeyed(reported_gpu, monkeypatch):
+    monkeypatch.setattr("torchscape.sampling.simulate.step_bias", lambda *_: (0, 0))  # its pilot is long
+    toggle, stem = ts.load("toggle"), ts.load("stem_cell52")
+    assert [search_device("auto", stem, goals, 1) for goals in (2, 500)] == [CPU, GPU]
+    assert [exact_device("auto", stem, goals) for goals in (500, 5000)] == [CPU, GPU]
+    assert search_device("cpu", stem, 10**6, 1) == CPU and search_device("cuda", toggle, 1, 1) == GPU
+
+    def walkers_device(walkers, time, device="auto"):
+        return plan_simulation(toggle, 0.1, WALK | {"walkers": walkers, "time": time, "start": [1, 1]}, device).device
+
+    assert walkers_device(10**6, 200) == GPU and walkers_device(10**6, 200, "cpu") == CPU
+    assert walkers_device(10**6, 0.1) == CPU  # too brief
+    assert walkers_device(100, 10**7) == CPU  # too few
+
+
+def test_without_a_gpu_large_work_stays_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert search_device("auto", ts.load("toggle"), 10**9, 1) == CPU
+
+
+def test_auto_brings_large_work_back_from_the_gpu(well, monkeypatch):
+    def run(device):
+        land = ts.landscape(well, device=device)
+        return [*results(well, device), land.projection(["x"], [[0.5]])]
+
+    expected, moved, trips = run("cpu"), devices._moved, []
+    monkeypatch.setattr(devices, "_FEWEST_THREADS", 0)
+    monkeypatch.setattr(devices, "_FEWEST_SECONDS", 0)
+    monkeypatch.setattr(devices, "_moved", lambda value, to: trips.append(to) or moved(value, to))
+    with gpu():
+        found = run("auto")
+    torch.testing.assert_close(found, expected, rtol=2e-4, atol=1e-3)
+    assert sum(trip != before for before, trip in zip([CPU, *trips], trips, strict=False)) == 2 * 8  # there and back
+
+
+@pytest.mark.parametrize(("name", "noise"), [("cycle_and_point", None), ("schloegl", "jumps")])
+def test_a_named_gpu_holds_results_that_are_those_of_the_cpu(name, noise):
+    model = ts.load(name, noise=noise)
+    expected = results(model, "cpu")
+    with gpu():
+        found = results(model, "cuda")
+        assert {result.device for result in found} == {GPU}
+        found = [result.cpu() for result in found]
+    torch.testing.assert_close(found, expected, rtol=2e-4, atol=1e-3, equal_nan=True)
+
+
+def test_a_measurement_on_a_gpu_agrees_with_the_cpu(well):
+    expected = ts.measure(well, 0.1, error=0.3, device="cpu")
+    with gpu():
+        found = ts.measure(well, 0.1, error=0.3, device="cuda")
+    errors = found.escape_time_error.hypot(expected.escape_time_error)
+    assert ((found.escape_time - expected.escape_time).abs() < 4 * errors).all()
