@@ -1,5 +1,7 @@
 """A measurement in shards, each saved as it finishes. They live in a folder of their own within the landscape's."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path

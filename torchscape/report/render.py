@@ -1,5 +1,7 @@
 """From a result folder to report.html and report.ipynb."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from collections.abc import Mapping, Sequence

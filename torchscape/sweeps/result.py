@@ -1,5 +1,7 @@
 """What a sweep returns."""
 
+from __future__ import annotations
+
 import json
 import math
 from dataclasses import dataclass, field

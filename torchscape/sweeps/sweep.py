@@ -1,5 +1,7 @@
 """Landscapes over a grid of parameter values, and with each variable knocked down in turn."""
 
+from __future__ import annotations
+
 import math
 import shutil
 import tempfile

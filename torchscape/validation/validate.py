@@ -1,5 +1,7 @@
 """Checks a landscape against simulation."""
 
+from __future__ import annotations
+
 from numpy.typing import ArrayLike
 
 from torchscape import deadline

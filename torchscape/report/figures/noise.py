@@ -1,5 +1,7 @@
 """What the noise strength changes: occupancy and rates."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

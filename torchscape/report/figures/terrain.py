@@ -1,5 +1,7 @@
 """The landscape itself: a curve, a contour map, a surface, and the density of walkers beside them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

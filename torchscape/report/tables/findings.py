@@ -1,5 +1,7 @@
 """What a landscape says, in plain sentences."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 

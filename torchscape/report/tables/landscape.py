@@ -1,5 +1,7 @@
 """The tables of a landscape and of its parts."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
