@@ -22,7 +22,7 @@ def _recover(record: tuple[Tensor, Tensor], edges: Tensor) -> Tensor:
 
 
 def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right: Tensor) -> Tensor:
-    """Solve H d = g with both ends held at zero, for some `rows` (R,) of a batch of chains of E elements, a power of two.
+    """Solve H d = g with both ends held at zero, for some `rows` (R,) of a batch of chains of E = 2^k elements.
 
     Between an element's nodes a and b, H is the sum over t of `weights` (R, a, b, t) times `blocks` (t, B, E, N, N),
     minus the square of `less` (R, E, a, N). `right` (R, E, a, N) is its part of g. Returns d at the nodes

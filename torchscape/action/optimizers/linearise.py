@@ -1,11 +1,12 @@
-"""Newton steps by batched dense algebra, for any model on any device."""
+"""Newton steps by dense algebra, for any model on any device."""
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import sample
+from torchscape.action.functional import Sample, sample
 from torchscape.action.mesh import WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.optimizers.condensation import condense
 from torchscape.action.system import System
@@ -33,20 +34,24 @@ class Linearisation:
         at = sample(system, x)
         force = system.force(at.x, at.momentum)
         mixed, second = system.curvature(at.x, at.momentum)
-        h = at.h[..., None, None]
-        parts = at.gather(-force, at.momentum)
-        self.gradient = assemble(parts)
-        self.load = parts.permute(1, 2, 0, 3)
         # How the gradient changes with an element's duration, which is eliminated along with its inner nodes.
         pull = at.metric.times(at.velocity) / 2
         timing = at.gather((pull[..., None, :] @ mixed)[..., 0, :] - force, -pull)
+        weighted = at.metric.times_matrix(mixed)
+        matrices = at.metric.matrix(), weighted, mixed.mT @ weighted, second
+        self._keep(system, at, at.gather(-force, at.momentum), timing, matrices)
+
+    def _keep(self, system: System, at: Sample, parts: Tensor, timing: Tensor, matrices: Sequence[Tensor]) -> None:
+        """The matrices are M, M A, A^T M A and d2H/dx2, for the metric M and A = d2H/dp dx."""
+        (metric, weighted, squared, second), h = matrices, at.h[..., None, None]
+        self.gradient, self.load = assemble(parts), parts.permute(1, 2, 0, 3)
         self.timing = (timing * at.effort.rsqrt()[..., None] * (system.durations is None)).permute(1, 2, 0, 3)
         # Written in place, since at these sizes fresh memory costs more than the arithmetic.
-        self.blocks = mixed.new_empty(5 * mixed.numel() + LANES)[:-LANES].view(-1, *mixed.shape[1:])
+        self.blocks = weighted.new_empty(5 * weighted.numel() + LANES)[:-LANES].view(-1, *weighted.shape[1:])
         inertia, cross, crossed, spring, rest = self.blocks.split(WORKING_POINTS)
-        torch.div(at.metric.matrix().expand_as(mixed), 2 * h, out=inertia)
-        crossed.copy_(torch.div(at.metric.times_matrix(mixed), -2, out=cross).mT)
-        torch.matmul(crossed, mixed, out=spring).mul_(-h)
+        torch.div(metric.expand_as(weighted), 2 * h, out=inertia)
+        crossed.copy_(torch.div(weighted, -2, out=cross).mT)
+        torch.mul(squared, h / 2, out=spring)
         torch.mul(second, h, out=rest).nan_to_num_(0, 0, 0)
 
     @staticmethod

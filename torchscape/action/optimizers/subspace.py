@@ -74,12 +74,8 @@ class _Projected(Linearisation):
         given = (v.transpose(0, 1).flatten(1, 2).split(at_once, 1) for v in (at.x, at.momentum, velocity, force, pull))
         found = torch.cat(list(map(matrices, *given)), 2).unflatten(2, (len(at.x), -1)).permute(2, 1, 3, 4, 0)
         inertia, cross, second, spring, pulled = found.split(len(directions), -1)
-        h, parts = at.h[..., None, None], within(parts)
-        self.gradient, self.load = assemble(parts), self._flat(parts)
         timing = at.gather(pulled[..., 0] - within(force), -within(pull))
-        self.timing = self._flat(timing) * at.effort.rsqrt()[..., None] * (system.durations is None)
-        self.blocks = torch.stack([inertia / h, -cross, -cross.mT, spring * h]) / 2
-        self.second = (second + second.mT).nan_to_num(0, 0, 0) * (h / 2)
+        self._keep(system, at, within(parts), timing, (inertia, cross, spring, (second + second.mT) / 2))
 
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         step, promise = super().step(damping, rows)
