@@ -8,6 +8,12 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import torchscape as ts
+from torchscape.action.outcome import Outcome
+from torchscape.action.pairs import Pairs
+from torchscape.action.results import Solver
+from torchscape.action.system import System
+from torchscape.action.upstream import solve_upstream
+from torchscape.kernels.select import field_for
 
 
 def assert_exact(barriers, values):
@@ -90,6 +96,50 @@ def test_an_unstable_cycle_is_a_gate():
     land = ts.landscape(ts.load("hopf_gate"))
     assert {barrier.saddle for barrier in land.barriers} == {"G1"}
     assert_exact(sorted(land.barriers, key=lambda barrier: barrier.source), [11 / 48, 9 / 16])
+
+
+def test_a_cycle_that_repels_weakly_is_reached_in_many_turns(typed):
+    """The rotation, although it depends on the radius, is across the gradient: phi is the integral of -r'."""
+    model = typed("""
+        [variables]
+        x = [-2.5, 2.5]
+        y = [-2.5, 2.5]
+        [definitions]
+        h = "-0.01*(x^2 + y^2 - 1)*(x^2 + y^2 - 4)/4"
+        turn = "1 + (x^2 + y^2)/10"
+        [drift]
+        x = "h*x - turn*y"
+        y = "h*y + turn*x"
+    """)
+    assert_exact(sorted(ts.landscape(model).barriers, key=lambda b: b.source), [0.01 * 11 / 48, 0.01 * 9 / 16])
+
+
+@pytest.mark.parametrize(("noise", "exact"), [("reactions", None), ("jumps", math.log(2) - 0.5)])
+def test_variables_that_only_follow_do_not_change_a_barrier(typed, noise, exact):
+    """An epidemic, with the recovered counted by the same events that end infections."""
+    model = typed(f"""
+        [variables]
+        I = [0, 1]
+        R = [0, 1]
+        [reactions]
+        "I -> 2 I" = "2*I*(1 - I)"
+        "I -> R" = "I"
+        "R ->" = "3*R"
+        [run]
+        noise = "{noise}"
+    """)
+    field, found = field_for(model, torch.device("cpu")), Outcome.blank(1, torch.device("cpu"))
+    ends = torch.tensor([[0.5, 0.5 / 3], [0, 0]], dtype=torch.float64)
+    solve_upstream(System.of(field), Pairs.of(*ends), found, Solver(), 0)
+    exact = exact or quad(lambda i: 2 * (1 - 2 * i) / (3 - 2 * i), 0, 0.5)[0]
+    assert found.converged[0] and abs(found.value[0] - exact) <= max(found.error[0], 1e-7)
+    # The whole path has that action too, only if the follower moves as the shared events make it.
+    path = found.paths[0]
+    inner = (path.x[:, 0] > 0.05) & (path.x[:, 0] < 0.45)
+    (infected, recovered), push = path.x[inner].T, -path.momentum[inner, 0]
+    rate = infected * (push.exp() if noise == "jumps" else 1 + push) - 3 * recovered
+    slope = torch.gradient(path.x[inner, 1], spacing=(path.t[inner],))[0]
+    torch.testing.assert_close(slope[1:-1], rate[1:-1], atol=2e-3, rtol=0)
 
 
 def test_a_concentration_is_not_pushed_below_zero():

@@ -20,6 +20,7 @@ from torchscape.action.routes.search import RouteSearch
 from torchscape.action.sides import Side, pairs_of, sides_of
 from torchscape.action.solve import search_routes
 from torchscape.action.system import System
+from torchscape.action.upstream import solve_upstream
 from torchscape.arguments import Device, Progress, quiet
 from torchscape.devices import run_on
 from torchscape.dynamics.skeleton import Skeleton
@@ -132,6 +133,7 @@ def _solve(
     field, sides, routes, pairs = system.field, routed.sides, routed.routes, pairs_of(routed.sides)
     found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
     solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
+    solve_upstream(system, pairs, found, solver, seed)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)

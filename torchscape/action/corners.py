@@ -35,7 +35,7 @@ def solve_in_pieces(system: System, fixed: Tensor, found: Outcome, solver: Solve
         value, error = pieces.value.sum(), pieces.error.sum()
         if pieces.converged.all() and value - error <= found.value[row] and error <= solver.tolerance * value:
             found.value[row], found.error[row], found.converged[row], found.routes[row] = value, error, True, 1
-            found.paths[row], found.reasons[row] = _joined([piece for piece in pieces.paths if piece]), ""
+            found.paths[row], found.reasons[row] = joined([piece for piece in pieces.paths if piece]), ""
 
 
 def _cut(system: System, fixed: Tensor, x: Tensor) -> list[Tensor]:
@@ -50,7 +50,7 @@ def _cut(system: System, fixed: Tensor, x: Tensor) -> list[Tensor]:
     return [x[first : last + 1] for first, last in itertools.pairwise([0, *sorted(set(when[passed].tolist())), len(x)])]
 
 
-def _joined(pieces: list[Path]) -> Path:
+def joined(pieces: list[Path]) -> Path:
     def running(name: str) -> Tensor:
         parts = [getattr(piece, name) for piece in pieces]
         return torch.cat([part + sum(before[-1] for before in parts[:number]) for number, part in enumerate(parts)])

@@ -55,7 +55,7 @@ def first_trials(
         return []
     field, goal = system.field, pairs.goal
     core = resampled(field, curves, eased(elements, curves.device))
-    trials = _trials(system, pairs, core, hits)
+    trials = trials_of(system, pairs, core, hits)
     cyclic = [row for row, ends in enumerate(zip(pairs.source, pairs.gate, strict=True)) if any(ends)]
     found = [trials[~torch.isin(torch.arange(len(goal), device=goal.device), goal.new_tensor(cyclic))]]
     for row in cyclic:
@@ -72,11 +72,11 @@ def resumed(system: System, pairs: Pairs, paths: Sequence[Path | None]) -> list[
             time = path.weight[1:-1].view(-1, 2 * CHECKING_POINTS).sum(1).cumsum(0)
             x = interpolate(path.t[None], path.x[None], node_positions(torch.nn.functional.pad(time, (1, 0))[None]))
             x[0, 0], x[0, -1] = path.x[0], path.x[-1]
-            trials.append(_trials(system, pairs[pairs.goal.new_tensor([row])], x, 0))
+            trials.append(trials_of(system, pairs[pairs.goal.new_tensor([row])], x, 0))
     return trials
 
 
-def _trials(system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
+def trials_of(system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
     trials = Trials.of(system, x, pairs.goal, origin=pairs.origin, offset=pairs.offset, hits=hits)
     for side, cycles in enumerate((pairs.source, pairs.gate)):
         for row, cycle in enumerate(cycles):

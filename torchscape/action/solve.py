@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.coils import coil
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
+from torchscape.action.optimizers.descend import can_descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
@@ -23,6 +26,7 @@ from torchscape.arguments import Progress, quiet
 
 _CONTENDS = 0.03  # a route this far above the best, on the coarse mesh, may still turn out to be the lower
 _DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is doubled, and doubled again
+_ROOM = 8  # times its first mesh, which a path of many turns may have whatever `max_elements` is
 _CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its action by no more than this
 
 
@@ -60,6 +64,13 @@ def solve_regular(
     if not len(pairs):
         return outcome
     routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
+    coiled = torch.zeros_like(pairs.goal, dtype=torch.bool)
+    for row, hint in enumerate(hints):
+        trials = coil(system, pairs[pairs.goal.new_tensor([row])], hint) if pairs.gate[row] else None
+        if trials and can_descend(solver.optimizer, trials.elements, system):
+            roomy = replace(solver, max_elements=max(solver.max_elements, _ROOM * trials.elements))
+            refine(system, [trials], outcome, roomy, floor=floor, progress=progress)
+            coiled[row] = True
     value = pairs.offset[:, None] + routes.action
     coarse = torch.full_like(outcome.to_beat, torch.inf).scatter_reduce(0, pairs.goal, value[:, 0], "amin")
     bar = torch.minimum(coarse, outcome.to_beat)[pairs.goal, None]
@@ -83,7 +94,8 @@ def solve_regular(
     slack = _CONFIRMED * own.clamp_min(floor) + torch.minimum(2 * routes.doubt[:, 0], 2 * _CONFIRMED * own)
     confirmed = (coarse - outcome.value)[pairs.goal].abs() <= slack
     beaten = ~contends[:, 0] & (routes.doubt[:, 0] <= _CONFIRMED * routes.action[:, 0]) & routes.action[:, 0].isfinite()
-    rows = (~(outcome.converged[pairs.goal] & (confirmed | beaten | any(near)))).nonzero()[:, 0]
+    coiled &= (outcome.value < coarse)[pairs.goal]
+    rows = (~(coiled | outcome.converged[pairs.goal] & (confirmed | beaten | any(near)))).nonzero()[:, 0]
     if len(rows) and system.field.size > 1 and not deadline.expired():
         first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
         refine(system, first, outcome, solver, floor=floor, progress=progress)

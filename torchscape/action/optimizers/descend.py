@@ -21,7 +21,7 @@ _SOME_VARIABLES, _STIFF = 24, 20
 # Above this many, Newton steps in a few directions are tried first, in turn with so many steps of L-BFGS.
 _MANY_VARIABLES, _LBFGS_TURNS = 64, (30, 300, 1000)
 _MOST_BYTES_FOR_A_PATH = 2**30
-_MOST_OPERATIONS = 2**24  # of one Newton step, roughly: beyond this a path takes minutes
+_MOST_OPERATIONS = 2**26  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
 _LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 400, 1500
 _LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear

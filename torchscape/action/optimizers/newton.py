@@ -13,16 +13,19 @@ from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import LEASH, Linearisation
 from torchscape.action.system import System
+from torchscape.kernels.select import backend
 
 ITERATIONS = 40
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
-# The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for.
-_SOFTEST = 1e-3
+# The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for. It is the lower
+# where the action is a tiny share of the effort: a path that hardly strays from the flow can shift along it for little.
+_SOFTEST = (1e-6, 1e-3)
 
 
 def bytes_per_element(system: System) -> int:
     size = system.field.size
-    return 8 * ((20 if can_fuse(system) else 170) * size**2 + 150 * size)
+    matrices = 20 if can_fuse(system) else 70 if backend(system.field.device) == "llvm" else 200
+    return 8 * (matrices * size**2 + 150 * size)
 
 
 def _direction(linear: Linearisation | FusedLinearisation, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,7 +60,8 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         better = trial < action
         x = torch.where(better[:, None, None], x + length[:, None, None] * step, x)
         action = torch.where(better, trial, action)
-        hidden = torch.maximum(damping / (1 + damping) / _SOFTEST, LEASH * damping * (x.shape[1] // DEGREE) ** 2)
+        softest = (10 * action / effort[rows]).clamp(*_SOFTEST)
+        hidden = torch.maximum(damping / (1 + damping) / softest, LEASH * damping * (x.shape[1] // DEGREE) ** 2)
         remainder = (promise / 2 * hidden.clamp_min(1)).nan_to_num(torch.inf, torch.inf)
         # The highest floor that a step has promised stands, until the action falls through it.
         floor = torch.maximum(action - remainder, floor.where(floor < action, -torch.inf))
