@@ -27,6 +27,7 @@ from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.noise_drift import noise_drift_model
+from torchscape.model.snapshot import snapshot
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def least_action(
     first, ends = torch.broadcast_tensors(first, ends)
     pairs, levels = len(first), None if eps is None else as_eps(eps, allow_zero=True)
     place = search_device(device, model, pairs * len(levels or [0]), solver.effort)
-    field = field_for(model, place)
+    field = field_for(snapshot(model), place)
     system = System.of(field)
     if levels:
         first, ends = first.repeat(len(levels), 1), ends.repeat(len(levels), 1)

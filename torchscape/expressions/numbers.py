@@ -17,13 +17,14 @@ class Numeric:
         theta = list(parameters)
         row = {node: position for position, node in enumerate(ordered(roots))}
         self._fixed = np.zeros(len(row))
-        depth: dict[Expr, int] = {}
+        depth = [0] * len(row)
         groups: dict[tuple[int, str], list[list[int]]] = {}
         inputs = []
         for node, position in row.items():
-            depth[node] = 1 + max((depth[arg] for arg in node.args), default=0)
             if node.args:
-                groups.setdefault((depth[node], node.op), []).append([position, *(row[arg] for arg in node.args)])
+                args = [*map(row.__getitem__, node.args)]
+                depth[position] = 1 + max(map(depth.__getitem__, args))
+                groups.setdefault((depth[position], node.op), []).append([position, *args])
             elif node.op == "const":
                 self._fixed[position] = node.value
             elif node.value[0] == PARAMETERS:

@@ -45,8 +45,9 @@ class _Wrapped:
             raise InputError(f"The {what} must be a torch function of x, not {type(function).__name__}.")
         self.function: Callable[[Tensor], Tensor] = function
         self._promote: dict[torch.device, bool] = {}
-        # One more point than variables, so that a batch of vectors cannot pass for one matrix.
-        steps = torch.linspace(0.31, 0.73, len(bounds) + 1, dtype=torch.float64, device=CPU)
+        # Not as many points as variables, so that a batch of vectors cannot pass for one matrix.
+        self._probes = len(bounds) + 1 if len(bounds) < 64 else 8
+        steps = torch.linspace(0.31, 0.73, self._probes, dtype=torch.float64, device=CPU)
         probe = torch.lerp(bounds[:, 0], bounds[:, 1], steps[:, None])
         try:
             with torch.enable_grad():
@@ -78,9 +79,9 @@ class VectorFunction(_Wrapped):
     def __init__(self, function: Any, bounds: Tensor) -> None:
         super().__init__(function, bounds, "drift")
         size = len(bounds)
-        if self.shape != (size + 1, size):
+        if self.shape != (self._probes, size):
             raise InputError(
-                f"The drift maps shape {(size + 1, size)} to {self.shape}. It must return the shape that it is "
+                f"The drift maps shape {(self._probes, size)} to {self.shape}. It must return the shape that it is "
                 "given: stack the components with torch.stack([...], -1), one for each pair of bounds."
             )
 
@@ -102,8 +103,8 @@ class MatrixFunction(_Wrapped):
         else:
             super().__init__(given, bounds, what)
             shape = self.shape
-            self.diagonal = shape in ((), (size,), (size + 1, 1), (size + 1, size))
-            valid = self.diagonal or shape in ((size, size), (size + 1, size, size))
+            self.diagonal = shape in ((), (size,), (self._probes, 1), (self._probes, size))
+            valid = self.diagonal or shape in ((size, size), (self._probes, size, size))
         if not valid:
             raise InputError(
                 f"The {what} has shape {shape}. Give {size} diagonal entries or a {size} by {size} matrix."

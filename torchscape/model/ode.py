@@ -16,7 +16,7 @@ from torchscape.expressions.graph import ONE, ZERO, Expr, const
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.equations import Equations
 from torchscape.model.ode_functions import NAMED_TYPES, NumpyFunction, OdeFunction, as_function
-from torchscape.model.tracing_torch import FasterInTorch
+from torchscape.model.tracing_torch import LARGE, FasterInTorch
 
 _POINTS = 48
 _OTHER_TIMES = (0.37, 4.1, 53.0, 1017.0, 1e5)
@@ -37,7 +37,8 @@ class Parts:
 
 def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_time: float | None) -> Parts:
     size, notices, defaults = len(bounds), [], {}
-    shares = torch.rand(_POINTS + size, size, generator=torch.Generator(CPU).manual_seed(0), device=CPU)
+    count = _POINTS + (size if size <= LARGE else 0)  # enough for a square batch, which code may take for a matrix
+    shares = torch.rand(count, size, generator=torch.Generator(CPU).manual_seed(0), device=CPU)
     shares[::3] **= 6  # concentrations often differ most near zero
     x = torch.lerp(bounds[:, 0], bounds[:, 1], shares.double())
     if not isinstance(args, tuple | list):

@@ -15,7 +15,7 @@ from torchscape.errors import InputError
 from torchscape.expressions.graph import Expr, parameter, variable
 from torchscape.model.callables import Promoted
 from torchscape.model.tracing import Symbol, on_symbols, symbols, trace
-from torchscape.model.tracing_torch import MOST_OPERATIONS, FasterInTorch, trace_torch
+from torchscape.model.tracing_torch import FasterInTorch, most_operations, trace_torch
 
 _STEP = 1e-5  # of finite differences, relative
 _MOST_ENTRIES = 1000  # of an argument whose entries become parameters
@@ -121,7 +121,7 @@ class TorchFunction(OdeFunction):
 
     def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...]) -> np.ndarray:
         weights = dict(self.module.named_parameters()) if self.module is not None else {}
-        if sum(weight.numel() for weight in weights.values()) > MOST_OPERATIONS:
+        if sum(weight.numel() for weight in weights.values()) > most_operations(size):
             raise FasterInTorch
         point = torch.full((size,), 0.5, dtype=torch.float64, device="cpu")
         inputs = {point: [variable(i) for i in range(size)]}
@@ -133,7 +133,7 @@ class TorchFunction(OdeFunction):
                 inputs[args[i]] = [_named(name, args[i].item(), parameters)]
         try:
             self.args = tuple(args)
-            return trace_torch(lambda: self._single(point), inputs)
+            return trace_torch(lambda: self._single(point), inputs, most_operations(size))
         finally:
             self.args = given
 

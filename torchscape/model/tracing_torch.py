@@ -15,6 +15,8 @@ from torchscape.model.tracing import ELEMENTWISE
 
 # Beyond this, matrix products in torch beat compiling each term.
 MOST_OPERATIONS = 4000
+# Above this many variables only equations give a sparse Jacobian, which is worth so many operations for each.
+LARGE, _MOST_FOR_A_VARIABLE = 250, 60
 _NUMPY_NAMES = {"mul": "multiply", "div": "divide", "neg": "negative", "lt": "less", "le": "less_equal"}
 _NUMPY_NAMES |= {"gt": "greater", "ge": "greater_equal", "eq": "equal", "ne": "not_equal", "pow": "power"}
 _NUMPY_NAMES |= {"clamp_min": "maximum", "clamp_max": "minimum"}
@@ -22,6 +24,10 @@ _NUMPY_NAMES |= {"clamp_min": "maximum", "clamp_max": "minimum"}
 
 class FasterInTorch(Exception):
     """The code is too large to gain from compiling."""
+
+
+def most_operations(size: int) -> int:
+    return MOST_OPERATIONS if size <= LARGE else _MOST_FOR_A_VARIABLE * size
 
 
 def _clamp(x: Expr, min: Expr | None = None, max: Expr | None = None) -> Expr:
@@ -63,9 +69,9 @@ def _mean(terms: np.ndarray, sums: Any) -> Any:
     return sums * (np.size(sums) / terms.size)
 
 
-def trace_torch(run: Callable[[], Tensor], inputs: Mapping[Tensor, list[Expr]]) -> np.ndarray:
+def trace_torch(run: Callable[[], Tensor], inputs: Mapping[Tensor, list[Expr]], most: int) -> np.ndarray:
     """What `run` returns, as an array of `Expr`, given the graph of each entry of the tensors that it reads."""
-    tracer = _Tracer()
+    tracer = _Tracer(most)
     for tensor, nodes in inputs.items():
         tracer.write(tensor, np.array(nodes, dtype=object).reshape(tensor.shape))
     with torch.no_grad(), tracer:
@@ -76,10 +82,10 @@ def trace_torch(run: Callable[[], Tensor], inputs: Mapping[Tensor, list[Expr]]) 
 class _Tracer(TorchDispatchMode):
     """Graphs are kept by place in a tensor's storage, so views and writes in place need no rules."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
         super().__init__()
         self._graphs: dict[int, tuple[Tensor, np.ndarray]] = {}  # holding the tensor keeps its address unique
-        self._operations = 0
+        self._operations, self._most = 0, most
 
     def read(self, tensor: Tensor) -> np.ndarray:
         known = self._graphs.get(tensor.untyped_storage().data_ptr())
@@ -118,7 +124,7 @@ class _Tracer(TorchDispatchMode):
         sizes = [each.numel() for each in args if isinstance(each, Tensor)]
         products = args[-2].numel() * args[-1].shape[-1] if name.endswith("mm") else 0
         self._operations += max(products, *sizes) * (name not in ("_to_copy", "clone", "copy"))
-        if self._operations > MOST_OPERATIONS:
+        if self._operations > self._most:
             raise FasterInTorch
         args = tree_map_only(Tensor, self.read, args)
         if name in _LINEAR:

@@ -21,6 +21,7 @@ from torchscape.kernels.select import field_for
 from torchscape.model.accumulators import without_accumulators
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
+from torchscape.model.snapshot import snapshot
 from torchscape.model.table import BarrierTable
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
@@ -87,7 +88,7 @@ def _solve(
     skeleton = None
     if isinstance(model, Model):
         check_model(model)
-        field = field_for(model, place)
+        field = field_for(snapshot(model), place)
         before = near.skeleton if near else None
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
         skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))

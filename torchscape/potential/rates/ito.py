@@ -45,7 +45,9 @@ def _stations(field: Field, paths: list[Path]) -> list[Tensor]:
     return [x, p, weight * (rows <= last), spent > _FREE_SHARE * spent[-1]]
 
 
-def _carry(field: Field, x: Tensor, p: Tensor, weight: Tensor, late: Tensor, hessian: Tensor) -> tuple[Tensor, Tensor]:
+def _carry(
+    field: Field, x: Tensor, p: Tensor, weight: Tensor, late: Tensor, hessian: Tensor, *, singular: bool
+) -> tuple[Tensor, Tensor]:
     """The integral of F from each sample to the next (K - 1, B), and the Hessian at the last."""
     scale, outer = field.scale, field.scale * field.scale[:, None]
     mixed, second = field.curvature(x, p)
@@ -56,7 +58,7 @@ def _carry(field: Field, x: Tensor, p: Tensor, weight: Tensor, late: Tensor, hes
     steps = halves.rows(slice(-1)).then(halves.rows(slice(1, None)))
     # H x' = p' holds exactly. Imposing it removes the one error that grows as the path nears the saddle, and
     # doing so along p leaves the fast directions alone.
-    slow = slow if leak_of(field.model) is None else velocity  # with singular noise, p . x' passes through zero
+    slow = velocity if singular else slow  # with singular noise, p . x' passes through zero
     slow = torch.where(late[..., None, None], slow / (slow.mT @ velocity), 0)
     across = torch.eye(field.size, dtype=x.dtype, device=x.device) - velocity * slow.mT
     known = pull * slow.mT + slow * pull.mT - (velocity.mT @ pull) * slow * slow.mT
@@ -76,9 +78,10 @@ def ito_corrections(field: Field, paths: list[Path], hessians: Tensor) -> Tensor
     """
     x, p, weight, late = _stations(field, paths)
     block, parts = max(1, _ENTRIES_AT_ONCE // hessians.numel()), []
+    singular = leak_of(field.model) is not None
     for first in range(0, len(x) - 1, block):
         rows = slice(first, first + block + 1)
-        part, hessians = _carry(field, x[rows], p[rows], weight[rows], late[rows], hessians)
+        part, hessians = _carry(field, x[rows], p[rows], weight[rows], late[rows], hessians, singular=singular)
         parts.append(part)
     if not parts:
         return x.new_full((len(paths),), torch.nan)
