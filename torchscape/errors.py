@@ -1,4 +1,4 @@
-"""The error that bad input raises."""
+"""The error that bad input raises, and the messages that several places share."""
 
 import difflib
 from collections.abc import Iterable
@@ -13,3 +13,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def check_count(value: object, name: str, least: int = 1) -> None:
+    if not isinstance(value, int) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def no_equations(subject: str) -> InputError:
+    """For a landscape without a model."""
+    return InputError(
+        f"{subject} needs the model's equations. A barrier table has none; for a model written in Python, use "
+        "torchscape.open(folder, model=...) or --model."
+    )

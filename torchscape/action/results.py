@@ -8,7 +8,7 @@ from typing import Any, Final, Literal, TypedDict, get_args
 
 from torch import Tensor
 
-from torchscape.errors import InputError, suggestion
+from torchscape.errors import InputError, check_count, suggestion
 
 Status = Literal["converged", "relayed", "unconverged"]
 Optimizer = Literal["auto", "lbfgs", "newton", "adam"]
@@ -71,9 +71,7 @@ class Solver:
                 hint = suggestion(str(value), choices)
                 raise InputError(f"Unknown {name} {value!r}.{hint} Choose from {', '.join(choices)}.")
         for name, least in (("starts", 1), ("max_elements", 16), ("steps", 2)):
-            value = getattr(self, name)
-            if not isinstance(value, int) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+            check_count(getattr(self, name), name, least)
         if not isinstance(self.tolerance, int | float) or not 1e-10 <= self.tolerance <= 0.1:
             raise InputError(f"tolerance must lie between 1e-10 and 0.1, not {self.tolerance!r}.")
         for name in ("duration", "effort"):

@@ -91,3 +91,12 @@ def cycle_residual(ids: Sequence[str], barriers: Sequence[Barrier]) -> float:
             height[joining] += gap
             tree[joining] = tree[i]
     return worst
+
+
+def lowest_exits(barriers: Sequence[Barrier]) -> dict[str, float]:
+    """The lowest barrier out of each state that has one."""
+    exits: dict[str, float] = {}
+    for barrier in barriers:
+        if barrier.target != barrier.source and math.isfinite(barrier.action):
+            exits[barrier.source] = min(barrier.action, exits.get(barrier.source, math.inf))
+    return exits

@@ -3,6 +3,7 @@
 import argparse
 import math
 
+from torchscape.action.trees import lowest_exits
 from torchscape.arguments import Progress
 from torchscape.commands import run
 from torchscape.commands.inputs import given, load_model, refuse_model_options, result_folder
@@ -13,7 +14,7 @@ from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.steer import steer
-from torchscape.sweeps.steer_result import STEERING_FILES, Steering, lowest_exits
+from torchscape.sweeps.steer_result import STEERING_FILES, Steering
 from torchscape.text import counted
 
 
@@ -55,7 +56,7 @@ def _alternatives(result: Steering) -> str:
             f"{each.size:.3g}",
             len(each.landscape.states),
             f"{each.lead:.3g}" if math.isfinite(each.lead) else None,
-            lowest_exits(each.landscape).get(each.ids[result.target]),
+            lowest_exits(each.landscape.barriers).get(each.ids[result.target]),
         )
         for rank, each in enumerate(result, 1)
     ]

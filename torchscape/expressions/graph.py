@@ -168,6 +168,15 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
     return [new[root] for root in roots]
 
 
+def rewrite(roots: Sequence[Expr], rules: Mapping[str, Callable[..., Expr]]) -> list[Expr]:
+    """Rebuild the roots, with each operation that has a rule built by that rule from its arguments."""
+    new: dict[Expr, Expr] = {}
+    for node in ordered(roots):
+        args = [new[arg] for arg in node.args]
+        new[node] = rules[node.op](*args) if node.op in rules else apply(node.op, *args) if args else node
+    return [new[root] for root in roots]
+
+
 def flatten(roots: Sequence[Expr]) -> tuple[list[list[Any]], list[int]]:
     """The graph as strict JSON data: one row for each node, and the rows of the roots."""
     position = {node: row for row, node in enumerate(ordered(roots))}

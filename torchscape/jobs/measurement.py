@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.arguments import Device, Progress, quiet
-from torchscape.errors import InputError
+from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
 from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
@@ -64,8 +64,7 @@ def measure_sharded(
     """
     if not isinstance(land, Landscape) or land.folder is None:
         raise InputError("measure_sharded needs a saved landscape, to keep the shards with. Use land.save(folder).")
-    if shards is not None and (not isinstance(shards, int) or shards < 1):
-        raise InputError(f"shards must be a whole number of at least 1, not {shards!r}.")
+    check_count(1 if shards is None else shards, "shards")
     folder, run = land.folder / WORK_FOLDER, run_id(land.folder)
     place = as_cluster(cluster, workers, wait, folder)
     device, count = device_name(device, place), shards or max(workers or 0, _USUAL_SHARDS)

@@ -1,5 +1,7 @@
 """A large ensemble in shards, each saved as it finishes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchscape.arguments import Device, Progress, quiet, takes
-from torchscape.errors import InputError
+from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
 from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
@@ -62,8 +64,7 @@ def simulate_sharded(
     equations = model.model if isinstance(model, Landscape) else model
     if not isinstance(equations, Model):
         raise InputError("A simulation needs a model with equations; a barrier table has none.")
-    if shards is not None and (not isinstance(shards, int) or shards < 1):
-        raise InputError(f"shards must be a whole number of at least 1, not {shards!r}.")
+    check_count(1 if shards is None else shards, "shards")
     device = device_name(device or equations.defaults.get("device"), place)
     check_plan_folder(folder, SIMULATION, SIMULATION_FILES)
     work = plan_simulation(model, eps, options, device if place.slurm is None else "cpu", progress)

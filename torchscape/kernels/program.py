@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchscape.expressions.graph import ZERO, Expr, apply, ordered
+from torchscape.expressions.graph import ZERO, Expr, apply, rewrite
 
 LARGEST_UNROLLED_POWER = 64
 
@@ -51,18 +51,15 @@ class Program:
 
 def unroll_powers(roots: Sequence[Expr]) -> list[Expr]:
     """Rewrite small whole and half powers as products and square roots, which vectorise."""
-    new: dict[Expr, Expr] = {}
-    for node in ordered(roots):
-        args = [new[arg] for arg in node.args]
-        exponent = args[1].value if node.op == "pow" and args[1].op == "const" else math.inf
-        if abs(exponent) <= LARGEST_UNROLLED_POWER and (2 * exponent).is_integer():
-            power = _whole_power(args[0], int(abs(exponent)))
-            if not exponent.is_integer():
-                power = power * apply("sqrt", args[0])
-            new[node] = power if exponent > 0 else 1 / power
-        else:
-            new[node] = apply(node.op, *args) if args else node
-    return [new[root] for root in roots]
+    return rewrite(roots, {"pow": _unrolled})
+
+
+def _unrolled(base: Expr, power: Expr) -> Expr:
+    exponent = power.value if power.op == "const" else math.inf
+    if not (abs(exponent) <= LARGEST_UNROLLED_POWER and (2 * exponent).is_integer()):
+        return base**power
+    product = _whole_power(base, int(abs(exponent))) * (1 if exponent.is_integer() else apply("sqrt", base))
+    return product if exponent > 0 else 1 / product
 
 
 def _whole_power(base: Expr, exponent: int) -> Expr:

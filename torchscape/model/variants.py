@@ -119,7 +119,7 @@ def _on_face(equations: Equations, gone: frozenset[int]) -> Equations:
         place: entry for place, entry in rest.diffusion.items() if not gone & set(place)
     }
     jumps = rest.jumps and (
-        *(jump for jump in rest.jumps if not gone & jump.change.keys()),
+        *(replace(j, change=left) for j in rest.jumps if (left := {i: j.change[i] for i in j.change.keys() - gone})),
         *(Jump({i: step}, ONE) for i in gone for step in (ONE, -ONE)),
     )
     drift = tuple(-variable(i) if i in gone else rate for i, rate in enumerate(rest.drift))
@@ -127,7 +127,7 @@ def _on_face(equations: Equations, gone: frozenset[int]) -> Equations:
 
 
 def on_face(model: Model, gone: frozenset[int]) -> Model:
-    """Without some extinct variables: nothing feels them, and a path gains nothing by moving them from zero."""
+    """Without some variables: nothing feels them, and a path gains nothing by moving them from zero."""
     if model.equations:
         return _with(model, _on_face(model.equations, gone), [])
     kept = torch.tensor([i not in gone for i in range(model.size)], dtype=torch.float64, device=CPU)

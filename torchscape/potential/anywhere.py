@@ -21,7 +21,7 @@ from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
 from torchscape.dynamics.basins import basin_of
-from torchscape.errors import InputError
+from torchscape.errors import InputError, no_equations
 from torchscape.kernels.select import field_for
 
 if TYPE_CHECKING:
@@ -75,10 +75,7 @@ def _solve(
     land: Landscape, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
 ) -> Outcome:
     if land.model is None or land.skeleton is None:
-        raise InputError(
-            "The potential away from the states needs the model's equations. A barrier table has none; for a model "
-            "written in Python, use torchscape.open(folder, model=...)."
-        )
+        raise no_equations("The potential away from the states")
     if not land.states:
         raise InputError(f"{land.name} has no attractor, so it has no potential.")
     solver, skeleton = Solver.of(options, asdict(land.solver)), land.skeleton

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED, Path
 from torchscape.action.trees import tree_weights
-from torchscape.errors import InputError
+from torchscape.errors import no_equations
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES
@@ -52,10 +52,7 @@ def sensitivities(land: Landscape) -> Sensitivities:
     """The derivative of every barrier and potential by every parameter, from the paths already solved."""
     model = land.model
     if model is None:
-        raise InputError(
-            "Sensitivities need the model's equations. A barrier table has none; for a model written in Python, "
-            "use torchscape.open(folder, model=...)."
-        )
+        raise no_equations("A sensitivity")
     named = model.parameters if model.equations else _module_entries(model)
     values = torch.tensor(list(named.values()), dtype=torch.float64, device=land.device)
     paths = {i: b.path for i, b in enumerate(land.barriers) if b.path is not None and b.status != UNCONVERGED}

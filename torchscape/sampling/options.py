@@ -1,5 +1,7 @@
 """Checks of the arguments of `simulate` and `validate`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict

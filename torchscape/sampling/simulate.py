@@ -1,5 +1,7 @@
 """Ensembles of noisy walkers."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from dataclasses import replace
@@ -13,7 +15,7 @@ from torchscape import deadline
 from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet, takes
 from torchscape.devices import device_for, run_on
 from torchscape.dynamics.survey import survey
-from torchscape.errors import InputError, suggestion
+from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
@@ -46,10 +48,7 @@ _MOST_STEPS = 1e13
 def model_of(given: Any, task: str) -> Model:
     model = given.model if isinstance(given, Landscape) else given
     if isinstance(given, Landscape) and model is None:
-        raise InputError(
-            f"To {task} {given.name}, its equations are needed. A barrier table has none; for a model written in "
-            "Python, use torchscape.open(folder, model=...) or --model."
-        )
+        raise no_equations(f"To {task} {given.name}, torchscape")
     if not isinstance(model, Model):
         raise InputError(
             f"To {task}, equations are needed, not a {type(given).__name__}. Use torchscape.load or Model."

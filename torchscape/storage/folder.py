@@ -9,7 +9,7 @@ from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities, parameter_count, sensitivities
-from torchscape.storage.codec import Arrays, decode, encode, from_npz, read_json, reading, to_json, to_npz
+from torchscape.storage.codec import Arrays, encode, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
 from torchscape.storage.model_data import (
     MODEL,
@@ -19,7 +19,15 @@ from torchscape.storage.model_data import (
     read_source,
     source_copy,
 )
-from torchscape.storage.parts import fingerprint, head_of, holds_run, open_part, part_files, read_checked, versions
+from torchscape.storage.parts import (
+    fingerprint,
+    head_of,
+    holds_run,
+    open_records,
+    part_files,
+    read_checked,
+    versions,
+)
 from torchscape.storage.store import RESULT, check_kind, check_writable, digest, write_files
 from torchscape.storage.tables import TABLES, result_tables, to_csv
 
@@ -82,9 +90,7 @@ def open_landscape(folder: str | Path, *, model: Model | None = None, device: De
 
 def open_sensitivities(folder: str | Path) -> Sensitivities | None:
     """The saved sensitivities, or None where the model has no parameters or there is no barrier."""
-    part = open_part(folder, SENSITIVITIES)
-    with reading(Path(folder, f"{SENSITIVITIES}.json")):
-        return decode(Sensitivities, *part, CPU) if part else None
+    return next(iter(open_records(folder, Sensitivities, [SENSITIVITIES])), None)
 
 
 def _sensitivity_files(land: Landscape, run: str) -> dict[str, bytes]:

@@ -15,8 +15,9 @@ import torch
 from scipy.optimize import linprog
 
 from torchscape import deadline
+from torchscape.action.trees import lowest_exits
 from torchscape.arguments import Progress, quiet
-from torchscape.errors import InputError
+from torchscape.errors import InputError, check_count
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
@@ -24,7 +25,7 @@ from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.sweeps.continuation import follow, separation
 from torchscape.sweeps.family import named_parameters
-from torchscape.sweeps.steer_result import Intervention, Steering, lowest_exits
+from torchscape.sweeps.steer_result import Intervention, Steering
 from torchscape.text import listed
 
 _MOST_SOLVES, _FIRST_RADIUS = 10, math.log(2)
@@ -63,9 +64,8 @@ def steer(
     """
     if not isinstance(land, Landscape) or land.model is None:
         raise InputError("steer needs the landscape of a model: steer(landscape(model), to=STATE).")
-    for name, count in (("alternatives", alternatives), ("most", most)):
-        if not isinstance(count, int) or count < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
+    check_count(alternatives, "alternatives")
+    check_count(most, "most")
     for name, value, floor in (("fold", fold, 1), ("margin", 1 if margin is None else margin, 0)):
         if not isinstance(value, int | float) or not floor < value < math.inf:
             raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
@@ -83,7 +83,7 @@ def steer(
     if math.isnan(start.lead):
         result.problems.append(f"Not every state can reach every other, so {label} has no depth to compare.")
         return result
-    result.margin = margin or _MARGIN * max(-start.lead, lowest_exits(land).get(target, 0))
+    result.margin = margin or _MARGIN * max(-start.lead, lowest_exits(land.barriers).get(target, 0))
     if start.lead >= result.margin:
         result.notes.append(f"{label} is already the deepest state.")
         result.append(Intervention({}, 0.0, start.lead, start.ids, land))

@@ -1,6 +1,5 @@
 """What steering returns, and its place in a result folder."""
 
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -90,12 +89,3 @@ def open_steering(land: Landscape) -> Steering | None:
             else:
                 result.append(Intervention(entry["changes"], entry["size"], float(entry["lead"]), entry["ids"], after))
     return result
-
-
-def lowest_exits(land: Landscape) -> dict[str, float]:
-    """The lowest barrier out of each state that has one."""
-    exits: dict[str, float] = {}
-    for barrier in land.barriers:
-        if barrier.target != barrier.source and math.isfinite(barrier.action):
-            exits[barrier.source] = min(barrier.action, exits.get(barrier.source, math.inf))
-    return exits

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from torchscape import deadline
 from torchscape.action.results import Solver, SolverOptions
 from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet, takes
-from torchscape.errors import InputError
+from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
 from torchscape.jobs.pieces import Pieces, check_plan_folder, out_of_memory, start_plan
@@ -152,9 +152,7 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     """A bad option would fail every point, so it is refused before any is tried."""
     options = {name: value for name, value in options.items() if value is not None}
     Solver.of({name: value for name, value in options.items() if name not in ("eps", "seed", "search_starts")})
-    starts = options.get("search_starts", 1)
-    if not isinstance(starts, int) or starts < 1:
-        raise InputError(f"search_starts must be a whole number of at least 1, not {starts!r}.")
+    check_count(options.get("search_starts", 1), "search_starts")
     return options | {
         name: check(options[name]) for name, check in (("eps", as_eps), ("seed", as_seed)) if name in options
     }

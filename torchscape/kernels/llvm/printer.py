@@ -81,7 +81,7 @@ class VectorPrinter:
         kept = set(roots)
         fixed = [node for node in nodes if node not in varying and (node.args or node.op == "const" and node in kept)]
         moving = [node for node in nodes if node in varying and node.args]
-        inputs = sum(not node.args and node.value[0] not in self.windows for node in varying)
+        inputs = sum(not node.args for node in varying)
         tabled = len(moving) > MOST_COMPILED_NODES or inputs > _MOST_COMPILED_INPUTS
         tabled_setup = tabled or len(fixed) > _MOST_COMPILED_INPUTS
         if tabled_setup:  # a table names only slots, so numbers need them too

@@ -14,9 +14,9 @@ from torchscape.expressions.graph import PARAMETERS, ordered
 from torchscape.kernels.llvm.math import SinglePrinter
 from torchscape.kernels.llvm.printer import VectorPrinter
 from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function
+from torchscape.kernels.lowering import lower
 from torchscape.kernels.program import unroll_powers
 from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram
-from torchscape.kernels.triton.printer import _lower
 
 _VECTOR_BYTES = 64
 _OPERATIONS_PER_THREAD = 300_000
@@ -42,8 +42,7 @@ def _loop(name: str, count: str, body: str) -> str:
 
 
 def _define_pass(printer: VectorPrinter, name: str, each: Pass) -> None:
-    roots = unroll_powers(list(each.updates.values()))
-    roots = _lower(roots) if printer.scalar == "float" else roots
+    roots = (lower if printer.scalar == "float" else unroll_powers)(list(each.updates.values()))
     printer.print_graph(name, roots)
     moves = list(enumerate(zip(each.updates, roots, strict=True)))
     # A source that is itself a target must be read before anything is written.

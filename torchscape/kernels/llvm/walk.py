@@ -14,9 +14,9 @@ from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, ordered, s
 from torchscape.kernels.llvm.math import SinglePrinter, print_draw
 from torchscape.kernels.llvm.printer import VectorPrinter
 from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function
+from torchscape.kernels.lowering import lower
 from torchscape.kernels.philox import round_keys
 from torchscape.kernels.program import unroll_powers
-from torchscape.kernels.triton.printer import _lower
 from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, WIDEST_BLOCK, Batch, Segment, WalkProgram
 
 # Wide blocks hide latency, until their scratch array outgrows the first cache.
@@ -164,8 +164,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     """The IR of `@walk`, its printer, and about how many operations a step takes."""
     assert isinstance(program.step, tuple)
     single, draws = program.dtype == torch.float32, program.draws
-    step, observables = (unroll_powers(roots) for roots in (program.step, program.observables.roots))
-    step, observables = (_lower(step), _lower(observables)) if single else (step, observables)
+    step, observables = map(lower if single else unroll_powers, (program.step, program.observables.roots))
     operations = len(ordered(step))
     lanes = (WIDEST_BLOCK if operations < _MOST_NODES_FOR_WIDE_BLOCKS else WIDEST_BLOCK // 2) // (1 if single else 2)
     printer = SinglePrinter(lanes) if single else VectorPrinter("double", lanes, "contract")
@@ -258,22 +257,13 @@ class CpuWalk:
     def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
         keys = np.array(round_keys(segment.seed), dtype=np.int64)
         shape = batch.x.shape[1], batch.table.shape[1]
-        tables = []
+        schedule, tables = (segment.stream, segment.first_step, segment.stride, segment.samples), []
 
         def work(begin: int, end: int) -> None:
             scratch = aligned_bytes(self._bytes)
             table = np.zeros(batch.table.shape, dtype=np.int64) if begin else batch.table.numpy()
             arrays = [array.data_ptr() for array in (parameters, batch.x, batch.memory, batch.sums)]
-            numbers = (
-                begin,
-                end,
-                *shape,
-                batch.first,
-                segment.stream,
-                segment.first_step,
-                segment.stride,
-                segment.samples,
-            )
+            numbers = begin, end, *shape, batch.first, *schedule
             self._run(scratch.ctypes.data, keys.ctypes.data, *arrays, table.ctypes.data, *numbers)
             tables.extend([table] if begin else [])
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import Expr, ordered
-from torchscape.kernels.triton.printer import load_source, print_node, printable
+from torchscape.kernels.lowering import lower
+from torchscape.kernels.triton.printer import load_source, print_node
 
 BLOCK = 128
 STAGE = 600  # statements
@@ -61,7 +62,7 @@ class Source:
             in_place: Nothing is written until all is computed.
             whole: The graph is not cut into stages, so it may use any of the kernel's names.
         """
-        roots, first = printable([value for value, _ in writes]), self._values
+        roots, first = lower([value for value, _ in writes]), self._values
         statements: dict[Expr, list[str]] = {}
         for root, (_, statement) in zip(roots, writes, strict=True):
             statements.setdefault(root, []).append(statement)

@@ -17,7 +17,7 @@ from torchscape.action.cost import polyline_device
 from torchscape.arguments import Progress, as_points, as_tensor, quiet
 from torchscape.devices import run_on
 from torchscape.dynamics.basins import basin_of
-from torchscape.errors import InputError, suggestion
+from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.potential.projection.front import Front
 from torchscape.potential.projection.lattice import Lattice
 from torchscape.potential.projection.seeds import heights, winding
@@ -124,10 +124,7 @@ def _at_places(land: Landscape, visible: Tensor, places: Tensor, tolerance: floa
 
 def _require_model(land: Landscape) -> None:
     if land.model is None or land.skeleton is None:
-        raise InputError(
-            "A projection needs the model's equations. A barrier table has none; for a model written in Python, use "
-            "torchscape.open(folder, model=...)."
-        )
+        raise no_equations("A projection")
     if not heights(land):
         raise InputError(f"{land.name} has no attractor of known potential, so there is nothing to project.")
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import plotly.graph_objects as go
 
+from torchscape.action.trees import lowest_exits
 from torchscape.potential.result import Landscape
 from torchscape.report.style import (
     GREY,
@@ -17,7 +18,6 @@ from torchscape.report.style import (
     state_looks,
 )
 from torchscape.sampling.results import Measurement
-from torchscape.sweeps.steer_result import lowest_exits
 from torchscape.validation.escapes import formula_escape_time
 from torchscape.validation.verdicts import Validation
 
@@ -51,7 +51,7 @@ def arrhenius(
             (eps, time, error), (symbol, dash) = np.array(sorted(points)).T, _MARKS[reading]
             x = np.linspace(0, 1.06 / eps[0], 25)[1:]
             line = np.array([formula_escape_time(land, i, 1 / at, reading) for at in x])
-            if np.isnan(line).all() and (barrier := lowest_exits(land).get(land.states[i].id)):
+            if np.isnan(line).all() and (barrier := lowest_exits(land.barriers).get(land.states[i].id)):
                 line, dash, anchored = time[0] * np.exp(barrier * (x - 1 / eps[0])), "dot", True
             style = {"color": GREY, "width": 1.2, "dash": dash}
             figure.add_scatter(x=x, y=line, mode="lines", line=style, hoverinfo="skip", showlegend=False, **where)

@@ -2,10 +2,11 @@
 
 import math
 
+from torchscape.action.trees import lowest_exits
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import UNKNOWN, Html, box, listing, number, table
 from torchscape.report.style import Unavailable, state_looks
-from torchscape.sweeps.steer_result import Steering, lowest_exits, open_steering
+from torchscape.sweeps.steer_result import Steering, open_steering
 
 
 def saved_steering(result: Landscape | Steering) -> Steering:
@@ -34,7 +35,7 @@ def interventions(result: Landscape | Steering) -> Html:
             ),
             number(each.size, 3),
             number(each.lead, 3) if math.isfinite(each.lead) else UNKNOWN,
-            number(lowest_exits(each.landscape).get(each.ids[steering.target]), 4),
+            number(lowest_exits(each.landscape.barriers).get(each.ids[steering.target]), 4),
             listing([looks[s.id].chip for s in steering.before.states if s.id not in each.ids]) or UNKNOWN,
             len(each.landscape.states) - len(set(each.ids.values())) or UNKNOWN,
         ]
