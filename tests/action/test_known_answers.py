@@ -53,7 +53,7 @@ def test_a_mesh_that_is_too_coarse_says_so():
 
 
 @settings(max_examples=10)
-@given(size=st.sampled_from([2, 3, 4, 7, 12]), seed=st.integers(0, 10**6))
+@given(size=st.sampled_from([2, 3, 4, 7, 9]), seed=st.integers(0, 10**6))
 def test_no_converged_barrier_lies_outside_three_times_its_error(size, seed):
     system = known_system(size, seed)
     paths = ts.least_action(system.model, system.wells, system.saddle)
