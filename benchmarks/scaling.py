@@ -1,10 +1,12 @@
-"""One path of a sparse model at 100 and at 1,000 variables, each in a fresh process."""
+"""How time and memory grow with the size of a sparse model, each in a fresh process."""
 
 import resource
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
+import large_models
 import numpy as np
 from harness import Figure, in_fresh_process, timed
 
@@ -33,7 +35,7 @@ def _solve(size: int) -> None:
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
 
 
-def measure() -> list[Figure]:
+def _one_path() -> list[Figure]:
     def run(size: int) -> tuple[float, float, float]:
         for _ in range(2):  # the first fills the kernel cache
             _, peak, output = in_fresh_process([sys.executable, __file__, str(size)])
@@ -47,6 +49,34 @@ def measure() -> list[Figure]:
         Figure("Memory that it adds, 100 to 1,000 variables", large[1] / small[1], "times", at_most=12),
         Figure("Peak memory at 1,000 variables", large[2], "GB", at_most=2),
     ]
+
+
+def _whole(kind: str, size: int, scratch: Path) -> tuple[float, float, float]:
+    """Seconds with a cold and a warm kernel cache, and peak memory, of a run whose barriers are right."""
+    text, exact = getattr(large_models, kind)(size)
+    file, out = scratch / f"{kind}{size}.toml", scratch / f"{kind}{size}"
+    file.write_text(text)
+    command = [sys.executable, "-m", "torchscape", "run", str(file), "--device", "cpu", "-o", str(out)]
+    (cold, _, _), (warm, peak, _) = (in_fresh_process(command, {"TORCHSCAPE_CACHE": f"{out}.cache"}) for _ in "12")
+    found = [barrier.action for barrier in ts.open(out).barriers]
+    if len(found) != 2 or max(abs(action / exact - 1) for action in found) > 1e-4:
+        raise RuntimeError(f"The barriers of {file.name} are {found}, not {exact}.")
+    return cold, warm, peak
+
+
+def measure() -> Iterator[Figure]:
+    yield from _one_path()
+    with tempfile.TemporaryDirectory() as scratch:
+        small, large = (_whole("hub", size, Path(scratch))[1] for size in (100, 300))
+        detail = f"{small:.1f} s to {large:.1f} s"
+        yield Figure("Time to run a hub, 100 to 300 variables", large / small, "times", at_most=3.6, detail=detail)
+        for kind in ("hub", "feedback", "chain"):
+            cold, warm, peak = _whole(kind, 10_000, Path(scratch))
+            yield Figure(f"run {kind}, 10,000 variables", warm, "s", at_most=60, detail=f"{cold:.0f} s cold")
+            yield Figure(f"run {kind}, 10,000 variables: peak memory", peak, "GB", at_most=2)
+        Path(scratch, "pathway.xml").write_text(large_models.pathway(3000))
+        seconds, _ = timed(lambda: ts.load(Path(scratch, "pathway.xml")))
+        yield Figure("Loading SBML with 3,000 species", seconds, "s", at_most=5)
 
 
 if __name__ == "__main__":
