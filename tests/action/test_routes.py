@@ -69,6 +69,27 @@ def test_an_independent_search_beats_no_barrier_of_a_random_network(seed, tmp_pa
         assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.02)
 
 
+def barrier_past_two_saddles(folder, **options):
+    """A coarse mesh slides off its route, onto the direct push at 0.1208."""
+    land = ts.landscape(ts.load(write_network(folder, 231)), tolerance=1e-3, **options)
+    return land, next(barrier for barrier in land.barriers if (barrier.source, barrier.saddle) == ("A4", "S4"))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_route_that_the_first_mesh_loses_is_recovered(seed, tmp_path):
+    land, barrier = barrier_past_two_saddles(tmp_path, seed=seed)
+    assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.01)
+    assert land.complete and barrier.action < 0.092
+
+
+def test_a_barrier_that_a_polyline_beats_is_not_called_converged(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchscape.action.lost_routes._MESHES", ())
+    barrier = barrier_past_two_saddles(tmp_path)[1]
+    assert barrier.action < 0.092 or (
+        barrier.status == "unconverged" and "cheaper route, at about 0.09" in barrier.reason
+    )
+
+
 def test_a_barrier_records_its_rivals_and_what_is_pushed():
     model = ts.load("maier_stein", {"beta": 10})
     usual, wide = (ts.landscape(model, effort=effort).barriers[0] for effort in (1, 8))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.coils import coil
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
+from torchscape.action.lost_routes import recover
 from torchscape.action.optimizers.descend import can_descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
@@ -99,6 +100,7 @@ def solve_regular(
     if len(rows) and system.field.size > 1 and not deadline.expired():
         first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
         refine(system, first, outcome, solver, floor=floor, progress=progress)
+    recover(system, pairs, routes, outcome, solver, floor)
     return outcome
 
 
