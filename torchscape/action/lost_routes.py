@@ -40,12 +40,11 @@ def recover(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, solver
         if lost.any() and fits and not deadline.expired():
             trials = first_trials(system, pairs[rows[lost]], x[lost], elements, routes.hits[rows[lost], 0])
             refine(system, trials, outcome, solver, floor=floor)
-    lost = beats(rows, bound) & outcome.converged[pairs.goal[rows]]
+    lost = beats(rows, bound)
     for goal, value in zip(pairs.goal[rows[lost]].tolist(), (pairs.offset[rows] + bound)[lost].tolist(), strict=True):
         outcome.converged[goal], outcome.error[goal] = False, outcome.error[goal].maximum(outcome.value[goal] - value)
-        outcome.reasons[goal] = (
-            f"The search found a cheaper route, at about {value:.4g}, which could not be solved. "
-            "Try another --seed, or more --max-elements."
+        outcome.reasons[goal] = f"The search found a cheaper route, at about {value:.4g}, which is not solved. " + (
+            outcome.reasons[goal] or "Try another --seed, or a higher --max-elements."
         )
 
 
