@@ -15,8 +15,9 @@ from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.program import LARGEST_UNROLLED_POWER
 
 NODES_PER_FUNCTION = 400
-# Beyond either, compiling takes seconds, and the code waits for memory as much as a table does.
-MOST_COMPILED_NODES, _MOST_COMPILED_INPUTS = 20_000, 800
+# Beyond either, compiling takes seconds.
+_MOST_COMPILED_NODES, _MOST_COMPILED_INPUTS = 20_000, 800
+_HOT = 15  # times as much is compiled of a graph that runs without end, since a table is some times slower
 _ARRAYS = 4  # the scratch array and three windows
 _NUMBER = struct.Struct("=d4x")
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -67,7 +68,7 @@ class VectorPrinter:
             exact = value if self.scalar == "double" else float(np.float32(value))
         return f"splat ({self.scalar} 0x{struct.pack('>d', exact).hex()})"
 
-    def print_graph(self, name: str, roots: Sequence[Expr]) -> None:
+    def print_graph(self, name: str, roots: Sequence[Expr], *, hot: bool = False) -> None:
         """Define `@name.setup(ptr scratch)` and `@name(ptr scratch)`.
 
         The first computes what depends on parameters alone, and is called once. The second computes the
@@ -82,7 +83,7 @@ class VectorPrinter:
         fixed = [node for node in nodes if node not in varying and (node.args or node.op == "const" and node in kept)]
         moving = [node for node in nodes if node in varying and node.args]
         inputs = sum(not node.args for node in varying)
-        tabled = len(moving) > MOST_COMPILED_NODES or inputs > _MOST_COMPILED_INPUTS
+        tabled = max(len(moving) / _MOST_COMPILED_NODES, inputs / _MOST_COMPILED_INPUTS) > (_HOT if hot else 1)
         tabled_setup = tabled or len(fixed) > _MOST_COMPILED_INPUTS
         if tabled_setup:  # a table names only slots, so numbers need them too
             fixed = [node for node in nodes if node not in varying and node.op != "input"]

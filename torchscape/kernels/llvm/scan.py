@@ -43,7 +43,7 @@ def _loop(name: str, count: str, body: str) -> str:
 
 def _define_pass(printer: VectorPrinter, name: str, each: Pass) -> None:
     roots = (lower if printer.scalar == "float" else unroll_powers)(list(each.updates.values()))
-    printer.print_graph(name, roots)
+    printer.print_graph(name, roots, hot=True)
     moves = list(enumerate(zip(each.updates, roots, strict=True)))
     # A source that is itself a target must be read before anything is written.
     early = [(n, root) for n, (_, root) in moves if root in each.updates]

@@ -172,7 +172,7 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     noise = [slot(NOISE, i) for i in range(draws + 2)]
     for node in noise:
         printer.slot(node)
-    printer.print_graph("step", step)
+    printer.print_graph("step", step, hot=True)
     printer.print_graph("observables", observables)
     print_draw(printer, uniform=program.events)
     x = [slot(VARIABLES, i) for i in range(len(step) - program.events)]
