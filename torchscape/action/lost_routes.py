@@ -26,7 +26,7 @@ def recover(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, solver
     """Solve again, from finer meshes, each polyline that beats its goal. A goal that stays beaten is unconverged."""
 
     def beats(rows: Tensor | slice, action: Tensor) -> Tensor:
-        least = (outcome.value - outcome.error.minimum(_MARGIN * outcome.value))[pairs.goal[rows]]
+        least = (outcome.value - torch.where(outcome.converged, 3 * outcome.error, 0))[pairs.goal[rows]]
         return pairs.offset[rows] + action + _MARGIN * action.clamp_min(floor) < least
 
     rows = beats(slice(None), routes.action[:, 0]).nonzero()[:, 0]
