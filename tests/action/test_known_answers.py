@@ -73,6 +73,12 @@ def test_actions_between_ordinary_points():
     assert paths.paths[0].x[[0, -1]].tolist() == [[-0.9, 0], [-0.3, 0]]
 
 
+def test_every_downhill_path_costs_nothing():
+    starts = torch.linspace(-2, 2, 40, dtype=torch.float64)[:, None]
+    paths = ts.least_action(ts.Model(lambda x: x - x**3, [(-2, 2)]), starts, starts.sign())
+    assert set(paths.status) == {"converged"} and paths.action.max() < 1e-10
+
+
 def test_one_failed_path_spoils_no_other():
     model = ts.Model(lambda x: x - x**3 + 0 * torch.sqrt(3 - x), [(-2, 2)])
     paths = ts.least_action(model, [-1.0], [[0.0], [5.0], [-0.5]])

@@ -75,7 +75,7 @@ def solve_regular(
     value = pairs.offset[:, None] + routes.action
     coarse = torch.full_like(outcome.to_beat, torch.inf).scatter_reduce(0, pairs.goal, value[:, 0], "amin")
     bar = torch.minimum(coarse, outcome.to_beat)[pairs.goal, None]
-    contends = value - 2 * routes.doubt - _CONTENDS * routes.action.nan_to_num(0, 0) < bar
+    contends = value.isfinite() & (value - 2 * routes.doubt - _CONTENDS * routes.action.abs() <= bar)
     # The phase at which a route leaves a cycle is for the exact solver to settle.
     contends &= ~(routes.variants(system.field.scale) & contends.new_tensor([*map(bool, pairs.source)])[:, None])
     contends &= contends.cumsum(1) <= solver.starts
