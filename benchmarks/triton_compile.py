@@ -21,16 +21,21 @@ from torchscape.sampling.observables import observables_of
 from torchscape.sampling.simulate import plan_simulation
 
 
-def cubin(kernel: Any, values: str = "*fp64") -> bytes:
-    """For compute capability 8.0. `values` is the type of the arrays that hold a kernel's points."""
+def compiled(kernel: Any, values: str = "*fp64") -> Any:
+    """Each form by its name, for compute capability 8.0. `values` is the type of the arrays of points."""
     import triton
     from triton.backends.compiler import GPUTarget
 
-    function, own = kernel.function, {"parameters": "*fp64", "sums": "*fp64", "table": "*i64", "seed": "i64"}
+    function, own = kernel.source.function, {"seed": "i64"}
+    own |= {"parameters": "*fp64", "sums": "*fp64", "terms": "*i64", "table": "*i64"}
     signature = {
         name: own.get(name, "i32" if name in function.do_not_specialize else values) for name in function.arg_names
     }
-    return triton.compile(triton.compiler.ASTSource(function, signature), target=GPUTarget("cuda", 80, 32)).asm["cubin"]
+    return triton.compile(triton.compiler.ASTSource(function, signature), target=GPUTarget("cuda", 80, 32)).asm
+
+
+def cubin(kernel: Any, values: str = "*fp64") -> bytes:
+    return compiled(kernel, values)["cubin"]
 
 
 def _seconds(kernel: Any, values: str = "*fp64") -> float:
@@ -57,9 +62,10 @@ def measure() -> Iterator[Figure]:
     if not importlib.util.find_spec("triton"):
         return
     with tempfile.TemporaryDirectory() as scratch, mock.patch.dict(os.environ, TRITON_CACHE_DIR=scratch):
-        _, small, large = (_network_seconds(genes, scratch) for genes in (3, 25, 100))
+        _, small, large, largest = (_network_seconds(genes, scratch) for genes in (3, 25, 100, 400))
         for name in small:
-            detail = f"{large[name]:.1f} s against {small[name]:.1f} s"
-            yield Figure(f"Compiling {name}, 100 genes over 25", large[name] / small[name], "times", None, 6, detail)
+            for sizes, more, fewer in (("100 genes over 25", large, small), ("400 over 100", largest, large)):
+                detail = f"{more[name]:.1f} s against {fewer[name]:.1f} s"
+                yield Figure(f"Compiling {name}, {sizes}", more[name] / fewer[name], "times", None, 6, detail)
         newton = TARGETS["triton"].kernel(element_program(ts.load("toggle").equations, "element system"))
         yield Figure("Compiling the Newton step of toggle", _seconds(newton), "s")

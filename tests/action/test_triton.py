@@ -1,10 +1,11 @@
 """The solver's own kernels, printed for Triton, are those that LLVM runs."""
 
+import re
 from unittest import mock
 
 import pytest
 import torch
-from triton_compile import cubin
+from triton_compile import compiled
 
 import torchscape as ts
 from torchscape.action.optimizers import fused
@@ -27,7 +28,7 @@ def descents():
 def check_triton_interpreter():
     from torchscape.kernels.triton import source
 
-    expected, source.STAGE = descents(), 100
+    expected, source.LONGEST_GRAPH = descents(), 100
     fused._chain_kernels.cache_clear()
     with mock.patch.object(select, "_working_target", return_value="triton"):
         torch.testing.assert_close(descents(), expected, rtol=1e-9, atol=1e-12)
@@ -40,9 +41,12 @@ def test_the_descents_match_in_the_interpreter(in_interpreter):
 
 def test_the_descent_of_routes_compiles_for_a_gpu(monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr("torchscape.kernels.triton.source.STAGE", 100)
+    monkeypatch.setattr("torchscape.kernels.triton.source.LONGEST_GRAPH", 100)
     scan = select.TARGETS["triton"].scan(descent_program(ts.load("toggle").equations, 0, 0, torch.float32))
-    assert cubin(scan, "*fp32").startswith(b"\x7fELF")
+    forms = compiled(scan, "*fp32")
+    assert forms["cubin"].startswith(b"\x7fELF")
+    # Terms pass values through memory with no barrier, so a row must never change its thread.
+    assert set(re.findall(r"sizePerThread = \[(.*?)\]", forms["ttgir"])) == {"1"}
 
 
 if __name__ == "__main__":

@@ -117,9 +117,9 @@ def check_triton_interpreter():
     from torchscape.kernels.triton import source
     from torchscape.kernels.triton.kernel import TritonKernel
 
-    for source.STAGE in (10**6, 7):  # in one piece, and with nearly every value passed between stages
+    for source.LONGEST_GRAPH in (10**6, 7):  # written out, and as a table of terms
         assert_matches_torch(TritonKernel(every_operation()))
-    source.STAGE = 40
+    source.LONGEST_GRAPH = 40
     model = smooth_model()
     assert_same_field(EquationField(model, CPU, TritonKernel, {}), AutogradField(model, CPU))
 

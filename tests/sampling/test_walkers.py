@@ -95,7 +95,7 @@ def check_triton_interpreter():
 
     runs = [(plan, tally.run_walkers(plan)) for plan in map(short_plan, ("diffusion", "jumps"))]
     tally.compile_walk = lambda program, device: TritonWalk(program)
-    for source.STAGE, (plan, expected) in itertools.product((10**6, 30), runs):  # in registers, and in stages
+    for source.LONGEST_GRAPH, (plan, expected) in itertools.product((10**6, 30), runs):  # in registers, and in memory
         found = tally.run_walkers(plan)
         torch.testing.assert_close(found.final, expected.final, rtol=0, atol=1e-4)
         torch.testing.assert_close(found.sums, expected.sums, rtol=0, atol=1e-3)
@@ -107,10 +107,10 @@ def test_the_triton_kernel_walks_the_same_paths_in_the_interpreter(in_interprete
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-@pytest.mark.parametrize(("noise", "stage"), [("diffusion", 10**6), ("jumps", 10**6), ("diffusion", 60)])
-def test_the_triton_kernel_compiles_for_a_gpu(noise, stage, monkeypatch):
+@pytest.mark.parametrize(("noise", "longest"), [("diffusion", 10**6), ("jumps", 10**6), ("diffusion", 60)])
+def test_the_triton_kernel_compiles_for_a_gpu(noise, longest, monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr("torchscape.kernels.triton.source.STAGE", stage)
+    monkeypatch.setattr("torchscape.kernels.triton.source.LONGEST_GRAPH", longest)
     plan = short_plan(noise)
     walk = TARGETS["triton"].walk(plan.integrator.program(observables_of(plan), torch.float32))
     assert cubin(walk, "*fp32").startswith(b"\x7fELF")

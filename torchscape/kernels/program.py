@@ -54,10 +54,14 @@ def unroll_powers(roots: Sequence[Expr]) -> list[Expr]:
     return rewrite(roots, {"pow": _unrolled})
 
 
+def unrolls(power: Expr) -> bool:
+    return power.op == "const" and abs(power.value) <= LARGEST_UNROLLED_POWER and (2 * power.value).is_integer()
+
+
 def _unrolled(base: Expr, power: Expr) -> Expr:
-    exponent = power.value if power.op == "const" else math.inf
-    if not (abs(exponent) <= LARGEST_UNROLLED_POWER and (2 * exponent).is_integer()):
+    if not unrolls(power):
         return base**power
+    exponent = power.value
     product = _whole_power(base, int(abs(exponent))) * (1 if exponent.is_integer() else apply("sqrt", base))
     return product if exponent > 0 else 1 / product
 

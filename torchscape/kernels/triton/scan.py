@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS
 from torchscape.kernels.scan import CARRY, NODES, WORK, ScanProgram
-from torchscape.kernels.triton.source import Source, indented, launch, load, store
+from torchscape.kernels.triton.source import Source, indented, load, store
 
 _ARRAYS = NODES, WORK, CARRY
 _LOOPS = {"forward": ("links", "visited"), "backward": ("links", "links - 1 - visited"), "last": ("1", "links - 1")}
@@ -16,25 +16,27 @@ class TritonScan:
     def __init__(self, program: ScanProgram) -> None:
         source = Source(program.dtype, [*_ARRAYS, "link"])
 
-        def place(group: str, position: int) -> str:
+        def place(group: str, position: int | str) -> str:
             step = 0 if group == CARRY else program.widths[group]
             return f"{group} + (link * {step} + {position}) * total + row"
 
-        def read(group: str, position: int) -> str:
+        def read(group: str, position: int | str) -> str:
             return source.parameter(position) if group == PARAMETERS else load(place(group, position))
+
+        def write(group: str, position: int | str) -> str:
+            return store(place(group, position))
 
         passes, body = {}, []
         for number, stage in enumerate(program.stages):
             body.append(f"for _repeat in range(repeats{number}):")
             for each in stage:
                 if each not in passes:
-                    writes = [(new, store(place(*old.value))) for old, new in each.updates.items()]
-                    passes[each] = source.compute(writes, read, in_place=True)
+                    passes[each] = source.compute(each.updates, read, write)
                 count, link = _LOOPS[each.over]
                 visit = [f"link = {link}", *passes[each], "tl.debug_barrier()"]
                 body += indented([f"for visited in range({count}):", *indented(visit)])
-        self.function = source.kernel(_ARRAYS, ["links", *(f"repeats{n}" for n in range(len(program.stages)))], body)
-        self._program, self._passed = program, source.passed
+        source.finish(_ARRAYS, ["links", *(f"repeats{n}" for n in range(len(program.stages)))], body)
+        self.source, self._program = source, program
 
     def __call__(self, parameters: Tensor, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
         program, (count, length, _) = self._program, nodes.shape
@@ -42,6 +44,6 @@ class TritonScan:
             array.new_empty((*array.shape[1:], count), dtype=program.dtype).copy_(array.detach().movedim(0, -1))
             for array in (nodes, carry)
         )
-        scratch, work = (nodes.new_empty((rows, count)) for rows in (self._passed, length * program.widths[WORK]))
-        launch(self.function, count, parameters, scratch, nodes, work, carry, length - 1, *repeats)
+        work = nodes.new_empty((length * program.widths[WORK], count))
+        self.source.launch(count, parameters, nodes, work, carry, length - 1, *repeats)
         return [array.movedim(-1, 0).contiguous() for array in (nodes, carry)]

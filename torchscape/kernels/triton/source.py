@@ -1,29 +1,34 @@
 """The source of a Triton kernel with one point, walker or chain to a thread, and its launch.
 
-Triton's passes take a time that grows with the square of a function's length. So a long graph is cut into stages,
-each a function of its own that is not inlined, and values pass between them through scratch memory. It is one launch.
+Triton takes over a millisecond for each statement, and more in a long function. So only a short graph is written
+out. A long one becomes a loop over a table of terms, which pass values through scratch memory.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchscape.expressions.graph import Expr, ordered
+from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.lowering import lower
 from torchscape.kernels.triton.printer import load_source, print_node
+from torchscape.kernels.triton.terms import NUMBERS, SCRATCH, Writes, in_order, terms_of
 
-BLOCK = 128
-STAGE = 600  # statements
+BLOCK = 128  # the threads of four warps, so each row stays with one thread and can read back what it has stored
+LONGEST_GRAPH = 600  # nodes that are written out
+_SHAPE_NODES = 800
+_OWN = ("parameters", "terms", "scratch")
 _START = [
     f"BLOCK: tl.constexpr = {BLOCK}",
     "row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
     "live, total = row < count, count.to(tl.int64)",
 ]
 
-Write = tuple[Expr, str]  # a value, and the statement that takes it, with {0} for its name
+# From a group and a position: the source of an input, or the statement that takes a result, with {0} for its name.
+Access = Callable[[str, int | str], str]
 
 
 def load(place: str) -> str:
@@ -38,91 +43,100 @@ def indented(lines: Sequence[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
+def _choice(cases: Sequence[list[str]], first: int = 0) -> list[str]:
+    """Runs the case whose number is `kind`."""
+    if not (half := len(cases) // 2):
+        return cases[0]
+    below, above = _choice(cases[:half], first), _choice(cases[half:], first + half)
+    return [f"if kind < {first + half}:", *indented(below), "else:", *indented(above)]
+
+
 class Source:
-    """Statements see `count`, `parameters`, `scratch` and their thread's `row`, which is `live` if below `total`.
+    """Statements see `count`, `parameters` and their thread's `row`, which is `live` if below `total`.
 
     Those that may become a function of their own see only the names in `shared` besides.
     """
 
     def __init__(self, dtype: torch.dtype, shared: Sequence[str]) -> None:
-        self.dtype, self._shared = str(dtype).replace("torch", "tl"), shared
-        self.passed = 0  # values of scratch memory that each thread needs
+        self.dtype, self._dtype, self._shared = str(dtype).replace("torch", "tl"), dtype, shared
         self._functions: list[str] = []
-        self._values = 0
+        self._table = [0]  # an empty tensor has no address
+        self._values = self._scratch_rows = 0
+        self._table_on = functools.cache(lambda device: torch.tensor(self._table, dtype=torch.int64, device=device))
 
-    def parameter(self, position: int) -> str:
-        return f"tl.broadcast_to(tl.load(parameters + {position}).to({self.dtype}), [BLOCK])"
+    def parameter(self, position: int | str) -> str:
+        return self._broadcast(f"tl.load(parameters + {position})")
 
-    def compute(
-        self, writes: Sequence[Write], read: Callable[[str, int], str], *, in_place: bool = False, whole: bool = False
-    ) -> list[str]:
-        """Statements that compute and write values. `read(group, position)` gives the source of an input.
+    def compute(self, writes: Writes, read: Access, write: Access, *, whole: bool = False) -> list[str]:
+        """Statements that compute and write values. A `whole` graph is written out, and may use any name."""
+        lowered = dict(zip(writes, lower(list(writes.values())), strict=True))
+        if whole or len(ordered(lowered.values())) + len(writes) <= LONGEST_GRAPH:
+            return self._written_out(lowered, read, write)
+        first, cases = len(self._table), dict[tuple[str, Expr], tuple[int, list[str]]]()
+        for term in terms_of(writes, _SHAPE_NODES):
+            if (key := (term.group, term.shape)) not in cases:
+                cases[key] = len(cases), [*self._case(*key, read, write), f"at += {1 + len(term.positions)}"]
+            self._table += [cases[key][0], *term.positions]
+            if term.group == SCRATCH:
+                self._scratch_rows = max(self._scratch_rows, term.positions[0] + 1)
+        turn = ["kind = tl.load(terms + at)", *_choice([lines for _, lines in cases.values()])]
+        loop = [f"at = total * 0 + {first}", f"while at < {len(self._table)}:", *indented(turn)]
+        return [self._define(f"terms{first}", "noinline=True", self._shared, loop)]
 
-        Args:
-            in_place: Nothing is written until all is computed.
-            whole: The graph is not cut into stages, so it may use any of the kernel's names.
-        """
-        roots, first = lower([value for value, _ in writes]), self._values
-        statements: dict[Expr, list[str]] = {}
-        for root, (_, statement) in zip(roots, writes, strict=True):
-            statements.setdefault(root, []).append(statement)
-        stages: list[list[str]] = [[]]
-        home: dict[Expr, tuple[list[str], str]] = {}  # where each value is computed, and its name there
-        passed: dict[Expr, str] = {}
+    def finish(self, arrays: Sequence[str], numbers: Sequence[str], body: Sequence[str], helpers: str = "") -> None:
+        """Define the kernel, whose own arguments are the arrays and then the numbers."""
+        # Or it would be compiled again for each way in which these happen to be divisible.
+        options = f"do_not_specialize={['count', *numbers]}, do_not_specialize_on_alignment={[*_OWN, *arrays]}"
+        self._define("kernel", options, [*arrays, *numbers], body)
+        text = "\n\n".join(["import triton\nimport triton.language as tl", helpers, *self._functions])
+        self.function: Any = load_source(text).kernel
+
+    def launch(self, count: int, parameters: Tensor, *arguments: Tensor | int) -> None:
+        device = parameters.device
+        scratch = parameters.new_empty(self._scratch_rows * count, dtype=self._dtype)
+        given = (parameters.contiguous(), self._table_on(device), scratch, *arguments)
+        # An empty tensor has no address to pass, and Triton launches on the current device.
+        passed = [a.new_empty(1) if isinstance(a, Tensor) and not a.numel() else a for a in given]
+        if count:
+            with torch.cuda.device(device) if parameters.is_cuda else contextlib.nullcontext():
+                self.function[(-(-count // BLOCK),)](count, *passed)
+
+    def _written_out(self, writes: Writes, read: Access, write: Access) -> list[str]:
         names: dict[Expr, str] = {}
-
-        def current() -> list[str]:
-            if len(stages[-1]) >= STAGE and not whole:
-                stages.append([])
-                names.clear()
-            return stages[-1]
-
-        def name(node: Expr) -> str:
-            if node not in names:
-                if node in home and node not in passed:
-                    passed[node] = f"scratch + {len(passed)} * total + row"
-                    home[node][0].append(store(passed[node]).format(home[node][1]))
-                if node in passed:
-                    source = load(passed[node])
-                else:
-                    source = print_node(node, [name(arg) for arg in node.args], read, self.dtype)
+        lines = []
+        for place, node in in_order(writes):
+            if place:
+                lines.append(write(*place.value).format(names[node]))
+            else:
                 names[node], self._values = f"v{self._values}", self._values + 1
-                stages[-1].append(f"{names[node]} = {source}")
-            return names[node]
+                lines.append(f"{names[node]} = {print_node(node, [names[a] for a in node.args], read, self.dtype)}")
+        return lines
 
-        def write(node: Expr) -> None:
-            for statement in statements.get(node, ()):
-                current().append(statement.format(name(node)))
+    def _case(self, group: str, shape: Expr, read: Access, write: Access) -> list[str]:
+        """Runs the term that starts `at` a place in the table."""
 
-        for node in ordered(roots):
-            if node.args or node.op == "input" and node in statements:
-                home[node] = current(), name(node)
-            if not in_place:
-                write(node)
-        for node in statements if in_place else ():
-            write(node)
-        self.passed = max(self.passed, len(passed))
-        if len(stages) == 1:
-            return stages[0]
-        calls = (self._define(f"stage{first}_{i}", "noinline=True", self._shared, s) for i, s in enumerate(stages))
-        return [line for call in calls for line in (call, "tl.debug_barrier()")]
+        def position(entry: int | str) -> str:
+            return f"tl.load(terms + at + {int(entry) + 1})"
 
-    def kernel(self, arrays: Sequence[str], numbers: Sequence[str], body: Sequence[str], helpers: str = "") -> Any:
-        self._define("kernel", f"do_not_specialize={['count', *numbers]}", [*arrays, *numbers], body)
-        return load_source(
-            "\n\n".join(["import triton\nimport triton.language as tl", helpers, *self._functions])
-        ).kernel
+        def scratch(entry: int | str) -> str:
+            return f"scratch + {position(entry)} * total + row"
+
+        def fetch(group: str, entry: int | str) -> str:
+            if group == NUMBERS:
+                return self._broadcast(f"{position(entry)}.to(tl.float64, bitcast=True)")
+            if group == PARAMETERS:
+                return self.parameter(position(entry))
+            return load(scratch(entry)) if group == SCRATCH else read(group, position(entry))
+
+        def put(group: str, entry: int | str) -> str:
+            return store(scratch(entry)) if group == SCRATCH else write(group, position(entry))
+
+        return self._written_out({slot(group, 0): lower([shape])[0]}, fetch, put)
+
+    def _broadcast(self, number: str) -> str:
+        return f"tl.broadcast_to({number}.to({self.dtype}), [BLOCK])"
 
     def _define(self, name: str, options: str, arguments: Sequence[str], body: Sequence[str]) -> str:
-        call = f"{name}({', '.join(['count', 'parameters', 'scratch', *arguments])})"
+        call = f"{name}({', '.join(['count', *_OWN, *arguments])})"
         self._functions.append("\n".join([f"@triton.jit({options})", f"def {call}:", *indented([*_START, *body]), ""]))
         return call
-
-
-def launch(function: Any, count: int, parameters: Tensor, scratch: Tensor, *arguments: Tensor | int) -> None:
-    # An empty tensor has no address to pass, and Triton launches on the current device.
-    given = (parameters.contiguous(), scratch, *arguments)
-    passed = [a.new_empty(1) if isinstance(a, Tensor) and not a.numel() else a for a in given]
-    if count:
-        with torch.cuda.device(scratch.device) if scratch.is_cuda else contextlib.nullcontext():
-            function[(-(-count // BLOCK),)](count, *passed)

@@ -1,22 +1,24 @@
 """Walker programs as Triton kernels, for CUDA.
 
 A walker of a small model keeps its state in registers throughout. That of a large one stays in memory, so that its
-step can be cut into stages.
+step can be a table of terms.
 """
 
 import math
 
 from torch import Tensor
 
-from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
+from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered, slot
 from torchscape.kernels.philox import KEY_STEPS, MULTIPLIERS, ROUNDS
 from torchscape.kernels.triton import source as sources
-from torchscape.kernels.triton.source import Source, indented, launch, load, store
+from torchscape.kernels.triton.source import Source, indented, load, store
+from torchscape.kernels.triton.terms import Writes
 from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, Batch, Segment, WalkProgram
 
 _ARRAYS = ("x", "m", "z", "c", "sums", "table")
 _NUMBERS = ("columns", "cells", "walker", "seed", "stream", "first_step", "stride", "samples")
 _NAMES = {VARIABLES: "x", MEMORY: "m", NOISE: "z", CLOCK: "c", PARAMETERS: "p"}
+_SUMS, _CELLS = "sums", "cells"
 _SPARE = 2  # rows on either side of the normals, for those of a call that belong to another step
 
 _DRAW = f"""
@@ -47,23 +49,30 @@ class _Printer:
         assert isinstance(program.step, tuple)
         self.program, self.step = program, program.step
         self.nodes = ordered([*program.step, *program.observables.roots])
-        self.in_registers = len(self.nodes) <= sources.STAGE
+        self.in_registers = len(self.nodes) <= sources.LONGEST_GRAPH
         self.source = Source(program.dtype, [*_ARRAYS, "columns", "cells", "walker"])
 
     def place(self, group: str, position: int | str) -> str:
         return f"{_NAMES[group]} + ({position} + {_SPARE * (group == NOISE)}) * columns.to(tl.int64) + row"
 
-    def fetch(self, group: str, position: int) -> str:
+    def fetch(self, group: str, position: int | str) -> str:
         return self.source.parameter(position) if group == PARAMETERS else load(self.place(group, position))
 
-    def read(self, group: str, position: int) -> str:
+    def read(self, group: str, position: int | str) -> str:
         return f"{_NAMES[group]}{position}" if self.in_registers else self.fetch(group, position)
 
-    def write(self, group: str, position: int) -> str:
+    def write(self, group: str, position: int | str) -> str:
+        if group == _SUMS:
+            place = f"sums + {position} * columns.to(tl.int64) + row"
+            return store(place).format(f"{load(place)} + {{0}}.to(tl.float64)")
+        if group == _CELLS:
+            cell = "tl.minimum(tl.maximum({0}.to(tl.int64), 0), cells - 1)"
+            place = f"table + (walker + row) % {GROUPS} * cells + {cell}"
+            return f'tl.atomic_add({place}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")'
         return f"{_NAMES[group]}{position} = {{0}}" if self.in_registers else store(self.place(group, position))
 
-    def compute(self, writes: list[sources.Write]) -> list[str]:
-        return self.source.compute(writes, self.read, in_place=True, whole=self.in_registers)
+    def compute(self, writes: Writes) -> list[str]:
+        return self.source.compute(writes, self.read, self.write, whole=self.in_registers)
 
     def normals(self) -> list[str]:
         """Where a step starts in the middle of a call, it takes the later words."""
@@ -85,8 +94,8 @@ class _Printer:
     def stepping(self) -> list[str]:
         """With events, the step is repeated until the clock of every walker in the block has run out."""
         size, dtype = len(self.step) - self.program.events, self.source.dtype
-        places = [self.write(VARIABLES, i) for i in range(size)] + [self.write(CLOCK, 0)] * self.program.events
-        moving = self.compute(list(zip(self.step, places, strict=True)))
+        places = [slot(VARIABLES, i) for i in range(size)] + [slot(CLOCK, 0)] * self.program.events
+        moving = self.compute(dict(zip(places, self.step, strict=True)))
         if not self.program.events:
             return [*self.normals(), *moving]
         uniforms = (f"((w{i}.to(tl.float32) + 0.5) * {2**-32!r}).to({dtype})" for i in range(4))
@@ -101,13 +110,8 @@ class _Printer:
 
     def looking(self) -> list[str]:
         observables = self.program.observables
-        writes = [(value, self.write(MEMORY, i)) for i, value in enumerate(observables.memory)]
-        for i, value in enumerate(observables.sums):
-            place = f"sums + {i} * columns.to(tl.int64) + row"
-            writes.append((value, store(place).format(f"{load(place)} + {{0}}.to(tl.float64)")))
-        cell = f"table + (walker + row) % {GROUPS} * cells + tl.minimum(tl.maximum({{0}}.to(tl.int64), 0), cells - 1)"
-        count = f'tl.atomic_add({cell}, tl.full([BLOCK], 1, tl.int64), mask=live, sem="relaxed")'
-        return self.compute([*writes, *((value, count) for value in observables.cells)])
+        groups = {MEMORY: observables.memory, _SUMS: observables.sums, _CELLS: observables.cells}
+        return self.compute({slot(group, i): value for group in groups for i, value in enumerate(groups[group])})
 
     def body(self) -> list[str]:
         state = [(VARIABLES, i) for i in range(len(self.step) - self.program.events)]
@@ -128,12 +132,12 @@ class _Printer:
 class TritonWalk:
     def __init__(self, program: WalkProgram) -> None:
         printer = _Printer(program)
-        self.function = printer.source.kernel(_ARRAYS, _NUMBERS, printer.body(), _DRAW)
-        self._rows = (0, 0, 0) if printer.in_registers else (printer.source.passed, program.draws + 2 * _SPARE, 1)
+        self.source, self._rows = printer.source, (0, 0) if printer.in_registers else (program.draws + 2 * _SPARE, 1)
+        self.source.finish(_ARRAYS, _NUMBERS, printer.body(), _DRAW)
 
     def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
         columns, cells = batch.x.shape[1], batch.table.shape[1]
-        scratch, noise, clock = (batch.x.new_empty((rows, columns)) for rows in self._rows)
+        noise, clock = (batch.x.new_empty((rows, columns)) for rows in self._rows)
         arrays = batch.x, batch.memory, noise, clock, batch.sums, batch.table
         numbers = batch.first, segment.seed, segment.stream, segment.first_step, segment.stride, segment.samples
-        launch(self.function, batch.count, parameters, scratch, *arrays, columns, cells, *numbers)
+        self.source.launch(batch.count, parameters, *arrays, columns, cells, *numbers)
