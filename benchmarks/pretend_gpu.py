@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 LIBRARY = Path(torch.__file__).parent / "lib" / "libc10.so"
-# Of `launches`, of `reads` that the host waits for, and of `uploads`, which it waits for too.
+# Of `launches`, of `reads` that the host waits for, and of the `uploads` that it waits for. Others count as launches.
 counts: Counter[str] = Counter()
 
 _NO_WORK = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "squeeze_", "unsqueeze_", "transpose_"}
@@ -82,7 +82,8 @@ def _run(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return func(*args, **kwargs)
     if name in ("copy_", "_to_copy"):
         comes, stays = isinstance(given[-1], OnGpu), isinstance(args[0], OnGpu) if name == "copy_" else stays
-        counts["reads" if not stays else "launches" if comes or not given[-1].ndim else "uploads"] += 1
+        queued = comes or not given[-1].ndim or kwargs.get("non_blocking")
+        counts["reads" if not stays else "launches" if queued else "uploads"] += 1
     else:
         _charge(func, name, args, kwargs, given)
     kwargs = {key: CPU if key == "device" else _held(value) for key, value in kwargs.items()}

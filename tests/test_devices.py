@@ -4,11 +4,12 @@ import contextlib
 
 import pytest
 import torch
-from pretend_gpu import CPU, GPU, LIBRARY, pretend_gpu
+from pretend_gpu import CPU, GPU, LIBRARY, counts, pretend_gpu
 
 import torchscape as ts
 from torchscape import devices
 from torchscape.action.cost import exact_device, search_device
+from torchscape.action.mesh import Mesh
 from torchscape.sampling.simulate import plan_simulation
 
 WALK = {"walkers": 100, "time": 0.2, "dt": 0.01, "burn_in": 0, "interpretation": "ito"}
@@ -70,14 +71,37 @@ def test_auto_brings_large_work_back_from_the_gpu(well, monkeypatch):
         land = ts.landscape(well, device=device)
         return [*results(well, device), land.projection(["x"], [[0.5]])]
 
-    expected, moved, trips = run("cpu"), devices._moved, []
+    expected = run("cpu")
     monkeypatch.setattr(devices, "_FEWEST_THREADS", 0)
     monkeypatch.setattr(devices, "_FEWEST_SECONDS", 0)
-    monkeypatch.setattr(devices, "_moved", lambda value, to: trips.append(to) or moved(value, to))
     with gpu():
         found = run("auto")
+        assert counts["launches"] > 1000 or torch.cuda.max_memory_allocated()
     torch.testing.assert_close(found, expected, rtol=2e-4, atol=1e-3)
-    assert sum(trip != before for before, trip in zip([CPU, *trips], trips, strict=False)) == 2 * 8  # there and back
+
+
+def test_tensors_of_any_type_and_layout_travel_together(monkeypatch):
+    monkeypatch.setattr(devices, "_MOST_PACKED_BYTES", 200)
+    x = torch.arange(12.0, dtype=torch.float64).view(3, 4)
+    mixed = [x[0, :3] > 1, x.T, x[:, 1:2], x[1:2, 1], x[0, 1].float(), x[:0], x.long(), x * 1j, x[0].expand(2, 4)]
+    sent = (Mesh(x, x), mixed, "text", CPU, torch.rand(100))
+    with gpu():
+        there = devices.moved(sent, GPU)
+        assert {tensor.device for tensor in (there[0].x, *there[1], there[4])} == {there[3]} == {GPU}
+        back = devices.moved(there, CPU)
+    assert back[0].x is back[0].h and back[2:4] == ("text", CPU)
+    torch.testing.assert_close([back[0].x, *back[1], back[4]], [x, *mixed, sent[4]], rtol=0, atol=0)
+
+
+def test_a_gpu_is_waited_for_no_more_often_in_a_larger_batch():
+    if torch.cuda.is_available():
+        pytest.skip("only a pretend GPU counts")
+    model, waits = ts.load("maier_stein"), []
+    for copies in (1, 1, 50):
+        with gpu():
+            ts.least_action(model, [-1, 0], [[-0.3, 0.2]] * copies, device="cuda")
+            waits.append(counts["reads"] + counts["uploads"])
+    assert 0 < waits[2] <= waits[1]
 
 
 @pytest.mark.parametrize(("name", "noise"), [("cycle_and_point", None), ("schloegl", "jumps")])

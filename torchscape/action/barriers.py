@@ -22,11 +22,9 @@ from torchscape.action.solve import search_routes
 from torchscape.action.system import System
 from torchscape.action.upstream import solve_upstream
 from torchscape.arguments import Device, Progress, quiet
-from torchscape.devices import run_on
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
-from torchscape.kernels.select import field_for
 
 _MOST_PASSES = 3
 
@@ -53,25 +51,19 @@ def find_barriers(
         trajectories: Curves (K, N) from one attractor into another's basin, such as walkers took, to be tried too.
         device: As the user gave it. The results are on that of the field.
     """
-    model, home = field.model, field.device
-
-    def route(place: torch.device, skeleton: Skeleton) -> tuple[Skeleton, _Routed | None]:
-        return _route(field_for(model, place), skeleton, solver, seed, progress, trajectories)
-
-    def solve(place: torch.device, skeleton: Skeleton, routed: _Routed) -> list[Barrier]:
-        return _solve(System.of(field_for(model, place)), skeleton, routed, solver, seed, progress)
-
-    place = search_device(device, model, len(skeleton.branches), solver.effort)
-    skeleton, routed = run_on(place, home, route, home, skeleton)
+    model = field.model
+    searching = System.of(field, device=search_device(device, model, len(skeleton.branches), solver.effort))
+    skeleton, routed = _route(searching, skeleton, solver, seed, progress, trajectories)
     if routed is None:
         return skeleton, []
-    return skeleton, run_on(exact_device(device, model, len(routed.sides)), home, solve, home, skeleton, routed)
+    solving = replace(searching, device=exact_device(device, model, len(routed.sides)))
+    return skeleton, _solve(solving, skeleton, routed, solver, seed, progress)
 
 
 def _route(
-    field: Field, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress, trajectories: Sequence[Tensor]
+    system: System, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress, trajectories: Sequence[Tensor]
 ) -> tuple[Skeleton, _Routed | None]:
-    system = System.of(field)
+    field = system.true_field
     for turn in range(1, _MOST_PASSES + 1):
         sides = sides_of(field, skeleton)
         progress(f"Searching for routes to {len(sides)} barriers")

@@ -6,12 +6,17 @@ from torchscape.action.first_paths import FIRST_ELEMENTS
 from torchscape.action.mesh import WORKING_POINTS
 from torchscape.action.routes.candidates import SEGMENTS
 from torchscape.action.routes.search import usual_candidates
-from torchscape.arguments import Device
+from torchscape.arguments import CPU, Device
 from torchscape.devices import device_for
 from torchscape.model.model import Model
 
 # Seconds of one core for each variable, from the benchmarks of barriers.
 _POLYLINE, _PATH = 5e-6, 3e-4
+
+
+def host_for(model: Model, home: torch.device) -> torch.device:
+    """Where the solver keeps its books. A torch function may work only on the device that the user named."""
+    return CPU if model.equations else home
 
 
 def polyline_device(device: Device, model: Model, polylines: float) -> torch.device:

@@ -9,7 +9,7 @@ from torchscape.action.functional import gradient, sample
 from torchscape.action.lagrangian import dot
 from torchscape.action.mesh import CHECKING_POINTS, Mesh, contract
 from torchscape.action.results import Path
-from torchscape.action.system import System
+from torchscape.action.system import System, heavy
 from torchscape.dynamics.box import Box
 from torchscape.kernels.field import Field
 
@@ -64,6 +64,7 @@ def slowest_modes(system: System, ends: Tensor) -> Tensor:
     return modes if system.eps is None else torch.where(system.eps.flatten() == 0, modes, torch.inf)
 
 
+@heavy
 def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
     """Evaluate on a finer rule. Three things count as error:
 
@@ -80,22 +81,26 @@ def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
 
 
 def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
+    return [Path(*fields) for fields in zip(*_path_columns(system, mesh), strict=True)]
+
+
+@heavy
+def _path_columns(system: System, mesh: Mesh) -> tuple[Tensor, ...]:
     at = sample(system, mesh.x, mesh.h, CHECKING_POINTS)
     rule = at.rule
 
-    def in_order(values: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, ...]:
-        return torch.cat([first[:, None], values.movedim(0, 2).flatten(1, 2), last[:, None]], 1).unbind()
+    def in_order(values: Tensor, first: Tensor, last: Tensor) -> Tensor:
+        return torch.cat([first[:, None], values.movedim(0, 2).flatten(1, 2), last[:, None]], 1)
 
     zero = torch.zeros_like(at.h[:, 0])
     times = at.h.cumsum(1) - at.h * (1 - rule.points[:, None, None])
     spent = at.cost.cumsum(1) - at.cost + contract(rule.running, at.lagrangian) * at.h
     # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
     slope = gradient(system, at)
-    columns = (
+    return (
         in_order(times, zero, at.h.sum(1)),
         in_order(at.x, mesh.x[:, 0], mesh.x[:, -1]),
         in_order(at.momentum, -slope[:, 0], slope[:, -1]),
         in_order(spent, zero, at.action),
         in_order(rule.weights[:, None, None] * at.h, zero, zero),
     )
-    return [Path(*fields) for fields in zip(*columns, strict=True)]

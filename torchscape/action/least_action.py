@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
-from torchscape.action.cost import search_device
+from torchscape.action.cost import host_for, search_device
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
@@ -19,7 +19,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOptions
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
-from torchscape.devices import run_on
+from torchscape.devices import moved
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.hooks import ShownAsTable
@@ -84,14 +84,15 @@ def least_action(
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     solver, seed, home = Solver.of(options), as_seed(seed), as_device(device)
     check_model(model)
-    first, ends = as_points(start, model.size, home, "start"), as_points(end, model.size, home, "end")
+    host = host_for(model, home)
+    first, ends = as_points(start, model.size, host, "start"), as_points(end, model.size, host, "end")
     if len(first) != len(ends) and 1 not in (len(first), len(ends)):
         raise InputError(f"There are {len(first)} starts and {len(ends)} ends. Give as many of each, or just one.")
     first, ends = torch.broadcast_tensors(first, ends)
     pairs, levels = len(first), None if eps is None else as_eps(eps, allow_zero=True)
     place = search_device(device, model, pairs * len(levels or [0]), solver.effort)
-    field = field_for(snapshot(model), place)
-    system = System.of(field)
+    field = field_for(snapshot(model), host)
+    system = System.of(field, device=place)
     if levels:
         first, ends = first.repeat(len(levels), 1), ends.repeat(len(levels), 1)
         if any(levels):
@@ -103,18 +104,16 @@ def least_action(
                 )
             if system.has_jumps:
                 raise InputError("Jumps have no A-type action. Leave out eps, or use --noise reactions.")
-            shift = field_for(noise_drift_model(model), place)
-            system = System.of(field, shift, field.low.new_tensor(levels).repeat_interleave(pairs))
+            shift = field_for(noise_drift_model(model), host)
+            system = System.of(field, shift, field.low.new_tensor(levels).repeat_interleave(pairs), device=place)
 
-    def solve(first: Tensor, ends: Tensor) -> Outcome:
-        def batch(rows: Tensor) -> Outcome:
-            return _between(system[rows], first[rows], ends[rows], solver, seed)
-
-        return in_batches(len(first), model.size * solver.starts, place, batch)
+    def batch(rows: Tensor) -> Outcome:
+        return _between(system[rows], first[rows], ends[rows], solver, seed)
 
     with deadline.within(time_limit):
-        found = run_on(place, home, solve, first, ends)
+        found = in_batches(len(first), model.size * solver.starts, system, batch)
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
+    found = moved(found, home)
     if not levels:
         action = with_gradient(model, found.paths, found.value)
         return Paths(action, found.error, status, found.reasons, found.paths, hits=found.hits)

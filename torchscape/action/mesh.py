@@ -10,6 +10,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from torchscape.devices import moved
+
 DEGREE = 4
 # The Gauss-Lobatto nodes of an element, on [0, 1].
 NODES = np.array([0, (1 - (3 / 7) ** 0.5) / 2, 0.5, (1 + (3 / 7) ** 0.5) / 2, 1])
@@ -43,7 +45,7 @@ def gauss_rule(count: int, device: torch.device) -> Rule:
     running = legendre.legvander(points, count) @ legendre.legint(np.linalg.inv(modes), lbnd=-1) / 2
     unresolved = (modes * np.sqrt(2 * np.arange(count) + 1)).T[DEGREE:] * weights / 2
     arrays = (points + 1) / 2, weights / 2, basis, basis.T * np.tile(weights / 2, 2), unresolved, running
-    return Rule(*(torch.as_tensor(np.ascontiguousarray(array), device=device) for array in arrays))
+    return moved(Rule(*(torch.from_numpy(np.ascontiguousarray(array)) for array in arrays)), device)
 
 
 def contract(matrix: Tensor, values: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
+from torchscape.action.system import System
 from torchscape.memory import in_chunks
 
 _NO_FINITE_PATH = (
@@ -63,10 +64,10 @@ class Outcome:
             self.paths[goal], self.reasons[goal] = Path(zero, both, torch.zeros_like(both), zero, zero), ""
 
 
-def in_batches(goals: int, values_each: int, device: torch.device, solve: Callable[[Tensor], Outcome]) -> Outcome:
+def in_batches(goals: int, values_each: int, system: System, solve: Callable[[Tensor], Outcome]) -> Outcome:
     """Solve the goals some rows at a time, so that the working memory does not grow with their number."""
-    at_once = max(1, _VALUES_AT_ONCE * (16 if device.type == "cuda" else 1) // values_each)
-    parts = in_chunks(torch.arange(goals, device=device), at_once, solve)
+    at_once = max(1, _VALUES_AT_ONCE * (16 if system.device.type == "cuda" else 1) // values_each)
+    parts = in_chunks(torch.arange(goals, device=system.field.device), at_once, solve)
     columns = {f.name: [getattr(part, f.name) for part in parts] for f in fields(Outcome)}
     lists = {name: [item for part in columns.pop(name) for item in part] for name in ("reasons", "paths")}
     return Outcome(**{name: torch.cat(column) for name, column in columns.items()}, **lists)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from torchscape.action.optimizers import lbfgs
 from torchscape.action.optimizers.precondition import Whitened
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
-from torchscape.action.system import System
+from torchscape.action.system import System, heavy
 from torchscape.errors import InputError
 from torchscape.memory import chunk_bytes
 
@@ -35,6 +35,7 @@ def _evaluate(system: System, x: Tensor, step: float) -> tuple[Tensor, Tensor]:
     return cost.sum(1), slope
 
 
+@heavy
 def _solve(system: System, start: Tensor, end: Tensor, solver: Solver) -> list[Path]:
     t = torch.linspace(0, solver.duration, solver.steps + 1, dtype=start.dtype, device=start.device)
     step = solver.duration / solver.steps
@@ -58,7 +59,7 @@ def by_paper_scheme(system: System, start: Tensor, end: Tensor, solver: Solver, 
     if system.has_jumps or system.singular:
         raise InputError("The paper's scheme needs Gaussian noise in every variable. Use --scheme adaptive.")
     each = solver.steps * (lbfgs.bytes_per_element(start.shape[1]) + 32 * solver.steps)
-    chunks = torch.arange(len(start), device=start.device).split(max(1, chunk_bytes(start.device) // each))
+    chunks = torch.arange(len(start), device=start.device).split(max(1, chunk_bytes(system.device) // each))
     paths = [path for rows in chunks for path in _solve(system[rows], start[rows], end[rows], solver)]
     value = torch.stack([path.action[-1] for path in paths])
     error = ((value - accurate.value).abs() + accurate.error).nan_to_num(torch.inf, torch.inf)

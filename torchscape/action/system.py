@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchscape.devices import moved
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.model.variants import leak_of, with_jumps, with_leak
 
 _FIRST_LEAK = 0.03
+Inputs = ParamSpec("Inputs")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class System:
     """The drift f + eps * shift, with each path's own eps. `shift` is the noise-free field of div(D + Q)."""
 
     field: Field
+    device: torch.device  # of the `heavy` steps. All else is where the field is.
     constant_metric: Metric | None
     shift: Field | None = None
     eps: Tensor | None = None  # (B, 1, 1)
@@ -61,8 +68,11 @@ class System:
     singular: tuple[Model, Tensor] | None = None  # where D is singular: the true model, and the leak that `field` adds
 
     @classmethod
-    def of(cls, field: Field, shift: Field | None = None, eps: Tensor | None = None) -> System:
-        system, model = cls(field, None, shift, None if eps is None else eps[:, None, None]), field.model
+    def of(
+        cls, field: Field, shift: Field | None = None, eps: Tensor | None = None, *, device: torch.device | None = None
+    ) -> System:
+        system = cls(field, device or field.device, None, shift, None if eps is None else eps[:, None, None])
+        model = field.model
         if (leak := leak_of(model)) is None:
             return system.with_model(model)
         return replace(system, singular=(model, _FIRST_LEAK * leak), walled=True).leaking(1)
@@ -76,6 +86,11 @@ class System:
         """With this share of the usual leak. Actions fall short of the true ones in proportion to it."""
         assert self.singular
         return self.with_model(with_leak(self.singular[0], share * self.singular[1]))
+
+    @property
+    def true_field(self) -> Field:
+        """Without the leak."""
+        return field_for(self.singular[0], self.field.device) if self.singular else self.field
 
     @property
     def has_jumps(self) -> bool:
@@ -105,3 +120,26 @@ class System:
             more_mixed, more_second = self.shift.curvature(x, p)
             return mixed + self.eps[..., None] * more_mixed, second + self.eps[..., None] * more_second
         return mixed, second
+
+
+def heavy(step: Callable[Concatenate[System, Inputs], Result]) -> Callable[Concatenate[System, Inputs], Result]:
+    """Run a step on its system's `device`, and bring the result back.
+
+    The solver decides much from few numbers. On a GPU each decision would be a wait, so only its arithmetic goes there.
+    """
+
+    @functools.wraps(step)
+    def placed(system: System, /, *inputs: Any, **options: Any) -> Result:
+        home, device = system.field.device, system.device
+        if device == home:
+            return step(system, *inputs, **options)
+        system, inputs, values = moved((system, inputs, [*options.values()]), device)
+        system = replace(system, field=_twin(system.field, device), shift=system.shift and _twin(system.shift, device))
+        return moved(step(system, *inputs, **dict(zip(options, values, strict=True))), home)
+
+    return placed
+
+
+@functools.lru_cache(maxsize=4)
+def _twin(field: Field, device: torch.device) -> Field:
+    return field_for(field.model, device)

@@ -29,7 +29,7 @@ _ARRIVED = 1e-4  # of each range
 
 def solve_upstream(system: System, pairs: Pairs, found: Outcome, solver: Solver, seed: int) -> None:
     """Replace, in place, each unconverged path between fixed points by one that is solved without its followers."""
-    field = field_for(system.singular[0], system.field.device) if system.singular else system.field
+    field = system.true_field
     if not field.model.equations or field.size > _MOST_VARIABLES:
         return
     for row in (~found.converged).nonzero()[:, 0].tolist():
@@ -41,7 +41,9 @@ def solve_upstream(system: System, pairs: Pairs, found: Outcome, solver: Solver,
             continue
         part = field_for(on_face(field.model, frozenset(follows.nonzero()[:, 0].tolist())), field.device)
         own = Outcome.blank(1, field.device)
-        solve_pairs(System.of(part), Pairs.of(start * ~follows, end * ~follows), own, solver, seed)
+        solve_pairs(
+            System.of(part, device=system.device), Pairs.of(start * ~follows, end * ~follows), own, solver, seed
+        )
         path = own.paths[0]
         if path and own.converged[0] and (whole := _followed(field, path, follows, start, end, _SETTLING / rate)):
             own.paths[0] = whole

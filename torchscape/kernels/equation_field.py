@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchscape.arguments import CPU
+from torchscape.devices import moved
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO
 from torchscape.kernels.field import Field
@@ -47,7 +49,7 @@ class EquationField(Field):
         self, model: Model, device: torch.device, build: Callable[[Program], Kernel], kernels: dict[str, Kernel]
     ) -> None:
         super().__init__(model, device)
-        self.parameters = torch.tensor(list(model.parameters.values()), dtype=torch.float64, device=device)
+        self.parameters = moved(torch.tensor([*model.parameters.values()], dtype=torch.float64, device=CPU), device)
         self._build, self._kernels = build, kernels
 
     def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:

@@ -9,15 +9,16 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchscape.devices import moved
 from torchscape.model.model import Model
 
 
 class Field(ABC):
     def __init__(self, model: Model, device: torch.device) -> None:
         self.model, self.device, self.size = model, device, model.size
-        self.low, self.high = model.bounds.to(device).unbind(1)
+        bounds, self.period = moved((model.bounds, model.period), device)
+        self.low, self.high = bounds.unbind(1)
         self.scale = self.high - self.low
-        self.period = model.period.to(device)
 
     @abstractmethod
     def drift(self, x: Tensor) -> Tensor:

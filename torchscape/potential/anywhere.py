@@ -14,12 +14,14 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
+from torchscape.action.cost import host_for, search_device
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
+from torchscape.devices import moved
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError, no_equations
 from torchscape.kernels.select import field_for
@@ -61,7 +63,7 @@ def potential_field(
     doubtful = np.array([barrier.status == UNCONVERGED for barrier in land.barriers], dtype=bool)
     inherited = found.error.new_tensor(np.where(used, errors, 0).sum(1))[found.origin]
     sound = found.converged.new_tensor(~(used & doubtful).any(1))[found.origin]
-    gradient = torch.cat(gradients)[: len(found.value)]
+    gradient = torch.cat(gradients)[: len(found.value)].to(land.device)
     return PotentialField(found.value, found.error + inherited, found.converged & sound, gradient, found.origin)
 
 
@@ -78,16 +80,20 @@ def _solve(
         raise no_equations("The potential away from the states")
     if not land.states:
         raise InputError(f"{land.name} has no attractor, so it has no potential.")
-    solver, skeleton = Solver.of(options, asdict(land.solver)), land.skeleton
-    points = as_points(x, land.model.size, land.device, "x")
-    system = System.of(field_for(land.model, land.device))
+    model, home, solver = land.model, land.device, Solver.of(options, asdict(land.solver))
+    host = host_for(model, home)
+    points = as_points(x, model.size, host, "x")
+    system = System.of(field_for(model, host), device=search_device(land.placement, model, len(points), solver.effort))
+    land, skeleton = moved((land, land.skeleton), host)
 
     def solve(rows: Tensor) -> Outcome:
         outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)
         each_batch(points, outcome)
         return outcome
 
-    return in_batches(len(points), land.model.size * solver.starts * (4 if skeleton.cycles else 1), land.device, solve)
+    return moved(
+        in_batches(len(points), model.size * solver.starts * (4 if skeleton.cycles else 1), system, solve), home
+    )
 
 
 def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.barriers import find_barriers
+from torchscape.action.cost import host_for
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, SolverOptions
 from torchscape.action.trees import cycle_residual, groups, tree_weights
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.devices import moved
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
@@ -88,12 +90,13 @@ def _solve(
     skeleton = None
     if isinstance(model, Model):
         check_model(model)
-        field = field_for(snapshot(model), place)
-        before = near.skeleton if near else None
+        field = field_for(snapshot(model), host_for(model, place))
+        before, trajectories = moved((near.skeleton if near else None, list(trajectories)), field.device)
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
         skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
+        skeleton, barriers = moved((skeleton, barriers), place)
         attractors = _attractors(model, skeleton)
         labels, clashes = _labels(model, attractors)
     else:

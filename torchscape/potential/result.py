@@ -12,10 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape import hooks
-from torchscape.action.cost import search_device
 from torchscape.action.results import Barrier, Solver, SolverOptions
-from torchscape.arguments import Device, as_points, takes
-from torchscape.devices import run_on
+from torchscape.arguments import Device, takes
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 from torchscape.potential.anywhere import PotentialField, potential_field
@@ -133,11 +131,7 @@ class Landscape(hooks.ShownAsTable):
         >>> ts.landscape(ts.Model(lambda x: -x, [(-3, 3)])).potential_field([[2]]).gradient.round(decimals=2).tolist()
         [[2.0]]
         """
-        place = self.device
-        if self.model:
-            x = as_points(x, self.model.size, self.device, "x")
-            place = search_device(self.placement, self.model, len(x), self.solver.effort)
-        return run_on(place, self.device, lambda land, x: potential_field(land, x, options, time_limit), self, x)
+        return potential_field(self, x, options, time_limit)
 
     def projection(
         self, axes: Axes, at: ArrayLike, *, tolerance: float = 1e-2, time_limit: float | None = None

@@ -11,7 +11,7 @@ from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers import adam, lbfgs, newton, subspace
 from torchscape.action.optimizers.precondition import Whitened, whiten
 from torchscape.action.routes.polylines import response
-from torchscape.action.system import System
+from torchscape.action.system import System, heavy
 from torchscape.memory import chunk_bytes, in_chunks
 
 # Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
@@ -80,11 +80,11 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
 
     def run(method: Method, chosen: Tensor) -> None:
         def work(rows: Tensor) -> None:
-            part = method.minimise(system[rows], result.x[rows], slack[rows])
+            part = heavy(method.minimise)(system[rows], result.x[rows], slack[rows])
             result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
 
         if len(rows := chosen.nonzero()[:, 0]):
-            in_chunks(rows, chunk_bytes(x.device) // method.bytes_per_path(system, elements), work)
+            in_chunks(rows, chunk_bytes(system.device) // method.bytes_per_path(system, elements), work)
 
     size, many = x.shape[2], optimizer == "auto" and x.shape[2] > _MANY_VARIABLES and not system.has_jumps
     if many and _SUBSPACE.fits(system, elements):

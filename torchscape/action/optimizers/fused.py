@@ -24,7 +24,7 @@ def can_fuse(system: System) -> bool:
     plain = (
         isinstance(field, EquationField) and system.eps is None and system.durations is None and not system.has_jumps
     )
-    return plain and field.size <= _MOST_VARIABLES and backend(field.device) != "torch"
+    return plain and field.size <= _MOST_VARIABLES and backend(system.device) != "torch"
 
 
 @functools.cache

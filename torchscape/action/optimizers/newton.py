@@ -13,6 +13,8 @@ from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import LEASH, Linearisation
 from torchscape.action.system import System
+from torchscape.arguments import CPU
+from torchscape.devices import moved
 from torchscape.kernels.select import backend
 
 ITERATIONS = 40
@@ -24,31 +26,40 @@ _SOFTEST = (1e-6, 1e-3)
 
 def bytes_per_element(system: System) -> int:
     size = system.field.size
-    matrices = 20 if can_fuse(system) else 70 if backend(system.field.device) == "llvm" else 200
+    matrices = 20 if can_fuse(system) else 70 if backend(system.device) == "llvm" else 200
     return 8 * (matrices * size**2 + 150 * size)
 
 
-def _direction(linear: Linearisation | FusedLinearisation, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The Newton step, the fall that its slope promises, and the damping that made the Hessian positive."""
-    step, promise = linear.step(damping, slice(None))
+def _direction(
+    linear: Linearisation | FusedLinearisation, system: System, x: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The Newton step, the fall that its slope promises, the action after it, and the damping that it needed."""
+
+    def attempt(damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
+        step, promise = linear.step(damping, rows)
+        return step, *moved((promise, linear.action(system[rows], x[rows] + step.nan_to_num(0))[0]), CPU)
+
+    step, promise, trial = attempt(moved(damping, x.device), slice(None))
     while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]):
         damping = torch.where(promise.isnan(), (damping * (5 + damping)).clamp_min(1e-5), damping)
-        step[rows], promise[rows] = linear.step(damping, rows)
-    return step, promise, damping
+        given, chosen = moved((damping, rows), x.device)
+        step[chosen], promise[rows], trial[rows] = attempt(given, chosen)
+    return step, promise, trial.where(promise.isfinite(), torch.inf), damping
 
 
 def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linearisation] | None = None) -> Descent:
-    """Descend until each path is within its slack of the minimum on this mesh."""
+    """Descend until each path is within its slack of the minimum on this mesh.
+
+    Nodes and steps stay on their device. The few numbers that steer each path are on the CPU.
+    """
+    method, device = linearisation or (FusedLinearisation if can_fuse(system) else Linearisation), x.device
+    action, effort, slack = moved((*method.action(system, x), slack), CPU)
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
-    rows = torch.arange(len(x), device=x.device)
-    method = linearisation or (FusedLinearisation if can_fuse(system) else Linearisation)
-    action, effort = method.action(system, x)
-    rounding = 1e-15 * effort
+    rows, rounding = torch.arange(len(x), device=CPU), 1e-15 * effort
     damping, floor = torch.full_like(action, 0.01), torch.full_like(action, -torch.inf)
     for _ in range(ITERATIONS):
-        step, promise, damping = _direction(method(system, x), damping)
+        step, promise, trial, damping = _direction(method(system, x), system, x, damping)
         length = torch.ones_like(action)
-        trial = method.action(system, x + step)[0]
         for _ in range(8):
             failed = (
                 ~(trial <= action - 0.1 * length * promise) & (length * promise > 1e-3 * slack * action)
@@ -56,9 +67,9 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
             if not len(failed):
                 break
             length[failed] *= 0.35
-            trial[failed] = method.action(system[failed], x[failed] + length[failed, None, None] * step[failed])[0]
+            chosen, share = moved((failed, length[failed, None, None]), device)
+            trial[failed] = method.action(system[chosen], x[chosen] + share * step[chosen])[0].cpu()
         better = trial < action
-        x = torch.where(better[:, None, None], x + length[:, None, None] * step, x)
         action = torch.where(better, trial, action)
         softest = (10 * action / effort[rows]).clamp(*_SOFTEST)
         hidden = torch.maximum(damping / (1 + damping) / softest, LEASH * damping * (x.shape[1] // DEGREE) ** 2)
@@ -67,12 +78,14 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         floor = torch.maximum(action - remainder, floor.where(floor < action, -torch.inf))
         remainder = torch.minimum(remainder, (action - floor).nan_to_num(torch.inf, torch.inf))
         settled = remainder <= slack * action + rounding[rows]
-        result.x[rows], result.remainder[rows], result.settled[rows] = x, remainder, settled
+        result.remainder[rows], result.settled[rows] = remainder, settled
         going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
+        taken, share, places, chosen = moved((better[:, None, None], length[:, None, None], rows, going), device)
+        result.x[places] = x = torch.where(taken, x + share * step, x)
         damping = torch.where(length == 1, damping / 8, damping * 3).clamp(_LEAST_DAMPING, 100)
         if not len(going) or deadline.expired():
             break
         if len(going) < len(x):
-            system = system[going]
-            x, slack, action, damping, floor, rows = (a[going] for a in (x, slack, action, damping, floor, rows))
-    return result
+            system, x = system[chosen], x[chosen]
+            slack, action, damping, floor, rows = (a[going] for a in (slack, action, damping, floor, rows))
+    return moved(result, device)

@@ -35,7 +35,8 @@ class Breeder:
         self.along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)[:, None]
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu").to(self.ends)
+        draws = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
+        return draws.to(self.ends, non_blocking=True)
 
     def ranks(self, count: int, known: int) -> Tensor:
         """Known routes to build on, the best most often."""
@@ -59,6 +60,7 @@ class Breeder:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
         goals, count, nodes, size = x.shape
         held = torch.zeros((goals, count, size), dtype=torch.bool, device=x.device)
+        rows = torch.arange(count, device=x.device)
         pushes = (self.uniform(count) * min(most, size - 1)).long() + 1
         for number in range(min(most, size - 1)):
             (variable, level), (centre, width, reach) = self.targets(count), self.uniform(3, count, 1)
@@ -67,7 +69,7 @@ class Breeder:
             bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
             index = variable[:, None, None].expand(goals, count, nodes, 1)
             x.scatter_(3, index, torch.lerp(x.gather(3, index), level[:, None, None], bump[..., None]))
-            held[:, number < pushes, variable[number < pushes]] = True
+            held[:, rows, variable] |= number < pushes
         return Candidates(x, held, parent)
 
 
@@ -84,7 +86,7 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
     rows = torch.arange(count, device=x.device)
     dt = 3 * 6 ** breeder.uniform(count, 1) / (_FLOW_STEPS * rates.median(2, keepdim=True).values)
-    clamps = []
+    levels, steps = x.new_full((_FLOW_STEPS, *x.shape), torch.nan), torch.arange(_FLOW_STEPS, device=x.device)
     for number in range(min(3, field.size - 1)):
         variable, level = breeder.targets(count)
         begin, length, used = breeder.uniform(3, count)
@@ -93,15 +95,12 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
         idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[variable]
         level = torch.where(idle, (field.low + field.high)[variable] - level, level).double()
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
-        clamps.append((variable, level, begin * _FLOW_STEPS, (begin + 0.15 + 0.5 * length) * _FLOW_STEPS))
-    curve, pace = [x], dt / (1 + dt * rates / 2)
-    for step in range(_FLOW_STEPS):
-        x = x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(-field.scale / 4, field.scale / 4)
-        for variable, level, begin, end in clamps:
-            before = curve[-1][:, rows, variable]
-            x[:, rows, variable] = torch.where(
-                (begin <= step) & (step < end), before.lerp(level, 0.4), x[:, rows, variable]
-            )
+        end = begin + 0.15 + 0.5 * length
+        active = (begin * _FLOW_STEPS <= steps[:, None, None]) & (steps[:, None, None] < end * _FLOW_STEPS)
+        levels[:, :, rows, variable] = torch.where(active, level, levels[:, :, rows, variable])
+    curve, pace, limits = [x], dt / (1 + dt * rates / 2), (-field.scale / 4, field.scale / 4)
+    for level, free in zip(levels, levels.isnan(), strict=True):
+        x = torch.where(free, x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(*limits), x.lerp(level, 0.4))
         curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
     curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchscape.action.routes import polylines as lines
 from torchscape.action.routes.polylines import HUGE, Polylines, least_share
+from torchscape.action.system import System
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, const, ordered, parameter, slot, substitute
 from torchscape.kernels.algebra import inputs, outputs_at, solve
 from torchscape.kernels.equation_field import EquationField, program_for
-from torchscape.kernels.field import Field
 from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, Scan, ScanProgram
 from torchscape.kernels.select import TARGETS, backend
 from torchscape.model.equations import Equations
@@ -26,18 +26,19 @@ _at_most = np.vectorize(lambda x, bound: apply("where", apply("lt", bound, x), b
 _SCALARS = 12
 
 
-def can_compile(field: Field) -> bool:
+def can_compile(system: System) -> bool:
+    field = system.field
     simple = field.model.diagonal_noise or field.size <= _MOST_COUPLED
-    return simple and isinstance(field, EquationField) and backend(field.device) in TARGETS
+    return simple and isinstance(field, EquationField) and backend(system.device) in TARGETS
 
 
-def relax_compiled(field: EquationField, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
-    equations, rows = field.model.equations, 0 if visible is None else len(visible)
-    assert equations
-    values = field.parameters.tolist()
+def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
+    field, equations, rows = system.field, system.field.model.equations, 0 if visible is None else len(visible)
+    assert equations and isinstance(field, EquationField)
+    values = list(field.model.parameters.values())
     # Whole Hill coefficients are written in, since products are several times faster than a general power.
-    whole = tuple((j, values[j]) for j in _exponents(equations) if values[j].is_integer())
-    kernel = _kernel(equations, whole, least_share(field), rows, precision(field), backend(field.device))
+    whole = tuple((j, values[j]) for j in _exponents(equations) if float(values[j]).is_integer())
+    kernel = _kernel(equations, whole, least_share(field), rows, precision(system), backend(field.device))
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
     carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
     carry += [values.expand(len(x), -1) for values in shared]
@@ -46,11 +47,12 @@ def relax_compiled(field: EquationField, x: Tensor, free: Tensor, steps: int, vi
     return Polylines(x, carried[:, 0] / lines.SAMPLES, carried[:, 1])
 
 
-def precision(field: Field) -> torch.dtype:
+def precision(system: System) -> torch.dtype:
     """Single precision is twice as fast, and enough for plain noise and variables of ordinary size."""
-    sizes = torch.cat([field.scale, 1 / field.scale, 10 * field.low.abs() / field.scale])
-    ordinary = field.model.constant_noise and field.model.diagonal_noise and sizes.max() < _SINGLE_PRECISION_RANGE
-    return torch.float32 if ordinary and field.size > lines.FEW and can_compile(field) else torch.float64
+    model = system.field.model
+    sizes = torch.cat([model.scale, 1 / model.scale, 10 * model.bounds[:, 0].abs() / model.scale])
+    ordinary = model.constant_noise and model.diagonal_noise and sizes.max() < _SINGLE_PRECISION_RANGE
+    return torch.float32 if ordinary and model.size > lines.FEW and can_compile(system) else torch.float64
 
 
 @functools.lru_cache(maxsize=8)

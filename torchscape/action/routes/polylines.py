@@ -76,7 +76,7 @@ def response(field: Field, x: Tensor, seed: int) -> Tensor:
     if field.size <= FEW:
         return (field.jacobian(x).square() / field.diffusion_diagonal(x)[..., None]).sum(-2)
     signs = torch.randint(2, x.shape[1:], generator=torch.Generator().manual_seed(seed), device="cpu") * 2 - 1
-    probe = signs.to(x) * field.diffusion_diagonal(x).rsqrt()
+    probe = signs.to(x, non_blocking=True) * field.diffusion_diagonal(x).rsqrt()
     pulled = field.force(x, probe)
     pulled = pulled if field.model.constant_noise else (pulled - field.force(x, -probe)) / 2
     return pulled.nan_to_num(0, 0, 0).square()

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from torchscape.action.routes.compiled import can_compile, relax_compiled
 from torchscape.action.routes.polylines import Polylines, relax_in_torch
-from torchscape.action.system import System
-from torchscape.kernels.equation_field import EquationField
+from torchscape.action.system import System, heavy
 
 _EXACT_STEPS = 20  # under the master equation. Steps before them take its Langevin approximation, which is far cheaper.
 
 
+@heavy
 def relax(
     system: System,
     x: Tensor,
@@ -28,9 +28,8 @@ def relax(
     if system.has_jumps and steps > _EXACT_STEPS:
         x, steps, held = relax(system.langevin(), x, steps, held=held, visible=visible).x, _EXACT_STEPS, None
     free = torch.ones_like(x[:, 0]) if held is None else (~held).to(x)
-    if can_compile(system.field) and not system.has_jumps:
-        assert isinstance(system.field, EquationField)
-        found = relax_compiled(system.field, x, free, steps, visible)
+    if can_compile(system) and not system.has_jumps:
+        found = relax_compiled(system, x, free, steps, visible)
     else:
         found = relax_in_torch(system, x, free, steps, visible)
     action, rough = found.action.double(), found.rough.double()

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import torch
@@ -14,7 +15,7 @@ from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.polylines import resampled
 from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relax import relax
-from torchscape.action.system import System
+from torchscape.action.system import System, heavy
 from torchscape.memory import chunk_bytes, in_chunks
 
 ENOUGH_HITS = 2
@@ -37,7 +38,7 @@ class RouteSearch:
     def __init__(self, system: System, starts: Tensor, ends: Tensor, effort: float, seed: int) -> None:
         self.system, self.starts, self.ends = system, starts, ends
         self._coarse = system.langevin()
-        self._dtype, self._generator = precision(system.field), torch.Generator().manual_seed(seed)
+        self._dtype, self._generator = precision(system), torch.Generator().manual_seed(seed)
         self._least = max(8, math.ceil(effort * usual_candidates(system.field.size)))
         self._plane = system.field.size <= 2
         self._round = min(self._least if self._plane else self._least // 2, _LARGEST_ROUND)
@@ -60,7 +61,7 @@ class RouteSearch:
                 return
             each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
             seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
-            in_chunks(going.nonzero()[:, 0], chunk_bytes(going.device) // each, lambda goals: self._try(goals, seed))  # noqa: B023
+            in_chunks(going.nonzero()[:, 0], chunk_bytes(self.system.device) // each, partial(self._try, seed))
 
     def offer(self, goals: Tensor, curves: Tensor | Sequence[Tensor]) -> None:
         """Try curves (K, N), each from a start of its goal to the end."""
@@ -73,7 +74,8 @@ class RouteSearch:
         column = (goals[:, None] == goals).tril(-1).sum(1)
         x = self.pool.x.new_full((len(rows), int(column.max()) + 1, *self.pool.x.shape[2:]), torch.nan)
         x[row, column] = spaced.to(x)
-        self._compete(rows, Candidates(x, x[:, :, 0] > torch.inf, rows.new_full(x.shape[1:2], FRESH)))
+        new = Candidates(x, x[:, :, 0] > torch.inf, rows.new_full(x.shape[1:2], FRESH))
+        self._keep(rows, *_compete(self._coarse, self.pool[rows], new))
 
     def joined(self, other: Self) -> Self:
         """One search with the goals of both, which have the same system and effort."""
@@ -108,30 +110,44 @@ class RouteSearch:
         phase = ((x[:, :, None] - starts[:, None]) / self.system.field.scale).norm(dim=3).argmin(2)
         return starts.take_along_dim(phase[..., None], 1)
 
-    def _try(self, goals: Tensor, seed: int) -> None:
+    def _try(self, seed: int, goals: Tensor) -> None:
         if deadline.expired():
             return
         starts, ends = (points[goals].to(self._dtype) for points in (self.starts, self.ends))
-        breeder = Breeder(self._coarse.field, starts, ends, torch.Generator().manual_seed(seed))
-        known = self.pool.x[goals, : None if self.tried[goals].any() else 0]
-        self._compete(goals, breed(breeder, self._round, known))
+        known = self.pool.x.shape[1] if self.tried[goals].any() else 0
+        self._keep(goals, *_play_round(self._coarse, self.pool[goals], starts, ends, known, self._round, seed))
 
-    def _compete(self, goals: Tensor, new: Candidates) -> None:
-        """Relax candidates, and the known routes further, and keep the best."""
-        old, count = self.pool[goals], new.x.shape[1]
-        # At first every place holds the straight line, which is one more candidate.
-        x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
-        live = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
-        live[:, 0] = True
-        found = relax(self._coarse, x[live], _PLANAR_STEPS if self._plane else _STEPS, held=held[live])
-        action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
-        lower = found.action < action[live]
-        better = live.masked_scatter(live, lower)
-        x[better], action[better], rough[better] = found.x[lower].to(x), found.action[lower], found.rough[lower]
-        hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
-        parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
-        pool = Pool(x, action, rough, hits).distinct(old.x.shape[1], self.system.field.scale, parent)
+    def _keep(self, goals: Tensor, pool: Pool, tried: Tensor) -> None:
+        improved = goals[pool.action[:, 0] < (1 - _IMPROVEMENT) * self.pool.action[goals, 0].nan_to_num(posinf=0)]
         self.pool[goals] = pool
-        self.tried[goals] += live[:, -count:].sum(1)
-        improved = goals[pool.action[:, 0] < (1 - _IMPROVEMENT) * old.action[:, 0].nan_to_num(posinf=0)]
+        self.tried[goals] += tried
         self._improved_at[improved] = self.tried[improved]
+
+
+@heavy
+def _play_round(
+    system: System, old: Pool, starts: Tensor, ends: Tensor, known: int, count: int, seed: int
+) -> tuple[Pool, Tensor]:
+    """Breed about `count` candidates for each goal from its first `known` routes, and let them compete."""
+    breeder = Breeder(system.field, starts, ends, torch.Generator().manual_seed(seed))
+    return _compete(system, old, breed(breeder, count, old.x[:, :known]))
+
+
+@heavy
+def _compete(system: System, old: Pool, new: Candidates) -> tuple[Pool, Tensor]:
+    """Relax candidates, and the known routes further, and keep the best. Also counts each goal's candidates."""
+    count = new.x.shape[1]
+    # At first every place holds the straight line, which is one more candidate.
+    x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
+    usable = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
+    usable[:, 0] = True
+    live = usable.nonzero(as_tuple=True)
+    before = x[live]
+    found = relax(system, before, _PLANAR_STEPS if system.field.size <= 2 else _STEPS, held=held[live])
+    action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
+    lower = found.action < action[live]
+    x[live] = torch.where(lower[:, None, None], found.x.to(x), before)
+    action[live], rough[live] = found.action.where(lower, action[live]), found.rough.where(lower, rough[live])
+    hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
+    parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
+    return Pool(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent), usable[:, -count:].sum(1)

@@ -61,7 +61,7 @@ class Front:
         self.view, self.field, self.places, self.floor = view, view.system.field, places, floor
         self.guide = view.system.langevin()  # what descents follow. Under jumps, exact steps are dear.
         self.extent = view.visible.abs() @ self.field.scale
-        self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(self.field))
+        self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(view.system))
         self.value = torch.full_like(places[:, 0], torch.inf)
         self.origin = torch.zeros_like(self.value, dtype=torch.long)
         self.news = torch.zeros_like(self.value, dtype=torch.bool)  # gains that the neighbours have not heard of
