@@ -10,6 +10,7 @@ from random_networks import write_network
 from scipy.interpolate import CubicSpline
 
 import torchscape as ts
+from torchscape.action import lost_routes
 from torchscape.action.barriers import find_barriers
 from torchscape.action.results import Solver
 from torchscape.action.routes.polylines import relax_in_torch, solve_tridiagonal
@@ -88,6 +89,21 @@ def test_a_barrier_that_a_polyline_beats_is_not_called_converged(tmp_path, monke
     assert barrier.action < 0.092 or (
         barrier.status == "unconverged" and "cheaper route, at about 0.09" in barrier.reason
     )
+
+
+def test_solving_a_beaten_path_again_in_pieces_does_not_clear_it(monkeypatch):
+    def beaten(system, pairs, routes, outcome, *_):
+        outcome.bound[:] = outcome.value / 2
+        lost_routes.flag_beaten(outcome)
+
+    def cleared(system, fixed, outcome, *_):
+        outcome.converged[:], outcome.error[:], outcome.reasons = True, 0, [""] * len(outcome.value)
+
+    monkeypatch.setattr("torchscape.action.solve.recover", beaten)
+    monkeypatch.setattr("torchscape.action.barriers.solve_in_pieces", cleared)
+    for barrier in ts.landscape(ts.load("toggle")).barriers:
+        assert barrier.status == "unconverged" and barrier.reason.count("cheaper route, at about 0.23") == 1
+        assert barrier.error == pytest.approx(barrier.action / 2)
 
 
 def test_a_barrier_records_its_rivals_and_what_is_pushed():

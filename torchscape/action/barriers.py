@@ -9,6 +9,7 @@ from torch import Tensor
 from torchscape.action.boundaries import extinct, solve_pairs
 from torchscape.action.corners import solve_in_pieces
 from torchscape.action.cost import exact_device, search_device
+from torchscape.action.lost_routes import flag_beaten
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
@@ -127,6 +128,7 @@ def _solve(
     solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
     solve_upstream(system, pairs, found, solver, seed)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
+    flag_beaten(found)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     barriers, hits = [], found.hits.tolist()

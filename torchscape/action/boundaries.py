@@ -13,6 +13,7 @@ from torchscape import deadline
 from torchscape.action.diagnosis import leaves_domain
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
+from torchscape.action.lost_routes import flag_beaten
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
@@ -70,6 +71,7 @@ def solve_pairs(
                 system[chosen.goal], _alone(chosen), *kind.chunk(2), solver=solver, seed=seed, floor=floor
             )
             _improve(outcome, chosen, found)
+            flag_beaten(outcome)
     if system.field.model.nonnegative and not system.singular:
         _keep_inside(system, pairs, outcome, before, solver, seed, floor)
     return outcome
@@ -174,4 +176,5 @@ def _keep_inside(
         return solve_regular(walled, chosen, found, finer, seed, floor=floor)
 
     outcome.take(pairs.goal, before, pairs.goal)
+    outcome.bound[pairs.goal] = before.bound[pairs.goal]  # the polyline may have left the domain too
     _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, "No path stays above zero."))

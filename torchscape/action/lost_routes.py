@@ -19,6 +19,7 @@ from torchscape.action.system import System
 
 _MESHES = (32, 128)
 _MARGIN = 0.003  # of the action
+_CHEAPER = "The search found a cheaper route"
 _PIECES = 8  # of each segment, so that none steps over a ridge
 
 
@@ -26,8 +27,7 @@ def recover(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, solver
     """Solve again, from finer meshes, each polyline that beats its goal. A goal that stays beaten is unconverged."""
 
     def beats(rows: Tensor | slice, action: Tensor) -> Tensor:
-        least = (outcome.value - torch.where(outcome.converged, 3 * outcome.error, 0))[pairs.goal[rows]]
-        return pairs.offset[rows] + action + _MARGIN * action.clamp_min(floor) < least
+        return pairs.offset[rows] + action + _MARGIN * action.clamp_min(floor) < _lowest(outcome)[pairs.goal[rows]]
 
     rows = beats(slice(None), routes.action[:, 0]).nonzero()[:, 0]
     if not len(rows) or system.eps is not None:  # polylines know nothing of the drift that finite noise adds
@@ -41,11 +41,22 @@ def recover(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, solver
             trials = first_trials(system, pairs[rows[lost]], x[lost], elements, routes.hits[rows[lost], 0])
             refine(system, trials, outcome, solver, floor=floor)
     lost = beats(rows, bound)
-    for goal, value in zip(pairs.goal[rows[lost]].tolist(), (pairs.offset[rows] + bound)[lost].tolist(), strict=True):
-        outcome.converged[goal], outcome.error[goal] = False, outcome.error[goal].maximum(outcome.value[goal] - value)
-        outcome.reasons[goal] = f"The search found a cheaper route, at about {value:.4g}, which is not solved. " + (
-            outcome.reasons[goal] or "Try another --seed, or a higher --max-elements."
-        )
+    outcome.bound.scatter_reduce_(0, pairs.goal[rows[lost]], (pairs.offset[rows] + bound)[lost], "amin")
+    flag_beaten(outcome)
+
+
+def flag_beaten(outcome: Outcome) -> None:
+    """A goal above its bound is unconverged, by whatever means it was solved."""
+    for goal in (outcome.bound < _lowest(outcome)).nonzero()[:, 0].tolist():
+        bound, reason = float(outcome.bound[goal]), outcome.reasons[goal]
+        outcome.converged[goal], outcome.error[goal] = False, outcome.error[goal].maximum(outcome.value[goal] - bound)
+        if not reason.startswith(_CHEAPER):
+            remedy = reason or "Try another --seed, or a higher --max-elements."
+            outcome.reasons[goal] = f"{_CHEAPER}, at about {bound:.4g}, which is not solved. {remedy}"
+
+
+def _lowest(outcome: Outcome) -> Tensor:
+    return outcome.value - torch.where(outcome.converged, 3 * outcome.error, 0)
 
 
 def _bound(system: System, x: Tensor) -> Tensor:

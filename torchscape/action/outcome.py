@@ -31,23 +31,23 @@ class Outcome:
     reasons: list[str]
     paths: list[Path | None]
     hits: Tensor  # how many independent starts ended within 1% of the value
+    bound: Tensor  # the action of a polyline that the exact solver could not match, or infinity
 
     @classmethod
     def blank(cls, goals: int, device: torch.device) -> Outcome:
         value = torch.full((goals,), torch.nan, dtype=torch.float64, device=device)
         error, to_beat = torch.full_like(value, torch.inf), torch.full_like(value, torch.inf)
         origin = torch.full_like(value, -1, dtype=torch.long)
-        return cls(
-            value, error, to_beat, origin > 0, origin, -origin, [_NO_FINITE_PATH] * goals, [None] * goals, origin + 1
-        )
+        reasons, hits, bound = [_NO_FINITE_PATH] * goals, origin + 1, to_beat.clone()
+        return cls(value, error, to_beat, origin > 0, origin, -origin, reasons, [None] * goals, hits, bound)
 
     def copy(self) -> Outcome:
         return Outcome(*(v.clone() if isinstance(v, Tensor) else list(v) for v in vars(self).values()))  # type: ignore[arg-type]
 
     def take(self, goals: Tensor, other: Outcome, rows: Tensor | None = None) -> None:
-        """Replace these goals by the other outcome's, or by some rows of it."""
+        """Replace these goals by the other outcome's, or by some rows of it. Their bounds stand."""
         rows = torch.arange(len(goals), device=goals.device) if rows is None else rows
-        for field in fields(self):
+        for field in (field for field in fields(self) if field.name != "bound"):
             mine, theirs = getattr(self, field.name), getattr(other, field.name)
             if isinstance(mine, Tensor):
                 mine[goals] = theirs[rows]
