@@ -12,6 +12,10 @@ from harness import Figure, in_fresh_process, timed
 
 import torchscape as ts
 
+# In a process of its own, where no graph is left from the load before. The first load does the imports.
+_LOADING = """import sys, time, torchscape as ts, torchscape.readers.sbml.read
+ts.load("toggle"); began = time.perf_counter(); ts.load(sys.argv[1]); print(time.perf_counter() - began)"""
+
 
 def ring(size: int) -> "ts.Model":
     """f = -(1 + Q) grad phi on a ring, with phi = sum of x^2/2 + x^4/4 + (x - next)^2/4 and Q between neighbours."""
@@ -75,7 +79,8 @@ def measure() -> Iterator[Figure]:
             yield Figure(f"run {kind}, 10,000 variables", warm, "s", at_most=60, detail=f"{cold:.0f} s cold")
             yield Figure(f"run {kind}, 10,000 variables: peak memory", peak, "GB", at_most=2)
         Path(scratch, "pathway.xml").write_text(large_models.pathway(3000))
-        seconds, _ = timed(lambda: ts.load(Path(scratch, "pathway.xml")))
+        loading = [sys.executable, "-c", _LOADING, f"{scratch}/pathway.xml"]
+        seconds = min(float(in_fresh_process(loading)[2]) for _ in range(3))
         yield Figure("Loading SBML with 3,000 species", seconds, "s", at_most=5)
 
 

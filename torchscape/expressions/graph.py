@@ -6,6 +6,7 @@ computed once. Nodes hold no user text: an input is a group and a position. Noth
 
 from __future__ import annotations
 
+import math
 import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -82,7 +83,7 @@ _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDi
 
 
 def _shared(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
-    key = (op, repr(value), *map(id, args))
+    key = (op, value, *map(id, args))
     node = _nodes.get(key)
     if node is None:
         node = _nodes[key] = Expr(op, args, value)
@@ -90,7 +91,8 @@ def _shared(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
 
 
 def const(value: float) -> Expr:
-    return _shared("const", (), float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+    # Adding zero turns -0.0 into 0.0, and a key with NaN in it matches only that very NaN.
+    return _shared("const", (), math.nan if math.isnan(value) else float(value) + 0.0)
 
 
 def slot(group: str, position: int) -> Expr:
@@ -111,8 +113,8 @@ ZERO, ONE, MINUS_ONE = const(0), const(1), const(-1)
 
 def apply(op: str, *operands: Operand) -> Expr:
     """Build a node, folding numbers (an overflow gives infinity) and dropping zeros and ones."""
-    args = tuple(item if isinstance(item, Expr) else const(item) for item in operands)
-    if all(arg.op == "const" for arg in args):
+    args = tuple([item if isinstance(item, Expr) else const(item) for item in operands])
+    if args[0].op == args[-1].op == "const" and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
     return _shortcut(op, args) or _shared(op, args)
@@ -149,9 +151,12 @@ def ordered(roots: Iterable[Expr]) -> list[Expr]:
     for root in roots:
         stack = [root]
         while stack:
-            waiting = [arg for arg in stack[-1].args if arg not in done]
-            if waiting:
-                stack.extend(reversed(waiting))
+            for arg in stack[-1].args:
+                if arg not in done:
+                    if arg.args:
+                        stack.append(arg)
+                        break
+                    done[arg] = None
             else:
                 done[stack.pop()] = None
     return list(done)
@@ -164,7 +169,7 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
         if node in replacements:
             new[node] = replacements[node]
         else:
-            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+            new[node] = _with_args(node, new)
     return [new[root] for root in roots]
 
 
@@ -172,9 +177,13 @@ def rewrite(roots: Sequence[Expr], rules: Mapping[str, Callable[..., Expr]]) -> 
     """Rebuild the roots, with each operation that has a rule built by that rule from its arguments."""
     new: dict[Expr, Expr] = {}
     for node in ordered(roots):
-        args = [new[arg] for arg in node.args]
-        new[node] = rules[node.op](*args) if node.op in rules else apply(node.op, *args) if args else node
+        new[node] = rules[node.op](*map(new.get, node.args)) if node.op in rules else _with_args(node, new)
     return [new[root] for root in roots]
+
+
+def _with_args(node: Expr, new: Mapping[Expr, Expr]) -> Expr:
+    args = tuple(map(new.__getitem__, node.args))
+    return node if args == node.args else apply(node.op, *args)
 
 
 def flatten(roots: Sequence[Expr]) -> tuple[list[list[Any]], list[int]]:

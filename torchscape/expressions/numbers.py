@@ -1,5 +1,6 @@
 """Expression graphs evaluated with NumPy, which needs no compiling for the few points that loading looks at."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,30 +11,34 @@ from torchscape.expressions.graph import OPERATIONS, PARAMETERS, VARIABLES, Expr
 _HELD = 2**23  # numbers in memory at once
 
 
+@functools.lru_cache(maxsize=4)  # loading looks at the same few graphs again and again
+def _schedule(roots: tuple[Expr, ...]) -> tuple[np.ndarray, dict[str, np.ndarray], list[Any], np.ndarray]:
+    """A row for each node. Gives their numbers, the rows and positions of inputs, the steps, and the roots' rows."""
+    row = {node: position for position, node in enumerate(ordered(roots))}
+    numbers, depth = np.zeros(len(row)), [0] * len(row)
+    groups: dict[tuple[int, str], list[list[int]]] = {}
+    inputs: dict[str, list[tuple[int, int]]] = {VARIABLES: [], PARAMETERS: []}
+    for node, position in row.items():
+        if node.args:
+            args = [*map(row.__getitem__, node.args)]
+            depth[position] = 1 + max(map(depth.__getitem__, args))
+            groups.setdefault((depth[position], node.op), []).append([position, *args])
+        elif node.op == "const":
+            numbers[position] = node.value
+        else:
+            inputs[PARAMETERS if node.value[0] == PARAMETERS else VARIABLES].append((position, node.value[1]))
+    places = {group: np.array(pairs, dtype=int).reshape(-1, 2).T for group, pairs in inputs.items()}
+    steps = [(OPERATIONS[op], list(np.array(rows).T)) for (_, op), rows in sorted(groups.items())]
+    return numbers, places, steps, np.array([row[root] for root in roots], dtype=int)
+
+
 class Numeric:
     """Maps points (M, N) to the values of the roots (M, R). Like operations at one depth run as one call."""
 
     def __init__(self, roots: Sequence[Expr], parameters: Iterable[float]) -> None:
-        theta = list(parameters)
-        row = {node: position for position, node in enumerate(ordered(roots))}
-        self._fixed = np.zeros(len(row))
-        depth = [0] * len(row)
-        groups: dict[tuple[int, str], list[list[int]]] = {}
-        inputs = []
-        for node, position in row.items():
-            if node.args:
-                args = [*map(row.__getitem__, node.args)]
-                depth[position] = 1 + max(map(depth.__getitem__, args))
-                groups.setdefault((depth[position], node.op), []).append([position, *args])
-            elif node.op == "const":
-                self._fixed[position] = node.value
-            elif node.value[0] == PARAMETERS:
-                self._fixed[position] = theta[node.value[1]]
-            else:
-                inputs.append((position, node.value[1]))
-        self._inputs = np.array(inputs, dtype=int).reshape(-1, 2).T
-        self._steps = [(OPERATIONS[op], list(np.array(rows).T)) for (_, op), rows in sorted(groups.items())]
-        self._roots = np.array([row[root] for root in roots], dtype=int)
+        numbers, places, self._steps, self._roots = _schedule(tuple(roots))
+        self._fixed, self._inputs, (rows, positions) = numbers.copy(), places[VARIABLES], places[PARAMETERS]
+        self._fixed[rows] = np.array(list(parameters), dtype=float)[positions]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         most = max(1, _HELD // max(1, len(self._fixed)))

@@ -1,8 +1,10 @@
 """From a path, or the name of an example, to a model."""
 
+import contextlib
 import dataclasses
+import gc
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,19 @@ def examples() -> dict[str, Path]:
     return {path.stem: path for path in files if path.suffix in _SUFFIXES and not path.name.startswith("cluster")}
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A large file makes millions of nodes and no cycles, and the collector would scan them again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_without_collection()
 def load(
     source: str | Path,
     parameters: Mapping[str, float] | None = None,

@@ -26,7 +26,7 @@ _MOST_SUMMED = _MOST_COMPARED = 200  # variables up to which hidden totals are s
 
 def network_model(network: Network, request: Request, estimate: Estimator | None = None) -> Model:
     """The network's parameters already hold the values that were asked for. One without bounds needs `estimate`."""
-    _check_values(network, network.drift())
+    _check_values(network, network.drift() if network.unset else [])
     network, laws = without_idle(_with_numeric_stoichiometry(network), request.bounds)
     if network.bounds is None and request.noise in (None, "additive"):
         network, laws = _with_hidden_laws(network, laws, request)

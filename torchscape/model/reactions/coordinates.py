@@ -55,7 +55,7 @@ class Coordinates:
         self.drift = self.rewrite([self.full_drift[i] for i in self.kept])
 
     def rewrite(self, roots: Sequence[Expr]) -> list[Expr]:
-        return substitute(roots, self._new)
+        return list(roots) if len(self.kept) == len(self.network.names) else substitute(roots, self._new)
 
     def evaluate(self, roots: Sequence[Expr], x: np.ndarray) -> np.ndarray:
         """Formulas in all species, at points in the kept ones."""

@@ -1,8 +1,5 @@
 """An SBML file as a reaction network."""
 
-import contextlib
-import gc
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,19 +22,6 @@ from torchscape.readers.sbml.values import Values, chosen_values
 from torchscape.text import listed
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A large file makes millions of nodes and no cycles, and the collector would scan them again and again."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@_without_collection()
 def read_sbml(text: str, filename: str, request: Request) -> Model:
     document = parse_document(text)
     source = document.getModel()
