@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU
+from torchscape.devices import moved
 from torchscape.kernels.select import field_for
 from torchscape.sampling.cores import covariance_at
 from torchscape.sampling.escapes.routes import Route
@@ -27,7 +28,7 @@ _WAY_DOWN = (0.08, 0.2, 0.45, 0.8)  # shares of the way from the gate to the nex
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # shares of the action at which the spread of walkers is estimated
 _SECTORS = 16
 _INDEX_BITS = 11
-_DISTANCES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
+_VALUES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
 
 
 class Bins:
@@ -50,7 +51,9 @@ class Bins:
         self.sectors = min(_SECTORS, len(core.x))
         phase = torch.cdist(self._embed(y), self._embed(y[: len(core.x)])).argmin(1) * self.sectors // len(core.x)
         self._scalars = torch.cat([self._scalars, phase[:, None]], 1)
-        self._vectors, self._embedded = torch.stack([y, slope, along], 1), self._embed(y)
+        self._vectors, embedded = torch.stack([y, slope, along], 1), self._embed(y)
+        # Times (y, 1, |y|^2), this gives one more than the squared distance to each node.
+        self._measure = torch.cat([-2 * embedded, 1 + embedded.square().sum(1, True), torch.ones_like(y[:, :1])], 1)
         self._levels = 1 + int(self._scalars[:, 0].max() / _LEVEL)
         self._ceiling, self._thermal = ceiling / eps, 1 + math.log(model.size)
         self._shells = 2 + min(max(4, 64 // model.size) if routes else 160, int(self._ceiling / _SHELL))
@@ -112,19 +115,21 @@ class Bins:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The bin of each of the walkers x (N, W)."""
-        y = ((x.T - self._centre.to(x)) / self._unit.to(x)).float().contiguous()
-        tables = [table.to(x.device) for table in (self._embedded, self._vectors, self._scalars)]
-        at_once = _DISTANCES_AT_ONCE[x.device.type] // max(tables[0].shape)
-        return torch.cat([self._of(part, *tables) for part in y.split(at_once)])
+        tables = moved((self._measure, self._vectors, self._scalars), x.device)
+        y = ((x - self._centre.to(x)[:, None]) / self._unit.to(x)[:, None]).float()
+        return torch.cat([self._of(part, *tables) for part in y.split(_VALUES_AT_ONCE[x.device.type] // len(x) + 1, 1)])
 
-    def _of(self, y: Tensor, nodes: Tensor, vectors: Tensor, scalars: Tensor) -> Tensor:
-        embedded = self._embed(y)
-        squares = torch.addmm(nodes.square().sum(1, keepdim=True), nodes, embedded.T, alpha=-2)
-        squares += embedded.square().sum(1) + 1
+    def _nearest(self, y: Tensor, measure: Tensor) -> Tensor:
+        embedded = self._embed(y.T).T
+        lifted = torch.cat([embedded, torch.ones_like(y[:1]), embedded.square().sum(0, True)])
         # Positive floats order as their bits do, and a minimum with the row in its low bits is faster than argmin.
-        rows = torch.arange(len(nodes), dtype=torch.int32, device=y.device)[:, None]
-        packed = squares.view(torch.int32).bitwise_and_(-(2**_INDEX_BITS)).bitwise_or_(rows)
-        nearest = packed.amin(0).bitwise_and_(2**_INDEX_BITS - 1)
+        rows, least = torch.arange(len(measure), dtype=torch.int32, device=y.device)[:, None], []
+        for part in lifted.split(_VALUES_AT_ONCE[y.device.type] // len(measure), 1):
+            least.append((measure @ part).view(torch.int32).bitwise_and_(-(2**_INDEX_BITS)).bitwise_or_(rows).amin(0))
+        return torch.cat(least).bitwise_and_(2**_INDEX_BITS - 1)
+
+    def _of(self, y: Tensor, measure: Tensor, vectors: Tensor, scalars: Tensor) -> Tensor:
+        nearest, y = self._nearest(y, measure), y.T.contiguous()
         place, slope, along = vectors.index_select(0, nearest).unbind(1)
         spent, route, spacing, sector = scalars.index_select(0, nearest).unbind(1)
         offset = self._shorter_way(y - place)
