@@ -28,6 +28,8 @@ def measure() -> Iterator[Figure]:
         "toggle on cuda": lambda: ts.landscape(ts.load("toggle"), device="cuda"),
         "16 paths on cuda": lambda: ts.least_action(ts.load("maier_stein"), [-1, 0], ends[:16], device="cuda"),
         "1,024 paths on cuda": lambda: ts.least_action(ts.load("maier_stein"), [-1, 0], ends, device="cuda"),
+        "stem_cell52 on cuda": lambda: ts.landscape(ts.load("stem_cell52"), device="cuda"),
+        "emt16 on cuda": lambda: ts.landscape(ts.load("emt16"), device="cuda"),
     }
     for name, work in cases.items():
         for what, count in _counted(work).items():

@@ -1,9 +1,17 @@
 """Solves the Newton system of a chain of elements by static condensation and cyclic reduction."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torchscape.action.mesh import INNER_FIRST
+
+
+@functools.cache
+def _inner_first(device: torch.device) -> Tensor:
+    """As an index, a list would be sent to a GPU, and waited for, at each use."""
+    return torch.tensor(INNER_FIRST, device=device)
 
 
 def _eliminate(system: Tensor, count: int) -> tuple[Tensor, tuple[Tensor, Tensor], Tensor]:
@@ -30,11 +38,12 @@ def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right:
     """
     batch, count, nodes, n = right.shape
     elements = blocks.new_empty((batch, count, nodes * n, nodes * n + 1))
-    weights, less = weights[:, INNER_FIRST][:, :, INNER_FIRST], less[:, :, INNER_FIRST].flatten(2)
+    order = _inner_first(right.device)
+    weights, less = weights[:, order[:, None], order], less[:, :, order].flatten(2)
     square = elements[..., :-1]
     square.view(batch, count, nodes, n, nodes, n).copy_(torch.einsum("rabt,treij->reaibj", weights, blocks[:, rows]))
     square.addcmul_(less[..., :, None], less[..., None, :], value=-1)
-    elements[..., -1] = right[:, :, INNER_FIRST].flatten(2)
+    elements[..., -1] = right[:, :, order].flatten(2)
     links, inner, definite = _eliminate(elements, elements.shape[2] - 2 * n)
     records = []
     while links.shape[1] > 1:
