@@ -5,7 +5,7 @@ from torchscape.kernels.select import Target
 def test_a_sound_machine(capsys):
     assert main(["doctor", "-q"]) == 0
     lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("llvm on cpu")]
-    assert len(lines) == 5 and all(line.endswith("ok") for line in lines)
+    assert len(lines) == 6 and all(line.endswith("ok") for line in lines)
 
 
 def test_wrong_numbers_and_failures_get_advice(capsys, monkeypatch):

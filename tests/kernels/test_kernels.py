@@ -2,6 +2,7 @@
 
 import functools
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -117,6 +118,9 @@ def check_triton_interpreter():
     from torchscape.kernels.triton import source
     from torchscape.kernels.triton.kernel import TritonKernel
 
+    with mock.patch.object(source, "terms_of", wraps=source.terms_of) as tabulated:
+        select._try_out(select.TARGETS["triton"], CPU)
+    assert tabulated.called
     for source.LONGEST_GRAPH in (10**6, 7):  # written out, and as a table of terms
         assert_matches_torch(TritonKernel(every_operation()))
     source.LONGEST_GRAPH = 40

@@ -42,8 +42,8 @@ def checks(target: Target, model: Model, device: torch.device) -> Iterator[Check
     shares = torch.rand(_POINTS, model.size, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
     x = (0.05 + 0.9 * shares).to(device, torch.float64)
     values = x.new_tensor(list(model.parameters.values()))
-    every = [apply(op, *map(variable, range(_ARGUMENTS.get(op, 1)))) for op in OPERATIONS]
-    programs = {"every operation": Program({VARIABLES: model.size}, (Output.vector(every, len(every)),))}
+    # Triton writes a short graph out, and makes a table of a long one.
+    programs = {"every operation": _every_operation(model, 1), "a long graph": _every_operation(model, model.size - 2)}
     programs |= {task: program_for(model.equations, task) for task in ("drift", "jacobian")}
     for subject, program in programs.items():
         began = time.perf_counter()
@@ -73,6 +73,15 @@ def checks(target: Target, model: Model, device: torch.device) -> Iterator[Check
     walkers = torch.arange(_POINTS, device=device)
     # Normals are drawn in single precision.
     yield _compared("walkers' noise", drawn, lambda: normals(1, 2, walkers, 0, _DRAWS), 1e-3, began)
+
+
+def _every_operation(model: Model, times: int) -> Program:
+    roots = [
+        apply(op, *(variable(first + i) for i in range(_ARGUMENTS.get(op, 1))))
+        for first in range(times)
+        for op in OPERATIONS
+    ]
+    return Program({VARIABLES: model.size}, (Output.vector(roots, len(roots)),))
 
 
 def _first(kernel: Kernel, *given: object) -> torch.Tensor:

@@ -1,6 +1,7 @@
 """The table of kernel targets, and the choice among them for a device."""
 
 import functools
+import math
 import os
 import pkgutil
 import warnings
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 import torch
 
 from torchscape.errors import InputError
-from torchscape.expressions.graph import VARIABLES, apply, variable
+from torchscape.expressions.graph import VARIABLES, apply, total, variable
 from torchscape.kernels.autograd_field import AutogradField
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.field import Field
@@ -59,6 +60,7 @@ TARGETS = {
         "Triton needs `pip install triton`, a C compiler (set CC), Python's headers, and a card that it supports.",
     ),
 }
+_TERMS = 160
 _compiled: weakref.WeakKeyDictionary[Equations, dict[tuple[str, torch.device], dict[str, Kernel]]]
 _compiled = weakref.WeakKeyDictionary()
 
@@ -87,10 +89,14 @@ def _working_target(device: torch.device) -> str:
 
 
 def _try_out(target: Target, device: torch.device) -> None:
-    """Only a launch shows whether the compiler, the driver and the card go together."""
-    program = Program({VARIABLES: 1}, (Output.vector([apply("exp", variable(0))], 1),))
+    """Only a launch shows whether the compiler, the driver and the card go together.
+
+    The graph is a geometric series, long enough to be compiled as a model's would be.
+    """
+    series = total(apply("exp", variable(0) * (k / _TERMS)) for k in range(_TERMS))
     x = torch.ones((1, 1), dtype=torch.float64, device=device)
-    if not torch.allclose(target.kernel(program)(x[0, :0], x)[0], x.exp()):
+    (found,) = target.kernel(Program({VARIABLES: 1}, (Output.vector([series], 1),)))(x[0, :0], x)
+    if not math.isclose(found.item(), math.expm1(1) / math.expm1(1 / _TERMS), rel_tol=1e-10):
         raise ArithmeticError("a test kernel gave a wrong result")
 
 
