@@ -21,7 +21,7 @@ _CLEARANCE = 0.002
 _FREE_SHARE = 0.5
 # F has died away at the saddle if the path's last few clearances add no more than this.
 _TAIL, _SETTLED = 4 * _CLEARANCE, 0.5
-_ENTRIES_AT_ONCE = 2**15  # so that the matrices of a block stay in the cache
+_ENTRIES_AT_ONCE = 2**19
 
 
 def _stations(field: Field, paths: list[Path]) -> list[Tensor]:
