@@ -71,13 +71,17 @@ def test_auto_brings_large_work_back_from_the_gpu(well, monkeypatch):
         land = ts.landscape(well, device=device)
         return [*results(well, device), land.projection(["x"], [[0.5]])]
 
-    expected = run("cpu")
+    expected, stages, choose, pack = run("cpu"), [], devices.device_for, devices._as_bytes
+    # For each stage that chooses a device: where the tensors that travel during it come from.
+    for chooser in ("torchscape.action.cost.device_for", "torchscape.sampling.simulate.device_for"):
+        monkeypatch.setattr(chooser, lambda *work: stages.append(set()) or choose(*work))
+    monkeypatch.setattr(devices, "_as_bytes", lambda tensor: stages[-1].add(tensor.device) or pack(tensor))
     monkeypatch.setattr(devices, "_FEWEST_THREADS", 0)
     monkeypatch.setattr(devices, "_FEWEST_SECONDS", 0)
     with gpu():
         found = run("auto")
-        assert counts["launches"] > 1000 or torch.cuda.max_memory_allocated()
     torch.testing.assert_close(found, expected, rtol=2e-4, atol=1e-3)
+    assert [GPU in origins for origins in stages] == [True] * 8
 
 
 def test_tensors_of_any_type_and_layout_travel_together(monkeypatch):
