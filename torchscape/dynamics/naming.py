@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import torch
 
+from torchscape.arguments import CPU
+from torchscape.devices import moved
 from torchscape.dynamics.basins import MOVING, trapping_regions
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.branches import Separatrix, as_curve
@@ -82,26 +84,27 @@ def _assembled(found: PhasePortrait, names: Names, device: torch.device) -> Skel
     empty = box.low.new_empty((0, box.size))
     points = FixedPoints(
         tuple(names[root] for root in roots),
-        torch.cat([empty, *(root.x[None] for root in roots)]).to(device),
-        torch.tensor([root.index for root in roots], dtype=torch.long, device=device),
-        torch.cat([empty.to(torch.complex128), *(root.eigenvalues[None] for root in roots)]).to(device),
-        torch.tensor([not root.neutral for root in roots], dtype=torch.bool, device=device),
+        torch.cat([empty, *(root.x[None] for root in roots)]),
+        torch.tensor([root.index for root in roots], dtype=torch.long, device=CPU),
+        torch.cat([empty.to(torch.complex128), *(root.eigenvalues[None] for root in roots)]),
+        torch.tensor([not root.neutral for root in roots], dtype=torch.bool, device=CPU),
     )
     branches = []
     for gate, name in names.items():
         for branch in found.separatrices[gate] if name[0] in "SG" else ():
             end = found.attractors[branch.label] if branch.label >= 0 else None
             t, x = as_curve(box, branch, end if end in names else None)
-            branches.append(Branch(name, names.get(end) if end else None, t.to(device), x.to(device)))
+            branches.append(Branch(name, names.get(end) if end else None, t, x))
     cycles = [
-        Cycle(name, c.period, c.x.to(device), c.multipliers.to(device), c.shift.to(device) if c.shift.any() else None)
+        Cycle(name, c.period, c.x, c.multipliers, c.shift if c.shift.any() else None)
         for c, name in names.items()
         if isinstance(c, PeriodicOrbit)
     ]
-    return Skeleton(
+    skeleton = Skeleton(
         points,
         tuple(cycle for cycle in cycles if cycle.id[0] == "C"),
         tuple(branches),
         unstable_cycles=tuple(cycle for cycle in cycles if cycle.id[0] == "G"),
         families=tuple(names[root] for root in roots if root.family and names[root][0] == "S"),
     )
+    return moved(skeleton, device)

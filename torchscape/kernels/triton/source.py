@@ -60,7 +60,7 @@ class Source:
     def __init__(self, dtype: torch.dtype, shared: Sequence[str]) -> None:
         self.dtype, self._dtype, self._shared = str(dtype).replace("torch", "tl"), dtype, shared
         self._functions: list[str] = []
-        self._table = [0]  # an empty tensor has no address
+        self._table: list[int] = []
         self._values = self._scratch_rows = 0
         self._table_on = functools.cache(lambda device: torch.tensor(self._table, dtype=torch.int64, device=device))
 
