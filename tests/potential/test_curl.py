@@ -1,13 +1,21 @@
 """Q from the drift alone."""
 
+import functools
+
 import pytest
 import torch
 
 import torchscape as ts
 from torchscape.arguments import CPU, quiet
+from torchscape.potential.curl.existence import no_a_type
 from torchscape.potential.curl.find import find_curl
 
 PLANE = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\n"
+
+
+@functools.cache
+def solved(name):
+    return ts.landscape(ts.load(name))
 
 
 def curl_of(model, eps=0.1):
@@ -69,3 +77,8 @@ def test_a_sparse_curl_is_recovered_in_many_variables(typed, noise):
 def test_a_type_is_refused_with_the_reason(name, reason):
     with pytest.raises(ts.InputError, match=f"A-type simulation is not available.*{reason}"):
         ts.simulate(ts.load(name), 0.01, interpretation="a-type")
+
+
+def test_what_rules_out_a_type_needs_no_fit():
+    assert no_a_type(solved("toggle")) is None and no_a_type(solved("pendulum")) is None
+    assert "limit cycle" in no_a_type(solved("cycle_and_point")) and "jumps" in no_a_type(solved("sis"))
