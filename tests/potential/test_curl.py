@@ -81,4 +81,5 @@ def test_a_type_is_refused_with_the_reason(name, reason):
 
 def test_what_rules_out_a_type_needs_no_fit():
     assert no_a_type(solved("toggle")) is None and no_a_type(solved("pendulum")) is None
-    assert "limit cycle" in no_a_type(solved("cycle_and_point")) and "jumps" in no_a_type(solved("sis"))
+    assert "limit cycle" in no_a_type(solved("cycle_and_point"))
+    assert "jumps" in no_a_type(ts.landscape(ts.load("schloegl", noise="jumps")))
