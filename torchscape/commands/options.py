@@ -105,6 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="variables to knock down in turn; all if none is named",
     )
     sweep.add_argument("--fold", type=values.number, metavar="X", help="how many times faster they decay (default 10)")
+    _assignments(sweep, "--decay", "X=RATE", values.number, "the rate of decay, where a drift has no term -g*X")
     _output(sweep, "results/MODEL-sweep")
     _common(sweep)
     _cluster_options(sweep)
