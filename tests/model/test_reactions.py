@@ -79,6 +79,28 @@ def test_where_that_limit_does_not_exist_there_is_no_way_back(typed):
 
 
 @pytest.mark.parametrize(
+    ("left", "right", "forward", "backward", "law"),
+    [
+        ("2 A", "3 A", "6*A^2", "A^3", "A^2*(6 - A)"),
+        ("A + B", "2 B", "2*A*B", "B^2", "B*(2*A - B)"),
+        ("2 A + B", "A + 2 B", "A^2*B", "3*A*B^2", "A*B*(A - 3*B)"),
+        ("", "A", "4*A^2/(1 + A^2)", "A", "2*(2*A^2/(1 + A^2) - A/2)"),
+        ("A", "B", "A/(1 + A + B)", "B/2/(1 + A + B)", "A*(1 - B/(2*A))/(1 + A + B)"),
+        ("A", "B", "A*(9 - B)", "0", "A*(9 - B)"),
+    ],
+)
+def test_a_net_rate_makes_the_same_noise_whichever_way_it_is_written(typed, left, right, forward, backward, law):
+    def noise(line):
+        rest = '"-> A + 2 B" = "1"\n"B ->" = "B"'
+        return typed(f"[variables]\nA = [0, 3]\nB = [0, 3]\n[reactions]\n{line}\n{rest}").diffusion([0.7, 1.9])
+
+    expected = noise(f'"{left} <-> {right}" = ["{forward}", "{backward}"]')
+    np.testing.assert_allclose(noise(f'"{left} <-> {right}" = "{law}"'), expected)
+    if backward != "0":
+        np.testing.assert_allclose(noise(f'"{right} <-> {left}" = "-({law})"'), expected)
+
+
+@pytest.mark.parametrize(
     ("reaction", "message"),
     [('"A -> Z" = "A"', "Unknown variable 'Z'"), ('"A" = "A"', "->"), ('"A ->" = "k*A"', "'k'")],
 )

@@ -9,6 +9,7 @@ from torchscape.expressions.numbers import Numeric, dependents, inputs_of, value
 from torchscape.model.reactions.network import Direction, Network, Reaction
 
 _TRACE = 1e-40  # stands for zero, where a law such as k A (1 - B / (K A)) would give NaN
+_VANISHED = 1e-9  # of a rate's usual size
 
 
 class Parts(NamedTuple):
@@ -72,17 +73,30 @@ def _combined(node: Expr, args: list[Parts]) -> Parts:
 
 
 def _runs_back(reaction: Reaction, parts: Parts, network: Network, point: np.ndarray) -> bool:
-    """Whether the negative part acts as a backward rate does: it needs the products, and not the reactants."""
+    """Whether the negative part is a backward rate, and not half of a factor such as the free share 1 - B."""
     if ZERO in parts:
         return False
     counts = {i: count.value for i, count in reaction.change.items() if count.op == "const"}
     reactants, products = ([i for i, count in counts.items() if sign * count > 0] for sign in (-1, 1))
-    if reaction.direction is Direction.UNSURE and not (reactants and inputs_of([parts.forward]) & set(reactants)):
+    reversible = reaction.direction is Direction.BOTH
+    if not reversible and not (reactants and inputs_of([parts.forward]) & set(reactants)):
         return False
     x = np.tile(point, (3, 1))
     x[1, reactants] *= _TRACE
     x[2, products] *= _TRACE
-    usual, no_reactants, no_products = np.abs(Numeric([parts.backward], network.parameters.values())(x)[:, 0])
-    if usual == 0:  # switched off by a parameter, which a sweep may change
-        return reaction.direction is Direction.BOTH
-    return bool(no_reactants > 1e-9 * usual and (not products or no_products < 1e-9 * usual))
+    usual, no_reactants, no_products = np.abs(Numeric(parts, network.parameters.values())(x))
+    if usual[1] == 0:  # switched off by a parameter, which a sweep may change
+        return reversible
+    if products and not no_products[1] < _VANISHED * usual[1]:
+        return False
+    # A reactant may catalyse both directions, as in 3 X -> 2 X. As it runs out, the forward one still stops first.
+    outlasts = no_reactants[0] * usual[1] < _VANISHED * no_reactants[1] * usual[0]
+    return bool(no_reactants[1] > _VANISHED * usual[1] or outlasts or reversible and _is_sum(reaction.rate))
+
+
+def _is_sum(rate: Expr) -> bool:
+    """Whether a law is written as separate terms, but for a constant factor such as a volume."""
+    moving = dependents([rate])
+    while rate.op in ("mul", "div", "neg") and len(inner := [arg for arg in rate.args if arg in moving]) == 1:
+        rate = inner[0]
+    return rate.op in ("add", "sub")
