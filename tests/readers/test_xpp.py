@@ -4,6 +4,8 @@ import pytest
 from readers.xpp_oracle import EXAMPLES, INSTALLED, trajectory_gap
 
 import torchscape as ts
+from torchscape.expressions.numbers import values_at
+from torchscape.model.equations import Equations
 
 needs_xppaut = pytest.mark.skipif(not INSTALLED, reason="xppaut is not installed")
 
@@ -77,6 +79,29 @@ def test_a_state_beyond_a_pole_is_not(ode):
 def test_wiener_terms_give_the_noise(ode):
     model = ode("wiener w,z\npar s=3\nx'=-x+s*w\ny'=x-y+w+2*z")
     assert model.diffusion([0, 0]).tolist() == [[4.5, 1.5], [1.5, 2.5]] and model.drift([1, 0]).tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "interpretation"),
+    [("", "stratonovich"), ("@ meth=modeuler", "stratonovich"), ("@ method=rk4\n@ METH=Euler", "ito")],
+)
+def test_the_method_decides_what_wiener_means(ode, options, interpretation):
+    model = ode(f"wiener w\nx'=1-x+x*w\ninit x=1\n{options}")
+    assert model.defaults["interpretation"] == interpretation
+
+
+def test_stratonovich_terms_follow_the_files_own_amplitudes(ode):
+    model = ode("wiener w,z\nx'=-x+y*w+z\ny'=-y+x*w")
+    saved = Equations.from_data(model.equations.to_data())
+    assert values_at(saved.stratonovich, [], [2, 3]).tolist() == [1, 1.5]
+
+
+def test_an_array_may_count_down(ode):
+    text = "x[3..1]'=1-[j]*x[j]\n%[2..1]\ny[j]'=x[j]-y[j]\n%\ninit x[3..2]=2\n"
+    model = ode(text + "y[2..1](0)=[j]")
+    assert model.variables == ["x3", "x2", "x1", "y2", "y1"] and model.initial.tolist() == [2, 2, 0, 0, 0]
+    assert model.drift([1] * 5).tolist() == [-2, -1, 0, 0, 0] and "line 6" in model.notices[0]
+    assert not INSTALLED or trajectory_gap(text) < 1e-6
 
 
 def test_noise_and_outputs_follow_the_variables_that_are_kept(ode):

@@ -41,6 +41,14 @@ def divergence(upper: Matrix, size: int, *, antisymmetric: bool = False) -> list
     return [total(row) for row in terms]
 
 
+def stratonovich_drift(rows: Sequence[Mapping[int, Expr]]) -> list[Expr]:
+    """The sum over j and k of G_jk d G_ik / d x_j, from the non-zero entries of each row of G."""
+    return [
+        total(rows[j].get(k, ZERO) * slope for k, entry in row.items() for j, slope in gradient(entry).items())
+        for row in rows
+    ]
+
+
 def _pull_back(node: Expr, which: int, weight: Expr) -> Expr:
     """Weight times the derivative of a node by one argument.
 

@@ -25,7 +25,8 @@ class Equations:
     `diffusion` holds D on and above the diagonal, and `curl` holds Q above it; missing entries are zero.
     `curl` is None where Q is unknown. `species` gives every reported quantity where conservation laws left
     fewer variables than species, and is None otherwise. `jumps` is given where the noise is that of the master
-    equation; `drift` is then still the mean motion, and `diffusion` the Langevin approximation.
+    equation; `drift` is then still the mean motion, and `diffusion` the Langevin approximation. `stratonovich` is
+    what that interpretation adds to the drift, times eps, where the model gives G itself: D alone does not fix it.
     """
 
     drift: tuple[Expr, ...]
@@ -35,11 +36,12 @@ class Equations:
     species: dict[str, Expr] | None = None
     jumps: tuple[Jump, ...] | None = None
     approximated: tuple[Jump, ...] | None = None  # the jumps that Langevin noise stands for. They are not stored.
+    stratonovich: tuple[Expr, ...] | None = None
 
     @property
     def roots(self) -> list[Expr]:
         roots = [*self.drift, *self.diffusion.values(), *(self.curl or {}).values(), *(self.species or {}).values()]
-        roots += [self.potential] if self.potential else []
+        roots += [*([self.potential] if self.potential else ()), *(self.stratonovich or ())]
         return roots + [entry for jump in self.jumps or () for entry in (jump.rate, *jump.change.values())]
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Equations:
@@ -50,16 +52,18 @@ class Equations:
         def each(entries: Any) -> Any:
             return entries and {key: new[entry] for key, entry in entries.items()}
 
+        def events(jumps: tuple[Jump, ...] | None) -> tuple[Jump, ...] | None:
+            return jumps and tuple(Jump(each(jump.change), new[jump.rate]) for jump in jumps)
+
         return Equations(
             tuple(new[entry] for entry in self.drift),
             each(self.diffusion),
             self.potential and new[self.potential],
             each(self.curl),
             each(self.species),
-            *(
-                jumps and tuple(Jump(each(jump.change), new[jump.rate]) for jump in jumps)
-                for jumps in (self.jumps, self.approximated)
-            ),
+            events(self.jumps),
+            events(self.approximated),
+            self.stratonovich and tuple(new[entry] for entry in self.stratonovich),
         )
 
     def noise_drift(self) -> list[Expr]:
@@ -82,6 +86,7 @@ class Equations:
             "curl": None if self.curl is None else [[i, j, row[entry]] for (i, j), entry in self.curl.items()],
             "species": None if self.species is None else [[name, row[entry]] for name, entry in self.species.items()],
             **({"jumps": jumps} if jumps else {}),
+            **({"stratonovich": [row[entry] for entry in self.stratonovich]} if self.stratonovich else {}),
         }
 
     @classmethod
@@ -95,6 +100,7 @@ class Equations:
             curl=None if data["curl"] is None else {(int(i), int(j)): node[row] for i, j, row in data["curl"]},
             species=None if data["species"] is None else {name: node[row] for name, row in data["species"]},
             jumps=tuple(jumps) or None,
+            stratonovich=tuple(node[row] for row in data.get("stratonovich", ())) or None,
         )
 
     def __reduce__(self) -> tuple[Callable[..., Equations], tuple[Any, ...]]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchscape.arguments import CPU, as_tensor
 from torchscape.errors import InputError
+from torchscape.expressions.calculus import stratonovich_drift
 from torchscape.expressions.graph import ONE, ZERO, Expr, const
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.equations import Equations
@@ -70,7 +71,11 @@ def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_tim
             parameters: dict[str, float] = {}
             rates, *spread = (_checked_graph(function, x, parameters, named) for function in functions)
             matrix = _noise_graph(diffusion, spread, size)
-            return Parts(Equations(tuple(rates.flat), matrix), diffusion, parameters, defaults, notices)
+            shift = None
+            if isinstance(diffusion, _HalfSquare) and spread[0].ndim == 2:
+                shift = tuple(0.5 * entry for entry in stratonovich_drift([dict(enumerate(row)) for row in spread[0]]))
+            equations = Equations(tuple(rates.flat), matrix, stratonovich=shift)
+            return Parts(equations, diffusion, parameters, defaults, notices)
         except InputError:
             raise
         except FasterInTorch:

@@ -10,7 +10,7 @@ import numpy as np
 from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
-from torchscape.expressions.calculus import gradient
+from torchscape.expressions.calculus import gradient, stratonovich_drift
 from torchscape.expressions.graph import ZERO, Expr, const, parameter, slot, substitute, total, variable
 from torchscape.expressions.numbers import Numeric, inputs_of, values_at
 from torchscape.model.checks import sample
@@ -49,7 +49,7 @@ def read_xpp(text: str, filename: str, request: Request) -> Model:
         ]
         if inputs_of(lost, _WIENER) or None in rows:
             raise InputError("A variable is at rest without its wiener term. Give it a drift, or use --noise additive.")
-        _add_noise(model, list(filter(None, rows)))
+        _add_noise(model, list(filter(None, rows)), _method(scope.file)[1])
     _add_auxiliary(model, scope, renumbered)
     return model
 
@@ -95,13 +95,19 @@ def _check_features(file: Statements, request: Request) -> None:
     if not file.of_kind("variable"):
         raise InputError("There is no differential equation. Add a line such as x'=x-x^3, above `done`.")
     limits.check_variables(len(file.of_kind("variable")))
-    for line, method in file.options.get("meth", []) + file.options.get("method", []):
-        if method.startswith("d"):
-            raise InputError(f"line {line}: {unsupported('A map (meth=discrete)')}")
+    line, method = _method(file)
+    if method == "d":
+        raise InputError(f"line {line}: {unsupported('A map (meth=discrete)')}")
     if file.events and not request.ignore_events:
         raise InputError(f"line {file.events[0]}: Events (global) are not supported. --ignore-events drops them.")
     if file.events:
         file.notices.append(f"The events (global) of line {listed([str(line) for line in file.events])} are dropped.")
+
+
+def _method(file: Statements) -> tuple[int, str]:
+    """The line that chooses the integrator, and the letter by which XPPAUT knows it. Its default is Runge-Kutta."""
+    line, method = file.options.get("meth", [(0, "rungekutta")])[-1]
+    return line, method[0]
 
 
 def _fold(model: Model, file: Statements) -> None:
@@ -121,8 +127,12 @@ def _fold(model: Model, file: Statements) -> None:
             model.nonnegative = False
 
 
-def _add_noise(model: Model, noisy: list[Expr]) -> None:
-    """x' = f + G w has D = G G^T / 2 at eps = 1."""
+def _add_noise(model: Model, noisy: list[Expr], method: str) -> None:
+    """x' = f + G w has D = G G^T / 2 at eps = 1.
+
+    XPPAUT holds each w fixed over a step. Euler's method then converges to Ito's solution, and one of higher order to
+    Stratonovich's (Wong and Zakai 1965).
+    """
     assert model.equations
     rows = [gradient(row, _WIENER) for row in noisy]
     if inputs_of([entry for row in rows for entry in row.values()], _WIENER):
@@ -136,9 +146,17 @@ def _add_noise(model: Model, noisy: list[Expr]) -> None:
     if not _sampled(model, list(diffusion.values())).any():
         model.notices.append("The wiener terms are zero at these values, so additive noise (D = 1) is used.")
         return
-    model.equations, model.noise = replace(model.equations, diffusion=diffusion), "declared"
-    model.defaults |= {"interpretation": "ito"}
+    shift = tuple(0.5 * entry for entry in stratonovich_drift(rows))
+    model.equations, model.noise = replace(model.equations, diffusion=diffusion, stratonovich=shift), "declared"
     model.notices.append("The noise is that of the wiener terms, which have the file's own strength at eps = 1.")
+    # Where the two agree, Ito is the one that has rate formulas.
+    ito = method == "e" or all(entry is ZERO for entry in shift)
+    model.defaults |= {"interpretation": "ito" if ito else "stratonovich"}
+    if not ito:
+        model.notices.append(
+            "Walkers take the wiener terms in Stratonovich's sense, as XPPAUT's Runge-Kutta methods do. For Ito's, "
+            "write @ meth=euler."
+        )
 
 
 def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr | None]) -> None:

@@ -77,11 +77,11 @@ def unsupported(what: str) -> InputError:
 
 def read_statements(text: str, budget: limits.Budget) -> Statements:
     found = Statements()
-    for number, line, in_array in _written_out(_lines(text), budget):
+    for number, line, in_array in _written_out(_lines(text), budget, found.notices):
         with at(f"line {number}"):
             if line.startswith("@"):
                 for key, value in re.findall(r"(\w+)\s*=\s*([^\s,]+)", line.lower()):
-                    found.options.setdefault(key, []).append((number, value))
+                    found.options.setdefault("meth" if key.startswith("meth") else key, []).append((number, value))
             elif command := re.fullmatch(r"([a-zA-Z]+)\s+(?![\s=('/])(.*)", line):
                 _command(found, number, command[1], command[2])
             else:
@@ -110,7 +110,9 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         yield start, pending.strip()
 
 
-def _written_out(lines: Iterator[tuple[int, str]], budget: limits.Budget) -> Iterator[tuple[int, str, bool]]:
+def _written_out(
+    lines: Iterator[tuple[int, str]], budget: limits.Budget, notices: list[str]
+) -> Iterator[tuple[int, str, bool]]:
     for number, line in lines:
         span = _RANGE.search(line)
         if span is None:
@@ -124,7 +126,11 @@ def _written_out(lines: Iterator[tuple[int, str]], budget: limits.Budget) -> Ite
                 if inner[1] == "%":
                     break
                 block.append(inner)
-        indices = range(int(span[1]), int(span[2]) + 1)
+        first, last = int(span[1]), int(span[2])
+        indices = range(first, last + 1) if first <= last else range(first, last - 1, -1)
+        if first > last and re.match(rf"{NAME}\[j\]\s*\(\s*0\s*\)", _RANGE.sub("[j]", line)):
+            notices.append(f"line {number}: As in XPPAUT, initial values over a falling range are not set.")
+            continue
         with at(f"line {number}"):
             limits.check_variables(len(indices))
             budget.spend(len(indices) * sum(len(text) for _, text in block) // 8)
