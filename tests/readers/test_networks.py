@@ -83,6 +83,24 @@ def test_racipe_files_that_do_not_fit_are_refused(racipe, written):
         ts.load(written("other.topo", "A B 1"), racipe_row=1)
 
 
+def test_a_gene_that_racipe_knocked_down_stays_at_zero(written):
+    edges = [f"{kind}_of_{edge}" for edge in ("BToA", "CToA", "AToB") for kind in ("Trd", "Num", "Inh")]
+    names = [f"{kind}_of_{gene}" for kind in ("Prod", "Deg") for gene in "ABC"] + edges
+    run = written("net_KD_3.prs", "\n".join(names))
+    written("net_KD_3_parameters.dat", "1 2 5 5 0.000000 1 1 1 1 2 1e-9 1 1 0.1 1 2 1e-9")
+    network = written("net.topo", "Source Target Type\nA B 2\nB A 2\nC A 2")
+    land = ts.landscape(ts.load(network, racipe_row=1))
+    assert land.complete and [state.x[2].item() for state in land.states] == pytest.approx([0, 0], abs=1e-12)
+    written("two.prs", "\n".join(name for name in names if "C" not in name))
+    written("two_parameters.dat", "1 2 5 5 1 1 1 2 1e-9 1 2 1e-9")
+    plain = ts.landscape(ts.load(written("two.topo", "A B 2\nB A 2"), racipe_row=1))
+    assert [b.action for b in land.barriers] == pytest.approx([b.action for b in plain.barriers], rel=2e-4)
+    written("net_OE_1.prs", "")
+    with pytest.raises(ts.InputError, match="net_KD_3.prs, net_OE_1.prs"):
+        ts.load(network, racipe_row=1)
+    assert ts.load(run, racipe_row=1).name == "net_KD_3, RACIPE model 1"
+
+
 def test_racipes_own_states_are_at_rest(shared):
     folder = shared / "networks" / "racipe"
     ensemble = load_racipe(folder / "TS.topo")

@@ -18,7 +18,7 @@ from torchscape.model.request import NOISES, Noise, Request, as_choice, as_numbe
 from torchscape.model.table import BarrierTable
 from torchscape.readers.formats import FORMATS, format_of
 from torchscape.readers.python import names_a_function, read_python
-from torchscape.readers.racipe import RacipeEnsemble, has_ensemble, read_ensemble
+from torchscape.readers.racipe import RacipeEnsemble, has_ensemble, is_result, read_ensemble
 from torchscape.text import WINDOWS, at, decode, encoding_of
 
 _SUFFIXES = {".csv", ".xml", *(suffix for each in FORMATS for suffix in each.suffixes)}
@@ -62,7 +62,7 @@ def load(
         ignore_events: Drop the events of a file, with a notice, instead of refusing it.
         bounds: (low, high) by variable name, in place of the file's range or the automatic one.
         at_time: Where the equations depend on time: the moment at which to freeze them.
-        racipe_row: For a .topo file: the number of a model in the RACIPE results beside it.
+        racipe_row: The number of a model in the RACIPE results that are given, or lie beside a .topo file.
 
     >>> ts.load("toggle", {"a": 6}).drift([0, 1]).tolist()
     [3.0, 4.0]
@@ -86,7 +86,9 @@ def load(
             if request.noise not in (None, model.noise):
                 raise InputError("A Python model sets its own noise. Drop --noise, and change `diffusion` in the file.")
         elif racipe_row is not None:
-            model = read_ensemble(text, path, kind)(racipe_row, **request.parameters)
+            model = read_ensemble(path, kind)(racipe_row, **request.parameters)
+        elif is_result(path):
+            raise InputError("RACIPE's results hold many models. Choose one with --racipe-row N, or sweep them all.")
         else:
             form = format_of(text, path.name)
             found = form.read(text, path.name, request)
@@ -107,7 +109,7 @@ def load_racipe(source: str | Path, noise: Noise | None = None) -> RacipeEnsembl
     """All the models that RACIPE drew for a .topo file. `sweep` solves them; calling it with a number gives one.
 
     Args:
-        source: The .topo file, with NAME.prs and NAME_parameters.dat beside it.
+        source: The .topo file, with NAME.prs and NAME_parameters.dat beside it. Or either of those, to choose a run.
         noise: As for `load`.
 
     >>> from pathlib import Path
@@ -118,9 +120,8 @@ def load_racipe(source: str | Path, noise: Noise | None = None) -> RacipeEnsembl
     20.0
     """
     path = _locate(str(source))[0]
-    text = decode(_content(path), str(path))
     with at(str(path)):
-        return read_ensemble(text, path, None if noise is None else as_choice(noise, NOISES, "noise"))
+        return read_ensemble(path, None if noise is None else as_choice(noise, NOISES, "noise"))
 
 
 def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:

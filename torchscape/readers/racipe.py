@@ -5,8 +5,13 @@ The equations are those of Huang et al., PLoS Comput Biol 13:e1005456 (2017). Wi
     y' = production * product over regulators x of (H + fold * (1 - H)) - decay * y
 
 and the factor of an activator is divided by its fold, so that production is the highest rate.
+
+A run with -KDID, -OEID or -DEID saves its treated values under a name such as NAME_KD_3, and no .topo of that name. A
+gene that is knocked down has a production of 0 there, and an edge a fold of 1.
 """
 
+import contextlib
+import glob
 import operator
 import os
 import re
@@ -26,6 +31,8 @@ from torchscape.text import at, decode, listed, plain_signs, shown
 ROW = "racipe_row"
 _BELOW_ZERO = 0.01  # the share by which a rate can go on changing where a level is negative
 _MARGIN = 1.05  # the highest state lies just under production / decay
+_TREATMENT = r"(_(KD|OE|DE)(_\d+)+)*"
+_RESULT = re.compile(r"(.+?)(\.prs|_parameters\.dat)")
 
 
 @dataclass(frozen=True)
@@ -49,23 +56,41 @@ class RacipeEnsemble:
         model.noise = self.noise
         model.parameters = dict(zip(self.columns, self.rows[int(racipe_row)], strict=True))
         model = model.with_parameters(self.changes | changes)
-        if wrong := [name for name, value in model.parameters.items() if value <= 0]:
-            raise InputError(f"RACIPE's parameters are above zero, and in {name} these are not: {listed(wrong)}.")
-        for i, gene in enumerate(self.genes):
-            model.bounds[i, 1] = _MARGIN * model.parameters[f"Prod_of_{gene}"] / model.parameters[f"Deg_of_{gene}"]
+        values = model.parameters
+        if wrong := [key for key, value in values.items() if value < 0 or value == 0 and not key.startswith("Prod_")]:
+            raise InputError(f"In {name} these are not above zero: {listed(wrong)}. Only a production may be 0.")
+        tops = [_MARGIN * values[f"Prod_of_{gene}"] / values[f"Deg_of_{gene}"] for gene in self.genes]
+        # A gene that is never made has no scale of its own.
+        model.bounds[:, 1] = model.bounds.new_tensor([top or max(tops) or 1 for top in tops])
+        if silent := [gene for gene, top in zip(self.genes, tops, strict=True) if not top]:
+            model.notices.append(f"Knocked down, with a production of 0: {listed(silent)}.")
         return model
 
 
+def is_result(path: Path) -> bool:
+    """Whether a file is one that RACIPE wrote, which names one of its runs."""
+    return bool(_RESULT.fullmatch(path.name))
+
+
 def has_ensemble(path: Path) -> bool:
-    return bool(path.name) and all(os.path.isfile(file) for file in _files(path))
+    return is_result(path) or any(os.path.isfile(path.parent / f"{run}_parameters.dat") for run in _runs(path))
 
 
-def read_ensemble(text: str, path: Path, noise: str | None) -> RacipeEnsemble:
-    """`text` is that of the .topo file at `path`."""
-    if missing := [file.name for file in _files(path) if not file.is_file()]:
-        raise InputError(f"RACIPE's results are not beside this file: {listed(missing)}. Copy them here.")
-    noise = noise or "reactions"
-    (names_file, values_file), edges = _files(path), edges_of(text)[0]
+def read_ensemble(path: Path, noise: str | None) -> RacipeEnsemble:
+    """`path` is the .topo file, or either file of one run."""
+    runs, noise = _runs(path), noise or "reactions"
+    if len(runs) > 1:
+        files = listed([f"{run}.prs" for run in runs])
+        raise InputError(f"Several runs of RACIPE lie beside this file. Give one in its place: {files}.")
+    run = runs[0] if runs else path.stem
+    names_file, values_file = path.with_name(f"{run}.prs"), path.with_name(f"{run}_parameters.dat")
+    network = path.with_name(f"{run}.topo") if is_result(path) else path
+    if not network.is_file():
+        network = path.with_name(re.sub(rf"{_TREATMENT}\.topo$", ".topo", network.name, count=1))
+    if missing := [file.name for file in (network, names_file, values_file) if not file.is_file()]:
+        raise InputError(f"RACIPE's files are not beside this one: {listed(missing)}. Copy them here.")
+    with at(network.name) if is_result(path) else contextlib.nullcontext():
+        edges = edges_of(_text(network))[0]
     with at(names_file.name):
         columns = [cell for _, cells in _lines(names_file) for cell in cells if "_of_" in cell]
         genes = [name.removeprefix("Prod_of_") for name in columns if name.startswith("Prod_of_")]
@@ -85,18 +110,27 @@ def read_ensemble(text: str, path: Path, noise: str | None) -> RacipeEnsemble:
                     raise InputError(f"{cells[0]} is not the number of a new model. Keep the rows of one RACIPE run.")
         if not rows:
             raise InputError("The file holds no model. Run RACIPE again.")
-    return RacipeEnsemble(path.stem, genes, equations, noise, columns, rows)
+    return RacipeEnsemble(run, genes, equations, noise, columns, rows)
 
 
-def _files(path: Path) -> tuple[Path, Path]:
-    return path.with_suffix(".prs"), path.with_name(f"{path.stem}_parameters.dat")
+def _runs(path: Path) -> list[str]:
+    """The names of the runs that a file may stand for. A network stands for its untreated run, if there is one."""
+    if named := _RESULT.fullmatch(path.name):
+        return [named[1]]
+    found = sorted(file.stem for file in path.parent.glob(f"{glob.escape(path.stem)}*.prs"))
+    runs = [run for run in found if re.fullmatch(re.escape(path.stem) + _TREATMENT, run)]
+    return [path.stem] if path.stem in runs else runs
+
+
+def _text(file: Path) -> str:
+    try:
+        return decode(file.read_bytes(), file.name)
+    except OSError as error:
+        raise InputError(f"The file cannot be read: {error.strerror}.") from None
 
 
 def _lines(file: Path) -> list[tuple[int, list[str]]]:
-    try:
-        text = plain_signs(decode(file.read_bytes(), file.name)).replace('"', "")
-    except OSError as error:
-        raise InputError(f"The file cannot be read: {error.strerror}.") from None
+    text = plain_signs(_text(file)).replace('"', "")
     # Commas part the cells only where nothing else does; otherwise they are decimal marks.
     last = text.strip(" \t\n,;").rpartition("\n")[2]
     marks = r"[\s;]+" if re.search(r"[^\s,][\s;]+[^\s,]", last) else r"[\s,]+"
