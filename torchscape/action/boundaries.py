@@ -19,11 +19,14 @@ from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
 from torchscape.action.routes.pool import Pool
+from torchscape.action.sides import Side, attractors
 from torchscape.action.solve import solve_regular
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
 from torchscape.arguments import Progress, quiet
+from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
+from torchscape.model.faces import Faces
 from torchscape.model.variants import in_roots, on_face, with_walls
 
 _UNREACHABLE = (
@@ -85,6 +88,20 @@ def extinct(field: Field, x: Tensor) -> Tensor:
     return (field.diffusion_diagonal(x) <= _SILENT * usual) & (x.abs() <= 1e-12 * field.scale)
 
 
+def blocked_sides(field: Field, skeleton: Skeleton, sides: list[Side]) -> tuple[list[bool], list[bool]]:
+    """Whether each side's gate holds a species that its source has lost for good, and whether gate or target does.
+
+    A gate may lie in the source's face, and the flow from it leave that face by rounding alone.
+    """
+    if field.model.constant_noise:
+        return [False] * len(sides), [False] * len(sides)
+    faces, places = Faces(field.model), attractors(skeleton)
+    lost, absent = ({id: test(x) for id, x in places.items()} for test in (faces.lost, faces.absent))
+    gates = [bool(lost[side.source] - faces.absent(side.ends.end)) for side in sides]
+    targets = [bool(side.target and lost[side.source] - absent[side.target]) for side in sides]
+    return gates, [gate or target for gate, target in zip(gates, targets, strict=True)]
+
+
 def _alone(pairs: Pairs) -> Pairs:
     return replace(pairs, goal=torch.arange(len(pairs), device=pairs.goal.device), offset=0 * pairs.offset)
 
@@ -116,9 +133,12 @@ def _by_roots(
     """For pairs that lack the variables `first` (N,) at their starts and `last` at their ends.
 
     Noise from reactions vanishes as the square root of a concentration, so in those roots extinction is an ordinary
-    fixed point. What is extinct at both ends stays so on the way.
+    fixed point. What is extinct at both ends stays so on the way, if its face absorbs.
     """
     field, model, gone = system.field, system.field.model, first & last
+    if gone.any():
+        lost = Faces(model).lost(torch.cat([pairs.start, pairs.end]))
+        gone = gone & gone.new_tensor([name in lost for name in model.variables])
     model = on_face(model, frozenset(gone.nonzero()[:, 0].tolist())) if gone.any() else model
     rooted = (first | last | model.nonnegative) & ~gone
 
@@ -141,8 +161,8 @@ def _by_roots(
                 torch.where(rooted, path.x.square(), path.x),
                 path.momentum / torch.where(rooted, 2 * path.x, 1),
             )
-            for end, inner, lost in ((0, 1, first), (-1, -2, last)):
-                x[end], momentum[end] = x[end] * ~lost, torch.where(lost, momentum[inner], momentum[end])
+            for end, inner, zero in ((0, 1, first), (-1, -2, last)):
+                x[end], momentum[end] = x[end] * ~zero, torch.where(zero, momentum[inner], momentum[end])
             found.paths[row] = replace(path, x=x, momentum=momentum)
     return found
 
