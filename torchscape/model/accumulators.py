@@ -9,6 +9,7 @@ from torchscape.expressions.graph import Expr, variable
 from torchscape.expressions.numbers import inputs_of
 from torchscape.model.equations import Jump
 from torchscape.model.model import Model
+from torchscape.model.phases import without_common_shifts
 from torchscape.text import listed
 
 
@@ -36,7 +37,8 @@ def set_aside_notice(names: Sequence[str]) -> str:
 
 
 def without_accumulators(model: Model) -> Model:
-    """The model for the other variables, with a notice; or the model itself."""
+    """The model for the other variables, with a notice; or the model itself. A common shift of angles is one too."""
+    model = without_common_shifts(model)
     equations = model.equations
     if equations is None or equations.potential or equations.curl:
         return model
@@ -59,6 +61,7 @@ def without_accumulators(model: Model) -> Model:
         species=equations.species and {name: v for name, v in equations.species.items() if not gone & inputs_of([v])},
         jumps=kept(equations.jumps),
         approximated=kept(equations.approximated),
+        stratonovich=equations.stratonovich and tuple(equations.stratonovich[i] for i in place),
     ).substituted({variable(i): variable(position) for i, position in place.items()})
     for cached in ("diagonal_noise", "constant_noise"):
         vars(rest).pop(cached, None)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchscape.arguments import CPU, Device, as_device, as_tensor, is_auto
 from torchscape.errors import InputError
+from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities, parameter_count, sensitivities
@@ -76,6 +77,7 @@ def open_landscape(folder: str | Path, *, model: Model | None = None, device: De
         if MODEL in data["digests"]:
             stored = json.loads(read_checked(folder / MODEL, data["digests"][MODEL]))
             if model is not None:
+                model = without_accumulators(model) if isinstance(model, Model) else model
                 check_same_model(model, stored, folder)
                 model = copy.copy(model)
                 model.bounds = as_tensor(stored["bounds"], CPU)

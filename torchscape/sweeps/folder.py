@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
 from torchscape.storage.codec import FORMAT, encode_fields, reading, to_json
 from torchscape.storage.landscape_data import landscape_from_data, state_shares
@@ -57,7 +57,7 @@ def _assemble(folder: Path, plan: dict[str, Any], pieces: Pieces) -> Sweep:
     grid = ParameterGrid.of(plan)
     results = {index: piece[0] for index in range(len(grid)) if (piece := pieces.open(index))}
     eps = _common_eps(results, pieces) if results else ()
-    tracks = Tracks(grid, results, as_tensor(model["bounds"], CPU))
+    tracks = Tracks(grid, results, model)
     labels = _labels(grid, results, tracks.ids, model["parameters"])
     points = []
     for index in range(len(grid)):

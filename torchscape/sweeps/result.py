@@ -18,6 +18,7 @@ from torchscape.arguments import CPU, Device, as_device, as_eps, as_tensor
 from torchscape.errors import InputError
 from torchscape.hooks import ShownAsTable
 from torchscape.jobs.pieces import Pieces
+from torchscape.model.accumulators import without_accumulators
 from torchscape.potential.result import Landscape
 from torchscape.readers.racipe import ROW
 from torchscape.storage.codec import decode_fields, read_json, reading
@@ -75,7 +76,7 @@ class Sweep(ShownAsTable):
     species: list[str]
     axes: dict[str, tuple[float, ...]]
     knockdowns: tuple[str, ...]
-    knockdown_rates: tuple[float, ...]  #: the k in the -k x that each adds to its drift
+    knockdown_rates: tuple[float, ...]  #: the k in the -k x that each adds to its drift, at the model's own parameters
     states: dict[str, str]  #: id -> label, in order of appearance
     points: list[SweepPoint]
     bifurcations: list[Bifurcation]
@@ -151,8 +152,9 @@ class Sweep(ShownAsTable):
         if piece is None:
             raise InputError(f"Point {index} is not saved in {self._pieces.folder}. Run the sweep again to solve it.")
         with reading(self._pieces.folder):
-            model = model_from_data(self._model) if self._model else None
-            model = model and model.with_parameters(piece[0]["parameters"])
+            if model := model_from_data(self._model) if self._model else None:
+                varied = {name: value for name, value in self.points[index].values.items() if name != ROW}
+                model = without_accumulators(model.with_parameters(varied | piece[0]["parameters"]))
             land = landscape_from_data(*piece, model, as_device(device))
         if model and land.bounds is not None:  # each of RACIPE's models has its own
             model.bounds = land.bounds.cpu()

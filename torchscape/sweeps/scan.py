@@ -11,6 +11,7 @@ from torchscape.arguments import Device, Progress, as_device, as_seed, quiet
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
+from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
 from torchscape.model.request import as_range
 from torchscape.sweeps.branches import CELLS, Axis, Branches, BranchTracer
@@ -46,6 +47,8 @@ def scan(
     [3.68, 8.71]
     """
     axes, notes = _axes(model, vary)
+    solved = without_accumulators(model)
+    model = solved if all(axis.name in solved.parameters for axis in axes) else model
     place = as_device(device or model.defaults.get("device"))
     seed = as_seed(model.defaults.get("seed", 0) if seed is None else seed)
     stretches: dict[str, list[Stretch]] = {}

@@ -24,12 +24,12 @@ _SAME_EVENT = 8 * RESOLUTION
 class Tracks:
     """Fixed points are the same where continuation joins them; cycles, and points across a gap, where they are near.
 
-    `results` holds the saved data of the points of the grid that are solved.
+    `results` holds the saved data of the points of the grid that are solved, and `model` that of the model.
     """
 
-    def __init__(self, grid: ParameterGrid, results: Mapping[int, dict[str, Any]], bounds: Tensor) -> None:
-        self._grid, self._results, self._bounds = grid, results, bounds
-        self._scale = bounds[:, 1] - bounds[:, 0]
+    def __init__(self, grid: ParameterGrid, results: Mapping[int, dict[str, Any]], model: Mapping[str, Any]) -> None:
+        self._grid, self._results, self._angles = grid, results, model.get("periodic", ())
+        self._ranges = dict(zip(model["variables"], model["bounds"], strict=True))
         self._track = {(i, row["id"]): {i: row["id"]} for i in results for row in self._rows(i)}
         self.missed: dict[int, list[str]] = {}
         self.outside: set[int] = set()  # where a stable point goes on beyond the box, unreported
@@ -52,17 +52,24 @@ class Tracks:
         values = [[[row[part][name] for name in names] for part in parts] for row in rows]
         return as_tensor(values, CPU).reshape(len(rows), len(parts), len(names))
 
+    def _box(self, point: int) -> Tensor:
+        """The low and high ends (2, N) of the variables that were solved for at a point."""
+        return as_tensor([self._ranges[name] for name in self._results[point]["variables"]], CPU).T
+
     def _onward(self, a: int, b: int) -> dict[str, Any] | None:
         return self._results[a]["onward"].get(str(b))
 
     def _link(self, a: int, b: int) -> dict[str, str]:
         """Join what is the same at two points of the grid, and return it as {id at a: id at b}."""
+        if self._results[a]["variables"] != self._results[b]["variables"]:
+            return {}
+        low, high = self._box(a)
         same = {first: second for second, first in self._arrivals(b, a).items()} | self._arrivals(a, b)
         kinds = {"cycles": ("x", "low", "high")} | ({} if self._onward(b, a) else {"fixed_points": ("x",)})
         for kind, parts in kinds.items():
             rows = self._results[a][kind], self._results[b][kind]
             gaps = self._places(rows[0], a, parts)[:, None] - self._places(rows[1], b, parts)
-            same |= _pair_off(*rows, (gaps / self._scale).abs().flatten(2).amax(-1), _NEARBY)
+            same |= _pair_off(*rows, (gaps / (high - low)).abs().flatten(2).amax(-1), _NEARBY)
         for first, second in same.items():
             ours, theirs = self._track[a, first], self._track[b, second]
             # Round a cusp, one branch leads to two states that exist side by side. They keep different ids.
@@ -78,9 +85,14 @@ class Tracks:
             return {}
         arrived = [i for i, t in enumerate(onward["reached"]) if t == 1]
         rows, targets = [self._results[a]["fixed_points"][i] for i in arrived], self._results[b]["fixed_points"]
-        x = as_tensor([onward["x"][i] for i in arrived], CPU).reshape(len(arrived), 1, len(self._scale))
-        found = _pair_off(rows, targets, separation(x, self._places(targets, b)[:, 0], self._scale), _SAME_POINT)
-        inside = ((self._bounds[:, 0] <= x) & (x <= self._bounds[:, 1])).all(-1)[:, 0].tolist()
+        low, high = self._box(a)
+        x = as_tensor([onward["x"][i] for i in arrived], CPU).reshape(len(arrived), 1, len(low))
+        places = self._places(targets, b)[:, 0]
+        # A point on the seam of an angle may be listed at either end of its range.
+        angles = x.new_tensor([name in self._angles for name in self._results[a]["variables"]])
+        nearest = x - angles * (high - low) * ((x - places) / (high - low)).round()
+        found = _pair_off(rows, targets, separation(nearest, places, high - low), _SAME_POINT)
+        inside = ((low <= x) & (x <= high)).all(-1)[:, 0].tolist()
         for row, expected in zip(rows, inside, strict=True):
             kind = None if row["id"] in found else _KINDS.get(row["id"][0])
             if kind and expected:
