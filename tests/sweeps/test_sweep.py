@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 
 import torchscape as ts
 from torchscape.kernels import select
+from torchscape.sweeps.decay import own_decay
 
 
 def sweep(*args, **options):
@@ -129,6 +130,38 @@ def test_a_knock_down_is_the_model_with_faster_decay(typed, in_python):
     assert len(result.states) == 2
 
 
+@pytest.mark.parametrize(
+    ("drift", "decay"),
+    [
+        ("0.05 + 2*activation(x, 1, 2) - x", 1),
+        ("1 + 0.5*x - g*x - x^2 - x*y", 3),
+        ("(4*x^4/(1 + x^4) + y - x)/g", 1 / 3),
+        ("x*(y - g) + 1", 3),
+        ("1 - (g + y)*x*2", 6),
+        ("x - x^3", 0),
+        ("1 - g*x/(1 + x) - x*y", 0),
+    ],
+)
+def test_the_decay_is_the_models_own_term(typed, drift, decay):
+    model = typed(f"[parameters]\ng = 3\n[variables]\nx = [0, 2]\ny = [0, 2]\n[drift]\nx = '{drift}'\ny = '1 - y'")
+    assert own_decay(model, "x") == pytest.approx(decay)
+
+
+def test_the_decay_of_python_code_is_what_outlasts_production():
+    assert own_decay(ts.Model(lambda x: 0.05 + 2 * x**2 / (1 + x**2) - 0.37 * x, [(0, 2)]), "x1") == 0.37
+    assert own_decay(ts.Model(lambda x: x - x**3, [(-2, 2)]), "x1") == 0
+
+
+def test_a_knock_down_follows_a_decay_that_is_varied_and_asks_for_one_that_is_missing(typed):
+    model = typed("[parameters]\ng = 1\n[variables]\nx = [0, 2]\ny = [0, 2]\n[drift]\nx = '1 - g*x'\ny = '2 - y^2'")
+    result = sweep(model, {"g": [1, 2]}, knockdown=True)
+    assert [result.landscape(i).states[0].x[0].item() for i in range(4)] == pytest.approx([1, 0.5, 0.1, 0.05])
+    assert result.knockdown_rates == (9,) and any("--decay y=RATE" in note for note in result.notes)
+    with pytest.raises(ts.InputError, match="--decay y=RATE"):
+        sweep(model, knockdown="y")
+    assert sweep(model, knockdown="y", fold=2, decay={"y": 1}).landscape(1).states[0].x[1].item() == pytest.approx(1)
+
+
 def test_a_strong_knock_down_leaves_the_other_state():
     result = sweep(ts.load("toggle"), knockdown=True)
     labels = [[state["label"] for state in point.states] for point in result.points]
@@ -156,6 +189,9 @@ def test_a_function_builds_the_models():
         ({"vary": {"r": [1]}, "cluster": "slrum"}, "Did you mean 'slurm'"),
         ({"vary": {"r": [1]}, "cluster": {"partition": "a\nb"}}, "not valid"),
         ({"knockdown": ["y"]}, "no variable 'y'"),
+        ({"knockdown": True}, "none is found for x"),
+        ({"knockdown": True, "decay": {"x": -1}}, "above zero"),
+        ({"knockdown": True, "decay": {"x": 1, "y": 1}}, "Unknown knocked-down variable 'y'"),
         ({"knockdown": True, "fold": 0.5}, "must be above 1"),
     ],
 )

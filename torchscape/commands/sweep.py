@@ -31,9 +31,11 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
             raise InputError(f"--vary names {name} twice. Give one range, or list its values: {name}=1,2,5.")
         if name in dict(args.set):
             raise InputError(f"{name} is both set and varied. Drop --set {name}, or --vary {name}.")
-    if args.fold is not None and not args.knockdown:
-        raise InputError("--fold is the strength of a knock-down. Add --knockdown, or leave it out.")
+    if (args.fold is not None or args.decay) and not args.knockdown:
+        flag = "--decay" if args.decay else "--fold"
+        raise InputError(f"{flag} sets the strength of a knock-down. Add --knockdown, or leave it out.")
     options = cluster_options(args) | solver_options(args) | given(args, "knockdown", "fold")
+    options["decay"] = dict(args.decay)
     folder = output_folder(args, "-sweep")
     result = sweep(_model(args, progress), dict(args.vary), folder=folder, progress=progress, **options)
     if args.no_wait and any(point.status == WAITING for point in result.points):

@@ -3,30 +3,34 @@
 import copy
 import fnmatch
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
-from torchscape.kernels.select import field_for
-from torchscape.model.equations import Equations, Jump
+from torchscape.model.equations import Jump
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
 from torchscape.model.variants import in_torch
-from torchscape.storage.model_data import spread_points
+from torchscape.sweeps.decay import own_decay
+from torchscape.text import listed
 
 
 @dataclass(frozen=True)
 class Family:
-    """`build` makes a model from parameter values where `base` cannot. `rates` are those of the knock-downs."""
+    """`build` makes a model from parameter values where `base` cannot.
+
+    A knock-down adds -k x to one drift, with k = (fold - 1) times that variable's rate of decay: the one in `decay`,
+    or else its own at those parameter values.
+    """
 
     base: Model
     build: Callable[..., Model] | None = None
-    rates: dict[str, float] = field(default_factory=dict)
+    knockdowns: tuple[str, ...] = ()
+    fold: float = 1.0
+    decay: Mapping[str, float] = field(default_factory=dict)
 
     def at(self, values: Mapping[str, float], knockdown: str | None = None, extent: float = 1.0) -> Model:
         model = self.base.with_parameters(values) if self.build is None else self.build(**values)
@@ -34,18 +38,21 @@ class Family:
             raise InputError("The function must return a torchscape.Model with the same variables for all values.")
         if knockdown is None:
             return model
-        rate = extent * self.rates[knockdown]
+        rate = extent * self.rate(model, knockdown)
         if not model.equations:
             return _with_decay(model, knockdown, rate)
-        model = model if self.build is None else _with_decay_parameters(model, list(self.rates))
+        model = model if self.build is None else _with_decay_parameters(model, self.knockdowns)
         return model.with_parameters({_rate_name(knockdown): rate})
 
-    def with_knockdowns(self, names: Sequence[str], fold: float) -> "Family":
-        """Each knock-down adds -k x to one drift, with k = (fold - 1) times that variable's own rate of decay."""
-        model = self.base
-        own = dict(zip(model.variables, _own_rates(model), strict=True))
-        base = _with_decay_parameters(model, names) if model.equations and self.build is None else model
-        return Family(base, self.build, {name: (fold - 1) * own[name] for name in names})
+    def rate(self, model: Model, name: str) -> float:
+        """The k of a knock-down in one of the models."""
+        if not (decay := self.decay.get(name) or own_decay(model, name)):
+            raise InputError(_ask_for_decay([name]))
+        return (self.fold - 1) * decay
+
+    def with_knockdowns(self, names: Sequence[str], fold: float, decay: Mapping[str, float]) -> "Family":
+        base = _with_decay_parameters(self.base, names) if self.base.equations and self.build is None else self.base
+        return Family(base, self.build, tuple(names), fold, decay)
 
 
 def named_parameters(model: object, patterns: Sequence[str] | None, task: str) -> dict[str, str]:
@@ -65,8 +72,10 @@ def named_parameters(model: object, patterns: Sequence[str] | None, task: str) -
     return chosen
 
 
-def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple[list[str], list[str]]:
-    """The variables to knock down, and a note on any that a conservation law rules out."""
+def knockdown_targets(
+    model: Model, wanted: bool | str | Sequence[str], decay: Mapping[str, float]
+) -> tuple[list[str], list[str]]:
+    """The variables to knock down, and notes on any that a conservation law or the lack of a decay rules out."""
     bound = {*_conserved(model), *model.periodic}
     free = [name for name in model.variables if name not in bound]
     tied = [name for name in model.species if name not in free and name not in model.defaults.get("auxiliary", ())]
@@ -76,7 +85,12 @@ def knockdown_targets(model: Model, wanted: bool | str | Sequence[str]) -> tuple
     if wanted is True:
         if not free:
             raise InputError(f"No variable of {model.name} can be knocked down. {remedy}")
-        return free, [f"Not knocked down: {', '.join(tied)}. {remedy}"] * bool(tied)
+        lasting = [name for name in free if name not in decay and not own_decay(model, name)]
+        if lasting == free:
+            raise InputError(_ask_for_decay(lasting))
+        reasons = [(tied, remedy), (lasting, lasting and _ask_for_decay(lasting))]
+        notes = [f"Not knocked down: {', '.join(names)}. {why}" for names, why in reasons if names]
+        return [name for name in free if name not in lasting], notes
     names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or ()))
     for name in names:
         if name in tied:
@@ -93,14 +107,11 @@ def _conserved(model: Model) -> set[str]:
     return {model.variables[i] for entry in removed for i in gradient(entry)}
 
 
-def _own_rates(model: Model) -> list[float]:
-    """The median of |d f_i / d x_i| over the box, to three digits. For f = production - g x it is g."""
-    kernels = field_for(model, CPU)
-    slopes = torch.stack([kernels.jacobian(x[None])[0].diagonal() for x in spread_points(model.bounds, 33)])
-    rates = slopes.abs().nanmedian(0).values
-    usable = rates.isfinite() & (rates > 0)
-    rates = rates.where(usable, rates[usable].median() if usable.any() else 1.0)
-    return [float(f"{rate:.3g}") for rate in rates.tolist()]
+def _ask_for_decay(names: Sequence[str]) -> str:
+    return (
+        f"A knock-down speeds up a decay such as -g*{names[0]}, and none is found for {listed(names)}. Give the rate "
+        f"with --decay {names[0]}=RATE (decay= in Python), or vary a parameter instead."
+    )
 
 
 def _rate_name(name: str) -> str:
@@ -118,7 +129,15 @@ def _with_decay_parameters(model: Model, names: Sequence[str]) -> Model:
         jumps = jumps and (*jumps, Jump({i: MINUS_ONE}, apply("max", removal, 0)))
         if model.noise in ("reactions", "jumps"):
             diffusion[i, i] = diffusion.get((i, i), ZERO) + 0.5 * apply("abs", removal)
-    equations = Equations(tuple(drift), diffusion, species=model.equations.species, jumps=jumps)
+    equations = replace(
+        model.equations,
+        drift=tuple(drift),
+        diffusion=diffusion,
+        jumps=jumps,
+        potential=None,
+        curl=None,
+        approximated=None,
+    )
     changed = _like(model, Model(equations, model.bounds, variables=model.variables))
     changed.parameters = model.parameters | dict.fromkeys(map(_rate_name, names), 0.0)
     return changed

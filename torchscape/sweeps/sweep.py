@@ -23,7 +23,9 @@ from torchscape.jobs.dispatch import device_name, dispatch
 from torchscape.jobs.pieces import Pieces, check_plan_folder, out_of_memory, start_plan
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
+from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
+from torchscape.model.request import as_number, unknown
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.readers.racipe import ROW, RacipeEnsemble
@@ -36,6 +38,7 @@ from torchscape.sweeps.family import Family, knockdown_targets
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
 from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes
 from torchscape.sweeps.result import Sweep
+from torchscape.text import at
 
 
 @takes(SolverOptions)
@@ -45,6 +48,7 @@ def sweep(
     *,
     knockdown: bool | str | Sequence[str] = False,
     fold: float = 10.0,
+    decay: Mapping[str, float] | None = None,
     folder: str | Path | None = None,
     cluster: str | Path | Mapping[str, Any] = "local",
     workers: int | None = None,
@@ -65,6 +69,7 @@ def sweep(
         vary: The values of each parameter. The grid holds every combination.
         knockdown: Variables to knock down one at a time, beside a control, or True for all.
         fold: How many times faster a knocked-down variable decays.
+        decay: The rate of decay that `fold` multiplies, by variable. By default, the g of the drift's own term -g x.
         folder: Where each point is saved as it finishes. Without one, nothing outlives the result.
         cluster: `local`, `slurm`, or Slurm options as a dictionary or a TOML file.
         workers: Processes or Slurm tasks; by default one for each core or GPU. With 0, this process does the work.
@@ -79,8 +84,8 @@ def sweep(
     axes, place = as_axes(vary), as_cluster(cluster, workers, wait, folder)
     if isinstance(model, RacipeEnsemble):
         axes = {ROW: tuple(map(float, sorted(model.rows)))} | axes
-    family, notes = _family(model, axes, knockdown, fold)
-    grid = ParameterGrid(axes, tuple(family.rates))
+    family, notes = _family(model, axes, knockdown, fold, {} if decay is None else decay)
+    grid = ParameterGrid(axes, family.knockdowns)
     if not axes and not grid.knockdowns:
         raise InputError("There is nothing to sweep. Give --vary NAME=LOW:HIGH:COUNT, or --knockdown.")
     if grid.block * (1 + len(grid.knockdowns)) > MOST_POINTS:
@@ -92,9 +97,11 @@ def sweep(
     identity = {
         "model": [model_identity(each) for each in models[: 1 if family.build is None else 2]],
         "grid": list(axes.items()),
-        "knockdowns": list(family.rates.items()),
+        "knockdowns": [(name, family.rate(family.base, name)) for name in grid.knockdowns],
         **settings,
     }
+    if family.decay:
+        identity["decay"] = family.decay
     if isinstance(model, RacipeEnsemble):
         identity["model"].append(digest(to_json(list(model.rows.values()))))
     target = Path(tempfile.mkdtemp(prefix="torchscape-sweep-") if folder is None else folder)
@@ -121,7 +128,7 @@ def sweep(
 
 
 def _family(
-    model: Any, axes: Mapping[str, Sequence[float]], knockdown: bool | str | Sequence[str], fold: float
+    model: Any, axes: Mapping[str, Sequence[float]], knockdown: bool | str | Sequence[str], fold: float, decay: Any
 ) -> tuple[Family, list[str]]:
     first = {name: values[0] for name, values in axes.items()}
     if isinstance(model, Model):
@@ -142,10 +149,19 @@ def _family(
         raise InputError(
             "A sweep needs a model with equations, or a function that builds one; a barrier table has none."
         )
-    names, notes = knockdown_targets(family.base, knockdown)
     if not isinstance(fold, int | float) or not 1 < fold < math.inf:
         raise InputError(f"fold is how many times faster a variable decays, so it must be above 1, not {fold!r}.")
-    return family.with_knockdowns(names, fold) if names else family, notes
+    if not isinstance(decay, Mapping):
+        raise InputError('decay must map variables to their rates of decay, as in {"x": 0.5}.')
+    names, notes = knockdown_targets(family.base, knockdown, decay)
+    for name, rate in decay.items():
+        with at(f"the decay of {name}"):
+            if name not in names:
+                raise unknown("knocked-down variable", str(name), names)
+            if as_number(rate) <= 0:
+                raise InputError("Give a rate above zero.")
+    rates = {name: float(rate) for name, rate in decay.items()}
+    return family.with_knockdowns(names, fold, rates) if names else family, notes
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
@@ -193,16 +209,19 @@ class _Points:
         return landscape(model, device=device, near=near, **self.options)
 
     def _onward(self, land: Landscape, index: int, other: int) -> dict[str, list[Any]] | None:
-        assert land.skeleton
+        assert land.skeleton and land.model
         here, there = self.grid.values(index), self.grid.values(other)
         knockdown, fading = self.grid.knockdown(index), self.grid.knockdown(other) != self.grid.knockdown(index)
 
         def field_at(t: float) -> Field:
             values = {name: here[name] + t * (there[name] - here[name]) for name in here}
-            return field_for(self.family.at(values, knockdown, 1 - t * fading), land.device)
+            model = without_accumulators(self.family.at(values, knockdown, 1 - t * fading))
+            if model.variables != land.variables:
+                raise ValueError("a symmetry is broken or restored on the way")
+            return field_for(model, land.device)
 
         try:
             x, reached = follow(field_at, land.skeleton.points.x, land.skeleton.points.index)
         except Exception:  # a user's function may refuse values between those of the grid
             return None
-        return {"x": self.family.base.wrap(x).tolist(), "reached": [finite(t) for t in reached.tolist()]}
+        return {"x": land.model.wrap(x).tolist(), "reached": [finite(t) for t in reached.tolist()]}
