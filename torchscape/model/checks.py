@@ -19,14 +19,14 @@ _DENSE_ENTRIES = 2**22  # numbers held at once when full matrices are tested
 _ROUNDING = 1e-10  # how far below zero rounding may take an eigenvalue of D, scaled to a unit diagonal
 
 
-def check_model(model: Model, *, estimated_box: bool = False) -> None:
+def check_model(model: Model) -> None:
     """Raise InputError if the drift is not finite, or D not positive semi-definite, inside the box.
 
     The edge of the box is not tested: noise from reactions vanishes at an extinct state. An estimated box may
     reach beyond where the equations hold, which is no fault of the file.
     """
     with torch.no_grad():
-        x = sample(model, defined=estimated_box)
+        x = sample(model)
         drift = _values(model, list(model.equations.drift), x) if model.equations else model.drift(x)
         _check_finite(model, x, drift, "drift")
         _check_diffusion(model, x)
@@ -42,8 +42,8 @@ def _values(model: Model, roots: list[Expr], x: Tensor) -> Tensor:
     return torch.from_numpy(Numeric(roots, model.parameters.values())(x.numpy()))
 
 
-def sample(model: Model, *, defined: bool = False) -> Tensor:
-    """Points of the box at which no species is negative. With `defined`, those with a finite drift, if any has."""
+def sample(model: Model) -> Tensor:
+    """Points of the box at which no species is negative. Of an estimated box, those with a finite drift."""
     generator = torch.Generator(CPU).manual_seed(0)
     count = max(16, min(_POINTS, 2**17 // model.size))
     steps = torch.rand((count, model.size), generator=generator, dtype=torch.float64, device=CPU)
@@ -52,7 +52,7 @@ def sample(model: Model, *, defined: bool = False) -> Tensor:
         return x
     anchor = model.bounds[:, 0] if model.initial is None else model.initial
     species = list((model.equations.species or {}).values()) if model.nonnegative else []
-    drift = list(model.equations.drift) if defined else []
+    drift = list(model.equations.drift) if model.estimated_box else []
     values = Numeric([*species, *drift], model.parameters.values())
     # Conservation laws leave only a corner of the box in which every species is positive.
     for _ in range(24):

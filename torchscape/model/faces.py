@@ -18,7 +18,7 @@ class Faces:
     """Of the variables, and of the species that conservation laws give. Each of these is `weights @ x + offset`."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._inside = model, sample(model, defined=True)
+        self._model, self._inside = model, sample(model)
         self._names, self._weights = list(model.variables), torch.ones_like(model.scale).diag()
         self._offset = model.bounds.new_zeros(model.size)
         if not model.diagonal_noise:
@@ -27,7 +27,7 @@ class Faces:
             if name not in model.variables and name not in model.defaults.get("auxiliary", ()):
                 self._add(name, entry)
         self._range = self._weights.abs() @ model.scale
-        self._usual = self._motion(self._inside).nanmedian(1).values[:, None]
+        self._usual = self._motion(self._inside).median(1).values[:, None]
 
     def absent(self, x: Tensor) -> set[str]:
         """The species that are zero at all of the points (K, N)."""
@@ -70,7 +70,7 @@ class Faces:
         """(2, K, species): the sizes of the drift and of the noise. The latter sums the rates of all reactions."""
         model, weights = self._model, self._weights
         if model.diagonal_noise:
-            noise = model.diffusion_diagonal(x) @ weights.T.square()
+            noise = model.diffusion_diagonal(x).nan_to_num(0) @ weights.T.square()
         else:
-            noise = (weights @ model.diffusion(x) * weights).sum(-1)
-        return torch.stack([model.drift(x) @ weights.T, noise]).abs()
+            noise = (weights @ model.diffusion(x).nan_to_num(0) * weights).sum(-1)
+        return torch.stack([model.drift(x).nan_to_num(0) @ weights.T, noise]).abs()

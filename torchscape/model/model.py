@@ -79,12 +79,13 @@ class Model:
                 hint = suggestion(str(angle), self.variables)
                 raise InputError(f"`periodic` names {angle!r}, which is not one of the variables.{hint}")
         self.states = {label: dict(place) for label, place in (states or {}).items()}
-        # Readers fill in these six. `parameters` is ordered as the equations number them.
+        # Readers fill in these seven. `parameters` is ordered as the equations number them.
         self.parameters: dict[str, float] = {}
         self.defaults: dict[str, Any] = {}
         self.notices: list[str] = []
         self.initial: Tensor | None = None
         self.source: Source | None = None
+        self.estimated_box = False  # the file gave no ranges, so the box may reach beyond where the equations hold
         self.noise = "additive" if diffusion is None else "declared"
 
         self.equations = drift if isinstance(drift, Equations) else None

@@ -35,7 +35,7 @@ def without_common_shifts(model: Model) -> Model:
 def _shift(model: Model) -> tuple[int, Tensor] | None:
     """An angle, and a move (N,) that takes it once round and changes neither the drift nor the noise."""
     angles = model.period.nonzero()[:, 0]
-    x, turns = sample(model, defined=True)[:_POINTS], model.period.diag()[angles]
+    x, turns = sample(model)[:_POINTS], model.period.diag()[angles]
     size = model.drift(x).abs().amax(0).clamp_min(1e-300)
 
     def difference(step: float) -> Tensor:
@@ -62,7 +62,7 @@ def _shift(model: Model) -> tuple[int, Tensor] | None:
 
 @torch.no_grad()
 def _is_symmetry(model: Model, move: Tensor) -> bool:
-    x = sample(model, defined=True)[:_POINTS]
+    x = sample(model)[:_POINTS]
     for part in (model.drift, model.diffusion_diagonal if model.diagonal_noise else model.diffusion):
         values = part(x)
         slack = (1e-9 if model.equations else _UNCHANGED) * values.abs().amax(0)
@@ -93,7 +93,7 @@ def _measured_from(model: Model, first: int, move: Tensor) -> Model:
 
         diffusion = noise(into @ move).detach() if model.constant_noise else noise
         rest = Model(lambda y: model.drift(y @ into.to(y)) @ onto.T.to(y), model.bounds[kept], diffusion)
-    for name in ("name", "description", "nonnegative", "defaults", "source", "noise"):
+    for name in ("name", "description", "nonnegative", "defaults", "source", "noise", "estimated_box"):
         setattr(rest, name, getattr(model, name))
     rest.variables, rest.periodic = (
         [n for n in names if n != reference] for names in (model.variables, model.periodic)

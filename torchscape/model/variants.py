@@ -21,7 +21,7 @@ _cached = functools.lru_cache(maxsize=16)  # kernels are compiled once for each 
 
 def _with(model: Model, equations: Equations, extra: list[float]) -> Model:
     variant = Model(equations, model.bounds, variables=model.variables, nonnegative=model.nonnegative)
-    variant.periodic, variant.initial = model.periodic, model.initial
+    variant.periodic, variant.initial, variant.estimated_box = model.periodic, model.initial, model.estimated_box
     variant.parameters = {str(j): value for j, value in enumerate([*model.parameters.values(), *extra])}
     return variant
 

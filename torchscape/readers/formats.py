@@ -21,7 +21,6 @@ class Format:
     mark: str  # what tells a file of this format, in words
     recognises: Callable[[str], object]  # the same, as a test of the text
     unmistakable: bool = False  # the test overrules the suffix of another format
-    estimated_box: bool = False  # the files give no ranges, so the box may reach beyond where the equations hold
 
     def read(self, text: str, filename: str, request: Request) -> Model | BarrierTable:
         return pkgutil.resolve_name(f"torchscape.readers.{self.reader}")(text, filename, request)
@@ -39,7 +38,6 @@ FORMATS = (
         "SBML starts with '<'",
         re.compile(r"\s*<").match,
         unmistakable=True,
-        estimated_box=True,
     ),
     Format(
         "toml.read:read_toml",
@@ -66,14 +64,12 @@ FORMATS = (
         (".ode",),
         "XPPAUT's files end in .ode",
         _has_line(r"done[ \t]*$|@[ \t]*\w+[ \t]*=|(par|param|init)[ \t]+\w+[ \t]*="),
-        estimated_box=True,
     ),
     Format(
         "antimony:read_antimony",
         (".ant", ".antimony"),
         "Antimony's in .ant",
         _has_line(r"model[ \t]+\*?\w+[ \t]*(\(.*\))?[ \t]*$|[^#\n]*[-=]>[^;\n]*;"),
-        estimated_box=True,
     ),
     Format("sif:read_sif", (".sif",), "and Cytoscape's in .sif", lambda text: False),
 )

@@ -77,7 +77,7 @@ def load(
     path, attribute = _locate(str(source))
     origin = Source(path.name, _content(path))
     text = "" if attribute else decode(origin.content, str(path))
-    notices, form = [], None
+    notices = []
     if not attribute and encoding_of(origin.content) == WINDOWS:
         notices.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
     with at(str(path)):
@@ -90,8 +90,7 @@ def load(
         elif is_result(path):
             raise InputError("RACIPE's results hold many models. Choose one with --racipe-row N, or sweep them all.")
         else:
-            form = format_of(text, path.name)
-            found = form.read(text, path.name, request)
+            found = format_of(text, path.name).read(text, path.name, request)
             if isinstance(found, BarrierTable):
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
@@ -101,7 +100,7 @@ def load(
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model.source, model.notices = origin, [*notices, *model.notices]
         _set_bounds(model, bounds or {})
-        check_model(model, estimated_box=bool(form and form.estimated_box))
+        check_model(model)
     return model
 
 

@@ -22,6 +22,8 @@ def model_to_data(model: Model) -> dict[str, Any]:
     data = {name: encode(getattr(model, name), {}, name) for name in _PLAIN}
     if model.periodic:
         data["periodic"] = model.periodic
+    if model.estimated_box:
+        data["estimated_box"] = True
     data["bounds"] = model.bounds.tolist()
     data["initial"] = None if model.initial is None else encode(model.initial.tolist(), {}, "initial")
     data["equations"] = model.equations.to_data() if model.equations else None
@@ -42,6 +44,7 @@ def model_from_data(data: dict[str, Any]) -> Model | None:
     )
     for name in _PLAIN:
         setattr(model, name, data[name])
+    model.estimated_box = bool(data.get("estimated_box"))
     model.initial = None if data["initial"] is None else as_tensor(data["initial"], CPU)
     return model
 
@@ -79,6 +82,7 @@ def read_source(entry: dict[str, str] | None, folder: Path) -> Source | None:
 def model_identity(model: Model) -> str:
     """Changes with anything in a model that could change a result."""
     data = model_to_data(model)
+    data.pop("estimated_box", None)
     if not model.equations:
         # Another machine may round the last digits differently.
         data["samples"] = [f"{value:.10g}" for value in _samples(model, model.bounds).flatten().tolist()]

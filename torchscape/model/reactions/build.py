@@ -55,8 +55,9 @@ def network_model(network: Network, request: Request, estimate: Estimator | None
     names = [network.names[i] for i in space.kept]
     model = Model(equations, bounds, variables=names, nonnegative=not signed[list(space.species)].any())
     model.parameters, model.initial = network.parameters, model.bounds.new_tensor(start)
+    model.estimated_box = network.bounds is None
     network.notices += described(network, space.laws)
-    x = sample(model, defined=True).numpy()
+    x = sample(model).numpy()
     model.noise, diffusion = _noise(space, x, request.noise)
     jumps = _jumps(space, x) if model.noise == "jumps" else None
     approximated = _jumps(space, x) if model.noise == "reactions" and model.size <= _MOST_COMPARED else None

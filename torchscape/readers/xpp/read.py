@@ -183,4 +183,4 @@ def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr
 
 
 def _sampled(model: Model, roots: list[Expr]) -> np.ndarray:
-    return Numeric(roots, model.parameters.values())(sample(model, defined=True).numpy())
+    return Numeric(roots, model.parameters.values())(sample(model).numpy())
