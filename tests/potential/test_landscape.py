@@ -86,7 +86,7 @@ def test_the_ito_correction_matches_its_closed_form_on_rotating_and_stiff_flows(
     for barrier in ts.landscape(ts.load("swirl", {"rotation": rotation, "stiffness": stiffness})).barriers:
         (x, y), (px, py) = barrier.path.x.T, barrier.path.momentum.T
         exact = rotation * barrier.path.weight @ ((y / 2 + 1 / 3) * py - x / 2 * px)
-        assert barrier.log_ito_prefactor - barrier.log_prefactor == pytest.approx(exact.item(), abs=0.03)
+        assert barrier.log_ito_prefactor - barrier.log_prefactor == pytest.approx(exact.item(), abs=0.01)
 
 
 @pytest.mark.parametrize(("beta", "routes"), [(2, 1), (10, 2)])

@@ -64,6 +64,11 @@ def first_trials(
     return found
 
 
+def can_resume(path: Path) -> bool:
+    """Whether it is the path of one mesh, and not joined from several or made by the paper's scheme."""
+    return bool((path.weight > 0).sum() == len(path.t) - 2) and (len(path.t) - 2) % (2 * CHECKING_POINTS) == 0
+
+
 def resumed(system: System, pairs: Pairs, paths: Sequence[Path | None]) -> list[Trials]:
     """Solved paths of a nearby problem, each on half of its elements."""
     trials = []

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Final, Literal, TypedDict, get_args
+from typing import Any, Final, Literal, NamedTuple, TypedDict, get_args
 
 from torch import Tensor
 
@@ -105,6 +107,32 @@ class Route:
     pushed: tuple[str, ...] = ()  #: the variables that the noise works on most, in the order of time
 
 
+class ItoFactor(NamedTuple):
+    """The fields of a `Barrier` that are computed together, when one of them is first read."""
+
+    log_ito_prefactor: float | None = None
+    ito_error: float = math.inf
+    ito_reason: str = ""
+
+
+class _OnDemand:
+    """A field that holds its value, or a function that gives the whole `ItoFactor`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, barrier: Barrier | None, owner: type) -> Any:
+        held = (vars(barrier) if barrier else {}).get(self.name, ItoFactor._field_defaults[self.name])
+        return getattr(held(), self.name) if callable(held) else held
+
+    def __set__(self, barrier: Barrier, value: Any) -> None:
+        vars(barrier)[self.name] = value
+
+
+def _on_demand() -> Any:
+    return _OnDemand()
+
+
 @dataclass(frozen=True)
 class Barrier:
     """The least action from the attractor `source` to a saddle, beyond which lies `target`."""
@@ -118,9 +146,10 @@ class Barrier:
     reason: str = ""  #: why it is unconverged, and what to try
     via: tuple[str, ...] = ()  #: the other attractors that a relayed path passes
     path: Path | None = None
-    # ln of the factor before exp(-action / eps) in the rate, by interpretation; None where it is not defined.
+    #: ln of the factor before exp(-action / eps) in the A-type rate; None where it is not defined
     log_prefactor: float | None = None
-    log_ito_prefactor: float | None = None
+    #: the same in the Ito rate, computed when it is first read; None where `ito_reason` says why
+    log_ito_prefactor: float | None = _on_demand()
     routes: int = 1  #: how many different paths were seen to share this action, as mirror images do
     candidates: int = 0  #: how many the search for routes tried; zero where it did not run
     hits: int = 0  #: how many independent ones reached the best route
@@ -128,3 +157,16 @@ class Barrier:
     pushed: tuple[str, ...] = ()  #: the variables that the noise works on most along `path`, in the order of time
     # The source lacks a species that nothing can make, so this way is shut. `action` is the limit from beside it.
     blocked: bool = False
+    ito_error: float = _on_demand()  #: of `log_ito_prefactor`, so the relative error of the prefactor
+    ito_reason: str = _on_demand()  #: why there is no Ito prefactor
+
+    def with_ito(self, factor: ItoFactor | Callable[[], ItoFactor]) -> Barrier:
+        """A copy with this Ito prefactor, or with the function that computes it."""
+        changed = copy.copy(self)
+        vars(changed).update(dict.fromkeys(ItoFactor._fields, factor) if callable(factor) else factor._asdict())
+        return changed
+
+    @property
+    def ito_on_demand(self) -> bool:
+        """Whether the Ito prefactor comes from the model when it is read, and so need not be saved."""
+        return callable(vars(self).get("log_ito_prefactor"))

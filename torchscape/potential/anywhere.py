@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,7 +84,8 @@ def _solve(
     host = host_for(model, home)
     points = as_points(x, model.size, host, "x")
     system = System.of(field_for(model, host), device=search_device(land.placement, model, len(points), solver.effort))
-    land, skeleton = moved((land, land.skeleton), host)
+    states, skeleton = moved((land.states, land.skeleton), host)
+    land = replace(land, states=states, skeleton=skeleton)
 
     def solve(rows: Tensor) -> Outcome:
         outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)

@@ -25,6 +25,7 @@ from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.snapshot import snapshot
 from torchscape.model.table import BarrierTable
+from torchscape.potential.rates.ito import with_ito
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
 from torchscape.potential.result import Landscape, State
@@ -97,6 +98,7 @@ def _solve(
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
         skeleton, barriers = moved((skeleton, barriers), place)
+        barriers = with_ito(model, skeleton.points, barriers)
         attractors = _attractors(model, skeleton)
         labels, clashes = _labels(model, attractors)
     else:

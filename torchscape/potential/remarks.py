@@ -1,10 +1,9 @@
 """What a reader must know about a landscape, in words: problems make it incomplete, notes do not."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 from torchscape.action.boundaries import extinct
-from torchscape.action.results import RELAYED, UNCONVERGED
+from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.action.routes.polylines import segments
 from torchscape.action.routes.search import ENOUGH_HITS
 from torchscape.action.routes.unsearched import MOST_SEARCHED, is_searched
@@ -12,7 +11,6 @@ from torchscape.action.system import System
 from torchscape.action.trees import reachable
 from torchscape.kernels.select import field_for
 from torchscape.model.variants import with_jumps
-from torchscape.potential.rates.formulas import LEAST_RARITY, channel_rates
 from torchscape.potential.rates.prefactors import MOST_VARIABLES_FOR_WIDTHS
 from torchscape.potential.result import Landscape
 from torchscape.text import listed
@@ -57,13 +55,14 @@ def _parted_by_extinction(land: Landscape) -> bool:
     """Whether all states are linked, and each way that is missing would have to bring back a lost species."""
     ids, gone = [state.id for state in land.states], _absorbing(land)
     reach = reachable(ids, land.barriers)
-    both_ways = [*land.barriers, *(replace(b, source=b.target, target=b.source) for b in land.barriers if b.target)]
+    back = [Barrier(b.target, b.saddle, b.source, b.action, b.error, b.status) for b in land.barriers if b.target]
+    linked = bool(reachable(ids, land.barriers + back).all())
     missing = ((a, b) for i, a in enumerate(ids) for j, b in enumerate(ids) if not reach[i, j])
-    return bool(gone) and bool(reachable(ids, both_ways).all()) and all(gone[a] - gone[b] for a, b in missing)
+    return bool(gone) and linked and all(gone[a] - gone[b] for a, b in missing)
 
 
 def notes(land: Landscape) -> list[str]:
-    topics = _on_loops, _on_prefactors, _on_paths, _on_search, _on_langevin, _on_extinction, _on_range
+    topics = _on_loops, _on_prefactors, _on_paths, _on_search, _on_langevin, _on_extinction
     return [note for topic in topics for note in topic(land)]
 
 
@@ -102,16 +101,7 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
     wells = {state.id for state in land.states if state.log_width is not None}
     direct = [b for b in land.barriers if b.source in wells and b.status not in (RELAYED, UNCONVERGED)]
     if saddles := _listed(str(barrier.saddle) for barrier in direct if barrier.log_prefactor is None):
-        yield f"The potential has no Hessian at {saddles}, so only the exponent of the rates over it is known."
-    rough = (~channel_rates(land, min(land.eps), "ito").first_order[0]).tolist()
-    rare = [
-        b for b, beyond in zip(land.barriers, rough, strict=True) if beyond and b.action >= LEAST_RARITY * min(land.eps)
-    ]
-    if routes := _listed(f"{barrier.source} over {barrier.saddle}" for barrier in rare):
-        yield (
-            f"Ito and A-type rates differ so much for {routes} that the Ito formula is rough even at "
-            f"eps = {min(land.eps):g}. Measure those rates with torchscape measure."
-        )
+        yield f"The potential has no Hessian at {saddles}, so only the exponent of the A-type rates over it is known."
 
 
 def _on_paths(land: Landscape) -> Iterable[str]:
@@ -173,13 +163,4 @@ def _on_extinction(land: Landscape) -> Iterable[str]:
         yield (
             f"Nothing makes the species that are extinct at {names}, so there is no way back to them. Those rates are "
             f"zero, and occupancies are those of the long run.{beside * any(b.blocked for b in land.barriers)}"
-        )
-
-
-def _on_range(land: Landscape) -> Iterable[str]:
-    lowest = min((barrier.action for barrier in land.barriers if barrier.action >= 0), default=float("inf"))
-    if large := _listed(f"{eps:g}" for eps in land.eps if lowest / eps < LEAST_RARITY):
-        yield (
-            f"At eps = {large} the lowest barrier is under {LEAST_RARITY:g} eps. Escapes over it are not rare, so "
-            "rates and occupancies are rough there: use torchscape measure. Ratios do not need rare escapes."
         )

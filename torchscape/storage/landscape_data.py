@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
-from torchscape.action.results import Barrier, Solver
+from torchscape.action.results import Barrier, ItoFactor, Solver
 from torchscape.arguments import CPU
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model
+from torchscape.potential.rates.ito import with_ito
 from torchscape.potential.result import Landscape, State
 from torchscape.storage.codec import FORMAT, Arrays, decode, decode_fields, encode, encode_fields, finite
 
@@ -61,6 +62,11 @@ def landscape_from_data(data: dict[str, Any], arrays: Arrays, model: Model | Non
         states=[dataclasses.replace(state, x=places.get(state.id, state.x)) for state in states],
         barriers=decode(list[Barrier], barriers, arrays, device),
     )
+    if model and skeleton and (waiting := [i for i, row in enumerate(barriers) if "log_ito_prefactor" not in row]):
+        for i, barrier in zip(
+            waiting, with_ito(model, skeleton.points, [land.barriers[i] for i in waiting]), strict=True
+        ):
+            land.barriers[i] = barrier
     land.bounds = None if land.bounds is None else land.bounds.to(CPU)
     unknown = {end for barrier in land.barriers for end in (barrier.source, barrier.target)}
     unknown -= {None, *(state.id for state in land.states)}
@@ -78,13 +84,15 @@ def state_shares(land: Landscape, eps: Sequence[float]) -> list[dict[str, list[f
 
 
 def _barrier_row(barrier: Barrier, arrays: Arrays, key: str) -> dict[str, Any]:
+    # What the model gives on demand is left out, so a folder does not depend on what was asked before it was saved.
+    skip = ("source", "saddle", "target", "action", "error", *ItoFactor._fields * barrier.ito_on_demand)
     return {
         "from": barrier.source,
         "saddle": barrier.saddle,
         "to": barrier.target,
         "action": finite(barrier.action),
         "error": finite(barrier.error),
-        **encode_fields(barrier, arrays, key, skip=("source", "saddle", "target", "action", "error")),
+        **encode_fields(barrier, arrays, key, skip),
     }
 
 

@@ -1,20 +1,17 @@
-"""The widths of the wells, and the factors before exp(-barrier / eps) in the rates."""
+"""The widths of the wells, and the factors before exp(-barrier / eps) in the A-type rates."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, Barrier
 from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.kernels.field import Field
 from torchscape.potential.rates import hessians
-from torchscape.potential.rates.ito import MOST_VARIABLES, ito_corrections
 
 MOST_VARIABLES_FOR_WIDTHS = 500  # Hessians are dense, and cost N^3
-_ITO_ENTRIES_AT_ONCE = 2**13
 
 
 def with_prefactors(
@@ -30,7 +27,7 @@ def with_prefactors(
     leading = points.eigenvalues[:, 0].real.tolist()
     growth = {name: rate for name, rate, usable in zip(points.ids, leading, hyperbolic, strict=True) if usable}
 
-    result, paths = list(barriers), {}
+    result = list(barriers)
     for row, barrier in enumerate(barriers):
         if barrier.path and barrier.status != RELAYED and barrier.source in wells and barrier.saddle in growth:
             # Where a species dies out, the momentum does not vanish at the gate, and phi is not quadratic.
@@ -38,18 +35,6 @@ def with_prefactors(
             sign, log_size = (0, 0) if covariance is None else np.linalg.slogdet(covariance)
             if sign < 0:
                 factor = math.log(growth[barrier.saddle] / (2 * math.pi)) + float(log_size) / 2 - widths[barrier.source]
-                result[row], paths[row] = replace(barrier, log_prefactor=factor), barrier.path
-
-    # The paths of a chunk are padded to one length.
-    rows = sorted(paths, key=lambda row: len(paths[row].t)) if field.size <= MOST_VARIABLES else []
-    at_once = max(1, _ITO_ENTRIES_AT_ONCE // field.size**2)
-    for chunk in (rows[first : first + at_once] for first in range(0, len(rows), at_once)):
-        starts = torch.as_tensor(np.linalg.inv([wells[result[row].source] for row in chunk]), device=field.device)
-        corrections = ito_corrections(field, [paths[row] for row in chunk], starts).tolist()
-        for row, correction in zip(chunk, corrections, strict=True):
-            if math.isfinite(correction):
-                # Ito walkers arrive by each route. The A-type density is exp(-phi / eps) however many there are.
-                factor = (result[row].log_prefactor or 0) + correction + math.log(result[row].routes)
-                result[row] = replace(result[row], log_ito_prefactor=factor)
+                result[row] = replace(barrier, log_prefactor=factor)
     volume = float(field.scale.log().sum())
     return {name: width + volume for name, width in widths.items()}, result
