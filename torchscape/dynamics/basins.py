@@ -9,6 +9,7 @@ from torchscape.dynamics.box import MATRIX_ENTRIES, Box
 from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.trapping import TrappingRegions
+from torchscape.dynamics.window import window_of
 from torchscape.kernels.field import Field
 
 # The fates of trajectories that reach no known attractor.
@@ -73,7 +74,7 @@ def until_decided(regions: TrappingRegions, path: Trajectory, label: int, depth:
 @torch.no_grad()
 def basin_of(field: Field, skeleton: Skeleton, x: Tensor) -> Tensor:
     """The attractor that each of the points (M, N) flows to: its position among stable points then cycles, or -1."""
-    box = Box(field)
+    box = Box(window_of(field, skeleton), field)
     regions, x = trapping_regions(box, skeleton), x.detach().to("cpu", torch.float64)
     label = regions.find(x)
     for rows in ((label < 0) & x.isfinite().all(1)).nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // 8 // box.size)):
@@ -86,6 +87,7 @@ def trapping_regions(box: Box, skeleton: Skeleton) -> TrappingRegions:
     x, hyperbolic = points.x.cpu(), points.hyperbolic.tolist()
     if rows := [row for row in points.stable if hyperbolic[row]]:
         regions.add_points(rows, x[rows], points.eigenvalues[rows].cpu(), x)
+    regions.keep_clear_of(x)
     for row in points.stable:
         if not hyperbolic[row]:
             regions.add_ball(row, x[row], 0.1 * min(0.25, float(box.clearance(x[row : row + 1], x))))

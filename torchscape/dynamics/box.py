@@ -24,12 +24,16 @@ _MOST_GUARDED, _MOST_DENSE = 500, 250  # variables
 
 
 class Box:
-    def __init__(self, field: Field) -> None:
+    """`low`, `high` and `scale` are those of the field, which may be a window on the `whole` box."""
+
+    def __init__(self, field: Field, whole: Field | None = None) -> None:
         self.model, self.size = field.model, field.size
         self._field = field_for(self.model, CPU) if self.model.equations and field.device != CPU else field
         self.low, self.high, self.scale, self.period = (
             v.cpu() for v in (field.low, field.high, field.scale, field.period)
         )
+        self._limits = (whole or field).model.bounds.unbind(1)
+        self.slabs = self.low.new_empty((0, 2, self.size))  # that no step may span: see `slabs_between`
         self.angles, self.periodic = self.period > 0, bool(self.model.periodic)
         self.nonnegative = self.model.nonnegative and not self.periodic
         self.origin = torch.zeros_like(self.low).clamp(self.low, self.high)
@@ -87,8 +91,9 @@ class Box:
         return torch.cat([(x / unit)[..., ~self.angles], radius * phase.cos(), radius * phase.sin()], -1)
 
     def excess(self, x: Tensor) -> Tensor:
-        """How many box widths each point lies outside; negative inside."""
-        beyond = torch.maximum(self.low - x, x - self.high) / self.scale
+        """How many widths each point lies outside the whole box; negative inside."""
+        low, high = self._limits
+        beyond = torch.maximum(low - x, x - high) / (high - low)
         return (beyond.masked_fill_(self.angles, -0.5) if self.periodic else beyond).amax(-1)
 
     def contains(self, x: Tensor) -> Tensor:
@@ -97,6 +102,11 @@ class Box:
     def on_face(self, x: Tensor) -> bool:
         """Whether some concentration vanishes at a point."""
         return self.nonnegative and bool((x < 1e-3 * self.floor).any())
+
+    def silent(self, x: Tensor, usual: Tensor) -> Tensor:
+        """Which variables have next to no noise at a point, beside what they have at another."""
+        here, there = self._field.diffusion_diagonal(torch.stack([x, usual]).to(self._field.device)).cpu()
+        return here < 1e-9 * there
 
     def beyond_pole(self, x: Tensor) -> Tensor:
         if self._guards is None:

@@ -50,7 +50,8 @@ def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
     """
     assert cycle.unstable
     x, direction = (part[[k * len(part) // len(_OFFSETS) for k in range(len(_OFFSETS))]] for part in cycle.unstable)
-    pairs = _leave(sets, x, x.new_tensor(_OFFSETS)[:, None] * direction)
+    direction = direction.masked_fill((x.abs() + direction.abs() < 1e-10 * sets.box.scale) & sets.box.nonnegative, 0)
+    pairs = _leave(sets, x.abs() if sets.box.nonnegative else x, x.new_tensor(_OFFSETS)[:, None] * direction)
     # The largest offsets may step over a cycle that is close by.
     if not any(len({pair[side].label for pair in pairs[2:]}) == 1 for side in (0, 1)):
         return None
@@ -62,8 +63,6 @@ def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
 def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
     """Only branches that start inside the box may add attractors."""
     box, x = sets.box, torch.stack([starts - step, starts + step], 1).flatten(0, 1)
-    # On a face where a concentration is zero, the direction along the face has rounding across it.
-    x = torch.where(x > -1e-12 * box.scale, x.abs(), x) if box.nonnegative else x
     allowed = box.admits(x) & box.drift(x).isfinite().all(1)
     inward = allowed & box.contains(x)
     found = [Separatrix(BARRED, False, start) for start in starts.repeat_interleave(2, 0)]

@@ -57,15 +57,16 @@ class Integration:
         self._states = np.zeros((len(x), box.size + 4))
         self._states[:, : box.size], self._clock[:, UNTIL] = x.numpy(), _FOR_EVER if until is None else until.numpy()
         self._records = [[state[None, : box.size + 1].copy()] for state in self._states[:watch]]
-        angles, scales = box.angles.numpy(), np.empty((5, box.size))
+        angles, scales = box.angles.numpy(), np.empty((6, box.size))
         scales[:4] = (
             box.origin.numpy(),
             ~angles,
             (floor * box.floor).numpy(),
             np.where(box.nonnegative, 0 * angles, -np.inf),
         )
-        scales[4] = angles / (_LONGEST_TURN * box.scale.numpy())
+        scales[4:] = angles / (_LONGEST_TURN * box.scale.numpy()), box.period.numpy()
         self._options = {"tolerance": np.array([tolerance]), "scales": scales.T.copy(), "paired": int(paired)}
+        self._options |= {"slab_count": len(box.slabs), "slabs": box.slabs.mT.numpy().copy()}
 
     def __len__(self) -> int:
         return len(self._states)

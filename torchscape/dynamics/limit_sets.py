@@ -53,6 +53,8 @@ class LimitSets:
             if root.attracts and root.neutral:
                 self.regions.add_ball(len(self.attractors), root.x, root.reach / 2)
                 self.attractors.append(root)
+        if new:
+            self.regions.keep_clear_of(self.roots.x)
         return new
 
     def settle(

@@ -1,5 +1,7 @@
 """Damped Newton's method from many starts at once."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from torchscape.dynamics.box import Box
 from torchscape.dynamics.jacobians import Jacobians, Solve
 
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_SINGULAR = math.log(1e-14)  # of a pivot over its diagonal entry
 _REACH = 1e3  # box widths outside at which a start is given up
 
 
@@ -20,7 +23,9 @@ def newton_step(box: Box, jacobians: Jacobians, drift: Tensor) -> tuple[Tensor, 
     """-J^-1 f and a solver for J, which is shifted a little where it is singular, as on a line of fixed points."""
     solve, pivots = jacobians.factored()
     step = solve(-drift[..., None])[..., 0]
-    singular = ~(pivots.abs() > 1e-14 * jacobians.diagonal().abs()).all(1) | ~(box.length(step) < 1e12)
+    # Exchanges of rows make single pivots depend on the units, but not their product.
+    shares = (pivots / jacobians.diagonal()).abs_().log_()
+    singular = ~((shares > _SINGULAR).all(1) | (shares.sum(1) > _SINGULAR)) | ~(box.length(step) < 1e12)
     if singular.any():
         rate = box.length(jacobians.bound(box.scale)).clamp_min(1e-100)
         solve, _ = jacobians.factored(torch.where(singular, 1e-8 * rate, 0))

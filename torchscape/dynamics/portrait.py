@@ -7,14 +7,16 @@ from torch import Tensor
 
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.branches import Pair, leave_cycle, leave_saddles
+from torchscape.dynamics.branches import Pair, Separatrix, leave_cycle, leave_saddles
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.edges import EdgeState, track
 from torchscape.dynamics.limit_sets import LimitSets
 from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.roots import Root
+from torchscape.dynamics.thin import reversals
 
 Gate = Root | PeriodicOrbit
+_MOST_PROBED = 32  # saddles whose branches are searched for narrow wells at a time
 
 
 class PhasePortrait(LimitSets):
@@ -28,6 +30,7 @@ class PhasePortrait(LimitSets):
         self.escape: Tensor | None = None  # where a trajectory was when it counted as lost
         self.initial: int | None = None  # the fate of the model's initial values
         self.initial_rest: Root | None = None  # where they come to rest, if that is no attractor
+        self._slabs = 0  # how many were known when the branches were followed
         self._starts = box.low.new_empty((0, box.size))
         self._fates = self._starts.new_empty(0, dtype=torch.long)
 
@@ -54,6 +57,14 @@ class PhasePortrait(LimitSets):
         self._starts, self._fates = torch.cat([self._starts, x]), torch.cat([self._fates, fates.label])
         self._note(fates.label.tolist(), fates.x)
 
+    def add_far_fates(self, wider: "PhasePortrait") -> None:
+        """Take from a search of wider ranges the starts that led to no attractor."""
+        lost = wider._fates == ESCAPED
+        self._starts = torch.cat([self._starts, wider._starts[lost]])
+        self._fates = torch.cat([self._fates, wider._fates[lost]])
+        self.escape = wider.escape if self.escape is None else self.escape
+        self.undefined = wider.undefined if self.undefined is None else self.undefined
+
     def track_edges(self, pairs: Tensor, rounds: int = 24) -> None:
         """Add what lies on the edges that pairs of points (M, 2, N) straddle."""
         known = len(self.saddle_cycles)
@@ -61,6 +72,7 @@ class PhasePortrait(LimitSets):
         self.edges += edges
         self.reached |= {label for edge in edges for label in edge.labels if label >= 0}
         for cycle in self.saddle_cycles[known:]:
+            self.regions.exclude(cycle.x[:: len(cycle.x) // 64])
             if not self.exhausted and (pair := leave_cycle(self, cycle)):
                 self._join(cycle, pair)
         self.follow_saddles()
@@ -68,14 +80,21 @@ class PhasePortrait(LimitSets):
     def follow_saddles(self) -> None:
         """Follow the saddles that are new: those in the box, and those outside that the states may need."""
         while True:
+            if len(self.box.slabs) > self._slabs and not self.exhausted:  # a branch may have passed over a new one
+                self._slabs, known = len(self.box.slabs), self.separatrices.items()
+                self.separatrices = {g: p for g, p in known if not isinstance(g, Root) or not (p[0].path or p[1].path)}
             saddles = [root for root in self.roots.all if root.index == 1 and (root.family or not root.continuum)]
             waiting, on_edges = [r for r in saddles if r not in self.separatrices], {edge.root for edge in self.edges}
             chosen = [root for root in waiting if root.inside or root in on_edges]
             chosen = chosen or (waiting if waiting and len(self.groups()) > 1 else [])
             if not chosen:
                 return
-            for saddle, pair in zip(chosen, leave_saddles(self, chosen), strict=True):
+            pairs = leave_saddles(self, chosen)
+            for saddle, pair in zip(chosen, pairs, strict=True):
                 self._join(saddle, pair)
+            paths = [branch.path for pair in pairs[:_MOST_PROBED] for branch in pair if branch.path]
+            if paths and not self.crowded:
+                self.search(torch.cat([reversals(self.box, path) for path in paths]))
 
     def states(self) -> list[int]:
         """The labels of the attractors that are reported."""
@@ -137,10 +156,32 @@ class PhasePortrait(LimitSets):
         return [edge for ends, edge in edges.items() if ends not in joined and not any(ends <= each for each in groups)]
 
     def lines(self) -> list[Root]:
-        """Samples of the continua of fixed points that attract, and so hide states.
+        """Samples of the continua of fixed points that attract, and so hide states."""
+        ends = self.dead_ends()
+        return [root for root in self._attracting_lines() if root not in ends]
 
-        Where species are absent, most rates and slopes vanish. A line there counts only if the flow comes to it.
-        """
+    def dead_ends(self) -> list[Root]:
+        """Samples of the continua on which a network dies out. Beyond a known gate, that is as good as an escape."""
+        ends = [root for root in self._attracting_lines() if self._is_dead(root.x)]
+        return ends if ends and any(self._dies(b) for pair in self.separatrices.values() for b in pair) else []
+
+    def is_lost(self, branch: Separatrix) -> bool:
+        """Whether a branch into the box ends in no known way."""
+        return branch.inward and branch.label in (MOVING, RESTING) and not (self._dies(branch) and self.dead_ends())
+
+    def _dies(self, branch: Separatrix) -> bool:
+        return branch.label in (MOVING, RESTING) and branch.path is not None and self._is_dead(branch.path.x[-1])
+
+    def _is_dead(self, x: Tensor) -> bool:
+        """Whether the initial values lead to an attractor, and no reaction at a point makes a species that is gone."""
+        box = self.box
+        if not self.initial_settles or box.model.noise not in ("reactions", "jumps") or not box.on_face(x):
+            return False
+        alive = self._places(self.initial or 0).amin(0)
+        return bool((box.silent(x, alive) & (x < 1e-3 * box.floor) & (alive > 0)).any())
+
+    def _attracting_lines(self) -> list[Root]:
+        """Where species are absent, most rates and slopes vanish. A line there counts only if the flow comes to it."""
         lines = [r for r in self.roots.all if r.continuum and not r.index and (r.inside or r is self.initial_rest)]
         return [r for r in lines if self.unexplained_rest or r is self.initial_rest or not self.box.on_face(r.x)]
 
@@ -165,6 +206,13 @@ class PhasePortrait(LimitSets):
             if self.regions.find(moved := self.sampler.nudged(point, size)) == label:
                 return moved[0]
         return point[0]
+
+    def places(self) -> Tensor:
+        """Points (M, N) of all that was found, and where the flow does something that has no name."""
+        parts = [*(root for root in self.roots.all if root.inside), *map(self.attractors.__getitem__, self.states())]
+        branches = [b.path for pair in self.separatrices.values() for b in pair if b.path and b.inward and b.label >= 0]
+        places = [*(part.x for part in (*parts, *branches)), *self.irregular.values(), self._starts[:0]]
+        return torch.cat([x.view(-1, self.box.size) for x in places])
 
     def index_sum(self) -> int | None:
         """The sum of (-1)^index inside the box; None where it means nothing."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED
+from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
 from torchscape.dynamics.box import MATRIX_ENTRIES
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
@@ -72,12 +72,7 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
             f"{_place(found, edge.x)}. It could not be confirmed as a gate, so the barrier over it is missing."
         )
     yield from _on_groups(found, names)
-    lost = [
-        names[gate]
-        for gate, pair in found.separatrices.items()
-        if gate in names
-        and any(branch.inward and branch.label < 0 and branch.label not in (ESCAPED, UNDEFINED) for branch in pair)
-    ]
+    lost = [names[gate] for gate, pair in found.separatrices.items() if gate in names and any(map(found.is_lost, pair))]
     if lost and not found.explained():
         yield f"A branch of {listed(lost)} leads to no attractor that was found, so a barrier over it may be missing."
     yield from _on_index_sum(found)
@@ -166,12 +161,19 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
         leak = " The states are therefore only metastable, and occupancies hold until it does." * bool(found.states())
         growing = listed([box.model.variables[i] for i in far])
         yield f"From part of the box the flow escapes to infinity, in {growing}.{leak}"
+    if ends := found.dead_ends():
+        gone = [name for name, yes in zip(box.model.variables, ends[0].x < 1e-3 * box.floor, strict=True) if yes]
+        yield (
+            f"From part of the box the network runs out of {listed(gone, 4)}, and stops anywhere on a line or "
+            f"surface of fixed points{_along(found, ends[0])} (sampled by {listed([names[root] for root in ends])}). "
+            "That is no state. The states are therefore only metastable, and occupancies hold until it happens."
+        )
     if families := [names[root] for root in roots if root.family and names[root][0] == "S"]:
         yield (
             f"A symmetry makes a continuous family of saddles, which is one gate. {listed(families)} stands for it, "
             "and any other member has the same barrier."
         )
-    if lines := [names[r] for r in roots if r.continuum and r not in found.lines() and names[r][0] == "U"]:
+    if lines := [names[r] for r in roots if r.continuum and r not in found.lines() + ends and names[r][0] == "U"]:
         yield f"{listed(lines)}: only a sample of a line or surface of fixed points, at which no run came to rest."
     if outside := [names[root] for root in roots if not root.inside]:
         yield (

@@ -162,13 +162,19 @@ class Roots:
         nearby = x * (1 + 1e-11 * self.sampler.normal(6, 1, box.size))
         noise = box.drift(nearby) - drift - jacobians.times((nearby - x).permute(1, 2, 0)).permute(2, 0, 1)
         noise = noise.nan_to_num_(0, 0, 0)
-        # Where the slope is nearly infinite, as for a ratio of absent species, it must not excuse any drift at all.
-        slack = torch.minimum(jacobians.bound(1e-15 * box.scale), 1e-6 * self._usual_drift)
-        slack += jacobians.bound(1e-13 * x.abs())
-        genuine = (drift.abs() <= 8 * noise.abs().amax(0) + slack).all(1) & jacobians.finite()
         blur = solve(noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
-        blur = torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale)
-        return self._snap(x[genuine], blur[genuine])
+        snapped, blur = self._snap(x, torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale))
+        rounding = 8 * noise.abs().amax(0) + jacobians.bound(1e-13 * x.abs())
+
+        def within(drift: Tensor, unsure: Tensor) -> Tensor:
+            # Where the slope is nearly infinite, as for a ratio of absent species, it must not excuse any drift at all.
+            slack = torch.minimum(jacobians.bound(1e-15 * unsure), 1e-6 * self._usual_drift)
+            return (drift.abs() <= rounding + slack).all(1)
+
+        # A species that is gone excuses nothing, however strongly a trace of it would act.
+        exact = (snapped == 0) & (box.drift(snapped) == 0) & box.nonnegative
+        genuine = within(drift, box.scale) & within(box.drift(snapped), box.scale * ~exact) & jacobians.finite()
+        return snapped[genuine], blur[genuine]
 
     def _snap(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
         """Set to zero the coordinates that cannot be told from it, where their drift is then exactly zero."""
@@ -188,9 +194,13 @@ class Roots:
         values = values.gather(1, values.imag.argsort(dim=1, descending=True, stable=True))
         values = values.gather(1, values.real.nan_to_num(-torch.inf).argsort(dim=1, descending=True, stable=True))
         size = values.abs().nan_to_num(0)
-        neutral = values.real.abs() <= 1e-10 * size + 2e-14 * size.amax(1, keepdim=True)
+        # The rate at which an absent species would die out is an eigenvalue apart, which rounds no other.
+        apart = torch.isin(values.real, jacobians.diagonal()[(x == 0) & box.nonnegative])
+        fastest = size.masked_fill(apart, 0).amax(1, keepdim=True)
+        fastest = torch.where(fastest > 0, fastest, size.amax(1, keepdim=True))
+        neutral = values.real.abs() <= 1e-10 * size + 2e-14 * fastest
         # Zeros that repeat are the less sure for it.
-        neutral |= neutral.any(1, keepdim=True) & (values.abs() <= 1e-10 * size.amax(1, keepdim=True))
+        neutral |= neutral.any(1, keepdim=True) & (values.abs() <= 1e-10 * fastest)
         # At a multiple root the determinant changes by its own size within the blur.
         shift = 8 * blur * self.sampler.normal(1, box.size).sign()
         here, there = jacobians.factored()[1], box.jacobians(x + shift).factored()[1]
@@ -218,9 +228,13 @@ def by_position(box: Box, x: Tensor) -> list[int]:
 def eigenvector(box: Box, root: Root) -> Tensor:
     """The direction of the leading eigenvalue, one box width long, with its first large component positive."""
     shift = root.eigenvalues[:1].real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().nan_to_num().max() + 1e-100
-    solve, _ = box.jacobians(root.x[None]).factored(shift)
+    jacobian = box.jacobians(root.x[None])
+    solve, _ = jacobian.factored(shift)
     vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()
     for _ in range(6):
         vector = solve((vector * box.scale)[None, :, None])[0, :, 0] / box.scale
         vector = vector / vector.abs().max()
+    # A direction along a face has rounding across it, which unlike a true trace does not grow at the eigenvalue's rate.
+    rate = jacobian.times((vector * box.scale)[None, :, None])[0, :, 0] / (vector * box.scale * shift)
+    vector = vector.masked_fill((root.x == 0) & (vector.abs() < 1e-9) & ~((rate - 1).abs() < 0.01), 0)
     return vector * vector[(vector.abs() > 0.1).to(torch.uint8).argmax()].sign() * box.scale

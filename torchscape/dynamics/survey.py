@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_device, as_seed, quiet
 from torchscape.dynamics.basins import follow
 from torchscape.dynamics.box import Box
@@ -13,6 +14,7 @@ from torchscape.dynamics.naming import as_portrait, as_skeleton, extended
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
 from torchscape.dynamics.skeleton import FixedPoints, Skeleton
+from torchscape.dynamics.window import window_around, window_of
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
@@ -20,6 +22,7 @@ from torchscape.model.model import Model
 
 _MOST_STARTS = 10**6
 _ROUNDS = 4  # of looking again where something seems to be missing
+_ZOOMS = 3  # times that the search starts again in narrower ranges
 _MANY = 6
 _MOST_PAIRS = 48  # of basins whose edge a round follows
 
@@ -34,19 +37,35 @@ def survey(
     ):
         raise InputError(f"The number of starts must be a whole number from 1 to {_MOST_STARTS:,}, not {starts!r}.")
     box = Box(field)
-    found = PhasePortrait(box, as_seed(seed), effort=max(1, (starts or 0) / 256))
     known = _known_places(box, near)
     count = starts or min(
         512 if box.size <= 4 and not len(known) else 256, max(32 if box.sparse else 8, 400_000 // box.size**2)
     )
     followed = starts or min(256, max(32, 400_000 // box.size))
-    if box.model.initial is not None:
-        progress("Following the initial values")
-        found.follow_initial(box.model.initial.to(box.low))
-    progress("Searching for fixed points and cycles")
-    _explore(found, count, followed, known)
-    for attempt in range(_ROUNDS):
+
+    def first_look(box: Box, known: Tensor) -> PhasePortrait:
+        found = PhasePortrait(box, as_seed(seed), effort=max(1, (starts or 0) / 256))
+        if box.model.initial is not None:
+            progress("Following the initial values")
+            found.follow_initial(box.model.initial.to(box.low))
+        progress("Searching for fixed points and cycles")
+        _explore(found, count, followed, known)
         progress("Following the branches of the saddles")
+        found.follow_saddles()
+        return found
+
+    found, window = first_look(box, known), field
+    for _ in range(_ZOOMS):
+        narrower = window_around(window, found.places())
+        if narrower is window or found.crowded or found.exhausted or found.undeclared:
+            break
+        cycles = [c.x[:: len(c.x) // 4] for c in found.attractors if not isinstance(c, Root)]
+        closer = first_look(Box(narrower, field), torch.cat([found.roots.x, *cycles]))
+        if deadline.expired():
+            break
+        closer.add_far_fates(found)
+        found, window = closer, narrower
+    for attempt in range(_ROUNDS):
         found.follow_saddles()
         size = len(found.roots.all), len(found.attractors), len(found.separatrices)
         if found.crowded or found.exhausted or found.undeclared:
@@ -73,7 +92,7 @@ def with_gates(field: Field, skeleton: Skeleton, straddles: Tensor, seed: int = 
     straddles = straddles[straddles.isfinite().flatten(1).all(1)]
     if not len(straddles):
         return skeleton
-    found, names = as_portrait(Box(field), skeleton, as_seed(seed))
+    found, names = as_portrait(Box(window_of(field, skeleton), field), skeleton, as_seed(seed))
     found.track_edges(straddles, rounds=8)
     return extended(skeleton, found, names, field.device)
 

@@ -7,8 +7,10 @@ from torchscape.dynamics.box import MATRIX_ENTRIES, Box
 from torchscape.dynamics.integrate import Integration, filled
 from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.starts import RandomPoints
+from torchscape.dynamics.thin import slabs_between
 
 _BALL = 1e-4  # of the distance to the nearest other fixed point
+_OCTAVES = 42  # of distance from a stable point, over which the flow is sampled
 _TUBE = 0.01  # the radius of the region round a cycle, in extents of the cycle
 
 
@@ -29,7 +31,20 @@ class TrappingRegions:
                 self.add_ball(label, point, _BALL * clearance)
             return
         parts = zip(x.split(self.box.batch), eigenvalues.split(self.box.batch), strict=True)
-        self._add(labels, x, torch.cat([_ellipsoids(self.box, *part) for part in parts]))
+        self._labels = torch.cat([self._labels, self._labels.new_tensor(labels)])
+        self._centres = torch.cat([self._centres, x[:, None]])
+        self._shapes = torch.cat([self._shapes, *(_ellipsoids(self.box, *part) for part in parts)])
+
+    def keep_clear_of(self, roots: Tensor) -> None:
+        """Let no region hold another of all the fixed points (M, N), and no step pass over a narrow well among them."""
+        self.box.slabs = slabs_between(self.box, roots)
+        self.exclude(roots)
+
+    def exclude(self, x: Tensor) -> None:
+        """Shrink the ellipsoids until they are well short of points (M, N) that are known not to flow to them."""
+        for part in x.split(max(1, MATRIX_ENTRIES // max(1, self._centres.numel()))) if len(x) else ():
+            radius = (self.box.offset(part, self._centres) @ self._shapes).norm(dim=2)
+            self._shapes /= (radius.masked_fill(radius == 0, 2).amin(1) / 2).clamp_max(1)[:, None, None]
 
     def add_ball(self, label: int, x: Tensor, radius: float) -> None:
         """Add a stable point, with a radius in box widths."""
@@ -43,8 +58,9 @@ class TrappingRegions:
         if lap.finish().isfinite().all():
             x = torch.cat([x, filled(box, lap.trajectory(0), 8).x])
         unit = extent(box, x)
-        clearance = float(box.distances(roots, x, unit).min()) if len(roots) else 1.0
-        self._tubes.append((label, Tube(box, x, unit, min(_TUBE, clearance / 4))))
+        clearance = box.distances(roots, x, unit).amin(0) if len(roots) else x.new_ones(1)
+        self._tubes.append((label, Tube(box, x, unit, (clearance / 4).clamp(1e-6, _TUBE) * (clearance > 4e-6))))
+        self.exclude(x[:: len(x) // 64 + 1])
 
     def find(self, x: Tensor, depth: float = 1.0) -> Tensor:
         """The label of the region that holds each point, or -1. A `depth` below 1 shrinks the ellipsoids."""
@@ -65,33 +81,36 @@ class TrappingRegions:
         gap, nearest = (self.box.offset(x, self._centres) / self.box.magnitude(x)).abs().amax(2).min(0)
         return torch.where(gap < 1e-6, self._labels[nearest], -1)
 
-    def _add(self, labels: list[int], x: Tensor, shapes: Tensor) -> None:
-        self._labels = torch.cat([self._labels, self._labels.new_tensor(labels)])
-        self._centres, self._shapes = torch.cat([self._centres, x[:, None]]), torch.cat([self._shapes, shapes])
-
 
 class Tube:
-    """The points within `radius` of a curve (K, N), with each variable measured in its `unit`."""
+    """The points near a curve (K, N), with each variable measured in its `unit`. `radius` is a number or (K,)."""
 
-    def __init__(self, box: Box, curve: Tensor, unit: Tensor, radius: float) -> None:
-        self._box, self._unit, self._radius = box, unit, radius
-        curve = box.embedded(curve, unit)
+    def __init__(self, box: Box, curve: Tensor, unit: Tensor, radius: float | Tensor) -> None:
+        self._box, self._unit = box, unit
+        curve, radii = box.embedded(curve, unit), radius * curve.new_ones(len(curve))
         self._centre = curve.mean(0)
-        stretch = (curve.diff(dim=0, prepend=curve[:1]).norm(dim=1).cumsum(0) / (0.5 * radius)).floor()
-        self._curve = curve[stretch.diff(prepend=stretch[:1] - 1) > 0] - self._centre
-        self._reach = self._curve.abs().amax(0) + radius
+        steps = curve.diff(dim=0, prepend=curve[:1]).norm(dim=1) / (0.5 * radii)
+        stretch = steps.nan_to_num(0).clamp_max(1).cumsum(0).floor()
+        kept = stretch.diff(prepend=stretch[:1] - 1) > 0
+        self._curve, self._radii = curve[kept] - self._centre, radii[kept]
+        self._reach = self._curve.abs().amax(0) + radii.max()
 
     def holds(self, x: Tensor) -> Tensor:
         x = self._box.embedded(x, self._unit) - self._centre
         held = (x.abs() <= self._reach).all(1)
         for rows in held.nonzero()[:, 0].split(max(1, MATRIX_ENTRIES // len(self._curve))):
-            held[rows] = torch.cdist(x[rows], self._curve).amin(1) < self._radius
+            held[rows] = (torch.cdist(x[rows], self._curve) < self._radii).any(1)
         return held
 
 
 def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
-    """Half the largest level set of a quadratic Lyapunov function within which every sample of the flow descends."""
-    form = _lyapunov(box.jacobian(x) * box.scale / box.scale[:, None], eigenvalues)
+    """Half the largest level set of a quadratic Lyapunov function within which every sample of the flow descends.
+
+    Far from a point the flow descends again, towards whatever surrounds it, so the samples go on inwards until the
+    drift is linear.
+    """
+    jacobian = box.jacobian(x)
+    form = _lyapunov(jacobian * box.scale / box.scale[:, None], eigenvalues)
     weights, axes = torch.linalg.eigh(form)
     weights = (weights / weights[:, :1]).abs().nan_to_num(1e16).clamp(1, 1e16).sqrt()[:, None]
     shapes, spans = axes * weights / box.scale[:, None], (axes / weights).mT * box.scale
@@ -104,19 +123,22 @@ def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
     count = 2 * len(directions)
     lengths = 2 ** -(sampler.uniform(count).argsort().double() / count)
     directions = torch.cat([directions, -directions]) * lengths[:, None]
-    radius = x.new_full((len(x), 1, 1), 0.5)
-    passes = torch.zeros_like(radius)
-    offsets = directions @ spans
-    for _ in range(40):
-        points = x[:, None] + radius * offsets
+    offsets, slopes = directions @ spans, jacobian.mT @ shapes
+    radius, rows = x.new_full((len(x),), 0.25), torch.arange(len(x), device=x.device)
+    for octave in range(1, _OCTAVES):
+        centres, size = x[rows, None], 2.0**-octave
+        points = centres + size * offsets[rows]
         points = points.clamp_min(0) if box.nonnegative else points
-        descent = (((points - x[:, None]) @ shapes) * (box.drift(points) @ shapes)).sum(2)
-        holds = ~(descent > 0).any(1)[:, None, None]
-        passes = torch.where(passes >= 4, passes, (passes + 1) * holds)
-        if (passes >= 4).all():
+        place, drift = (points - centres) @ shapes[rows], box.drift(points) @ shapes[rows]
+        radius[rows[((place * drift).sum(2) > 0).any(1)]] = size / 4
+        linear = (points - centres) @ slopes[rows]
+        curved = ((drift - linear).norm(dim=2) > 0.25 * linear.norm(dim=2)).any(1)
+        # At a kink it never is linear, and then rounding ends the search.
+        curved &= ((points - centres).abs() > 1e-7 * centres.abs()).any(2).any(1)
+        rows = rows[curved | (radius[rows] < 4 * size)]
+        if not len(rows):
             break
-        radius = torch.where(passes >= 4, radius, radius / 2)
-    return shapes / (4 * radius)
+    return shapes / radius[:, None, None]
 
 
 def _lyapunov(jacobian: Tensor, eigenvalues: Tensor) -> Tensor:

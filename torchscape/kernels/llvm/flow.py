@@ -17,6 +17,7 @@ from torchscape.kernels.llvm.runtime import native_function
 TIME, STEP, UNTIL, HELD = range(4)
 # The work array: this many vectors for each variable, and then the factors of the matrix.
 STAGES = 10
+_ROUNDER = 1.5 * 2**52  # adding it leaves no digits after the point
 
 # Dormand and Prince's 5(4) pair: the stages, the solution, and the error estimate.
 _DORMAND_PRINCE = (
@@ -55,7 +56,9 @@ ARGUMENTS = {
     "history": "ptr",  # (recorded, steps, N + 1) vectors: x and t
     "work": "ptr",
     "tolerance": "ptr",
-    "scales": "ptr",  # (N, 5) numbers: origin, weight and floor of the magnitude; lower limit; 1 / longest move
+    "scales": "ptr",  # (N, 6) numbers: origin, weight and floor of the magnitude; lower limit; 1 / longest move; period
+    "slab_count": INDEX,
+    "slabs": "ptr",  # (slab_count, N, 2) numbers: the centre, and the normal over the thickness. No step spans a slab.
     "drift": "ptr",  # a function of its scratch array, which starts with x
     "drift_scratch": "ptr",
     "drift_slots": "ptr",  # where it leaves each result
@@ -121,7 +124,7 @@ class _Printer:
             yield _Block(self.given, self.state, block)
 
     def _scales(self, i: Value) -> Array:
-        return Array(self.given["scales"], "double").moved(i * 5)
+        return Array(self.given["scales"], "double").moved(i * 6)
 
     def _magnitude(self, x: Value, i: Value) -> Value:
         scales = self._scales(i)
@@ -253,6 +256,20 @@ class _Printer:
                     rest[0] = rest[0] - b.factors[at] * vector[self.entries[at * 2]]
                 vector[variable] = rest[0] if forward else rest[0] * b.factors[diagonal]
 
+    def _through_slabs(self, b: _Block) -> Value:
+        """The step as a share of the longest that stops inside the slab ahead."""
+        code, share = self.code, self.code.cell(0)
+        with code.loop(0, self.given["slab_count"]) as slab:
+            side, move = code.cell(0), code.cell(0)
+            with code.loop(0, self.size) as i:
+                plane = Array(self.given["slabs"], "double").moved((slab * self.size + i) * 2)
+                offset, period = b.x[i] - plane[0], self._scales(i)[5]
+                turns = offset / period.max(1e-300) + _ROUNDER - _ROUNDER
+                side[0] = side[0] + (period > 0).select(offset - turns * period, offset) * plane[1]
+                move[0] = move[0] + (b.new[i] - b.x[i]) * plane[1]
+            share[0] = share[0].max((side[0] * move[0] < 0).select(abs(move[0]) / (abs(side[0]) + 0.25), 0))
+        return share[0]
+
     def _judge(self, b: _Block) -> None:
         """Accept or reject the step in each lane, and choose the next."""
         code, tolerance = self.code, Array(self.given["tolerance"], "double")[0]
@@ -266,6 +283,7 @@ class _Printer:
         allowed = (0.01 * moved[0]).max(1e-11).min(tolerance)
         if self.implicit:  # Nor may a step outrun the growth of a trace, which is too small for the error to see.
             turned[0] = turned[0].max(0.5 * b.step() * b.clock[HELD])
+        turned[0] = turned[0].max(self._through_slabs(b))
         square = turned[0] * turned[0]
         ratio = self._shared((abs(total[0]) < 1e300).select((error[0] / allowed).max(square * square), 1e9))
         running, h = self._running(b), b.step()
