@@ -106,10 +106,13 @@ def test_death_at_any_step_leaves_all_old_or_all_new(tmp_path, monkeypatch):
     assert outcomes == sorted(outcomes) and set(outcomes) == {False, True}
 
 
-def test_a_file_system_without_locks_still_takes_results(tmp_path, monkeypatch):
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_locks_results_are_saved_and_a_killed_job_blocks_nothing(tmp_path, monkeypatch, code):
     def refuse(*args):
-        raise NotImplementedError
+        raise OSError(code, "no locks")
 
-    monkeypatch.setattr(store.FileLock, "acquire", refuse)
-    replace(tmp_path, NEW)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    (tmp_path / ".torchscape-lock").write_text("1\nanother-node\n")
+    with store.locked(tmp_path, 0):
+        replace(tmp_path, NEW)
     assert visible(tmp_path) == NEW

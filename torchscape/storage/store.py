@@ -11,6 +11,7 @@ import itertools
 import json
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -97,14 +98,26 @@ def settle(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path, seconds: float = -1) -> Iterator[None]:
-    """Keep other processes out of a folder; TimeoutError if one stays in it that long. A killed one lets go."""
-    lock = FileLock(folder / _LOCK)
-    with contextlib.suppress(NotImplementedError):  # some cluster file systems are mounted without locks
-        lock.acquire(seconds)
-    try:
+    """Keep other processes out of a folder; TimeoutError if one stays in it that long. A killed one lets go.
+
+    Some cluster file systems have no locks, and then nothing is kept out. filelock would put a marker file in their
+    place, which outlives a killed job.
+    """
+    with FileLock(folder / _LOCK).acquire(seconds) if _has_locks(folder) else contextlib.nullcontext():
         yield
-    finally:
-        lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 @contextlib.contextmanager
