@@ -20,6 +20,7 @@ from torchscape.errors import InputError
 from torchscape.files import write_atomically
 from torchscape.jobs.local import run_locally
 from torchscape.jobs.pieces import Batch, Parcel, Pieces
+from torchscape.kernels.cache import triton_folder
 from torchscape.storage.codec import reading
 from torchscape.storage.store import digest, writing_to
 
@@ -70,8 +71,12 @@ def _requeue_unless_cancelled(*_: object) -> None:
 
 @contextlib.contextmanager
 def _outside_any_job() -> Iterator[None]:
-    """A job would inherit the CPU binding, memory and task count of the one that submits it, and fail to start."""
+    """A job would inherit the CPU binding, memory and task count of the one that submits it, and fail to start.
+
+    Nor may it inherit the folder that we chose for Triton here.
+    """
     prefixes = ("SLURM_", "SLURMD_", "SUBMITIT_", "CUDA_VISIBLE_DEVICES") * ("SLURM_JOB_ID" in os.environ)
+    prefixes += ("TRITON_CACHE_DIR",) * (os.environ.get("TRITON_CACHE_DIR") == str(triton_folder()))
     hidden = {
         name: os.environ.pop(name) for name in list(os.environ) if name.startswith(prefixes) and name not in _KEPT
     }

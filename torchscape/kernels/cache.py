@@ -5,6 +5,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import platform
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from pathlib import Path
 from torchscape.files import write_atomically
 
 _CHECKSUM_BYTES = 32
+_JOB_IDS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
 
 
 def cache_folder() -> Path:
@@ -27,6 +29,23 @@ def _first_usable(chosen: str | None, cache_home: str | None, home: str) -> Path
         preferred.mkdir(parents=True, exist_ok=True)
         if os.access(preferred, os.W_OK):
             return preferred
+    return _private_folder()
+
+
+def triton_folder() -> Path:
+    """In a cluster's job, a folder for this node alone, on its own disk if possible.
+
+    Triton replaces files that others may have open, and over NFS those on other nodes then fail with a stale handle.
+    """
+    if not any(name in os.environ for name in _JOB_IDS):
+        return cache_folder() / "triton"
+    local = _private_folder()
+    can_run = not os.statvfs(local).f_flag & getattr(os, "ST_NOEXEC", 0)  # Triton loads libraries from there
+    return (local if can_run else cache_folder()) / f"triton-{platform.node()}"
+
+
+@functools.cache
+def _private_folder() -> Path:
     with contextlib.suppress(OSError, AttributeError):
         private = Path(tempfile.gettempdir(), f"torchscape-cache-{os.getuid()}")
         private.mkdir(mode=0o700, exist_ok=True)

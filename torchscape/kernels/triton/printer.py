@@ -9,7 +9,7 @@ from types import ModuleType
 
 from torchscape.expressions.graph import Expr
 from torchscape.files import write_atomically
-from torchscape.kernels.cache import cache_folder, entry_name
+from torchscape.kernels.cache import entry_name, triton_folder
 
 _TEMPLATES = {
     "add": "{0} + {1}",
@@ -36,10 +36,12 @@ def print_node(node: Expr, args: Sequence[str], read: Callable[[str, int], str],
 
 def load_source(source: str) -> ModuleType:
     """Import generated source from the cache folder: Triton reads a kernel's text from its file."""
-    os.environ.setdefault("TRITON_CACHE_DIR", str(cache_folder() / "triton"))
+    folder = triton_folder()
+    os.environ.setdefault("TRITON_CACHE_DIR", str(folder))
     name = f"torchscape_kernel_{entry_name(source)}"
     if name not in sys.modules:
-        path = cache_folder() / f"{name}.py"
+        folder.mkdir(exist_ok=True)
+        path = folder / f"{name}.py"
         if not path.is_file() or path.read_bytes() != source.encode():
             write_atomically(path, source)
         spec = importlib.util.spec_from_file_location(name, path)
