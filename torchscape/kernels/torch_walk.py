@@ -24,7 +24,14 @@ from torchscape.kernels.walk import (
 
 
 def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
-    return _compiled(program, device, backend(device))
+    """A call returns when its steps are done. A GPU only queues them, and the caller's clock would run ahead."""
+    walk = _compiled(program, device, backend(device))
+
+    def waited(batch: Batch, parameters: Tensor, segment: Segment) -> None:
+        walk(batch, parameters, segment)
+        torch.cuda.synchronize(device)
+
+    return waited if device.type == "cuda" else walk
 
 
 @functools.lru_cache(maxsize=32)
@@ -44,7 +51,7 @@ class TorchWalk:
     def __init__(self, program: WalkProgram, device: torch.device) -> None:
         self._program, self._device = program, device
         self._noise = noise_program(program.draws)
-        self._draw = None if backend(device) == "torch" else compile_walk(self._noise, device)
+        self._draw = None if backend(device) == "torch" else _compiled(self._noise, device, backend(device))
         self._kernels = functools.cache(self._compile)
 
     def _compile(self, size: int) -> tuple:
