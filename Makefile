@@ -1,13 +1,20 @@
 # Every target creates .venv and installs what it needs.
 PYTHON ?= python3
-# For another build, such as one for your CUDA version: make TORCH="torch --index-url ..."
-TORCH ?= torch==2.13.0
+# For another build, such as the one that `torchscape doctor` names: make TORCH="torch --index-url ...". It is remembered.
+LAST_TORCH := $(or $(shell cat .venv/torch 2>/dev/null),torch==2.13.0)
+TORCH ?= $(LAST_TORCH)
 CONFIG ?= configs/tang_fig1.toml
-export CONFIG
+export CONFIG TORCH
 
 BIN := .venv/bin
 
 .PHONY: report report-paper report-sweep lab docs test lint bench
+
+# To pip, any build of the same version would do.
+ifneq ($(TORCH),$(LAST_TORCH))
+.PHONY: .venv/installed
+REPLACE := --force-reinstall
+endif
 
 report: .venv/installed
 	$(BIN)/torchscape report "$$CONFIG"
@@ -43,7 +50,8 @@ bench: .venv/installed-dev
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet $(REPLACE) $(TORCH)
+	$(if $(REPLACE),echo "$$TORCH" > .venv/torch)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 

@@ -103,6 +103,8 @@ def _charge(func: Any, name: str, args: Any, kwargs: dict[str, Any], given: list
     into_host = (indices or name.endswith("_")) and not isinstance(args[0], OnGpu)
     if into_host or kwargs.get("generator") or {*map(id, strays)} - {*map(id, indices)}:
         raise RuntimeError(f"Expected all tensors and generators of {name} to be on one device, not cuda:0 and cpu.")
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
     masks = sum(index.dtype == torch.bool and isinstance(index, OnGpu) for index in indices)
     filled = len(indices) == 1 and name != "index" and args[2].numel() == 1  # torch makes this a masked fill
     counts["uploads"] += len(strays)

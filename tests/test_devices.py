@@ -1,16 +1,19 @@
 """Where work runs and where its results are: on a GPU where there is one, and otherwise on a pretended one."""
 
 import contextlib
+import io
+from unittest import mock
 
 import pytest
 import torch
 from pretend_gpu import CPU, GPU, LIBRARY, counts, pretend_gpu
 
 import torchscape as ts
-from torchscape import devices
+from torchscape import cards, deadline, devices
 from torchscape.action.cost import exact_device, search_device
 from torchscape.action.mesh import Mesh
 from torchscape.sampling.simulate import plan_simulation
+from torchscape.sampling.tally import run_walkers
 
 WALK = {"walkers": 100, "time": 0.2, "dt": 0.01, "burn_in": 0, "interpretation": "ito"}
 
@@ -95,6 +98,51 @@ def test_tensors_of_any_type_and_layout_travel_together(monkeypatch):
         back = devices.moved(there, CPU)
     assert back[0].x is back[0].h and back[2:4] == ("text", CPU)
     torch.testing.assert_close([back[0].x, *back[1], back[4]], [x, *mixed, sent[4]], rtol=0, atol=0)
+    torch.save(back[1], io.BytesIO())
+
+
+def test_a_large_batch_of_eigenproblems():
+    root = torch.rand(33_000, 2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    with gpu():
+        values, vectors = (part.cpu() for part in devices.eigh((root + root.mT).to(GPU)))
+    torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, root + root.mT)
+
+
+def test_walkers_read_the_clock_only_when_the_gpu_has_caught_up(well, monkeypatch):
+    if torch.cuda.is_available():
+        pytest.skip("only a pretend GPU counts")
+    plan, caught_up, behind = plan_simulation(well, 0.1, WALK | {"start": [1]}, "cpu"), [], []
+    monkeypatch.setattr(deadline, "expired", lambda: behind.append(counts["launches"] - caught_up[-1]))
+    with gpu(), mock.patch("torch.cuda.synchronize", lambda *_: caught_up.append(counts["launches"])):
+        run_walkers(plan, 0, 100, device=GPU)
+    assert behind and max(behind) <= 2  # the sums are cleared after the burn-in
+
+
+def test_a_local_sweep_takes_large_stages_to_the_gpu(well, monkeypatch):
+    if torch.cuda.is_available():
+        pytest.skip("only a pretend GPU counts")
+    monkeypatch.setattr(devices, "_FEWEST_THREADS", 0)
+    monkeypatch.setattr(devices, "_FEWEST_SECONDS", 0)
+    for device, used in ("auto", True), ("cpu", False):
+        with gpu():
+            assert ts.sweep(well, {"r": [1]}, workers=0, device=device).complete
+            assert bool(counts["launches"]) == used
+
+
+def test_auto_passes_over_cards_that_torch_has_no_code_for(reported_gpu, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80", "sm_90a", "compute_120"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", [(7, 0), (8, 9), (13, 0)].__getitem__)
+    monkeypatch.setattr(cards, "_failed_launch", lambda index: None)
+    with pytest.warns(RuntimeWarning, match="GPU 0 is not used.*7.0"):
+        assert devices.device_for("auto", 1e9, 1e9).index == 1
+    with pytest.raises(ts.InputError, match="GPU 0 cannot be used"):
+        devices.device_for("cuda", 1, 1)
+    monkeypatch.setenv(devices.WORKER, "5")
+    assert devices.device_for("auto", 1e9, 1e9).index == 2
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.warns(RuntimeWarning):
+        assert devices.device_for("auto", 1e9, 1e9) == CPU
 
 
 def test_a_gpu_is_waited_for_no_more_often_in_a_larger_batch():

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.cards import fault
 from torchscape.errors import InputError
 
 Device = str | torch.device | None
@@ -59,12 +60,14 @@ def as_device(device: Device) -> torch.device:
         raise InputError(f"The device {device!r} is not supported. Use auto, cpu, cuda or cuda:N.")
     if not torch.cuda.is_available():
         raise InputError(
-            "CUDA was asked for, but PyTorch sees no GPU. Use --device cpu, or install a CUDA build of PyTorch "
-            "on a machine that has one."
+            "CUDA was asked for, but PyTorch sees no GPU. Use --device cpu, or run `torchscape doctor`, which says "
+            "which build of PyTorch a card needs."
         )
     index = torch.cuda.current_device() if chosen.index is None else chosen.index
     if index >= torch.cuda.device_count():
         raise InputError(f"There is no GPU {index}. Use cuda:0 to cuda:{torch.cuda.device_count() - 1}.")
+    if cause := fault(index):
+        raise InputError(f"GPU {index} cannot be used: {cause}. Use --device cpu, or see `torchscape doctor`.")
     return torch.device("cuda", index)
 
 

@@ -5,6 +5,8 @@ goes to the GPU only if it is large.
 """
 
 import dataclasses
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,17 +14,38 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU, Device, as_device, is_auto
+from torchscape.cards import fault
 
 Value = TypeVar("Value")
 # Enough to fill a GPU, and to repay starting CUDA and compiling. Both are guesses, which no GPU has checked.
 _FEWEST_THREADS, _FEWEST_SECONDS = 8192, 20
 _MOST_PACKED_BYTES = 2**24  # a larger tensor is not worth a second copy
+_MOST_MATRICES = 2**14
+WORKER = "TORCHSCAPE_WORKER"  # the variable that holds the number of a worker process
 
 
 def device_for(device: Device, threads: float, seconds: float) -> torch.device:
     """For a stage with so many pieces that can run side by side, and that would take about so long on one core."""
     large = threads >= _FEWEST_THREADS and seconds >= _FEWEST_SECONDS
-    return as_device("cuda" if is_auto(device) and large and torch.cuda.is_available() else device)
+    return _usable_gpu() if is_auto(device) and large and torch.cuda.is_available() else as_device(device)
+
+
+def _usable_gpu() -> torch.device:
+    """The current one, or for the workers of a sweep each in turn. The CPU, with a warning, if none can be used."""
+    first, count = torch.cuda.current_device() + int(os.environ.get(WORKER, 0)), torch.cuda.device_count()
+    for index in ((first + step) % count for step in range(count)):
+        if not (cause := fault(index)):
+            return torch.device("cuda", index)
+        warnings.warn(f"GPU {index} is not used: {cause}. `torchscape doctor` says more.", RuntimeWarning, stacklevel=1)
+    return CPU
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of a batch (B, N, N), in parts: cuSOLVER refuses more than about 32,000 matrices."""
+    if not matrices.is_cuda or len(matrices) <= _MOST_MATRICES:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MOST_MATRICES)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
 
 
 def run_on(device: torch.device, home: torch.device, stage: Callable[..., Value], *inputs: Any) -> Value:
@@ -45,7 +68,8 @@ def moved(value: Value, device: torch.device) -> Value:
         small = sorted((t for t in away if t.device == origin and t not in arrived), key=lambda t: -t.itemsize)
         packet = torch.cat([_as_bytes(tensor) for tensor in small]).to(device, non_blocking=origin == CPU)
         for tensor, part in zip(small, packet.split([tensor.nbytes for tensor in small]), strict=True):
-            arrived[tensor] = part.view(tensor.dtype).view(tensor.shape)
+            # A view would keep the whole packet alive, and `torch.save` refuses views of several types.
+            arrived[tensor] = part.view(tensor.dtype).view(tensor.shape).clone()
     return _replaced(value, arrived, device)
 
 

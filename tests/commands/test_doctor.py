@@ -1,3 +1,7 @@
+from unittest import mock
+
+import pytest
+
 from torchscape.cli import main
 from torchscape.kernels.select import Target
 
@@ -18,3 +22,22 @@ def test_wrong_numbers_and_failures_get_advice(capsys, monkeypatch):
     assert main(["doctor", "-q"]) == 3
     said = " ".join(capsys.readouterr().out.split())
     assert "gives wrong numbers" in said and "no compiler). Reinstall llvmlite" in said
+
+
+@pytest.mark.parametrize(
+    ("card", "cuda", "said"),
+    [
+        ("Tesla V100, 7.0, 580.65.06", "13.0", "whl/cu126"),
+        ("NVIDIA A100, 8.0, 535.104.05", "13.0", "whl/cu126"),
+        ("NVIDIA B200, 10.0, 570.86", "12.6", "whl/cu129"),
+        ("NVIDIA H100, 9.0, 580.65.06", None, "built without CUDA"),
+        ("NVIDIA A100, 8.0, 470.57.02", "13.0", "needs driver 525"),
+        ("Tesla K80, 3.7, 470.57.02", "13.0", "No build"),
+    ],
+)
+def test_a_card_that_torch_cannot_use_gets_its_cause_and_command(capsys, monkeypatch, card, cuda, said):
+    monkeypatch.setattr("torchscape.cards.subprocess", mock.Mock(run=lambda *_, **__: mock.Mock(stdout=card)))
+    monkeypatch.setattr("torchscape.commands.doctor.TARGETS", {})
+    monkeypatch.setattr("torch.version.cuda", cuda)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    assert main(["doctor", "-q"]) == (3 if cuda else 0) and said in " ".join(capsys.readouterr().out.split())

@@ -123,7 +123,7 @@ def test_each_gpu_gets_a_worker(monkeypatch):
     assert local.worker_devices("cuda", None) == ["cuda:0", "cuda:1", "cuda:2"]
     assert local.worker_devices("cuda", 4) == ["cuda:0", "cuda:1", "cuda:2", "cuda:0"]
     assert local.worker_devices("cuda:1", None) == ["cuda:1"]
-    assert local.worker_devices("cpu", 2) == local.worker_devices("auto", 2) == ["cpu", "cpu"]
+    assert local.worker_devices("cpu", 2) == ["cpu", "cpu"] and local.worker_devices("auto", 2) == ["auto", "auto"]
 
 
 def test_a_point_too_large_for_its_gpu_is_solved_on_the_cpu(well, monkeypatch):

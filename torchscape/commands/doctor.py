@@ -9,6 +9,7 @@ import shutil
 import torch
 
 from torchscape.arguments import CPU, Progress
+from torchscape.cards import advice, fault
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.kernels.cache import cache_folder
 from torchscape.kernels.doctor import checks
@@ -22,8 +23,12 @@ _FALLBACK = "TORCHSCAPE_KERNELS=torch runs without these kernels, more slowly."
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     devices = [CPU, *(torch.device("cuda", i) for i in range(torch.cuda.device_count() * torch.cuda.is_available()))]
-    model, rows, problems = load("emt16"), [], []
-    for device in devices:
+    faults = {device: cause for device in devices[1:] if (cause := fault(device.index))}
+    model, rows, problems = load("emt16"), [], [f"{device} cannot be used: {why}." for device, why in faults.items()]
+    notes = _notes(devices)
+    if (faults or len(devices) == 1) and (remedy := advice()):
+        (problems if torch.version.cuda else notes).append(remedy)  # a build for the CPU may be what was wanted
+    for device in (device for device in devices if device not in faults):
         for name, target in TARGETS.items():
             if target.device_type != device.type:
                 continue
@@ -42,7 +47,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     output = paragraphs(
         table((f"torchscape {__version__}", ""), _facts(devices)),
         table(header, rows) if rows else "",
-        remarks("Note", _notes(devices)),
+        remarks("Note", notes),
         remarks("Problem", problems),
     )
     return output, DOUBTFUL if problems else DONE

@@ -17,6 +17,7 @@ from loky.process_executor import TerminatedWorkerError
 
 from torchscape import deadline
 from torchscape.arguments import Progress, as_device
+from torchscape.devices import WORKER
 from torchscape.errors import InputError
 from torchscape.jobs import worker
 from torchscape.jobs.pieces import Batch, Parcel
@@ -27,10 +28,10 @@ _IDLE_SECONDS = 300
 
 
 def worker_devices(device: str, workers: int | None) -> list[str]:
-    """The device of each worker."""
+    """The device of each worker. With `auto` there is one for each core, and they share the GPUs for large stages."""
     chosen = as_device(device)
     if chosen.type == "cpu":
-        return ["cpu"] * (loky.cpu_count() if workers is None else workers)
+        return [device] * (loky.cpu_count() if workers is None else workers)
     gpus = [str(chosen)] if ":" in device else [f"cuda:{i}" for i in range(torch.cuda.device_count())]
     return [gpus[i % len(gpus)] for i in range(len(gpus) if workers is None else workers)]
 
@@ -40,7 +41,9 @@ def run_locally(batch: Batch, workers: int | None, advanced: Progress) -> None:
     devices = worker_devices(batch.device, workers)[: len(batch.chains)]
     chains = deque(batch.chains)
     try:
-        crew = [_Worker(dataclasses.replace(batch, device=device), chains) for device in devices]
+        crew = [
+            _Worker(dataclasses.replace(batch, device=device), chains, number) for number, device in enumerate(devices)
+        ]
     except InputError:
         crew = []
     try:
@@ -64,7 +67,8 @@ def run_locally(batch: Batch, workers: int | None, advanced: Progress) -> None:
 class _Worker:
     """A pool of one process, so that it keeps its device and its death costs only the piece that it was doing."""
 
-    def __init__(self, batch: Batch, chains: deque[Sequence[int]]) -> None:
+    def __init__(self, batch: Batch, chains: deque[Sequence[int]], number: int) -> None:
+        self._environment = _ENVIRONMENT | {WORKER: str(number)}
         self._pieces, self._parcel, self._chains = batch.pieces, Parcel.of(batch), chains
         self._pool: loky.ProcessPoolExecutor | None = None
         self._chain: deque[int] = deque()
@@ -73,7 +77,7 @@ class _Worker:
     def start(self) -> Future[None]:
         self._piece = None
         self._pool = loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, initializer=worker.start, initargs=(os.getpid(),), env=_ENVIRONMENT
+            1, timeout=_IDLE_SECONDS, initializer=worker.start, initargs=(os.getpid(),), env=self._environment
         )
         return self._pool.submit(worker.take, self._parcel)
 

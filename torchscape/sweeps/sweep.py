@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from torchscape import deadline
 from torchscape.action.results import Solver, SolverOptions
-from torchscape.arguments import CPU, Device, Progress, as_eps, as_seed, quiet, takes
+from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -72,7 +72,8 @@ def sweep(
         decay: The rate of decay that `fold` multiplies, by variable. By default, the g of the drift's own term -g x.
         folder: Where each point is saved as it finishes. Without one, nothing outlives the result.
         cluster: `local`, `slurm`, or Slurm options as a dictionary or a TOML file.
-        workers: Processes or Slurm tasks; by default one for each core or GPU. With 0, this process does the work.
+        workers: Processes or Slurm tasks; by default one for each core, or for each GPU with "cuda". With 0, this
+            process does the work.
         wait: Whether to wait for Slurm. If not, points that are still to come have the status `waiting`.
         time_limit: Seconds after which the points that are not done stay `waiting`, to be resumed.
         eps, device, seed, search_starts, progress: As for `landscape`.
@@ -114,7 +115,8 @@ def sweep(
         for change in changes:
             progress(change)
         with deadline.within(time_limit):
-            dispatch(_Points(family, grid, settings), Pieces.of(target, plan), grid.chains(), device, place, progress)
+            work = _Points(family, grid, settings, automatic=is_auto(device) and place.slurm is None)
+            dispatch(work, Pieces.of(target, plan), grid.chains(), device, place, progress)
         progress("Collecting the sweep")
         result = collect_sweep(target)
     except BaseException:
@@ -181,12 +183,13 @@ class _Points:
     family: Family
     grid: ParameterGrid
     options: dict[str, Any]
+    automatic: bool = False  # large stages go to a GPU. A Slurm task may use only those that it asked for.
 
     def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
         try:
-            land = self._solve(index, pieces, device)
+            land = self._solve(index, pieces, "auto" if self.automatic and device == CPU else device)
         except Exception as error:
-            if device == CPU or not out_of_memory(error):
+            if device == CPU and not (self.automatic and torch.cuda.is_initialized()) or not out_of_memory(error):
                 raise
             land = None
         if land is None:  # outside the handler, whose traceback holds on to the memory
@@ -201,11 +204,11 @@ class _Points:
         data["onward"] = {str(other): self._onward(land, index, other) for other in self.grid.neighbours(index)}
         return data, arrays
 
-    def _solve(self, index: int, pieces: Pieces, device: torch.device) -> Landscape:
+    def _solve(self, index: int, pieces: Pieces, device: Device) -> Landscape:
         model = self.family.at(self.grid.values(index), self.grid.knockdown(index))
         # Always from the disk, so that a resumed chain starts from the very same numbers as an unbroken one.
         before = None if self.grid.starts_chain(index) else pieces.open(index - 1)
-        near = landscape_from_data(*before, None, device) if before else None
+        near = landscape_from_data(*before, None, as_device(device)) if before else None
         return landscape(model, device=device, near=near, **self.options)
 
     def _onward(self, land: Landscape, index: int, other: int) -> dict[str, list[Any]] | None:
