@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape.action.boundaries import extinct, solve_pairs
+from torchscape.action.boundaries import blocked_sides, solve_pairs
 from torchscape.action.corners import solve_in_pieces
 from torchscape.action.cost import exact_device, search_device
 from torchscape.action.lost_routes import flag_beaten
@@ -132,9 +132,9 @@ def _solve(
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     barriers, hits = [], found.hits.tolist()
-    blocked = (extinct(field, pairs.start) & ~extinct(field, pairs.end)).any(1).tolist()
+    gate_blocked, blocked = blocked_sides(field, skeleton, sides)
     for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
-        if blocked[row] and not found.converged[row]:
+        if gate_blocked[row] and not found.converged[row]:
             continue  # there is no way back, so no number is missing
         via = basins_passed(field, skeleton, side, path) if path and found.converged[row] else ()
         barriers.append(

@@ -23,6 +23,7 @@ from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
 from torchscape.devices import moved
 from torchscape.dynamics.basins import basin_of
+from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError, no_equations
 from torchscape.kernels.select import field_for
 
@@ -83,9 +84,10 @@ def _solve(
     model, home, solver = land.model, land.device, Solver.of(options, asdict(land.solver))
     host = host_for(model, home)
     points = as_points(x, model.size, host, "x")
-    system = System.of(field_for(model, host), device=search_device(land.placement, model, len(points), solver.effort))
     states, skeleton = moved((land.states, land.skeleton), host)
     land = replace(land, states=states, skeleton=skeleton)
+    field = window_of(field_for(model, host), skeleton)
+    system = System.of(field, device=search_device(land.placement, model, len(points), solver.effort))
 
     def solve(rows: Tensor) -> Outcome:
         outcome = _lowest(land, system, points[rows], basin_of(system.field, skeleton, points[rows]), solver)

@@ -18,6 +18,7 @@ from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, i
 from torchscape.devices import moved
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
+from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.accumulators import without_accumulators
@@ -94,11 +95,12 @@ def _solve(
         field = field_for(snapshot(model), host_for(model, place))
         before, trajectories = moved((near.skeleton if near else None, list(trajectories)), field.device)
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
+        field = window_of(field, skeleton)
         skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
         skeleton, barriers = moved((skeleton, barriers), place)
-        barriers = with_ito(model, skeleton.points, barriers)
+        barriers = with_ito(model, skeleton, barriers)
         attractors = _attractors(model, skeleton)
         labels, clashes = _labels(model, attractors)
     else:

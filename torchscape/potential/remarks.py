@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.action.routes.polylines import segments
 from torchscape.action.routes.search import ENOUGH_HITS
 from torchscape.action.routes.unsearched import MOST_SEARCHED, is_searched
 from torchscape.action.system import System
-from torchscape.action.trees import reachable
+from torchscape.action.trees import reachable, recurrent
 from torchscape.kernels.select import field_for
+from torchscape.model.faces import Faces
 from torchscape.model.variants import with_jumps
 from torchscape.potential.rates.prefactors import MOST_VARIABLES_FOR_WIDTHS
 from torchscape.potential.result import Landscape
@@ -43,12 +43,11 @@ def problems(land: Landscape) -> list[str]:
 
 
 def _absorbing(land: Landscape) -> dict[str, set[str]]:
-    """The species that each state lacks, and that nothing makes there."""
+    """The species that each state has lost for good."""
     if land.model is None or land.model.constant_noise:
         return {}
-    field, names = field_for(land.model, land.device), land.variables
-    gone = {state.id: extinct(field, state.x).tolist() for state in land.states if state.x is not None}
-    return {id: {name for name, lost in zip(names, row, strict=True) if lost} for id, row in gone.items()}
+    faces = Faces(land.model)
+    return {state.id: faces.lost(state.x[None]) for state in land.states if state.x is not None}
 
 
 def _parted_by_extinction(land: Landscape) -> bool:
@@ -160,7 +159,13 @@ def _on_extinction(land: Landscape) -> Iterable[str]:
     gone = _absorbing(land) if len(land.states) > 1 else {}
     if names := _listed(f"{s.label} ({_listed(sorted(gone[s.id]))})" for s in land.states if gone.get(s.id)):
         beside = " A barrier listed for such a way is the limit from just beside the state, as with a trace of them."
+        lasting = recurrent([state.id for state in land.states], land.barriers).any()
+        shares = (
+            "occupancies are those of the long run"
+            if lasting
+            else "the long run depends on the start, so no occupancy is given"
+        )
         yield (
             f"Nothing makes the species that are extinct at {names}, so there is no way back to them. Those rates are "
-            f"zero, and occupancies are those of the long run.{beside * any(b.blocked for b in land.barriers)}"
+            f"zero, and {shares}.{beside * any(b.blocked for b in land.barriers)}"
         )

@@ -63,9 +63,7 @@ def landscape_from_data(data: dict[str, Any], arrays: Arrays, model: Model | Non
         barriers=decode(list[Barrier], barriers, arrays, device),
     )
     if model and skeleton and (waiting := [i for i, row in enumerate(barriers) if "log_ito_prefactor" not in row]):
-        for i, barrier in zip(
-            waiting, with_ito(model, skeleton.points, [land.barriers[i] for i in waiting]), strict=True
-        ):
+        for i, barrier in zip(waiting, with_ito(model, skeleton, [land.barriers[i] for i in waiting]), strict=True):
             land.barriers[i] = barrier
     land.bounds = None if land.bounds is None else land.bounds.to(CPU)
     unknown = {end for barrier in land.barriers for end in (barrier.source, barrier.target)}

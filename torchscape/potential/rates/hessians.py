@@ -3,6 +3,8 @@
 Matrices are NumPy arrays in variables scaled by their ranges; the Lyapunov solver is SciPy's.
 """
 
+import warnings
+
 import numpy as np
 from torch import Tensor
 
@@ -22,9 +24,14 @@ def _linearised(field: Field, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None
 
 
 def _lyapunov(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
+    """NaN where two eigenvalues cancel to within rounding."""
     from scipy.linalg import solve_continuous_lyapunov
 
-    covariance = solve_continuous_lyapunov(jacobian, -2 * diffusion)
+    try:
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            covariance = solve_continuous_lyapunov(jacobian, -2 * diffusion)
+    except RuntimeWarning:
+        return np.full_like(jacobian, np.nan)
     return (covariance + covariance.T) / 2
 
 
@@ -67,6 +74,8 @@ def at_saddle(field: Field, path: Path) -> np.ndarray | None:
     if free.any():
         coupling += vt[free].T @ (vt[free] @ stable @ _arrival(field, path, right))
     rest = _lyapunov(jacobian - 2 * rate * np.outer(right, left), stable @ diffusion @ stable.T)
+    if np.isnan(rest).any():
+        return None
     mixed = np.outer(coupling, right)
     return rest + mixed + mixed.T - (left @ diffusion @ left / rate) * np.outer(right, right)
 

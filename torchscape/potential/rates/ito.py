@@ -19,7 +19,8 @@ from torchscape.action.refine import refine
 from torchscape.action.results import RELAYED, Barrier, ItoFactor, Path, Solver
 from torchscape.action.system import System
 from torchscape.devices import moved
-from torchscape.dynamics.skeleton import FixedPoints
+from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.window import window_of
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
@@ -36,9 +37,9 @@ _SOFT, _ASIDE, _APART = 5, 0.15, 0.01
 _ENTRIES_AT_ONCE = 2**13
 
 
-def with_ito(model: Model, points: FixedPoints, barriers: list[Barrier]) -> list[Barrier]:
+def with_ito(model: Model, skeleton: Skeleton, barriers: list[Barrier]) -> list[Barrier]:
     """The barriers, with Ito prefactors that wait until one is read."""
-    work = _Prefactors(model.with_parameters({}) if model.equations else model, points, barriers)
+    work = _Prefactors(model.with_parameters({}) if model.equations else model, skeleton, barriers)
     # A Python function may read values that change later, and is not saved, so it cannot wait.
     factors = [functools.partial(work.of, row) if model.equations else work.of(row) for row in range(len(barriers))]
     return [barrier.with_ito(factor) for barrier, factor in zip(barriers, factors, strict=True)]
@@ -47,7 +48,7 @@ def with_ito(model: Model, points: FixedPoints, barriers: list[Barrier]) -> list
 @dataclass
 class _Prefactors:
     model: Model
-    points: FixedPoints
+    skeleton: Skeleton
     barriers: list[Barrier]
     known: dict[int, ItoFactor] = field(default_factory=dict)
 
@@ -57,8 +58,9 @@ class _Prefactors:
         return self.known.get(row) or ItoFactor(ito_reason=f"It was not computed: {deadline.cause()} stopped the work.")
 
     def _compute(self) -> None:
-        field = field_for(self.model, host_for(self.model, self.points.x.device))
-        points, barriers = moved((self.points, self.barriers), field.device)
+        host = host_for(self.model, self.skeleton.points.x.device)
+        skeleton, barriers = moved((self.skeleton, self.barriers), host)
+        field, points = window_of(field_for(self.model, host), skeleton), skeleton.points
         regular = {name for name, usable in zip(points.ids, points.hyperbolic.tolist(), strict=True) if usable}
 
         @functools.cache
