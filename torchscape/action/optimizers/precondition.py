@@ -14,6 +14,7 @@ from torch import Tensor
 from torchscape.action.functional import gradient, sample
 from torchscape.action.mesh import DEGREE, LOBATTO_WEIGHTS, WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.system import System
+from torchscape.devices import eigh
 
 # Rotation and correlated noise make some directions softer than the preconditioner knows.
 _SAFETY = 30
@@ -42,7 +43,7 @@ class Whitened:
         """`stiffness` (B, nodes, nodes) integrates x'^2, and `mass` (B, nodes) integrates x^2."""
         root = mass[:, 1:-1].rsqrt()
         scaled = (stiffness[:, 1:-1, 1:-1] * root[:, :, None] * root[:, None, :]).nan_to_num(0, 0, 0)
-        frequencies, modes = torch.linalg.eigh(scaled)
+        frequencies, modes = eigh(scaled)
         frequencies = frequencies.clamp_min(0)[..., None]
         slowest = (torch.pi / mass.sum(1))[:, None, None].square()
         inertia, spring = _coefficients(system, x)

@@ -14,6 +14,7 @@ from torchscape.action.optimizers import newton
 from torchscape.action.optimizers.linearise import Linearisation
 from torchscape.action.optimizers.precondition import whiten
 from torchscape.action.system import System
+from torchscape.devices import eigh
 from torchscape.memory import chunk_bytes
 
 _FROM_PATH, _FROM_GRADIENT = 8, 3  # directions
@@ -24,7 +25,7 @@ _NUDGE = 1e-7  # of a variable's range, for differences
 def _principal(vectors: Tensor, count: int, known: Tensor) -> Tensor:
     """Adds to orthonormal rows (B, R, N) the `count` directions that best hold what they miss of vectors (B, K, N)."""
     vectors = (vectors - vectors @ known.mT @ known).nan_to_num_(0, 0, 0)
-    weights = torch.linalg.eigh(vectors @ vectors.mT).eigenvectors[..., -count:].flip(2)
+    weights = eigh(vectors @ vectors.mT)[1][..., -count:].flip(2)
     return torch.linalg.qr(torch.cat([known, weights.mT @ vectors], 1).mT).Q.mT
 
 
