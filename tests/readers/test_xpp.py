@@ -114,6 +114,10 @@ def test_time_events_and_angles_on_request(ode):
     assert model.drift([0]).item() == 0.5 and model.period.item() == 2 * math.pi
 
 
+def test_a_sum_of_angles_is_no_conservation_law(ode):
+    assert ode("s=sin(v-u)\nu'=s\nv'=-s\n@ fold=u,fold=v").periodic == ["u", "v"]
+
+
 def test_an_aux_quantity_is_no_conservation_law(ode):
     result = ts.sweep(ode("x'=1-x\naux twice=2*x"), knockdown=True, fold=2, workers=0)
     assert [row["twice"] for row in result.table()][::3] == pytest.approx([2, 1])

@@ -67,8 +67,9 @@ def _changes(network: Network) -> list[Vector]:
     for i, terms in zip(network.rules, sums_of_products(list(network.rules.values())), strict=True):
         for product, weight in terms.items():
             changes[product][i] = weight
-    # The laws are written with the volumes, so whatever sets a volume stays a variable.
-    return [*changes.values(), *({i: Fraction(1)} for i in sorted(inputs_of(network.volumes.values())))]
+    # The laws are written with the volumes, so whatever sets a volume stays a variable. A sum of angles has no value.
+    free = inputs_of(network.volumes.values()) | network.angles
+    return [*changes.values(), *({i: Fraction(1)} for i in sorted(free))]
 
 
 def evaluated(network: Network, laws: list[Law]) -> list[tuple[dict[int, float], float]]:

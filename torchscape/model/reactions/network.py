@@ -40,6 +40,7 @@ class Network:
     guessed: set[int] = field(default_factory=set)  # species whose initial value is the middle of their range
     unset: set[int] = field(default_factory=set)  # parameters that the file gives no value
     fixed: set[int] = field(default_factory=set)  # parameters whose values shaped the equations
+    angles: set[int] = field(default_factory=set)  # variables that are known only up to whole turns
     notices: list[str] = field(default_factory=list)
 
     def volume(self, species: int) -> Expr:

@@ -88,7 +88,8 @@ def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr
     initial = [const(asked[name]) if name in asked else value for name, value in start.items()]
     rules = dict(enumerate(substitute(noisy, dict.fromkeys(wieners.values(), ZERO))))
     names = [each.name for each in variables]
-    return Network(names, numbers, initial, [], rules=rules, notices=file.notices), scope, noisy
+    angles = {i for i, name in enumerate(names) if _is_folded(name, file)}
+    return Network(names, numbers, initial, [], rules=rules, angles=angles, notices=file.notices), scope, noisy
 
 
 def _check_features(file: Statements, request: Request) -> None:
@@ -110,6 +111,10 @@ def _method(file: Statements) -> tuple[int, str]:
     return line, method[0]
 
 
+def _is_folded(name: str, file: Statements) -> bool:
+    return any(name.lower() == folded for _, folded in file.options.get("fold", []))
+
+
 def _fold(model: Model, file: Statements) -> None:
     """The variables that `@ fold` names are angles."""
     period = 2 * math.pi
@@ -119,9 +124,8 @@ def _fold(model: Model, file: Statements) -> None:
             period = 2 * math.pi if abs(as_number(text) - 2 * math.pi) < 0.005 else as_number(text)
             if period <= 0:
                 raise InputError("Give a period above zero.")
-    folded = {name for _, name in file.options.get("fold", [])}
     for i, name in enumerate(model.variables):
-        if name.lower() in folded:
+        if _is_folded(name, file):
             model.bounds[i] = model.bounds.new_tensor([0, period])
             model.periodic.append(name)
             model.nonnegative = False
