@@ -11,7 +11,7 @@ def _edges(random: np.random.Generator, genes: int) -> dict[tuple[int, int], boo
     """Whether each edge activates. Some mutual inhibitions are planted, or few large networks would be multistable."""
     edges = {}
     for target in range(genes):
-        for source in random.choice(genes, random.integers(1, 4), replace=False):
+        for source in random.choice(genes, min(genes, random.integers(1, 4)), replace=False):
             edges[int(source), target] = bool(random.random() < 0.45)
     for _ in range(1 + genes // 12):
         a, b = map(int, random.choice(genes, 2, replace=False))
@@ -37,10 +37,10 @@ def _shifted(random: np.random.Generator, inputs: list[tuple[int, bool]]) -> str
     return "*".join(factors)
 
 
-def write_network(folder: Path, seed: int) -> Path:
-    """The file of one network. The seed decides its form, and its size from 5 to 40 genes."""
+def write_network(folder: Path, seed: int, fewest: int = 5, most: int = 40) -> Path:
+    """The file of one network. The seed decides its form, and its number of genes."""
     random, form = np.random.default_rng([seed, 2017]), FORMS[seed % len(FORMS)]
-    genes = round(5 * 8 ** random.random())
+    genes = round(fewest * (most / fewest) ** random.random())
     edges = _edges(random, genes)
     if form == "edge list":
         lines = ["Source Target Type", *(f"g{a} g{b} {1 if up else 2}" for (a, b), up in edges.items())]

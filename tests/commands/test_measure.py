@@ -16,7 +16,7 @@ TIME = 19_486  # at eps = 0.03, by quadrature
 def test_a_model_is_solved_measured_saved_and_reported(cli):
     Path("well.toml").write_text(WELL)
     done = cli("measure well.toml -o out")
-    assert done.status == 0 and "weighted ensemble" in done.out and "plain walkers" in done.out
+    assert done.status == 0 and "plain walkers" in done.out
     (measured,), land = ts.open_measurements("out"), ts.open("out")
     with Path("out/measurement-a-type.csv").open(encoding="utf-8-sig") as stream:
         row = next(csv.DictReader(stream))

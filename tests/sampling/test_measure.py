@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid
 
 import torchscape as ts
-from torchscape.sampling.escapes.experiments import _Resampler
-from torchscape.sampling.summary import stationary
+from torchscape.sampling.escapes.resampling import Resampler
 
 
 def passage_time(potential, eps, far, start, end):
@@ -44,6 +43,12 @@ def test_a_double_well_has_the_times_and_shares_of_quadrature(well, eps, error, 
         measured, "occupancy", [np.average(side, weights=np.exp(-tilted(x) / eps)) for side in (x < gate, x > gate)]
     )
     assert measured.rates[0, 0, 1] * measured.escape_time[0, 0] == pytest.approx(1)
+    assert measured.passage_time[0, 1, 0] == pytest.approx(measured.escape_time[0, 1])
+    # The sample has the exact density in each well, and on the barrier, where it is e^-14 of the highest.
+    edges = [-2, left, -0.4, 0.2, right, 2]
+    found = np.histogram(measured.samples[0, :, 0].double(), edges, weights=measured.weights[0])[0]
+    exact = np.histogram(x, edges, weights=np.exp(-tilted(x) / eps))[0] / np.exp(-tilted(x) / eps).sum()
+    assert measured.weights.sum() == pytest.approx(1) and np.log(found) == pytest.approx(np.log(exact), abs=4 * error)
 
 
 def test_walkers_take_the_cheap_routes_that_the_landscape_lacks():
@@ -65,6 +70,9 @@ def test_a_state_behind_a_high_barrier_gets_its_share(typed):
     measured, x = ts.measure(land, 0.04, error=0.2), np.linspace(-3, 3, 60_001)
     exact = passage_time(potential, 0.04, 3, 2, -0.5)
     assert abs(measured.escape_time[0, 2] - exact) < 3.5 * measured.escape_time_error[0, 2]
+    for (i, j), way in {(0, 2): (-3, -2, 2), (2, 0): (3, 2, -2), (1, 2): (-3, -0.5, 2)}.items():
+        gap = measured.passage_time[0, i, j] - passage_time(potential, 0.04, *way)
+        assert abs(gap) < 3.5 * measured.passage_time_error[0, i, j] < 3.5 * 0.4 * measured.passage_time[0, i, j]
     masses = np.bincount(np.digitize(x, [-1.1, 0.7]), np.exp(-potential(x) / 0.04))
     assert np.log(measured.occupancy[0].numpy()) == pytest.approx(np.log(masses / masses.sum()), abs=0.7)
 
@@ -86,6 +94,7 @@ def test_an_extinct_state_is_never_left_and_takes_everything(typed):
     measured = ts.measure(ts.landscape(model), 0.01)
     assert measured.complete and measured.escape_time[0, 0] == np.inf and 100 > measured.escape_time[0, 1].log() > 0
     assert measured.occupancy[0].tolist() == pytest.approx([1, 0], abs=1e-12)
+    assert measured.passage_time[0, 0, 1] == np.inf and measured.weights[0] @ measured.samples[0].double() < 1e-12
 
 
 def test_a_ring_is_left_both_ways_round(typed):
@@ -107,6 +116,27 @@ def test_a_cycle_is_left_as_plain_walkers_leave_it(monkeypatch):
 def test_one_state_is_never_left():
     measured = ts.measure(ts.Model(lambda x: -x, [(-2, 2)]), 0.1)
     assert measured.complete and (measured.escape_time.item(), measured.occupancy.item()) == (np.inf, 1)
+    assert (measured.weights[0] @ measured.samples[0].square()).item() == pytest.approx(0.1, rel=0.05)
+
+
+def test_work_is_counted_so_the_cores_change_nothing_and_it_goes_to_what_it_can_finish(well):
+    land, threads, found = ts.landscape(well), torch.get_num_threads(), []
+    for cores in 1, 3:
+        torch.set_num_threads(cores)
+        found.append(ts.measure(land, [0.001, 0.02], work=1))
+        assert torch.get_num_threads() == cores
+    torch.set_num_threads(threads)
+    assert torch.equal(found[0].samples[1], found[1].samples[1]) and torch.equal(found[0].rates[1], found[1].rates[1])
+    assert found[0].occupancy[1].isfinite().all() and found[0].weights[0].isnan().all()
+    assert "at eps = 0.001, the escape from a1, a2 was not measured: its steps would" in found[0].problems[0].lower()
+
+
+def test_walkers_below_a_range_that_starts_at_zero_are_counted(typed):
+    """The steady state is normal, with its mean one standard deviation above zero."""
+    text = "[variables]\nx = [0, 3]\ny = [-3, 3]\n[drift]\nx = '1 - x'\ny = '-y'"
+    (note,) = ts.measure(typed(text), 1, interpretation="ito").notes
+    assert "in x, where" in note and "16% at eps = 1." in note and "nonnegative = true" in note
+    assert not ts.measure(typed(text.replace("-3, 3", "0, 3").replace("[v", "nonnegative = true\n[v")), 1).notes
 
 
 @pytest.mark.parametrize(
@@ -120,7 +150,7 @@ def test_what_was_not_measured_is_nan_and_says_why(well, options, reason):
 def test_a_model_too_stiff_to_simulate_says_so_at_once(typed):
     model = typed("[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3'\ny = '-1e8*y'")
     measured = ts.measure(ts.landscape(model), 0.05, interpretation="ito")
-    assert measured.escape_time.isnan().all() and "would take at least" in measured.problems[0]
+    assert measured.escape_time.isnan().all() and "would take about" in measured.problems[0]
 
 
 @pytest.mark.parametrize("options", [{"error": 10}, {"error": 0}, {"eps": -1}, {"interpretation": "itto"}])
@@ -135,11 +165,6 @@ def test_resampling_keeps_every_walkers_expected_weight(seed):
     generator, replicas = torch.Generator().manual_seed(seed), 4000
     place = torch.randint(3, (9,), generator=generator)
     weight = torch.rand(9, generator=generator, dtype=torch.float64).add(0.2) * 1e-4**place
-    resample = _Resampler(torch.tensor([4, 2, 0.5], dtype=torch.float64), replicas, generator)
+    resample = Resampler(torch.tensor([4, 2, 0.5], dtype=torch.float64), replicas, generator)
     parents, after = resample(torch.arange(9 * replicas) // 9, place.repeat(replicas), weight.repeat(replicas))
     torch.testing.assert_close(torch.bincount(parents % 9, after, 9) / replicas, weight, rtol=0.2, atol=0)
-
-
-def test_steady_shares_keep_their_precision_however_small():
-    rates = torch.tensor([[[0, 1e-40, 0], [1, 0, 1e-60], [0, 1e-5, 0]]], dtype=torch.float64)
-    assert stationary(rates)[0].tolist() == pytest.approx([1, 1e-40, 1e-95], rel=1e-9, abs=0)

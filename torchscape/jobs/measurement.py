@@ -16,12 +16,14 @@ from torchscape.arguments import Device, Progress, quiet
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
-from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
+from torchscape.jobs.pieces import Pieces, check_plan_folder, read_plan, start_plan
 from torchscape.jobs.simulation_folder import SETUP, finished_shards
 from torchscape.potential.result import Landscape
-from torchscape.sampling.escapes.campaign import Campaign
+from torchscape.sampling.escapes.campaign import Campaign, Findings
+from torchscape.sampling.escapes.facts import Facts, summarise
+from torchscape.sampling.escapes.schedule import run_campaigns
 from torchscape.sampling.integrator import Interpretation
-from torchscape.sampling.measure import Facts, plan_measurement, run_campaigns, summarise
+from torchscape.sampling.measure import MOST_SECONDS, plan_measurement
 from torchscape.sampling.results import Measurement
 from torchscape.storage.codec import FORMAT, Arrays, encode, to_json, to_npz
 from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
@@ -72,12 +74,12 @@ def measure_sharded(
     check_plan_folder(folder, MEASUREMENT, (SETUP,))
     here = device if place.slurm is None else "cpu"
     campaigns, facts = plan_measurement(land, eps, interpretation, error, seed, here, progress)
-    run_campaigns(campaigns, facts.error, progress, pilot=True)
+    run_campaigns(campaigns, facts.error, MOST_SECONDS * len(campaigns), progress, pilot=True)
     if deadline.expired():
         raise InputError("The time limit passed during the pilot, before any shard could be planned. Allow more time.")
     rounds, arrays = [campaign.needs(facts.error) for campaign in campaigns], Arrays()
     settings, packed = encode(facts.after(campaigns), arrays, ""), to_npz(arrays)
-    identity = {"results": run, "settings": [settings, digest(packed)], "shards": count}
+    identity = {"results": run, "settings": [settings, digest(packed)], "shards": count, "sampled": True}
     plan, changes = start_plan(
         folder, MEASUREMENT, identity, None, {SETUP: packed}, model={"name": land.name}, pieces=count
     )
@@ -90,10 +92,12 @@ def measure_sharded(
 
 def collect_measurement(folder: Path) -> Measurement | None:
     """Join the shards in a work folder, and save the result with the landscape. None while a shard is missing."""
-    if not (found := finished_shards(folder, Facts, Tensor)):
+    sampled = "sampled" in read_plan(folder).get("identity", ())  # shards of an earlier version hold only the sums
+    if not (found := finished_shards(folder, Facts, list[Findings] if sampled else Tensor)):
         return None
     plan, facts, shards = found
-    measured = summarise(facts, list(torch.stack(shards).sum(0)))
+    levels = zip(*(shard if sampled else map(Findings, shard) for shard in shards), strict=True)
+    measured = summarise(facts, [Findings.joined(own) for own in levels])
     save_measurement(measured, folder.resolve().parent, plan["identity"]["results"])
     done = {"format": FORMAT, "pieces": Pieces.of(folder, plan).folder.name, "pieces_done": len(shards)}
     write_files(folder, {MEASUREMENT: to_json(done)})
@@ -107,4 +111,4 @@ class _Shards:
 
     def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
         pairs, arrays = zip(self.campaigns, self.rounds, strict=True), Arrays()
-        return encode(torch.stack([own.shard(index, rounds, device) for own, rounds in pairs]), arrays, "sums"), arrays
+        return encode([own.shard(index, rounds, device) for own, rounds in pairs], arrays, "findings"), arrays

@@ -115,6 +115,11 @@ class Measurement(ShownAsTable):
     shortcuts: tuple[Shortcut, ...] = ()
     problems: tuple[str, ...] = ()  #: each makes the command line exit 3
     notes: tuple[str, ...] = ()
+    # The four below are None only in a measurement that an earlier version saved.
+    passage_time: Tensor | None = None  #: (E, A, A) the mean time from i until j is first reached, by any way
+    passage_time_error: Tensor | None = None
+    samples: Tensor | None = None  #: (E, M, N) walkers in the steady state, in the precision that they ran in
+    weights: Tensor | None = None  #: (E, M) theirs, which sum to 1; NaN where the occupancies are not known
 
     @property
     def walkers(self) -> str:

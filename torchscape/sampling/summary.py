@@ -13,7 +13,7 @@ from torchscape.sampling.tally import Tally
 
 LARGE_BIAS = 0.02
 UNMIXED = 0.03  # the most that the start may still change a state's share, as a part of that share
-_LEAST_CROSSINGS, _LEAST_RATE = 20, 1e-150
+_LEAST_CROSSINGS = 20
 
 
 def jackknife(statistic: Callable[[Tensor], Tensor], groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,19 +63,6 @@ def mixed(pairs: Tensor) -> bool:
     system = np.vstack([balance / flows.sum(1)[:, None], counts.sum(1) / counts.sum()])
     steady = np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
     return bool(np.abs(steady - 1).max() < UNMIXED)
-
-
-def stationary(rates: Tensor) -> Tensor:
-    """The steady shares (B, A) of chains (B, A, A), by Grassmann, Taksar and Heyman's rule: it keeps tiny ones."""
-    rates, size = rates.clamp_min(_LEAST_RATE), rates.shape[-1]
-    for last in range(size - 1, 0, -1):
-        rates[:, :last, last] /= rates[:, last, :last].sum(1, keepdim=True)
-        rates[:, :last, :last] += rates[:, :last, last, None] * rates[:, last, None, :last]
-    shares = torch.ones_like(rates[:, 0])
-    for state in range(1, size):
-        shares[:, state] = (shares[:, :state] * rates[:, :state, state]).sum(1)
-        shares[:, : state + 1] /= shares[:, : state + 1].sum(1, keepdim=True)
-    return shares
 
 
 def mixing_time(matrix: Tensor) -> float:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 from torchscape import deadline
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.potential.result import Landscape
-from torchscape.sampling.escapes.campaign import Campaign, Exits
+from torchscape.sampling.escapes.campaign import Campaign
 from torchscape.sampling.escapes.estimates import ESCAPE, LOSS
+from torchscape.sampling.escapes.exits import Exits
+from torchscape.sampling.escapes.schedule import run_campaigns
 from torchscape.sampling.integrator import STRATONOVICH
 from torchscape.validation.judge import SIGMAS, described, rounded
 from torchscape.validation.verdicts import (
@@ -83,8 +85,7 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
         eps = float(f"{height / rarity:.3g}")
         exits.progress(f"Measuring the escape from {state.label} at eps = {eps:.3g}")
         campaign = Campaign.of_one(exits, source, eps, error)
-        while campaign.advance(error, seconds):
-            pass
+        run_campaigns([campaign], error, seconds)
         (run,), found = campaign.experiments, campaign.estimate()
         rate, doubt = float(found.value[source, ESCAPE]), float(found.error[source, ESCAPE])
         seconds, walkers, crossings = seconds - run.seconds, walkers + run.walkers, crossings + run.crossings
@@ -95,7 +96,7 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
             )
             break
         if not 0 < doubt < _MOST_ERROR * rate:
-            cause = campaign.stopped or run.failure or "too few walkers left"
+            cause = run.failure or campaign.stopped or "too few walkers left"
             why = f"At eps = {eps:.3g}, {cause}. More effort may help."
             break
         points.append(_Point(eps, 1 / rate, doubt / rate))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from numpy.typing import ArrayLike
 
 from torchscape import deadline
@@ -9,11 +11,12 @@ from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, q
 from torchscape.errors import InputError
 from torchscape.potential.curl.find import Curl
 from torchscape.potential.result import Landscape
-from torchscape.sampling.escapes.campaign import Exits
+from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.integrator import A_TYPE, ITO, Interpretation, walkers_of
 from torchscape.sampling.measure import NO_CURL, interpretation_with_curl, sampler_for
 from torchscape.sampling.options import as_positive, interpretation_for
 from torchscape.sampling.simulate import model_of
+from torchscape.sampling.threads import on_all_cores
 from torchscape.text import listed
 from torchscape.validation.escapes import by_escapes
 from torchscape.validation.experiment import Reference, Validator
@@ -73,7 +76,8 @@ def validate(
         exits = Exits(land, (validator if asked or model.size <= _MOST_VARIABLES_WITH_CURL else ito).sampler, progress)
         # A state that walkers cannot leave has nothing to check, unless the landscape gives it a barrier.
         due = [i for i in range(len(land.states)) if exits.network.edges[i].any() or not exits.network.absorbing[i]]
-        trials = [trial for i in due for trial in by_escapes(exits, i, _SECONDS_FOR_A_STATE * effort)]
+        tasks = [functools.partial(by_escapes, exits, i, _SECONDS_FOR_A_STATE * effort) for i in due]
+        trials = [trial for own in on_all_cores(exits.sampler, tasks) for trial in own]
         densities = [trial for level in sorted(levels) if (trial := _density(validator, level, chosen=chosen))]
         # With constant D and Q, the two interpretations are the same.
         differs = reading == A_TYPE and (curl.divergence or model.has_curl or not model.constant_noise)

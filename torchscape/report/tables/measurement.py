@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
+from torchscape.potential.rates.chains import stationary
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import UNKNOWN, Html, box, folded, number, paragraph, percent, table
 from torchscape.report.style import state_looks
 from torchscape.report.tables.sampling import with_error
 from torchscape.sampling.integrator import A_TYPE, JUMP_SCHEMES, STRATONOVICH
 from torchscape.sampling.results import Measurement
-from torchscape.sampling.summary import stationary
 from torchscape.validation.escapes import formula_escape_time
 
 

@@ -51,10 +51,11 @@ class Bins:
         self.sectors = min(_SECTORS, len(core.x))
         phase = torch.cdist(self._embed(y), self._embed(y[: len(core.x)])).argmin(1) * self.sectors // len(core.x)
         self._scalars = torch.cat([self._scalars, phase[:, None]], 1)
-        self._vectors, embedded = torch.stack([y, slope, along], 1), self._embed(y)
+        self._vectors, self._scalars = torch.stack([y, slope, along]).mT.contiguous(), self._scalars.T.contiguous()
+        embedded = self._embed(y)
         # Times (y, 1, |y|^2), this gives one more than the squared distance to each node.
         self._measure = torch.cat([-2 * embedded, 1 + embedded.square().sum(1, True), torch.ones_like(y[:, :1])], 1)
-        self._levels = 1 + int(self._scalars[:, 0].max() / _LEVEL)
+        self._levels = 1 + int(self._scalars[0].max() / _LEVEL)
         self._ceiling, self._thermal = ceiling / eps, 1 + math.log(model.size)
         self._shells = 2 + min(max(4, 64 // model.size) if routes else 160, int(self._ceiling / _SHELL))
         quota = torch.full((self._levels, self._shells), _OFF_ROUTE if routes else _ON_ROUTE, device=CPU).double()
@@ -71,10 +72,14 @@ class Bins:
         return bins % (self._levels * self._shells) == 0
 
     @property
-    def seconds(self) -> float:
-        """The nominal cost of binning and resampling one walker."""
-        nodes, _, size = self._vectors.shape
-        return 1e-9 * (130 + 6 * size + nodes * (0.5 + size / 40))
+    def walkers(self) -> float:
+        """About how many a replica has."""
+        return 0.6 * float(self.quota.sum())
+
+    def seconds(self, stale: int) -> float:
+        """The nominal cost of binning and resampling one walker, if it keeps its node for so many segments."""
+        _, size, nodes = self._vectors.shape
+        return 1e-9 * (90 + 4 * size + (2 * size + nodes * (0.8 + size / 30)) / stale)
 
     def _at_shares(self, x: Tensor, shares: Sequence[float]) -> Tensor:
         length = torch.nn.functional.pad((x.diff(dim=0) / self._unit).norm(dim=1).cumsum(0), (1, 0))
@@ -113,11 +118,25 @@ class Bins:
         turn = y[:, angles] / radius
         return torch.cat([y[:, ~angles], radius * turn.cos(), radius * turn.sin()], 1)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """The bin of each of the walkers x (N, W)."""
-        tables = moved((self._measure, self._vectors, self._scalars), x.device)
+    def __call__(self, x: Tensor, node: Tensor | None, shell: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The bin of each of the walkers x (N, W), its nearest node, and its shell of distance from the route.
+
+        The last two change slowly and cost most, so they may be given from an earlier call.
+        """
+        measure, (places, slopes, tangents), scalars = moved((self._measure, self._vectors, self._scalars), x.device)
         y = ((x - self._centre.to(x)[:, None]) / self._unit.to(x)[:, None]).float()
-        return torch.cat([self._of(part, *tables) for part in y.split(_VALUES_AT_ONCE[x.device.type] // len(x) + 1, 1)])
+        node = self._nearest(y, measure) if node is None else node
+        spent, route, spacing, sector = scalars.index_select(1, node)
+        offset = self._shorter_way(y.sub_(places.index_select(1, node)).T).T
+        progress = spent + slopes.index_select(1, node).mul_(offset).sum(0)
+        if shell is None:
+            along = tangents.index_select(1, node)
+            offset.addcmul_(along, (along * offset).sum(0).clamp_(-spacing, spacing), value=-1)
+            astray = (offset.square_().amax(0) - self._thermal).minimum((self._ceiling - progress).clamp_min_(1))
+            shell = (astray / _SHELL + 1).nan_to_num_(0).clamp_(0, self._shells - 1).long()
+        level = (progress / _LEVEL).nan_to_num_(0).clamp_(0, self._levels - 1).long()
+        level -= level & (shell > 0)
+        return (torch.where(level > 0, route, sector).long() * self._levels + level) * self._shells + shell, node, shell
 
     def _nearest(self, y: Tensor, measure: Tensor) -> Tensor:
         embedded = self._embed(y.T).T
@@ -126,20 +145,7 @@ class Bins:
         rows, least = torch.arange(len(measure), dtype=torch.int32, device=y.device)[:, None], []
         for part in lifted.split(_VALUES_AT_ONCE[y.device.type] // len(measure), 1):
             least.append((measure @ part).view(torch.int32).bitwise_and_(-(2**_INDEX_BITS)).bitwise_or_(rows).amin(0))
-        return torch.cat(least).bitwise_and_(2**_INDEX_BITS - 1)
-
-    def _of(self, y: Tensor, measure: Tensor, vectors: Tensor, scalars: Tensor) -> Tensor:
-        nearest, y = self._nearest(y, measure), y.T.contiguous()
-        place, slope, along = vectors.index_select(0, nearest).unbind(1)
-        spent, route, spacing, sector = scalars.index_select(0, nearest).unbind(1)
-        offset = self._shorter_way(y - place)
-        progress = spent + torch.linalg.vecdot(slope, offset)
-        offset.addcmul_(along, torch.linalg.vecdot(along, offset).clamp_(-spacing, spacing)[:, None], value=-1)
-        astray = (offset.square_().amax(1) - self._thermal).minimum((self._ceiling - progress).clamp_min_(1))
-        shell = (astray / _SHELL + 1).nan_to_num_(0).clamp_(0, self._shells - 1).long()
-        level = (progress / _LEVEL).nan_to_num_(0).clamp_(0, self._levels - 1).long()
-        level -= level & (shell > 0)
-        return (torch.where(level > 0, route, sector).long() * self._levels + level) * self._shells + shell
+        return torch.cat(least).bitwise_and_(2**_INDEX_BITS - 1).long()
 
 
 def _variances(sampler: Sampler, source: int, routes: Sequence[Route]) -> Tensor:

@@ -1,116 +1,42 @@
-"""Chooses the experiments for one noise strength, and gives more work to those that limit the precision."""
+"""Chooses the experiments for one noise strength, and says which of them limit the precision."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU, Progress
-from torchscape.kernels.select import field_for
-from torchscape.model.variants import leak_of
-from torchscape.potential.result import Landscape
+from torchscape.arguments import CPU
+from torchscape.potential.rates.chains import share_shifts
 from torchscape.sampling.escapes.estimates import ESCAPE, OCCUPANCY, RESIDUAL, Estimate, Network, estimate, rates_of
-from torchscape.sampling.escapes.experiments import Experiment, Plain, Splitting, no_sums
-from torchscape.sampling.escapes.routes import Route, distinct_routes, plain_exits, relaxed_routes, solved_routes
-from torchscape.sampling.results import Shortcut
+from torchscape.sampling.escapes.exits import Exits
+from torchscape.sampling.escapes.experiments import Experiment, Plain, no_sums
+from torchscape.sampling.escapes.routes import Route
+from torchscape.sampling.escapes.sample import Sample
+from torchscape.sampling.escapes.splitting import Splitting
 from torchscape.sampling.steps import Sampler
 
 MOST_RARITY = 300  # barrier over eps, beyond which weights leave the range of floats
-_COMMON, _RIVAL = 8, 6  # in eps: a barrier that plain walkers may cross, and the gap within which routes compete
-_LEAST_SHORTCUT = 0.03  # of a barrier
+_COMMON, _RIVAL = 10, 6  # in eps: a barrier that plain walkers may cross, and the gap within which routes compete
 _LEAST_OCCUPANCY = 0.01  # that is brought to the error asked for
 _AIM = 0.85  # of that error, so that a lucky estimate of it seldom ends the run
 _MOST_GROWTH, _MOST_SHORTENINGS, _MOST_LOST = 6, 4, 0.02
+_MOST_STATES_TO_WEIGH = 40
 
 
-class Exits:
-    """The ways out of each state of a landscape. They do not depend on eps, and are found when first asked for."""
+@dataclass(frozen=True)
+class Findings:
+    """What the walkers at one noise strength gave."""
 
-    def __init__(self, land: Landscape, sampler: Sampler, progress: Progress) -> None:
-        self.land, self.progress, self.network = land, progress, _network(land, sampler)
-        self.sampler = replace(sampler, extinctions=_extinctions(land, sampler))
-        self.shortcuts: list[Shortcut] = []
-        self._routes: dict[int, list[Route]] = {}
+    sums: Tensor
+    samples: tuple[Sample, ...] = ()
 
-    def lowest(self, source: int) -> float:
-        """The landscape's lowest barrier out of a state; infinite where it has none."""
-        ids, edges = [*(state.id for state in self.land.states), None], self.network.edges[source]
-        own = (b for b in self.land.barriers if b.source == ids[source] and edges[ids.index(b.target)])
-        return min((barrier.action for barrier in own if barrier.action > 0), default=math.inf)
-
-    def routes(self, source: int, eps: float) -> list[Route]:
-        """The cheapest first. `eps` is where plain walkers start if the landscape gives no hint."""
-        if source not in self._routes:
-            found, solved = list[Route](), solved_routes(self.land, self.sampler, source)
-            solved = [route for route in solved if self.network.edges[source, route.target]]
-            if len(self.land.variables) > 1 < len(self.land.states) or not solved:
-                self.progress(f"Watching plain walkers leave {self.land.states[source].label}")
-                barriers: dict[int | None, float] = {}
-                for route in sorted(solved, key=lambda route: route.action):
-                    if route.target < len(self.land.states):
-                        barriers.setdefault(route.target, route.action)
-                exits = plain_exits(self.sampler, source, barriers or {None: min(self.lowest(source), 10 * eps)})
-                found = relaxed_routes(self.land, self.sampler, source, exits)
-                self._compare(source, found)
-            self._routes[source] = distinct_routes(self.sampler, solved + found)
-        return self._routes[source]
-
-    def _compare(self, source: int, routes: list[Route]) -> None:
-        if leak_of(self.sampler.integrator.model) is not None:  # with singular D, polylines cost too little
-            return
-        state = self.land.states[source].id
-        for route in {route.target: route for route in reversed(routes)}.values():
-            target = self.land.states[route.target].id
-            known = [b.action for b in self.land.barriers if (b.source, b.target) == (state, target) and b.action > 0]
-            barrier = min(known, default=self.lowest(source))
-            if route.action < (1 - _LEAST_SHORTCUT) * barrier < math.inf:
-                self.shortcuts.append(
-                    Shortcut(state, target, barrier, route.action, torch.cat([route.x, route.beyond[1:]]))
-                )
-
-
-def _network(land: Landscape, sampler: Sampler) -> Network:
-    assert land.skeleton
-    number = {state.id: position for position, state in enumerate(land.states)}
-    edges = torch.zeros((len(number), len(number) + 1), dtype=torch.bool, device=CPU)
-    open_gates = {b.saddle for b in land.skeleton.branches if b.attractor is None and len(b.x) > 1}
-    open_gates |= _boundary_gates(land, sampler).keys()
-    # A species that has died out stays so, unless the interpretation adds a drift there.
-    x, model = torch.stack([core.x[0] for core in sampler.cores]), sampler.integrator.model
-    still = _silent(sampler, x) & (sampler.integrator.shift(x).nan_to_num(1).abs() < 1e-9)
-    extinct = still.all(1) | (still & (x.abs() < 1e-9 * model.scale)).any(1) & model.nonnegative
-    for barrier in land.barriers:
-        leads = barrier.target != barrier.source and (barrier.target or barrier.saddle in open_gates)
-        if leads and not (barrier.blocked and extinct[number[barrier.source]]):
-            edges[number[barrier.source], number.get(barrier.target or "", -1)] = True
-    return Network(edges, still.all(1) | (extinct | (len(number) == 1)) & ~edges.any(1))
-
-
-def _silent(sampler: Sampler, x: Tensor) -> Tensor:
-    """(M, N): the variables that have no noise at these points."""
-    field = field_for(sampler.integrator.model, CPU)
-    noise = field.dense_diffusion(torch.cat([x, field.low[None] + field.scale / 3])).diagonal(dim1=1, dim2=2)
-    return noise[:-1] <= 1e-9 * noise[-1].abs()
-
-
-def _boundary_gates(land: Landscape, sampler: Sampler) -> dict[str, tuple[int, ...]]:
-    """The gates that lead nowhere because some species die out there, and those species."""
-    assert land.skeleton
-    points, model = land.skeleton.points, sampler.integrator.model
-    x, dead_ends = points.x.to(CPU), {barrier.saddle for barrier in land.barriers if barrier.target is None}
-    gone = _silent(sampler, x) & (x.abs() < 1e-9 * model.scale) & model.nonnegative
-    pairs = zip(points.ids, gone, strict=True)
-    return {name: tuple(row.nonzero()[:, 0].tolist()) for name, row in pairs if name in dead_ends and row.any()}
-
-
-def _extinctions(land: Landscape, sampler: Sampler) -> tuple[tuple[int, ...], ...]:
-    return tuple(_boundary_gates(land, sampler).values())
+    @classmethod
+    def joined(cls, parts: Sequence[Findings]) -> Findings:
+        return cls(torch.stack([part.sums for part in parts]).sum(0), tuple(s for part in parts for s in part.samples))
 
 
 class Campaign:
@@ -121,80 +47,81 @@ class Campaign:
         self.shortenings = _MOST_SHORTENINGS * len(experiments)
         self._losses: dict[Experiment, float] = {}
         self.stopped = ""  # why the work ended before its goal
+        self.whole = True  # whether the experiments are enough for the shares
 
     @classmethod
     def of_all(cls, exits: Exits, eps: float, error: float, seconds: float) -> Campaign:
-        """For every rate and occupancy."""
-        sampler, network = exits.sampler, exits.network
+        """For every rate and occupancy, and the steady sample."""
+        sampler, network, skeleton = exits.sampler, exits.network, exits.land.skeleton
         sources = [source for source in range(len(sampler.cores)) if not network.absorbing[source]]
         rarities = [exits.lowest(source) / eps for source in sources]
         rarity = max((value for value in rarities if value < math.inf), default=1)
         if len(sources) == len(sampler.cores) > 1 and rarity < _COMMON and not network.edges[:, -1].any():
-            dt = _step(sampler, eps, rarity, error, sampler.landmarks)
-            plain = Plain(sampler, eps, dt, exits.land.skeleton)
+            plain = Plain(sampler, eps, _step(sampler, eps, rarity, error, sampler.landmarks), skeleton)
             if plain.mixes(seconds):
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
-        sources.sort(key=exits.lowest)
-        groups = [_splittings(exits, source, eps, error, sorted_out) for source in sources]
-        return cls(
-            [*(e for own in groups for e in own[:1]), *(e for own in groups for e in own[1:])], network, eps, sources
-        )
+        exits.explore(sources, eps)
+        needed = _needed(exits, sources, eps)
+        found = [run for source in sources for run in _splittings(exits, source, eps, error, sorted_out)]
+        for run in found:
+            run.needed = run.sampled or bool(needed[run.source, run.targets].any())
+            needed[run.source, run.targets] = False
+        kept = [
+            Plain(sampler, eps, _step(sampler, eps, 1, error, core.x), None).staying(state)
+            for state, core in enumerate(sampler.cores)
+            if state not in sources
+        ]
+        campaign = cls([*found, *kept], network, eps, sources)
+        campaign.whole = {run.source for run in found} == set(sources) and not needed.any()
+        return campaign
 
     @classmethod
     def of_one(cls, exits: Exits, source: int, eps: float, error: float) -> Campaign:
         """For one escape time."""
-        return cls(_splittings(exits, source, eps, error, False)[:1], exits.network, eps, [source])
+        return cls([*_splittings(exits, source, eps, error, False)[:1]], exits.network, eps, [source])
 
     @property
     def sums(self) -> Tensor:
         return sum((experiment.sums for experiment in self.experiments), no_sums(len(self.network.edges)))
 
     @property
-    def seconds(self) -> float:
-        return sum(experiment.seconds for experiment in self.experiments)
+    def findings(self) -> Findings:
+        return Findings(self.sums, tuple(sample for run in self.experiments for sample in run.samples))
+
+    @property
+    def live(self) -> list[Experiment]:
+        return [experiment for experiment in self.experiments if not experiment.failure]
 
     def estimate(self) -> Estimate:
         return estimate(self.sums, self.network)
 
-    def advance(self, error: float, seconds: float, *, pilot: bool = False) -> bool:
-        """Do the next piece of work towards a relative error, within these seconds in all. False if there is none."""
-        left, live = seconds - self.seconds, [experiment for experiment in self.experiments if not experiment.failure]
-        if left <= 0 or deadline.expired():
-            self.stopped = "the time ran out" if left > 0 else "the work allowed ran out"
-            return False
-        for experiment in live:
-            if not experiment.rounds:
-                experiment.run(1, left)
-                return True
-            if self.shortenings and (factor := self._too_long(experiment, error)) > 1:
+    def shorten_steps(self, error: float) -> None:
+        """Start those experiments again whose step has proved too long."""
+        for experiment in self.live:
+            if self.shortenings and experiment.rounds and (factor := self._too_long(experiment, error)) > 1:
                 experiment.shorten(factor)
                 self.shortenings -= 1
-                return True
-        rounds = {} if pilot else {e: min(more, _MOST_GROWTH) for e, more in self._allocation(live, error).items()}
-        cost = sum(experiment.kept_seconds * growth for experiment, growth in rounds.items())
-        share = min(1.0, min(left, 0.7 * deadline.remaining()) / cost) if cost else 0
-        for experiment, growth in rounds.items():
-            experiment.run(max(0.25, share * growth * experiment.rounds), left)
-        return bool(rounds)
+
+    def wants(self, error: float) -> dict[Experiment, float]:
+        """The rounds to run next. An error from less than one round is not trusted to end the work."""
+        more = {run: min(growth, _MOST_GROWTH) * run.rounds for run, growth in self._allocation(error).items()}
+        return more | {run: max(more.get(run, 0), 1 - run.rounds) for run in self.live if run.rounds < 0.99}
 
     def needs(self, error: float) -> list[float]:
         """The rounds that each experiment needs in all, by the scatter so far. It errs towards too many."""
-        more = self._allocation([run for run in self.experiments if not run.failure], _AIM * error)
-        return [0 if run.failure else run.rounds * (1 + more.get(run, 0)) for run in self.experiments]
+        more = self._allocation(_AIM * error)
+        return [0 if run.failure else max(1, run.rounds * (1 + more.get(run, 0))) for run in self.experiments]
 
-    def shard(self, index: int, rounds: Sequence[float], device: torch.device) -> Tensor:
-        """The sums of that many rounds, with noise of their own."""
-        sums = no_sums(len(self.network.edges))
+    def shard(self, index: int, rounds: Sequence[float], device: torch.device) -> Findings:
+        """What that many rounds give, with noise of their own."""
+        parts = []
         for experiment, count in zip(self.experiments, rounds, strict=True):
-            run = copy.copy(experiment)
-            run.sampler, run.names = replace(run.sampler, device=device), (*run.names, -1, index)
-            run.clear()
-            if count:
-                run.run(max(0.25, count), math.inf)
-            # Small shards fill few groups, so each starts at another.
-            sums += run.sums.roll(4 * index, 0)
-        return sums
+            experiment.sampler = replace(experiment.sampler, device=device)
+            parts += [experiment.part(-1 - index, max(0.25, count), math.inf)] if count else []
+        # Small shards fill few groups, so each starts at another.
+        sums = sum((part.sums.roll(4 * index, 0) for part in parts), no_sums(len(self.network.edges)))
+        return Findings(sums, tuple(sample for part in parts for sample in part.samples))
 
     def _too_long(self, experiment: Experiment, error: float) -> float:
         """By what factor the step should shrink, because walkers blow up or its bias is too large to extrapolate."""
@@ -212,9 +139,9 @@ class Campaign:
         worst = max(excess.tolist(), default=0)
         return min(8, math.ceil(worst ** (1 / experiment.sampler.integrator.order) * 1.2)) if worst > 1 else 1
 
-    def _allocation(self, live: list[Experiment], error: float) -> dict[Experiment, float]:
+    def _allocation(self, error: float) -> dict[Experiment, float]:
         """How many times its work so far each experiment should add, to reach the error at least cost."""
-        found = self.estimate()
+        found, live = self.estimate(), [experiment for experiment in self.live if experiment.rounds]
         wanted = torch.zeros_like(found.value, dtype=torch.bool)
         wanted[self.sources, ESCAPE] = True
         wanted[:, OCCUPANCY] = found.value[:, OCCUPANCY] > _LEAST_OCCUPANCY
@@ -228,7 +155,7 @@ class Campaign:
             alone = (whole - experiment.sums).mean(0) + experiment.sums
             variances.append((estimate(alone, self.network).sampling_error / found.value) ** 2 / room / _AIM**2)
         parts = torch.stack(variances, 2).flatten(0, 1).nan_to_num(0)[shortfall > 1]
-        costs = parts.new_tensor([experiment.kept_seconds for experiment in live])
+        costs = parts.new_tensor([experiment.round_seconds * experiment.rounds for experiment in live])
         growth = (parts / costs).sqrt() * (parts * costs).sqrt().sum(1, keepdim=True) - 1
         return {e: max(0.25, more) for e, more in zip(live, growth.amax(0).tolist(), strict=True) if more > 0}
 
@@ -237,13 +164,28 @@ def _step(sampler: Sampler, eps: float, rarity: float, error: float, x: Tensor) 
     """The coarse step for walkers near the points x.
 
     Heun's scheme shifts ln(rate) by about rarity * (dt * rate of relaxation)^2 / 4. Where escape is quick, the step
-    must also be short enough to time the arrival.
+    must also be short enough to time the arrival. Where it is very rare, short steps are dear, and wait until the
+    measured bias asks for them.
     """
-    dt = sampler.longest_step(eps, min(0.5, math.sqrt(16 * error / max(rarity, 1))), x)
+    dt = sampler.longest_step(eps, min(0.5, math.sqrt(16 * error / min(max(rarity, 1), 40))), x)
     return min(dt, 3 * error * max(1, rarity) / max(core.slowest for core in sampler.cores))
 
 
-def _splittings(exits: Exits, source: int, eps: float, error: float, sorted_out: bool) -> list[Experiment]:
+def _needed(exits: Exits, sources: Sequence[int], eps: float) -> Tensor:
+    """(A, A + 1): the ways that some share would depend on, were the prefactors as far apart as they ever are."""
+    size = len(exits.network.edges)
+    rarity = torch.full((size, size + 1), math.inf, dtype=torch.float64, device=CPU)
+    for source in sources:
+        for route in reversed(exits.routes(source, eps)):
+            rarity[source, route.target] = route.action / eps
+    needed, rarity = rarity < math.inf, rarity[:, :-1]
+    if size <= _MOST_STATES_TO_WEIGH:
+        needed[:, :-1] = share_shifts(-rarity, (12 + rarity / 10).nan_to_num(0, 0)).amax(2) > 0.03
+    needed[:, -1] = False
+    return needed
+
+
+def _splittings(exits: Exits, source: int, eps: float, error: float, sorted_out: bool) -> list[Splitting]:
     """One for the main ways out of a state, then one for each target that is much harder to reach."""
     sampler, routes = exits.sampler, exits.routes(source, eps)
     lowest = routes[0].action if routes else min(exits.lowest(source), 40 * eps)
@@ -252,7 +194,7 @@ def _splittings(exits: Exits, source: int, eps: float, error: float, sorted_out:
     main = [route for route in routes if route.action < lowest + _RIVAL * eps]
     hard = sorted({route.target for route in routes} - {route.target for route in main})
 
-    def experiment(targets: list[int], own: list[Route], barrier: float, sorts: bool) -> Experiment:
+    def experiment(targets: list[int], own: list[Route], barrier: float, sorts: bool) -> Splitting:
         x = torch.cat([sampler.cores[source].x, *(route.x for route in own[:1]), *(route.beyond for route in own[:1])])
         dt = _step(sampler, eps, barrier / eps, error, x)
         followed = own + [route for route in main if route.target not in targets]
@@ -262,5 +204,7 @@ def _splittings(exits: Exits, source: int, eps: float, error: float, sorted_out:
     for target in hard:
         own = [route for route in routes if route.target == target]
         own = [route for route in own if route.action < own[0].action + _RIVAL * eps]
-        found += [experiment([target], own, own[0].action, False)] if own[0].action < MOST_RARITY * eps else []
+        if own[0].action < MOST_RARITY * eps:
+            found.append(experiment([target], own, own[0].action, False))
+            found[-1].sampled = False
     return found

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.potential.rates.chains import passage_times, reaches, stationary, strays
 from torchscape.sampling.escapes.experiments import BASINS, BIAS_RATIO, COARSE, EXITS, FINE, TIME
-from torchscape.sampling.summary import jackknife, stationary
+from torchscape.sampling.summary import jackknife
 
 RESIDUAL = 0.3  # the share of the step's correction that counts as error
 
@@ -20,13 +21,10 @@ class Network:
     edges: Tensor  # (A, A + 1) bool: whether a gate leads from one to another, or out of all basins
     absorbing: Tensor  # (A,) bool: whether walkers can never leave
 
-    def reaches(self, rates: Tensor | None = None) -> Tensor:
-        """(A, A): whether one state leads to another in any number of steps, by the gates or else by these rates."""
-        steps = self.edges[:, :-1] & ~self.absorbing[:, None] if rates is None else rates > 0
-        steps = steps | torch.eye(len(steps), dtype=torch.bool, device=steps.device)
-        for _ in range(len(steps).bit_length()):
-            steps = steps.double() @ steps.double() > 0
-        return steps
+    @property
+    def steps(self) -> Tensor:
+        """(A, A + 1): the gates that walkers can take."""
+        return self.edges & ~self.absorbing[:, None]
 
 
 @dataclass(frozen=True)
@@ -49,9 +47,11 @@ def estimate(sums: Tensor, network: Network) -> Estimate:
     value, error = jackknife(lambda batch: statistics(batch, network), sums)
     whole = sums.sum(0, keepdim=True)
     correction = value - statistics(whole, network, extrapolated=False)[0]
-    reaches = network.reaches(value[:, :LOSS])
+    joined = reaches(value[:, :LOSS] > 0)
     measured = (value[:, ESCAPE] > 0) | network.absorbing
-    if len(value) > 1 and not (measured.all() and reaches.all(0).any() and (reaches >= network.reaches()).all()):
+    if len(value) > 1 and not (
+        measured.all() and joined.all(0).any() and (joined >= reaches(network.steps[:, :-1])).all()
+    ):
         value[:, OCCUPANCY] = error[:, OCCUPANCY] = torch.nan
     return Estimate(value, error, correction)
 
@@ -61,12 +61,31 @@ def rates_of(sums: Tensor) -> Tensor:
     return sums[..., EXITS, :, :] / sums[..., TIME, :, :]
 
 
-def statistics(sums: Tensor, network: Network, *, extrapolated: bool = True) -> Tensor:
-    """The values of an `Estimate`, for a batch of sums."""
+def _rates(sums: Tensor, *, extrapolated: bool = True) -> Tensor:
     both = rates_of(sums)
     rates = both[:, FINE].nan_to_num(0)
-    if extrapolated:  # Richardson's rule, on the logarithm; the bounds are for rates that were hardly seen
-        rates = rates * (rates / both[:, COARSE]).nan_to_num(1, 1).clamp(0.2, 5) ** (1 / (BIAS_RATIO - 1))
+    # Richardson's rule, on the logarithm; the bounds are for rates that were hardly seen.
+    return rates * (rates / both[:, COARSE]).nan_to_num(1, 1).clamp(0.2, 5) ** (extrapolated / (BIAS_RATIO - 1))
+
+
+def passages(sums: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+    """The mean times (A, A) from each state until another is first reached, and their errors.
+
+    They are infinite where a walker may die out, or be caught in a state that does not lead there.
+    """
+    value, error = jackknife(lambda batch: passage_times(_rates(batch)[..., :-1]).log(), sums)
+    whole = sums.sum(0, keepdim=True)
+    correction = value - passage_times(_rates(whole, extrapolated=False)[..., :-1])[0].log()
+    steps = (_rates(whole)[0] > 0) & (network.steps | (torch.arange(len(value) + 1, device=sums.device) < len(value)))
+    never = strays(torch.nn.functional.pad(steps, (0, 0, 0, 1)))[:-1, :-1]
+    time = value.exp().masked_fill(never, torch.inf)
+    error = time * error.hypot(RESIDUAL * correction)
+    return time, error.masked_fill(never | (time == 0), 0)
+
+
+def statistics(sums: Tensor, network: Network, *, extrapolated: bool = True) -> Tensor:
+    """The values of an `Estimate`, for a batch of sums."""
+    rates = _rates(sums, extrapolated=extrapolated)
     escape = rates[..., :-1].sum(2) + rates[..., -1] * network.edges[:, -1]
     # A walker counts for the state that it last visited, but may since have crossed into another's basin.
     found, own = sums[:, FINE, BASINS], torch.eye(len(network.edges), dtype=sums.dtype, device=sums.device)

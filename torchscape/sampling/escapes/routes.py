@@ -25,9 +25,11 @@ from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.propagator import Propagator
 from torchscape.sampling.poles import crosses_a_pole
 from torchscape.sampling.steps import Sampler
+from torchscape.sampling.threads import side_by_side
 
 _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the time in which the well relaxes
-_FIRST_RARITY, _LAST_RARITY, _HEATING = 13, 4, 1.3
+_FIRST_RARITY, _LAST_RARITY = 13, 4
+_HEATING, _FASTEST_HEATING = 1.3, 1.7  # factors on eps; the second while no walker has left
 _WANTED_EXITS, _OTHER_EXITS, _MOST_SECONDS = 24, 12, 12.0  # over the lowest barrier, and over each of the others
 _NODES, _STEPS, _FINER = 65, 80, 4
 _SAME_PLACE, _MOST_ROUTES = 0.15, 6  # as a share of a route's extent; and to one target
@@ -81,8 +83,9 @@ def plain_exits(sampler: Sampler, source: int, barriers: Mapping[int | None, flo
     eps, interval, seconds = 0.0, 0.25 / sampler.cores[source].slowest, _MOST_SECONDS
     for rank, (target, barrier) in enumerate(sorted(barriers.items(), key=lambda item: item[1])):
         eps, wanted = max(eps, barrier / _FIRST_RARITY), _OTHER_EXITS if rank else _WANTED_EXITS
-        hottest = barrier / (_LAST_RARITY if rank else 0.5)
-        while eps < hottest and sum(map(len, found if target is None else [found[target]])) < wanted:
+        hottest, heating = barrier / (_LAST_RARITY if rank else 0.5), _HEATING
+        awaited = found if target is None else [found[target]]
+        while eps < hottest and sum(map(len, awaited)) < wanted:
             dt = sampler.longest_step(eps, 0.5, sampler.cores[source].x)
             propagator = Propagator(
                 sampler, eps, interval, math.ceil(interval / dt), sampler.precision(eps, dt), [source]
@@ -90,8 +93,10 @@ def plain_exits(sampler: Sampler, source: int, barriers: Mapping[int | None, flo
             seconds -= propagator.seconds(_WALKERS, _SAMPLES)
             if seconds < 0 or deadline.expired():
                 break
-            _watch(propagator, source, found, wanted, target)
-            eps *= _HEATING
+            with side_by_side():
+                _watch(propagator, source, found, wanted, target)
+            eps *= _HEATING if any(awaited) else heating
+            heating = min(_HEATING * heating, _FASTEST_HEATING)
     return [walk for own in found for walk in own]
 
 
@@ -104,7 +109,7 @@ def _watch(propagator: Propagator, source: int, found: list[list[Tensor]], wante
         history.append(batch.x)
         rows, targets = propagator.exits(batch)
         for target, own in enumerate(found):
-            for row in rows[targets == target][: max(0, wanted - len(own))].tolist():
+            for row in rows[targets == target][: wanted - len(own)].tolist() if len(own) < wanted else ():
                 walk = torch.stack([x[:, row] for x in history][int(born[row]) - sample :]).to(CPU, torch.float64)
                 own.append(_last_departure(propagator.sampler, walk, source, target))
         if max(map(len, found if goal is None else [found[goal]])) >= wanted or deadline.expired():
