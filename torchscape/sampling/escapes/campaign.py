@@ -58,7 +58,7 @@ class Campaign:
         rarity = max((value for value in rarities if value < math.inf), default=1)
         if len(sources) == len(sampler.cores) > 1 and rarity < _COMMON and not network.edges[:, -1].any():
             plain = Plain(sampler, eps, _step(sampler, eps, rarity, error, sampler.landmarks), skeleton)
-            if plain.mixes(seconds):
+            if plain.mixes(error, seconds):
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
         exits.explore(sources, eps)

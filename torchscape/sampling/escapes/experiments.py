@@ -35,6 +35,7 @@ EXITS, TIME, BASINS = range(3)
 BIAS_RATIO = 4  # of the coarse step's bias to the fine one's
 COARSE_SHARE = 3 / 8  # of the fine step's replicas: the extrapolation gives it little weight
 _GPU_CROWD = 32  # times more walkers, to fill a GPU
+_SORTING = 2e-6, 100  # the nominal cost of finding a basin: seconds, and steps of a walker
 _SPARE_POINTS = 3  # times as many as a sample ends with
 
 
@@ -132,6 +133,7 @@ class Experiment(ABC):
         if self.skeleton and not deadline.expired():
             few = sample.thinned(count, propagator.generator)
             basin = basin_of(field_for(self.sampler.integrator.model, few.x.device), self.skeleton, few.x.double())
+            self.seconds += len(few) * (_SORTING[0] + _SORTING[1] * self.sampler.speed(self.eps, self.dt).step)
             add(self.sums[:, FINE, BASINS], (few.group, few.state, basin % (self.states + 1)), few.weight)
 
     @property
@@ -159,7 +161,7 @@ class Plain(Experiment):
         self._burn_in = math.ceil(self._SETTLING / self.sampler.cores[state].slowest / self.dt)
         return self
 
-    def mixes(self, seconds: float) -> bool:
+    def mixes(self, error: float, seconds: float) -> bool:
         """Whether a pilot's walkers go everywhere often enough. It also sets the burn-in and the starts."""
         propagator, slowest = self._propagator(self.dt, 1, -1), self.sampler.slowest
         samples = math.ceil(self._PILOT / slowest / self.dt)
@@ -169,14 +171,16 @@ class Plain(Experiment):
         samples = max(samples, min(affordable, samples * self._LONGEST_PILOT // self._PILOT))
         self._shares = torch.full((self.states,), 1 / self.states, device=CPU)
         batch = self._started(propagator, self._WALKERS)
+        # Plain walkers assume least, but splitting is cheaper where they would need long to reach the error.
+        wanted = self._FEWEST_EXITS * min(10, max(1, (0.1 / error) ** 2))
         for stretch in range(1, self._STRETCHES + 1):
             self._advance(propagator, batch, samples)
             pairs, self._kept_since = self._pairs(batch).sum(0), self.seconds
             exits = crossings(pairs)
             fewest = exits.sum(0).minimum(exits.sum(1)).min() * reaches(exits > 0).all()
-            if fewest >= self._FEWEST_EXITS:
+            if fewest >= wanted:
                 break
-            if fewest < self._FEWEST_EXITS * (stretch / self._STRETCHES) ** 1.5:
+            if fewest < wanted * (stretch / self._STRETCHES) ** 1.5:
                 return False
         rates = exits / (pairs.sum(1, keepdim=True) * self.dt)
         settling = self._SETTLING / slowest
@@ -211,7 +215,8 @@ class Plain(Experiment):
         return batch.table[:, 1:].unflatten(1, (self.states + 1,) * 2)[:, 1:, 1:].to(CPU, torch.float64)
 
     def _count(self, step: int, refinement: int, rounds: float, seconds: float) -> None:
-        count, sums = math.ceil(self._WALKERS * self._crowd * rounds), self.sums[:, step]
+        longer = math.sqrt(max(1, rounds))  # further work goes to time as well, which needs no burn-in
+        count, sums = math.ceil(self._WALKERS * self._crowd * rounds / longer), self.sums[:, step]
         parts = math.ceil(count * self.sampler.integrator.model.size / self._MOST_VALUES / self._crowd)
         for part in range(parts):
             propagator = self._propagator(self.dt, refinement, part)
@@ -220,7 +225,7 @@ class Plain(Experiment):
             batch.table.zero_()
             group = torch.arange(batch.count, device=batch.x.device) % GROUPS
             for _ in range(self._SNAPSHOTS):
-                self._advance(propagator, batch, math.ceil(self._SAMPLING * self._burn_in / self._SNAPSHOTS))
+                self._advance(propagator, batch, math.ceil(longer * self._SAMPLING * self._burn_in / self._SNAPSHOTS))
                 state, lost = batch.memory[STATE, : batch.count].long() - 1, batch.memory[LOST, : batch.count]
                 if step == FINE and not deadline.expired():
                     walkers = Sample(batch.x[:, : batch.count].T, 1 - lost.double(), state, group)
