@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.cards import fault
+from torchscape.cards import missing_code
 from torchscape.errors import InputError
 
 Device = str | torch.device | None
@@ -66,7 +66,7 @@ def as_device(device: Device) -> torch.device:
     index = torch.cuda.current_device() if chosen.index is None else chosen.index
     if index >= torch.cuda.device_count():
         raise InputError(f"There is no GPU {index}. Use cuda:0 to cuda:{torch.cuda.device_count() - 1}.")
-    if cause := fault(index):
+    if cause := missing_code(index):
         raise InputError(f"GPU {index} cannot be used: {cause}. Use --device cpu, or see `torchscape doctor`.")
     return torch.device("cuda", index)
 

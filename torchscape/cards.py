@@ -13,7 +13,12 @@ _BUILDS = {"cu130": (7.5, 12.9, 580), "cu129": (10.0, 12.9, 525), "cu126": (5.0,
 
 
 def fault(index: int) -> str | None:
-    """Why a GPU that PyTorch lists cannot be used. It lists those that it has no code for, too."""
+    """Why a GPU that PyTorch lists cannot be used. Asking takes hold of the card, which may then refuse others."""
+    return missing_code(index) or (_failed_launch(index) if torch.backends.cuda.is_built() else None)
+
+
+def missing_code(index: int) -> str | None:
+    """PyTorch also lists the cards that it was not built for."""
     built = (re.fullmatch(r"(sm|compute)_(\d+)(\d)[a-z]?", name) for name in torch.cuda.get_arch_list())
     if codes := [(found[1], (int(found[2]), int(found[3]))) for found in built if found]:
         with contextlib.suppress(RuntimeError):  # the launch says why
@@ -21,7 +26,7 @@ def fault(index: int) -> str | None:
             # Machine code runs on later cards of its own generation, and portable code on any later one.
             if not any(code <= card and (kind == "compute" or code[0] == card[0]) for kind, code in codes):
                 return f"this PyTorch has no code for its compute capability, {card[0]}.{card[1]}"
-    return _failed_launch(index) if torch.backends.cuda.is_built() else None
+    return None
 
 
 @functools.cache

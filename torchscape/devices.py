@@ -81,7 +81,8 @@ def _items(value: Any) -> Sequence[Any]:
     if type(value) in (list, tuple):
         return value
     is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
-    return [getattr(value, field.name) for field in dataclasses.fields(value)] if is_record else ()
+    # What is stored, so that a field which is computed when it is read stays uncomputed.
+    return [vars(value)[field.name] for field in dataclasses.fields(value)] if is_record else ()
 
 
 def _find(value: Any, device: torch.device, away: dict[Tensor, None]) -> None:

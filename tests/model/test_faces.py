@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import torchscape as ts
 from torchscape.model.faces import Faces
 
 RIVALS = """
@@ -19,6 +20,13 @@ RIVALS = """
 
 def lost(model, *x):
     return Faces(model).lost(torch.tensor([x], dtype=torch.float64))
+
+
+def test_a_gate_within_a_face_leads_to_no_state_beyond_it(typed):
+    land = ts.landscape(typed(RIVALS.format(0)))
+    assert [barrier.blocked for barrier in land.barriers if barrier.target] == [True, True]
+    assert not land.rates(0.1).any() and land.occupancy(0.1).isnan().all()
+    assert any("depends on the start" in note for note in land.notes)
 
 
 def test_a_face_absorbs_only_if_nothing_anywhere_on_it_makes_the_species(typed):

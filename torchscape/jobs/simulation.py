@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchscape.arguments import Device, Progress, quiet, takes
+from torchscape.cards import missing_code
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -69,7 +70,8 @@ def simulate_sharded(
     check_plan_folder(folder, SIMULATION, SIMULATION_FILES)
     work = plan_simulation(model, eps, options, device if place.slurm is None else "cpu", progress)
     if device == "auto" and work.device.type == "cuda":
-        device = "cuda"  # every GPU of the machine takes shards
+        # Every GPU of the machine takes shards, if all can.
+        device = str(work.device) if any(map(missing_code, range(torch.cuda.device_count()))) else "cuda"
     usual = min(_MOST_SHARDS, max(_FEWEST_SHARDS, math.ceil(work.walkers / _WALKERS_IN_A_SHARD)))
     count = min(shards or usual, work.walkers)
     arrays: Arrays = {}
