@@ -9,8 +9,8 @@ from harness import Figure, timed
 import torchscape as ts
 from torchscape.arguments import CPU, quiet
 from torchscape.model.equations import Equations
-from torchscape.potential.curl.find import find_curl
 from torchscape.report.potential_map import potential_map
+from torchscape.sampling.curl.find import find_curl
 
 
 def _well(s: np.ndarray, tilt: float) -> np.ndarray:

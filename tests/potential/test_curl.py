@@ -8,7 +8,7 @@ import torch
 import torchscape as ts
 from torchscape.arguments import CPU, quiet
 from torchscape.potential.curl.existence import no_a_type
-from torchscape.potential.curl.find import find_curl
+from torchscape.sampling.curl.find import find_curl
 
 PLANE = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\n"
 

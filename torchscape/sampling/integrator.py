@@ -118,6 +118,13 @@ class Integrator:
                 result += field_for(self._curl_model, x.device).drift(x)
         return result
 
+    def jacobian(self, x: Tensor, eps: float) -> Tensor:
+        """Of f, and of what a recovered Q adds to it, which may be the stiffer part."""
+        result = field_for(self.model, x.device).jacobian(x)
+        if self.interpretation == A_TYPE and self.curl_divergence:
+            result = result + eps * torch.stack(_slopes(field_for(self._curl_model, x.device).drift, x, self.model), -1)
+        return result
+
     @functools.cached_property
     def _curl_model(self) -> Model:
         assert self.curl_divergence

@@ -14,9 +14,9 @@ from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.potential.build import landscape
-from torchscape.potential.curl.find import Curl, find_curl
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import cores_of
+from torchscape.sampling.curl.find import Curl, find_curl
 from torchscape.sampling.escapes.campaign import Campaign
 from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.escapes.facts import Facts, summarise

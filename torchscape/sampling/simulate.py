@@ -19,9 +19,9 @@ from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
-from torchscape.potential.curl.find import find_curl
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import Core, cores_of
+from torchscape.sampling.curl.find import find_curl
 from torchscape.sampling.integrator import A_TYPE, EULER, HEUN, JUMP_SCHEMES, SCHEMES, Integrator
 from torchscape.sampling.options import (
     SimulationOptions,

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.sampling.cores import Core
 from torchscape.sampling.cost import Speed, precision_for, speed_of
@@ -76,7 +75,7 @@ class Sampler:
         reach = [(eps * core.variance).sqrt().minimum(model.scale / 4) for core in self.cores]
         near = [core.x[0] + width * noise for core, width in zip(self.cores, reach, strict=True)]
         x = torch.cat([x[:: max(1, len(x) // 24)], *near[:8]])
-        jacobians = field_for(model, self.device).jacobian((x.abs() if model.nonnegative else x).to(self.device))
+        jacobians = self.integrator.jacobian((x.abs() if model.nonnegative else x).to(self.device), eps)
         rates = torch.linalg.eigvals(jacobians.nan_to_num(0, 0, 0).to(x.device)).abs().amax(1)
         dt = accuracy / max(self.fastest, float(rates.quantile(0.9)))
         return min(dt, self.longest_exact_step(eps)) if self.integrator.exact else dt

@@ -15,8 +15,8 @@ from torchscape import deadline
 from torchscape.action.results import CONVERGED, Barrier
 from torchscape.arguments import Progress
 from torchscape.kernels.walk import GROUPS
-from torchscape.potential.curl.find import Curl
 from torchscape.potential.result import Landscape
+from torchscape.sampling.curl.find import Curl
 from torchscape.sampling.plan import Binning, Plan
 from torchscape.sampling.steps import Sampler, choose_step
 from torchscape.sampling.summary import crossings, jackknife

@@ -19,7 +19,7 @@ _BINS = (96, 40)
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
 _JUDGED, _ALLOWANCE, _RESOLUTION = 4, 0.05, 0.3
-_ALLOWANCE_PER_RESIDUAL, _WANTED_NOISE = 6, 0.03
+_WANTED_NOISE = 0.03
 _WINDOW = 0.15  # of the way from a state to its saddle
 _WANTED_ERROR = 0.012  # of a barrier
 
@@ -102,7 +102,7 @@ class HistogramMatch:
     def compare(self) -> Match:
         run, eps, density = self._run, self._eps, sampled_density(self._run, self._phi)
         gap = density.sampled - self._phi
-        usable, slack = gap.isfinite(), _ALLOWANCE_PER_RESIDUAL * run.validator.curl.residual * eps
+        usable, slack = gap.isfinite(), run.validator.curl.slack * eps
         judged = usable & (self._phi < self._phi.nan_to_num(torch.inf).min() + _JUDGED * eps)
         counts = run.protocol.bins(run.counts.sum(0), 0)
         if counts[usable].sum() < counts.sum() / 2 or judged.sum() < 8:

@@ -69,7 +69,7 @@ class TemperatureMatch:
         from_walkers = float((explained - value * contraction).std() / contraction.mean()) / len(everywhere) ** 0.5
         unexplained = (self._steepness - self._proxies @ weights).std(correction=len(weights))
         error = math.hypot(from_walkers, float(unexplained / contraction.mean()) / len(self._steepness) ** 0.5)
-        allowance = BARRIER_ALLOWANCE + 2 * run.validator.curl.residual
+        allowance = BARRIER_ALLOWANCE + run.validator.curl.slack / 3
         verdict = Gap(value / eps - 1, error / eps, allowance).verdict(RESOLUTION)
         # Other walkers meet phi only as eps tends to zero.
         exempt = verdict == DISAGREES and run.validator.interpretation != A_TYPE

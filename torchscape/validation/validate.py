@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.errors import InputError
-from torchscape.potential.curl.find import Curl
 from torchscape.potential.result import Landscape
+from torchscape.sampling.curl.find import Curl
 from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.integrator import A_TYPE, ITO, Interpretation, walkers_of
 from torchscape.sampling.measure import NO_CURL, interpretation_with_curl, sampler_for

@@ -5,20 +5,54 @@ is a gradient at all, which can be asked at any point, without a path. The terms
 Jacobian symmetric are chosen greedily, so a sparse network gets a sparse Q, and walkers stay fast.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.arguments import Progress
+from torchscape.arguments import CPU, Progress
 from torchscape.dynamics.exact_curl import hessians
 from torchscape.kernels.field import Field
+from torchscape.potential.curl.anchors import along_barriers, spaced
 from torchscape.potential.curl.ridges import RidgeCurl
+from torchscape.potential.rates.hessians import at_attractor
+from torchscape.potential.result import Landscape
 
 MOST_VARIABLES = 100
 _RIDGES = 8  # along each variable
 _ROUNDS, _ITERATIONS = 8, 25
 _SETTLED, _SLOW = 3e-3, 0.7  # the fit ends at these shares of the first misfit, and of the one a round before
 _NEGLIGIBLE = 0.03  # of the largest term
+_POINTS, _HELD_OUT = 384, 64
+_MARGIN = 1.5  # the points spread as walkers would at this many times the noise
+
+
+def fit_additive(land: Landscape, field: Field, eps: float, progress: Progress) -> tuple[RidgeCurl, float]:
+    """Q, and its misfit to what it has not seen: grad phi on each barrier's path, and symmetry at new points."""
+    x = _scattered(land, field, _MARGIN * eps, _POINTS + _HELD_OUT)
+    x = x[field.jacobian(x).flatten(1).isfinite().all(1)]
+    curl = _fit(field, x[_HELD_OUT:], progress)
+    misfits = [_asymmetry(field, x[:_HELD_OUT], curl)]
+    for path in (barrier.path for barrier in land.barriers if barrier.path):
+        rows, x = spaced(field, path.x)
+        drift, diffusion = field.drift(x), field.dense_diffusion(x)
+        left = drift + ((diffusion + curl(x)) @ path.momentum.to(x)[rows, :, None])[..., 0]
+        noise = diffusion.diagonal(dim1=1, dim2=2).mean(0).sqrt()
+        misfits.append(float((left / noise).norm(dim=1).sum() / (drift / noise).norm(dim=1).sum()))
+    return curl, max(1.0 if math.isnan(misfit) else misfit for misfit in misfits)
+
+
+def _scattered(land: Landscape, field: Field, eps: float, count: int) -> Tensor:
+    """Points round the states and the barriers' paths, by about a well's width at this noise."""
+    seeds, generator = along_barriers(land, field), torch.Generator(CPU).manual_seed(land.seed)
+    widths = [x.new_tensor(c) for x in seeds[: len(land.states)] if (c := at_attractor(field, x)) is not None]
+    covariances = torch.stack(widths) if widths else torch.diag(torch.full_like(seeds[0], 0.01 / eps))[None]
+    roots = torch.linalg.cholesky_ex(covariances * eps).L * field.scale[:, None]
+    picks = torch.randint(2**30, (2, count), generator=generator, device=CPU).to(seeds.device)
+    kicks = torch.randn((count, field.size, 1), generator=generator, dtype=seeds.dtype, device=CPU)
+    x = seeds[picks[0] % len(seeds)] + (roots[picks[1] % len(roots)] @ kicks.to(seeds.device))[..., 0]
+    return x.abs() if field.model.nonnegative else x
 
 
 class _Condition:
@@ -72,7 +106,7 @@ class _Condition:
 
 
 @torch.enable_grad()
-def fit_additive(field: Field, x: Tensor, progress: Progress) -> RidgeCurl:
+def _fit(field: Field, x: Tensor, progress: Progress) -> RidgeCurl:
     """The Q of this form that comes closest to making (D + Q)^-1 f a gradient at the points."""
     size, noise = field.size, field.dense_diffusion(x).diagonal(dim1=1, dim2=2).median(0).values.sqrt()
     low, high = x.aminmax(dim=0)
@@ -118,7 +152,7 @@ def fit_additive(field: Field, x: Tensor, progress: Progress) -> RidgeCurl:
     return RidgeCurl(normals, -(centres / width).flatten(), (upper - upper.mT) * noise * noise[:, None])
 
 
-def asymmetry(field: Field, x: Tensor, curl: RidgeCurl) -> float:
+def _asymmetry(field: Field, x: Tensor, curl: RidgeCurl) -> float:
     """The mean share of the antisymmetric part in the Jacobian of (D + Q)^-1 f.
 
     It is taken in the spectral norm, so that many quiet variables do not hide one that is wrong.

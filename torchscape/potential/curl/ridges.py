@@ -1,29 +1,34 @@
-"""Q fitted to least-action values of grad phi.
+"""Q of a few variables, fitted to least-action values of grad phi.
 
-Given grad phi, the condition f = -(D + Q) grad phi is linear in Q. Q is a constant plus bounded ridge functions,
-atan(w . x + c), which are picked greedily from those that separate two anchors. So the fit is a few linear solves,
-and it stays bounded where there are no anchors.
+Q is a constant plus ridge functions C atan(w . x + c). Levenberg-Marquardt steps move the ridges and their
+antisymmetric C together, so a few dozen suffice, and a walker's step stays cheap. Q and div Q are bounded everywhere.
+
+The slopes come from paths, because a smooth phi that is fitted along with Q takes the wrong branch beyond a crease.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape import deadline
+from torchscape.arguments import CPU, Progress
 from torchscape.expressions.graph import Expr, total, variable
 from torchscape.kernels.field import Field
-from torchscape.potential.curl.anchors import Anchors
+from torchscape.potential.curl.anchors import Anchors, anchors_to
 from torchscape.potential.curl.expansion import generators
+from torchscape.potential.result import Landscape
 
 MOST_VARIABLES = 12
-_MOST_RIDGES, _MOST_COEFFICIENTS = 64, 2400
-_ROUNDS, _CANDIDATES = 8, 256
-_HELD_OUT = 5  # every fifth path
-_SHRINKAGE = 1e-8
+_RIDGES_FOR_A_VARIABLE, _FEWEST_RIDGES, _MOST_COEFFICIENTS = 16, 12, 600
+_ROUNDS, _PATHS, _ITERATIONS = 4, 192, 25
+_ENOUGH, _HOPELESS = 0.015, 0.4  # the shares of the drift left unexplained at which no more paths are solved
+_VALUES = 4000  # for each variable, up to three
+_DECAY = 1e-3  # of the coefficients and the steepness of ridges; it keeps the walkers' drift from being stiff
+_FADING = 3  # an anchor's weight falls by e over this many eps
+_FLOOR = 0.3
 _DIGITS = 6  # kept, so that rounding in the fit does not reach the walkers
 
 
@@ -57,66 +62,119 @@ def _features(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
     return torch.nn.functional.pad((x @ normals.T + offsets).atan(), (1, 0), value=1)
 
 
-def fit_ridges(field: Field, anchors: Anchors, seed: int) -> tuple[RidgeCurl, float]:
-    """Q, and the mean size of f + (D + Q) grad phi as a share of f, on paths that were kept out of the fit."""
-    x, diffusion = anchors.x, field.dense_diffusion(anchors.x)
-    noise = diffusion.diagonal(dim1=1, dim2=2).median(0).values.sqrt()
-    drift = field.drift(x) / noise
-    # Relative errors count alike at every height, except where f vanishes and at the rim, which few walkers see.
-    size = drift.square().sum(1, keepdim=True)
-    weight = (size + 0.1 * size.median()).rsqrt() * (-anchors.height[:, None]).exp()
-    wanted = -(drift + (diffusion @ anchors.slope[..., None])[..., 0] / noise) * weight
-    slope, basis = anchors.slope * noise * weight, generators(torch.ones_like(noise))
-    held = anchors.path % _HELD_OUT == 0
-    generator = torch.Generator(CPU).manual_seed(seed)
-    each_round = math.ceil(min(_MOST_RIDGES, _MOST_COEFFICIENTS / len(basis)) / _ROUNDS)
-    normals, offsets, results = x[:0], x[:0, 0], []
-    for _ in range(_ROUNDS + 1):
-        features = _features(x, normals, offsets)
-        terms = _least_squares(features[~held], slope[~held], wanted[~held], basis)
-        left = wanted - (torch.einsum("mk,kij->mij", features, terms) @ slope[..., None])[..., 0]
-        results.append((float(left[held].norm(dim=1).sum() / (drift * weight)[held].norm(dim=1).sum()), len(normals)))
-        new = _best_ridges(x[~held], features[~held], slope[~held], left[~held], each_round, generator)
-        normals, offsets = torch.cat([normals, new[0]]), torch.cat([offsets, new[1]])
-    residual, count = min(results)
-    terms = _least_squares(_features(x, normals[:count], offsets[:count]), slope, wanted, basis)
-    return RidgeCurl(normals[:count], offsets[:count], terms * noise * noise[:, None]), residual
+def fit_ridges(
+    land: Landscape, field: Field, ends: Tensor, eps: float, progress: Progress
+) -> tuple[RidgeCurl, float] | None:
+    """Q, and the share of the drift that it left unexplained on paths before it saw them. None if paths fail.
+
+    Each round solves the paths to some more of the `ends`, which should spread farther than walkers do at eps.
+    """
+    generator = torch.Generator(CPU).manual_seed(land.seed)
+    batches = ends[torch.randperm(len(ends), generator=generator, device=CPU).to(ends.device)].split(_PATHS)[:_ROUNDS]
+    progress("Fitting Q to least-action paths: round 1")
+    if not (anchors := anchors_to(land, field, batches[0])):
+        return None
+    fit, residual = _Fit(field, anchors, eps, generator), 1.0
+    fit.improve(anchors)
+    for turn, batch in enumerate(batches[1:], 2):
+        progress(f"Fitting Q to least-action paths: round {turn}")
+        if not (new := anchors_to(land, field, batch)):
+            return None
+        residual, anchors = fit.unexplained(new), anchors.joined(new)
+        if not residual < _HOPELESS:
+            break
+        fit.improve(anchors)
+        if residual < _ENOUGH:
+            break
+    return fit.curl(), residual
 
 
-def _least_squares(features: Tensor, slope: Tensor, wanted: Tensor, basis: Tensor) -> Tensor:
-    """The antisymmetric C_k that bring the sum of features_k C_k slope closest to what is wanted."""
-    count, size = features.shape[1], slope.shape[1]
-    products = (features[..., None] * slope[:, None]).flatten(1)
-    gram = (products.T @ products).view(count, size, count, size)
-    normal = torch.einsum("kalb,pqab->kplq", gram, torch.einsum("pia,qib->pqab", basis, basis))
-    normal = normal.reshape(count * len(basis), -1)
-    normal.diagonal().add_(_SHRINKAGE * size * normal.diagonal().mean())
-    load = torch.einsum("kai,pia->kp", (products.T @ wanted).view(count, size, size), basis)
-    return torch.einsum("kp,pij->kij", torch.linalg.solve(normal, load.flatten()).view(count, -1), basis)
+class _Fit:
+    """In float32, with each variable measured by the spread of the anchors, and Q by the size of D."""
 
+    def __init__(self, field: Field, anchors: Anchors, eps: float, generator: torch.Generator) -> None:
+        self.field, self.eps, self.generator, x, size = field, eps, generator, anchors.x, field.size
+        self.centre, self.spread = x.mean(0), x.std(0)
+        self.noise = field.diffusion_diagonal(x).median(0).values.sqrt()
+        self.basis = generators(self.noise)
+        most = max(_FEWEST_RIDGES, _MOST_COEFFICIENTS // (size + 1 + len(self.basis)))
+        self.count = count = min(_RIDGES_FOR_A_VARIABLE * size, most)
+        normals = torch.randn((count, size), generator=generator, dtype=x.dtype, device=CPU).to(x)
+        # In a network Q often depends on few variables, so half of the ridges start along just one.
+        normals[::2] = torch.eye(size).to(x).repeat(count, 1)[: len(normals[::2])]
+        normals = 1.5 * torch.nn.functional.normalize(normals)
+        through = (x[self._drawn(anchors, count)] - self.centre) / self.spread
+        ridges = torch.cat([normals, -(normals * through).sum(1, keepdim=True)], 1)
+        terms = x.new_zeros((count + 1, len(self.basis)))
+        self.unknowns = torch.cat([ridges.flatten(), terms.flatten()]).float()
+        self.decay = torch.full_like(self.unknowns, _DECAY**2)
+        self._split(self.decay)[0][:, -1] = self._split(self.decay)[1][0] = 0
 
-def _best_ridges(
-    x: Tensor, features: Tensor, slope: Tensor, left: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """The normals and offsets of the candidates that would each remove most of what is left."""
-    spread = x.std(0)
-    first, second = x[torch.randint(len(x), (2, _CANDIDATES), generator=generator, device=CPU).to(x.device)]
-    chord = (first - second) / spread
-    # In a network Q often depends on few variables, so half of the candidates follow just one.
-    chord[::2] *= chord[::2].abs() == chord[::2].abs().amax(1, keepdim=True)
-    normals = 3 * chord / chord.square().sum(1, keepdim=True).clamp_min(0.25) / spread
-    offsets = -(normals * (first + second) / 2).sum(1)
-    size = slope.norm(dim=1, keepdim=True).clamp_min(1e-150)
-    known = torch.linalg.qr(features * size).Q
-    fresh = _features(x, normals, offsets)[:, 1:] * size
-    floor = 1e-5 * fresh.square().sum(0)
-    fresh -= known @ (known.T @ fresh)
-    turning = left[..., None] * (slope / size)[:, None]
-    turning, chosen = (turning - turning.mT).flatten(1), []
-    for _ in range(count):
-        chosen.append(
-            int(((fresh.T @ turning).square().sum(1) / (fresh.square().sum(0) + floor)).nan_to_num(0).argmax())
+    def _drawn(self, anchors: Anchors, count: int) -> Tensor:
+        """Paths crowd together where they start, so later points are preferred."""
+        chances = anchors.along.to(CPU)
+        return torch.multinomial(chances, min(count, len(chances)), generator=self.generator).to(anchors.x.device)
+
+    def _split(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
+        """The normal and offset of each ridge, and the coefficients of the constant and of each ridge."""
+        cut = self.count * (self.field.size + 1)
+        return unknowns[:cut].view(self.count, -1), unknowns[cut:].view(self.count + 1, -1)
+
+    def _equations(self, anchors: Anchors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The points, with a last column of ones; and, weighted: f, f + D grad phi, and each generator on grad phi."""
+        x, slope = anchors.x, anchors.slope
+        drift, diffusion = self.field.drift(x), self.field.dense_diffusion(x)
+        metric = (diffusion.diagonal(dim1=1, dim2=2) + 0.03 * self.noise**2).rsqrt()
+        # Relative errors count alike, except where f vanishes and high up, where few walkers are.
+        size = (drift * metric).square().sum(1)
+        share = (size + _FLOOR * size.nanmedian()).rsqrt() * (-anchors.height / (_FADING * self.eps)).exp()
+        weight = metric * share[:, None]
+        weight = weight / (drift * weight).square().nansum().sqrt()
+        parts = (
+            torch.nn.functional.pad((x - self.centre) / self.spread, (0, 1), value=1),
+            drift * weight,
+            (drift + (diffusion @ slope[..., None])[..., 0]) * weight,
+            torch.einsum("pij,mj->mip", self.basis, slope) * weight[..., None],
         )
-        unit = torch.nn.functional.normalize(fresh[:, chosen[-1], None], dim=0)
-        fresh -= unit @ (unit.T @ fresh)
-    return normals[chosen], offsets[chosen]
+        u, drift, circling, turned = (part.nan_to_num(0, 0, 0).float() for part in parts)
+        return u, drift, circling, turned
+
+    def _left(self, unknowns: Tensor, u: Tensor, circling: Tensor, turned: Tensor) -> Tensor:
+        """(M, N): f + (D + Q) grad phi."""
+        ridges, terms = self._split(unknowns)
+        return circling + (turned * (terms[0] + (u @ ridges.T).atan() @ terms[1:])[:, None]).sum(2)
+
+    def unexplained(self, anchors: Anchors) -> float:
+        u, drift, *rest = self._equations(anchors)
+        return float(self._left(self.unknowns, u, *rest).norm(dim=1).sum() / drift.norm(dim=1).sum())
+
+    def improve(self, anchors: Anchors) -> None:
+        rows = self._drawn(anchors, _VALUES * min(3, self.field.size) // self.field.size)
+        u, _, circling, turned = self._equations(Anchors(*(part[rows] for part in anchors)))
+
+        def cost(unknowns: Tensor) -> float:
+            return float(self._left(unknowns, u, circling, turned).square().sum() + self.decay @ unknowns.square())
+
+        damping, least = 1e-3, cost(self.unknowns)
+        for _ in range(_ITERATIONS):
+            ridges, terms = self._split(self.unknowns)
+            z = u @ ridges.T
+            by_ridges = (turned @ terms[1:].T / (1 + z * z)[:, None])[..., None] * u[:, None, None]
+            by_terms = torch.nn.functional.pad(z.atan(), (1, 0), value=1)[:, None, :, None] * turned[:, :, None]
+            jacobian = torch.cat([by_ridges.flatten(2), by_terms.flatten(2)], 2).flatten(0, 1)
+            normal = (jacobian.T @ jacobian).double()
+            slope = self._left(self.unknowns, u, circling, turned).flatten() @ jacobian + self.decay * self.unknowns
+            for _ in range(8):
+                root = torch.linalg.cholesky_ex(normal + (self.decay + damping).diag()).L
+                trial = self.unknowns - torch.cholesky_solve(slope.double()[:, None], root)[:, 0].float()
+                if (after := cost(trial)) < least:
+                    self.unknowns, least, damping = trial, after, damping / 3
+                    break
+                damping *= 4
+            if self.unknowns is not trial or deadline.expired():
+                break
+
+    def curl(self) -> RidgeCurl:
+        ridges, terms = self._split(self.unknowns.double())
+        normals = ridges[:, :-1] / self.spread
+        return RidgeCurl(normals, ridges[:, -1] - normals @ self.centre, torch.einsum("kp,pij->kij", terms, self.basis))

@@ -1,0 +1,1 @@
+"""The Q that A-type walkers use, and their verdict on it."""
