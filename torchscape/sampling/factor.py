@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchscape.expressions.calculus import Matrix, gradient
+from torchscape.expressions.calculus import Matrix, gradient, stratonovich_drift
 from torchscape.expressions.graph import ZERO, Expr, apply, total
 
 # A pivot below this share of its diagonal entry is rounding error, and its column is dropped.
@@ -47,7 +47,4 @@ def stratonovich_graph(upper: Matrix, rows: list[dict[int, Expr]]) -> list[Expr]
     """The sum over j and k of G_jk d G_ik / d x_j."""
     if all(i == j for i, j in upper):  # this form stays finite where the noise vanishes
         return [0.5 * gradient(upper.get((i, i), ZERO)).get(i, ZERO) for i in range(len(rows))]
-    return [
-        total(rows[j].get(k, ZERO) * slope for k, entry in row.items() for j, slope in gradient(entry).items())
-        for row in rows
-    ]
+    return stratonovich_drift(rows)

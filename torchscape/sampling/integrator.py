@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchscape.arguments import CPU
 from torchscape.expressions.calculus import divergence
+from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import (
     ONE,
     PARAMETERS,
+    VARIABLES,
     ZERO,
     Expr,
     apply,
@@ -107,6 +109,9 @@ class Integrator:
         model, result = self.model, torch.zeros_like(x)
         if self.interpretation == ITO:
             return result
+        if self.interpretation == STRATONOVICH and model.equations and model.equations.stratonovich:
+            values = x.new_tensor(list(model.parameters.values()))
+            return result + Evaluator(model.equations.stratonovich)({VARIABLES: x, PARAMETERS: values})
         if self.interpretation == STRATONOVICH and not model.constant_noise:
             factor = cholesky(model.diffusion(x))
             slopes = _slopes(lambda y: cholesky(model.diffusion(y)), x, model)
@@ -192,7 +197,7 @@ def _langevin_step(integrator: Integrator, eps: Expr, dt: Expr) -> list[Expr]:
     factor = cholesky_graph(equations.diffusion, size)
     shift: Sequence[Expr] = [ZERO] * size
     if integrator.interpretation == STRATONOVICH:
-        shift = stratonovich_graph(equations.diffusion, factor)
+        shift = equations.stratonovich or stratonovich_graph(equations.diffusion, factor)
     elif integrator.interpretation == A_TYPE and equations.curl is not None:
         shift = equations.noise_drift()
     elif integrator.interpretation == A_TYPE:

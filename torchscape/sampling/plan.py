@@ -88,6 +88,7 @@ class Protocol:
     states: tuple[str, ...] = ()
     curl: str = ""
     notes: tuple[str, ...] = ()
+    floored: tuple[int, ...] = ()  # the variables whose range starts at zero, though walkers may pass it
 
     def first_cell(self, grid: int) -> int:
         return 1 + sum(math.prod(each.shape) + 1 for each in self.grids[:grid])

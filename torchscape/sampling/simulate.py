@@ -17,12 +17,14 @@ from torchscape.devices import device_for, run_on
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.kernels.select import field_for
+from torchscape.model.accumulators import without_accumulators
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import Core, cores_of
 from torchscape.sampling.curl.find import find_curl
 from torchscape.sampling.integrator import A_TYPE, EULER, HEUN, JUMP_SCHEMES, SCHEMES, Integrator
+from torchscape.sampling.negatives import floored
 from torchscape.sampling.options import (
     SimulationOptions,
     as_count,
@@ -102,6 +104,9 @@ def plan_simulation(
     start, time, dt, burn_in = options.get("start"), options.get("time"), options.get("dt"), options.get("burn_in")
     seed, basins, nonnegative = options.get("seed"), options.get("basins"), options.get("nonnegative")
     land, model = model if isinstance(model, Landscape) else None, model_of(model, "simulate")
+    # Walkers start at the states, and only the rest of a model with accumulators has any.
+    whole, model = model, without_accumulators(model) if start is None else model
+    aside = [notice for notice in model.notices if notice not in whole.notices]
     defaults: dict[str, Any] = model.defaults | (
         {"eps": land.eps, "seed": land.seed, "device": land.placement} if land else {}
     )
@@ -148,7 +153,9 @@ def plan_simulation(
     levels = [_with_bias(sampler, level, walkers, dtype) for level in levels]
     plan = sampler.plan(levels, walkers, dtype, grids=grids, tracked=basins is not False, stream=0)
     notes = (curl.description,) if curl and curl.residual else remarks
-    protocol = replace(plan.protocol, curl=curl.description if curl else "", notes=notes)
+    protocol = replace(
+        plan.protocol, curl=curl.description if curl else "", notes=(*aside, *notes), floored=floored(model, walled)
+    )
     seconds = sum(sampler.speed(level.eps, level.dt, dtype).seconds(walkers, level.steps) for level in levels)
     return replace(plan, protocol=protocol, device=device_for(device, walkers, seconds), home=place)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.sampling.negatives import below_zero
 from torchscape.sampling.plan import Protocol, Schedule
 from torchscape.sampling.results import Ensemble, Histogram
 from torchscape.sampling.tally import Tally
@@ -118,6 +119,8 @@ def summarise(protocol: Protocol, tally: Tally) -> Ensemble:
         for row, level in enumerate(levels)
         if tally.missed is not None and tally.missed[row].any()
     ]
+    alive = tally.final.isfinite().all(2).double()
+    notes += below_zero([level.eps for level in levels], tally.final, alive, protocol.variables, protocol.floored)
     return Ensemble(
         eps=tuple(level.eps for level in levels),
         interpretation=protocol.interpretation,

@@ -37,9 +37,8 @@ def log_densities(clouds: list[Tensor], at: Tensor) -> Tensor:
     for cloud in clouds:
         mass, mean, covariance = _moments((cloud - centre) / spread, at, precision)
         distance = ((at - mean) * torch.linalg.solve_ex(covariance, at - mean).result).sum(1)
-        found.append(
-            torch.where(mass > size, (mass / len(cloud)).log() - (covariance.logdet() + distance) / 2, torch.nan)
-        )
+        value = (mass / len(cloud)).log() - (covariance.logdet() + distance) / 2
+        found.append(torch.where(mass > size, value, torch.nan))
     return torch.stack(found)
 
 

@@ -76,10 +76,6 @@ def _forgot(x: Tensor, homes: Tensor, began: Tensor) -> bool:
     """Whether walkers (looks, W, N) spend the same shares of time nearest to each home, wherever they began."""
     unit = x.flatten(0, 1).std(0)
     nearest = torch.cdist(x / unit, homes / unit).argmin(2)
-    shares = torch.stack(
-        [
-            torch.bincount(own := nearest[:, began == home].flatten(), minlength=len(homes)) / len(own)
-            for home in range(len(homes))
-        ]
-    )
+    counts = torch.bincount((began * len(homes) + nearest).flatten(), minlength=len(homes) ** 2).view(len(homes), -1)
+    shares = counts / counts.sum(1, keepdim=True)
     return bool((shares.amax(0) - shares.amin(0)).max() < _FORGOTTEN)

@@ -21,10 +21,8 @@ def positions(sampler: Sampler, eps: float, dt: float, stride: int, looks: int, 
     """(looks, walkers, N), with `stride` steps before each look. NaN once a walker blows up or the time is over."""
     integrator, start = sampler.integrator, sampler.start
     program = integrator.program(Observables(), sampler.precision(eps, dt))
-    walk, batch = (
-        compile_walk(program, sampler.device),
-        Batch.blank(program, start.shape[1], 0, 0, walkers, sampler.device),
-    )
+    walk = compile_walk(program, sampler.device)
+    batch = Batch.blank(program, start.shape[1], 0, 0, walkers, sampler.device)
     batch.x.copy_(start[torch.arange(batch.x.shape[1], device=start.device) % len(start)].T)
     parameters = torch.tensor(integrator.parameters(eps, dt), dtype=torch.float64, device=sampler.device)
     x = parameters.new_full((looks, walkers, start.shape[1]), torch.nan)
