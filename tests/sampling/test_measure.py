@@ -7,10 +7,17 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_networks import write_network
 from scipy.integrate import cumulative_trapezoid
 
 import torchscape as ts
+from torchscape.arguments import CPU, quiet
+from torchscape.sampling.escapes.campaign import Campaign
+from torchscape.sampling.escapes.estimates import ESCAPE
+from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.escapes.resampling import Resampler
+from torchscape.sampling.escapes.schedule import run_campaigns
+from torchscape.sampling.measure import NO_CURL, sampler_for
 
 
 def passage_time(potential, eps, far, start, end):
@@ -75,6 +82,15 @@ def test_a_state_behind_a_high_barrier_gets_its_share(typed):
         assert abs(gap) < 3.5 * measured.passage_time_error[0, i, j] < 3.5 * 0.4 * measured.passage_time[0, i, j]
     masses = np.bincount(np.digitize(x, [-1.1, 0.7]), np.exp(-potential(x) / 0.04))
     assert np.log(measured.occupancy[0].numpy()) == pytest.approx(np.log(masses / masses.sum()), abs=0.7)
+
+
+def test_walkers_that_chance_brings_nearest_to_the_gate_do_not_swamp_those_that_are_there(tmp_path):
+    """Noise in a dozen genes that the route hardly moves does that. The barrier is 20 eps, so the formula is good."""
+    land = ts.landscape(ts.load(write_network(tmp_path, 1036, 2, 16)))
+    (barrier,) = [barrier for barrier in land.barriers if barrier.source == "A1"]
+    exits = Exits(land, sampler_for(land, "ito", NO_CURL, 1, 0, CPU), quiet)
+    run_campaigns([campaign := Campaign.of_one(exits, 0, barrier.action / 20, 0.2)], 0.2, 2)
+    assert campaign.estimate().value[0, ESCAPE].log() == pytest.approx(barrier.log_ito_prefactor - 20, abs=0.6)
 
 
 def test_an_epidemic_dies_out_in_the_time_of_its_chain(typed):

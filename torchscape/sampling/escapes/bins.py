@@ -3,6 +3,9 @@
 A walker's progress is the action at the nearest node of any route, plus the momentum there times its offset. Near a
 route that is phi, and so minus eps times the logarithm of the chance of getting there. The bins by distance need no
 route to be right: they push walkers outwards in every direction.
+
+Near a gate the momentum vanishes, so any walker that chance brings closest to those nodes would count as nearly out,
+and its weight would swamp those that are. There progress is also bounded by the tangent plane of the last steep node.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ _LEAST_SHARE = 0.3  # of those, for a route that costs more than the best
 _FEWEST_NODES, _MOST_NODES, _NODES_FOR_A_CROSSING = 16, 160, 8
 _WAY_DOWN = (0.08, 0.2, 0.45, 0.8)  # shares of the way from the gate to the next state
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)  # shares of the action at which the spread of walkers is estimated
+_STEEP = 0.85  # of the action, up to which a route still climbs steeply
 _SECTORS = 16
 _INDEX_BITS = 11
 _VALUES_AT_ONCE = {"cpu": 2**18, "cuda": 2**27}
@@ -44,14 +48,17 @@ class Bins:
             parts.append(self._nodes(route.x[rows], route.momentum[rows] / eps, route.spent[rows] / eps, number))
             above = route.action / eps + _LEVEL * torch.arange(1, len(down) + 1, device=CPU)
             parts.append(self._nodes(down, 0 * down, above.double(), number))
-        y, slope, along, self._scalars = (
+        y, slope, along, bound, self._scalars = (
             torch.cat(column)[: 2**_INDEX_BITS].float() for column in zip(*parts, strict=True)
         )
         # Round a cycle the bottom of the well is cut into sectors, or merging would leave walkers of one phase only.
         self.sectors = min(_SECTORS, len(core.x))
         phase = torch.cdist(self._embed(y), self._embed(y[: len(core.x)])).argmin(1) * self.sectors // len(core.x)
         self._scalars = torch.cat([self._scalars, phase[:, None]], 1)
-        self._vectors, self._scalars = torch.stack([y, slope, along]).mT.contiguous(), self._scalars.T.contiguous()
+        self._vectors, self._scalars = (
+            torch.stack([y, slope, along, bound]).mT.contiguous(),
+            self._scalars.T.contiguous(),
+        )
         embedded = self._embed(y)
         # Times (y, 1, |y|^2), this gives one more than the squared distance to each node.
         self._measure = torch.cat([-2 * embedded, 1 + embedded.square().sum(1, True), torch.ones_like(y[:, :1])], 1)
@@ -79,7 +86,7 @@ class Bins:
     def seconds(self, stale: int) -> float:
         """The nominal cost of binning and resampling one walker, if it keeps its node for so many segments."""
         _, size, nodes = self._vectors.shape
-        return 1e-9 * (90 + 4 * size + (2 * size + nodes * (0.8 + size / 30)) / stale)
+        return 1e-9 * (100 + 6 * size + (2 * size + nodes * (0.8 + size / 30)) / stale)
 
     def _at_shares(self, x: Tensor, shares: Sequence[float]) -> Tensor:
         length = torch.nn.functional.pad((x.diff(dim=0) / self._unit).norm(dim=1).cumsum(0), (1, 0))
@@ -97,12 +104,16 @@ class Bins:
         return torch.searchsorted(way, marks).clamp_max(len(way) - 1).unique()
 
     def _nodes(self, x: Tensor, momentum: Tensor, spent: Tensor, route: int) -> tuple[Tensor, ...]:
-        """In units of the walkers' spread: places, slopes, tangents, and (action, route, spacing)."""
-        y = (x - self._centre) / self._unit
+        """In units of the walkers' spread: places, slopes, tangents, bounding slopes, and four scalars."""
+        y, slope = (x - self._centre) / self._unit, momentum * self._unit
         steps = self._shorter_way(y.diff(dim=0))
         chord = torch.cat([steps[:1], (steps[:-1] + steps[1:]) / 2, steps[-1:]]) if len(steps) else 0 * y
-        scalars = torch.stack([spent, torch.full_like(spent, route), chord.norm(dim=1)], 1)
-        return y, momentum * self._unit, torch.nn.functional.normalize(chord), scalars
+        steep = max(0, int((spent.cummax(0).values <= min(_STEEP * spent[-1], spent[-1] - 2)).sum()) - 1)
+        plane = spent[steep] + self._shorter_way(y - y[steep]) @ slope[steep]
+        bounded = (torch.arange(len(y), device=CPU) > steep) & (plane > spent - _LEVEL / 2) & slope[steep].any()
+        scalars = [spent, plane.where(bounded, spent), torch.full_like(spent, route), chord.norm(dim=1)]
+        bound = slope[steep].where(bounded[:, None], slope)
+        return y, slope, torch.nn.functional.normalize(chord), bound, torch.stack(scalars, 1)
 
     def _shorter_way(self, offset: Tensor) -> Tensor:
         if not self._period.any():
@@ -123,12 +134,15 @@ class Bins:
 
         The last two change slowly and cost most, so they may be given from an earlier call.
         """
-        measure, (places, slopes, tangents), scalars = moved((self._measure, self._vectors, self._scalars), x.device)
+        measure, (places, slopes, tangents, bounds), scalars = moved(
+            (self._measure, self._vectors, self._scalars), x.device
+        )
         y = ((x - self._centre.to(x)[:, None]) / self._unit.to(x)[:, None]).float()
         node = self._nearest(y, measure) if node is None else node
-        spent, route, spacing, sector = scalars.index_select(1, node)
+        spent, bound, route, spacing, sector = scalars.index_select(1, node)
         offset = self._shorter_way(y.sub_(places.index_select(1, node)).T).T
         progress = spent + slopes.index_select(1, node).mul_(offset).sum(0)
+        progress = progress.minimum(bound + bounds.index_select(1, node).mul_(offset).sum(0))
         if shell is None:
             along = tangents.index_select(1, node)
             offset.addcmul_(along, (along * offset).sum(0).clamp_(-spacing, spacing), value=-1)
