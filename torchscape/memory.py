@@ -1,10 +1,13 @@
 """Work in chunks that fit the device."""
 
+import os
 from collections.abc import Callable
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from torchscape.errors import InputError
 
 Result = TypeVar("Result")
 
@@ -12,6 +15,12 @@ Result = TypeVar("Result")
 def chunk_bytes(device: torch.device) -> int:
     """Small enough on a CPU to stay near its caches, and large enough on a GPU to fill it."""
     return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
+
+
+def check_fits(size: int, work: str, remedy: str) -> None:
+    """Refuse work that needs more bytes at once than this machine has."""
+    if size > (whole := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise InputError(f"{work} cannot fit in this machine's {whole / 2**30:.0f} GB of memory. {remedy}")
 
 
 def in_chunks(rows: Tensor, at_once: int, work: Callable[[Tensor], Result]) -> list[Result]:

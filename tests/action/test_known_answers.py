@@ -109,3 +109,31 @@ def test_the_papers_scheme_gives_its_known_bias_and_says_so(problem, published):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ts.InputError, match=message):
         ts.least_action(ts.load("toggle"), **{"start": [1, 2], "end": [2, 1]} | arguments)
+
+
+def test_steps_that_cannot_fit_in_memory_are_refused():
+    model, options = ts.load("toggle"), {"scheme": "paper", "steps": 10**9}
+    for call in lambda: ts.landscape(model, **options), lambda: ts.least_action(model, [1, 2], [2, 1], **options):
+        with pytest.raises(ts.InputError, match="cannot fit .* fewer --steps"):
+            call()
+
+
+def test_a_tiny_barrier_is_within_the_tolerance_or_says_that_it_is_too_small(typed):
+    """y follows for free, but makes the effort vastly larger than the barrier, which is 1 / (4 d)."""
+    text = "[parameters]\nd = 1\n[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3'\ny = 'x^2 - y'\n"
+    model = typed(text + "[diffusion]\nx = 'd'\ny = 1", d=1e10)
+    for barrier in ts.landscape(model).barriers:
+        assert barrier.status == "converged" and barrier.action == pytest.approx(0.25e-10, rel=1e-4, abs=0)
+    model = model.with_parameters({"d": 1e13})
+    barrier, paths = ts.landscape(model).barriers[0], ts.least_action(model, [1, 1], [0, 0])
+    assert barrier.status == paths.status[0] == "unconverged" and abs(barrier.action - 0.25e-13) <= barrier.error
+    assert "too small to resolve" in barrier.reason and "too small to resolve" in paths.reason[0]
+
+
+def test_a_barrier_stays_unconverged_where_there_is_no_fixed_point_to_cut_it_at(typed):
+    model = typed(
+        "periodic = ['ph']\n[variables]\nx = [-2, 2]\nph = [0, 6.283185307179586]\n"
+        "[drift]\nx = 'x - x^3'\nph = '5 + 3*x + cos(ph)'"
+    )
+    land = ts.landscape(model, max_elements=16, tolerance=1e-9)
+    assert not land.complete and [barrier.action for barrier in land.barriers] == pytest.approx([0.25] * 2, rel=0.01)

@@ -153,3 +153,9 @@ def test_a_concentration_is_not_pushed_below_zero():
     found = ts.least_action(kept, [0, 0], [1, 0], tolerance=1e-3)
     assert found.status == ["converged"] and abs(found.action - 0.5) <= found.error
     assert found.paths[0].x.min() > -1e-3
+
+
+def test_a_species_at_its_logistic_capacity_falls_silent_without_dying_out(shared):
+    """The value is from three separate runs with constant leaks."""
+    (barrier,) = ts.landscape(ts.load(shared / "sbml" / "BIOMD0000000759_denbreems2015_macrophages.xml")).barriers
+    assert barrier.status == "converged" and barrier.action == pytest.approx(195427.57, rel=1e-5)

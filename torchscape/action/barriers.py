@@ -9,6 +9,7 @@ from torch import Tensor
 from torchscape.action.boundaries import blocked_sides, solve_pairs
 from torchscape.action.corners import solve_in_pieces
 from torchscape.action.cost import exact_device, search_device
+from torchscape.action.diagnosis import flag_unresolved
 from torchscape.action.lost_routes import flag_beaten
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
@@ -129,6 +130,7 @@ def _solve(
     solve_upstream(system, pairs, found, solver, seed)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
     flag_beaten(found)
+    flag_unresolved(found, solver.tolerance)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     barriers, hits = [], found.hits.tolist()

@@ -27,7 +27,7 @@ from torchscape.arguments import Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
 from torchscape.model.faces import Faces
-from torchscape.model.variants import in_roots, on_face, with_walls
+from torchscape.model.variants import in_roots, on_face, with_leak, with_walls
 
 _UNREACHABLE = (
     "The noise cannot reach it: as the noise on the other variables is taken away, the action grows without bound. "
@@ -37,6 +37,7 @@ _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought
 _BLOCKED_ELEMENTS = 128  # a way out of an extinct state is never taken, so it is not worth a long wait
 _TRACE = 1e-16  # of a variable's range: stands for zero, where the drift of its square root is 0 / 0
 _SILENT = 1e-12  # of a variable's noise in the middle of the box
+_FIRST_LEAK = 0.03  # of a variable's noise at the other end of its path
 _FIRST_WALL = 1e-3  # of each range
 
 
@@ -70,10 +71,7 @@ def solve_pairs(
         kinds = torch.cat([gone_first, gone_last], 1)
         for kind in kinds[special].unique(dim=0) if special.any() else ():
             chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]
-            found = _by_roots(
-                system[chosen.goal], _alone(chosen), *kind.chunk(2), solver=solver, seed=seed, floor=floor
-            )
-            _improve(outcome, chosen, found)
+            _improve(outcome, chosen, _at_faces(system[chosen.goal], _alone(chosen), kind, solver, seed, floor))
             flag_beaten(outcome)
     if system.field.model.nonnegative and not system.singular:
         _keep_inside(system, pairs, outcome, before, solver, seed, floor)
@@ -125,6 +123,26 @@ def _without_leak(system: System, pairs: Pairs, solver: Solver, seed: int, floor
         return solve_regular(leaking, chosen, found, finer, seed, near=near, floor=floor)
 
     return limit_of(solve, len(pairs), system.field.device, solver, floor, _UNREACHABLE)
+
+
+def _at_faces(system: System, pairs: Pairs, gone: Tensor, solver: Solver, seed: int, floor: float) -> Outcome:
+    """For pairs that lack the variables `gone` (2 N,) at their starts and ends.
+
+    A species may also fall silent without dying out, as one with only a logistic law does at its capacity. It is
+    given a leak, which is then taken away.
+    """
+    field, (first, last) = system.field, gone.chunk(2)
+    noise = field.diffusion_diagonal(torch.stack([pairs.start, pairs.end]))
+    usual = noise.flatten(0, 1).amax(0)
+    silent = (noise <= _SILENT * usual).flatten(0, 1).any(0) & ~(first | last)
+    if not silent.any() or system.has_jumps:
+        return _by_roots(system, pairs, first, last, solver=solver, seed=seed, floor=floor)
+
+    def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:
+        leaking = system[rows].with_model(with_leak(field.model, share * _FIRST_LEAK * usual * silent))
+        return _by_roots(leaking, _alone(pairs[rows]), first, last, solver=finer, seed=seed, floor=floor)
+
+    return limit_of(solve, len(pairs), field.device, solver, floor, _UNREACHABLE)
 
 
 def _by_roots(

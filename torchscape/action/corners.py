@@ -42,7 +42,7 @@ def _cut(system: System, fixed: Tensor, x: Tensor) -> list[Tensor]:
     """The pieces of a path between the fixed points that it passes. A path from a cycle is left whole."""
     scaled = x / system.field.scale
     distance = torch.cdist(scaled, fixed / system.field.scale) / (scaled.amax(0) - scaled.amin(0)).norm()
-    if distance[0].min() > _THROUGH:
+    if not (distance[0] <= _THROUGH).any():
         return [x]
     nearest, when = distance.min(0)
     passed = ((nearest < _THROUGH) & (distance[[0, -1]] > _THROUGH).all(0)).nonzero()[:, 0]

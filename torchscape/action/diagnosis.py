@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.mesh import Mesh
+from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
 from torchscape.action.system import System
 from torchscape.kernels.field import Field
@@ -31,6 +32,22 @@ def meets_singular_noise(system: System, x: Tensor) -> Tensor:
     variance = diffusion if field.model.diagonal_noise else diffusion.diagonal(dim1=-2, dim2=-1)
     spread = system.metric(x).entries() * variance.amax(1, keepdim=True)
     return ~(spread < 1 / _SINGULAR).flatten(1).all(1)
+
+
+def too_small(value: float, error: float) -> str:
+    if error < value:
+        return (
+            f"It is too small to resolve beside the speed of the flow: rounding leaves a relative error of about "
+            f"{error / value:.1g}. Try a looser --tolerance."
+        )
+    return f"It is too small to resolve beside the speed of the flow. It lies between 0 and about {value + error:.1g}."
+
+
+def flag_unresolved(outcome: Outcome, tolerance: float, positive: Tensor | bool = True) -> None:
+    """A goal that is known to be `positive`, as every barrier is, has not converged if it was settled as zero."""
+    for goal in (outcome.converged & positive & ~(outcome.error <= tolerance * outcome.value)).nonzero()[:, 0].tolist():
+        outcome.converged[goal] = False
+        outcome.reasons[goal] = too_small(float(outcome.value[goal]), float(outcome.error[goal]))
 
 
 def diagnose(

@@ -46,6 +46,16 @@ def _guessed_eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor
     return resting, values.to(x.device, torch.complex128)[resting]
 
 
+def is_stable(system: System, x: Tensor) -> Tensor:
+    """Which of the points (B, N) are stable fixed points. In very many variables none is known to be."""
+    field, (points, position) = system.field, x.unique(dim=0, return_inverse=True)
+    stable = torch.zeros_like(points[:, 0], dtype=torch.bool)
+    for row, point in enumerate(points.split(1) if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES else ()):
+        resting, values = _eigenvalues(field, point, (field.drift(point) / field.scale).abs().amax(1))
+        stable[row] = resting[0] & (values.real < 0).all()
+    return stable[position] if system.eps is None else stable[position] & (system.eps.flatten() == 0)
+
+
 def slowest_modes(system: System, ends: Tensor) -> Tensor:
     """The eigenvalue nearest the imaginary axis at each end (B, N) that is a fixed point; infinity at any other."""
     field = system.field

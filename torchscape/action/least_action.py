@@ -12,10 +12,12 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.cost import host_for, search_device
+from torchscape.action.diagnosis import flag_unresolved
+from torchscape.action.estimate import is_stable
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
-from torchscape.action.paper import by_paper_scheme
+from torchscape.action.paper import by_paper_scheme, check_steps
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOptions
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
@@ -49,6 +51,8 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
     outcome.record_rest(still.nonzero()[:, 0], start[still])
     goal = (~still).nonzero()[:, 0]
     solve_pairs(system, Pairs.of(start[goal], end[goal], goal).both_ways(system.field.model), outcome, solver, seed)
+    if (doubtful := outcome.converged & ~still & (outcome.error > solver.tolerance * outcome.value)).any():
+        flag_unresolved(outcome, solver.tolerance, doubtful & is_stable(system, start))
     if solver.scheme == "paper" and len(start):
         return by_paper_scheme(system, start, end, solver, outcome)
     return outcome
@@ -84,6 +88,7 @@ def least_action(
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     solver, seed, home = Solver.of(options), as_seed(seed), as_device(device)
     check_model(model)
+    check_steps(solver, model.size)
     host = host_for(model, home)
     first, ends = as_points(start, model.size, host, "start"), as_points(end, model.size, host, "end")
     if len(first) != len(ends) and 1 not in (len(first), len(ends)):

@@ -13,7 +13,7 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
 from torchscape.action.system import System, heavy
 from torchscape.errors import InputError
-from torchscape.memory import chunk_bytes
+from torchscape.memory import check_fits, chunk_bytes
 
 _ITERATIONS = 5000
 _SLACK = 1e-7
@@ -54,11 +54,22 @@ def _solve(system: System, start: Tensor, end: Tensor, solver: Solver) -> list[P
     return [Path(t, *columns, weight) for columns in zip(x, momentum, spent, strict=True)]
 
 
+def check_steps(solver: Solver, size: int) -> None:
+    """Refuse now a number of steps that would fail after the other work."""
+    if solver.scheme == "paper":
+        work = f"The paper's scheme with {solver.steps:,} steps"
+        check_fits(_bytes_per_path(solver, size), work, "Use fewer --steps, or --scheme adaptive.")
+
+
+def _bytes_per_path(solver: Solver, size: int) -> int:
+    return solver.steps * (lbfgs.bytes_per_element(size) + 64 * solver.steps)
+
+
 def by_paper_scheme(system: System, start: Tensor, end: Tensor, solver: Solver, accurate: Outcome) -> Outcome:
     """The paper's numbers. The scheme cannot see its own error, so that is measured against `accurate`."""
     if system.has_jumps or system.singular:
         raise InputError("The paper's scheme needs Gaussian noise in every variable. Use --scheme adaptive.")
-    each = solver.steps * (lbfgs.bytes_per_element(start.shape[1]) + 32 * solver.steps)
+    each = _bytes_per_path(solver, start.shape[1])
     chunks = torch.arange(len(start), device=start.device).split(max(1, chunk_bytes(system.device) // each))
     paths = [path for rows in chunks for path in _solve(system[rows], start[rows], end[rows], solver)]
     value = torch.stack([path.action[-1] for path in paths])

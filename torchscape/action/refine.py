@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.diagnosis import diagnose, leaves_domain
+from torchscape.action.diagnosis import diagnose, leaves_domain, too_small
 from torchscape.action.estimate import Estimate, estimate, sampled_paths
 from torchscape.action.mesh import Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
@@ -23,8 +23,8 @@ from torchscape.action.trials import SAME_ROUTE, Trials, apart, count_routes, eq
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
 
-# An action of zero cannot have a relative error, so tiny ones are held to this share of the path's effort.
-_NEGLIGIBLE = 1e-6
+# An action of zero cannot have a relative error, so one that may be zero is held to this share of the path's effort.
+_NEGLIGIBLE, _ROUNDING = 1e-6, 1e-14
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
 _LEAST_TAIL, _TAIL_SHARE = 0.1, 0.01  # of the tolerance: the error from which a tail is drawn out, and what is left
@@ -77,13 +77,15 @@ def _level(
     indicated = (found.local.sum(1) + found.tails.sum(1)).nan_to_num(torch.inf, torch.inf)
     value, change = trials.offset + found.action, (trials.previous - found.action).abs()
     # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
-    error = torch.maximum(change, 3 * indicated) + remainder + 1e-14 * found.effort
-    target = solver.tolerance * torch.maximum(value, _NEGLIGIBLE * found.effort).clamp_min(floor)
+    error = torch.maximum(change, 3 * indicated) + remainder + _ROUNDING * found.effort
+    size = torch.where(value > error, value, torch.maximum(value, _NEGLIGIBLE * found.effort))
+    target = solver.tolerance * size.clamp_min(floor)
     alive = value.isfinite()
     converged = alive & (error <= target)
     finer = 2 * trials.elements
     last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole) or deadline.expired()
-    finished = alive if last else converged
+    rounded = error <= 2 * _ROUNDING * found.effort
+    finished = alive if last else converged | alive & rounded
     if whole.field.model.nonnegative and not whole.walled and trials.elements > _FIRST_LOOK:
         finished = finished | alive & leaves_domain(whole.field, trials.x, 5)  # the caller has to start again
 
@@ -105,6 +107,8 @@ def _level(
         reasons = diagnose(system[won], mesh, solver, converged[won], error[won], remainder[won], value[won])
         for place, path, reason in zip(places.tolist(), sampled_paths(system[won], mesh), reasons, strict=True):
             outcome.paths[place], outcome.reasons[place] = path, reason
+        for place in places[(rounded & ~converged)[won]].tolist():
+            outcome.reasons[place] = too_small(float(outcome.value[place]), float(outcome.error[place]))
 
     ceiling = least(upper, goal, to_beat)
     # Where Newton's matrix is not positive the remainder says little, and the last change is the better guide.

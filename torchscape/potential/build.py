@@ -12,6 +12,7 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.barriers import find_barriers
 from torchscape.action.cost import host_for
+from torchscape.action.paper import check_steps
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, SolverOptions
 from torchscape.action.trees import cycle_residual, groups, tree_weights
 from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
@@ -92,6 +93,7 @@ def _solve(
     skeleton = None
     if isinstance(model, Model):
         check_model(model)
+        check_steps(solver, model.size)
         field = field_for(snapshot(model), host_for(model, place))
         before, trajectories = moved((near.skeleton if near else None, list(trajectories)), field.device)
         skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)

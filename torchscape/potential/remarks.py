@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import torch
+
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.action.routes.polylines import segments
 from torchscape.action.routes.search import ENOUGH_HITS
@@ -146,8 +148,9 @@ def _on_langevin(land: Landscape) -> Iterable[str]:
     for barrier in land.barriers:
         if barrier.path and barrier.status != UNCONVERGED and not barrier.blocked and barrier.action > 0:
             x = barrier.path.x[None, :: max(1, len(barrier.path.x) // 200)]
-            costs = (segments(system, x)[-1].nansum() for system in (exact, exact.langevin()))
-            gaps[f"{barrier.source} to {barrier.saddle}"] = float(next(costs) / next(costs)) - 1
+            costs = torch.stack([segments(system, x)[-1].flatten() for system in (exact, exact.langevin())])
+            jumps, diffusion = costs[:, costs.isfinite().all(0)].sum(1)
+            gaps[f"{barrier.source} to {barrier.saddle}"] = float(jumps / diffusion) - 1
     if routes := _listed(f"{route} ({gap:+.0%})" for route, gap in gaps.items() if abs(gap) > _LANGEVIN_ERROR):
         yield (
             f"Under the master equation, the action along the same path differs from this Langevin approximation for "

@@ -21,7 +21,7 @@ ITERATIONS = 40
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
 # The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for. It is the lower
 # where the action is a tiny share of the effort: a path that hardly strays from the flow can shift along it for little.
-_SOFTEST = (1e-6, 1e-3)
+_SOFTEST = (1e-11, 1e-3)
 
 
 def bytes_per_element(system: System) -> int:
