@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from torchscape.errors import InputError
 
 INTERRUPT = "Ctrl-C"
-_deadline = contextvars.ContextVar("deadline", default=math.inf)
+_GRACE = 0.5  # seconds past the limit that may go to finishing what is solved
+# That of the innermost block, and that of the outermost, which is the one promised to the user.
+_deadlines = contextvars.ContextVar("deadlines", default=(math.inf, math.inf))
 _interrupted = threading.Event()
 
 
@@ -20,11 +22,13 @@ def within(seconds: float | None) -> Iterator[None]:
     """Allow the block this long, and no longer than an enclosing block has left. None adds no limit."""
     if seconds is not None and (not isinstance(seconds, int | float) or not seconds >= 0):
         raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
-    token = _deadline.set(min(_deadline.get(), math.inf if seconds is None else time.monotonic() + seconds))
+    inner, outer = _deadlines.get()
+    inner = min(inner, math.inf if seconds is None else time.monotonic() + seconds)
+    token = _deadlines.set((inner, inner if math.isinf(outer) else outer))
     try:
         yield
     finally:
-        _deadline.reset(token)
+        _deadlines.reset(token)
 
 
 @contextlib.contextmanager
@@ -51,11 +55,29 @@ def finishing_on_interrupt() -> Iterator[None]:
 
 def remaining() -> float:
     """Seconds until the limit; infinite where there is none."""
-    return 0.0 if _interrupted.is_set() else max(0.0, _deadline.get() - time.monotonic())
+    return 0.0 if _interrupted.is_set() else max(0.0, _deadlines.get()[0] - time.monotonic())
 
 
 def expired() -> bool:
     return remaining() == 0
+
+
+def overdue(after: float = 0.0) -> bool:
+    """Whether even work that completes a result must stop, now or after so many seconds. Ctrl-C lets it finish."""
+    return time.monotonic() + after > _deadlines.get()[1] + _GRACE
+
+
+def paced(count: int, least: int) -> Iterator[slice]:
+    """Slices of range(count) for work that is of no use half done, each taking about half of the time that is left.
+
+    Once the time is up, all the rest comes as one, for the caller to pass over.
+    """
+    done, size = 0, count if math.isinf(remaining()) else least
+    while done < count:
+        began, size = time.monotonic(), count if expired() else size
+        yield slice(done, done + size)
+        fitting = size * remaining() / 2 / (time.monotonic() - began + 1e-6)
+        done, size = done + size, least * max(1, int(min(fitting, 16 * size) / least))
 
 
 def cause() -> str:

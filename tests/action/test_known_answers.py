@@ -119,15 +119,17 @@ def test_steps_that_cannot_fit_in_memory_are_refused():
 
 
 def test_a_tiny_barrier_is_within_the_tolerance_or_says_that_it_is_too_small(typed):
-    """y follows for free, but makes the effort vastly larger than the barrier, which is 1 / (4 d)."""
-    text = "[parameters]\nd = 1\n[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3'\ny = 'x^2 - y'\n"
-    model = typed(text + "[diffusion]\nx = 'd'\ny = 1", d=1e10)
+    """y follows almost for free, but makes the effort vastly larger than the barrier, which is 1 / (4 D_xx)."""
+    text = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[diffusion]\nx = {}\ny = 1\n[drift]\nx = 'x - x^3{}'\ny = 'x^2 - y'"
+    model = typed(text.format(1e13, ""))
     for barrier in ts.landscape(model).barriers:
-        assert barrier.status == "converged" and barrier.action == pytest.approx(0.25e-10, rel=1e-4, abs=0)
-    model = model.with_parameters({"d": 1e13})
-    barrier, paths = ts.landscape(model).barriers[0], ts.least_action(model, [1, 1], [0, 0])
-    assert barrier.status == paths.status[0] == "unconverged" and abs(barrier.action - 0.25e-13) <= barrier.error
-    assert "too small to resolve" in barrier.reason and "too small to resolve" in paths.reason[0]
+        assert barrier.status == "converged" and barrier.action == pytest.approx(0.25e-13, rel=1e-4, abs=0)
+    paths = ts.least_action(model, [1, 1], [0, 0])
+    assert paths.status == ["unconverged"] and "too small to resolve" in paths.reason[0]
+    # Where y acts on x, the barrier cannot be solved without it.
+    for barrier in ts.landscape(typed(text.format(1e13, " + 1e-9*x*(y - x^2)"))).barriers:
+        assert barrier.status == "unconverged" and "too small to resolve" in barrier.reason
+        assert abs(barrier.action - 0.25e-13) <= barrier.error
 
 
 def test_a_barrier_stays_unconverged_where_there_is_no_fixed_point_to_cut_it_at(typed):

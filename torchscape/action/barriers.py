@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.boundaries import blocked_sides, solve_pairs
 from torchscape.action.corners import solve_in_pieces
 from torchscape.action.cost import exact_device, search_device
@@ -29,6 +30,9 @@ from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
 
 _MOST_PASSES = 3
+_FEWEST_AT_ONCE = 32  # barriers. Under a time limit, some finished ones are worth more than many that are half done.
+_SEARCH_SHARE = 0.6  # of the time that is left, so that some remains to solve the routes that were found
+_WRAPPING_UP = 0.002  # seconds kept back for each barrier, to describe and save it
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,26 @@ def find_barriers(
     """
     model = field.model
     searching = System.of(field, device=search_device(device, model, len(skeleton.branches), solver.effort))
-    skeleton, routed = _route(searching, skeleton, solver, seed, progress, trajectories)
+    left = max(0, deadline.remaining() - _WRAPPING_UP * len(skeleton.branches))
+    with deadline.within(_SEARCH_SHARE * left):
+        skeleton, routed = _route(searching, skeleton, solver, seed, progress, trajectories)
+        cut_short = deadline.expired()
     if routed is None:
         return skeleton, []
     solving = replace(searching, device=exact_device(device, model, len(routed.sides)))
-    return skeleton, _solve(solving, skeleton, routed, solver, seed, progress)
+    if skeleton.families:
+        solving = replace(solving, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
+    with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(routed.sides))):
+        found = _solve(solving, skeleton, routed, solver, seed, progress)
+        cut_short |= deadline.expired()
+    barriers = _described(solving, skeleton, routed, found)
+    if cut_short or deadline.expired():
+        problem = (
+            f"The work on the barriers was cut short by {deadline.cause()}. Even one that converged may have a cheaper "
+            "route, or pass other states unnoticed."
+        )
+        skeleton = replace(skeleton, problems=(*skeleton.problems, problem))
+    return skeleton, barriers
 
 
 def _route(
@@ -73,7 +92,7 @@ def _route(
         progress("Searching for cheaper exits")
         exits = cheaper_exits(system, skeleton, sides, _least_actions(search), solver.effort, seed)
         curves = [*trajectories, *(exit.x for exit in exits)]
-        straddles, stretches = crossings(field, skeleton, curves) if curves else (None, [])
+        straddles, stretches = crossings(field, skeleton, curves) if curves and not deadline.expired() else (None, [])
         if (
             straddles is None
             or turn == _MOST_PASSES
@@ -95,7 +114,7 @@ def _least_actions(search: RouteSearch | None) -> list[float]:
 
 def _search(system: System, sides: list[Side], solver: Solver, seed: int) -> RouteSearch:
     search = search_routes(system, pairs_of(sides), solver.effort, seed, [side.uphill for side in sides])
-    if system.field.size > 1:
+    if system.field.size > 1 and not deadline.expired():
         # What switches a state one way cheaply may also start it on another.
         best = search.pool.x[:, 0].double()
         stretches = [(side.source, x[:cut]) for side, x in zip(sides, best, strict=True) for cut in (len(x) // 2, None)]
@@ -121,24 +140,32 @@ def _offer(search: RouteSearch, curves: list[tuple[int, Tensor]]) -> None:
 
 def _solve(
     system: System, skeleton: Skeleton, routed: _Routed, solver: Solver, seed: int, progress: Progress
-) -> list[Barrier]:
-    if skeleton.families:
-        system = replace(system, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
+) -> Outcome:
     field, sides, routes, pairs = system.field, routed.sides, routed.routes, pairs_of(routed.sides)
     found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
-    solve_pairs(system, pairs, found, solver, seed, routes=routes, hints=hints, progress=progress)
+    for share in deadline.paced(len(sides), _FEWEST_AT_ONCE):
+        rows = pairs.goal[share]
+        solve_pairs(
+            system, pairs[rows], found, solver, seed, routes=routes[rows], hints=hints[share], progress=progress
+        )
+    flag_unresolved(found, solver.tolerance)
     solve_upstream(system, pairs, found, solver, seed)
     solve_in_pieces(system, skeleton.points.x, found, solver, seed)
     flag_beaten(found)
     flag_unresolved(found, solver.tolerance)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
-    barriers, hits = [], found.hits.tolist()
+    return found
+
+
+def _described(system: System, skeleton: Skeleton, routed: _Routed, found: Outcome) -> list[Barrier]:
+    field, sides, barriers, hits = system.field, routed.sides, [], found.hits.tolist()
     gate_blocked, blocked = blocked_sides(field, skeleton, sides)
     for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
         if gate_blocked[row] and not found.converged[row]:
             continue  # there is no way back, so no number is missing
-        via = basins_passed(field, skeleton, side, path) if path and found.converged[row] else ()
+        in_time = not deadline.overdue()
+        via = basins_passed(field, skeleton, side, path) if path and found.converged[row] and in_time else ()
         barriers.append(
             Barrier(
                 side.source,
@@ -153,8 +180,8 @@ def _solve(
                 routes=1 if any((*side.ends.source, *side.ends.gate)) else int(found.routes[row]),
                 candidates=routed.tried[row],
                 hits=hits[row],
-                alternatives=distinct_routes(system, routes, row, float(found.value[row])),
-                pushed=pushed_along(system, path) if path else (),
+                alternatives=distinct_routes(system, routed.routes, row, float(found.value[row])) if in_time else (),
+                pushed=pushed_along(system, path) if path and in_time else (),
                 blocked=blocked[row],
             )
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.diagnosis import leaves_domain
+from torchscape.action.diagnosis import leaves_domain, stopped
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
 from torchscape.action.lost_routes import flag_beaten
@@ -62,12 +62,15 @@ def solve_pairs(
     solve_regular(
         system, pairs[rows], outcome, solver, seed, routes=known[0], hints=known[1], floor=floor, progress=progress
     )
-    if system.singular and len(pairs):
+    if deadline.expired():
+        for goal in pairs.goal[special & outcome.value[pairs.goal].isnan()].tolist():
+            outcome.reasons[goal] = f"The error is not known: {stopped()}."
+    elif system.singular and len(pairs):
         progress("Taking away the noise of the variables that have none")
         _improve(outcome, pairs, _without_leak(system[pairs.goal], _alone(pairs), solver, seed, floor))
     elif not system.field.model.constant_noise:
         # Noise that fades towards zero also stalls paths that only pass near it.
-        special |= ~outcome.converged[pairs.goal] & (system.field.model.nonnegative and not deadline.expired())
+        special |= ~outcome.converged[pairs.goal] & system.field.model.nonnegative
         kinds = torch.cat([gone_first, gone_last], 1)
         for kind in kinds[special].unique(dim=0) if special.any() else ():
             chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]

@@ -34,6 +34,10 @@ def meets_singular_noise(system: System, x: Tensor) -> Tensor:
     return ~(spread < 1 / _SINGULAR).flatten(1).all(1)
 
 
+def stopped() -> str:
+    return f"{deadline.cause()} stopped the work. Run it again with more time"
+
+
 def too_small(value: float, error: float) -> str:
     if error < value:
         return (
@@ -63,7 +67,7 @@ def diagnose(
     for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
         reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"
         if deadline.expired():
-            cause = f"{deadline.cause()} stopped the work. Run it again with more time"
+            cause = stopped()
         elif is_singular:
             cause = "the noise vanishes in some direction on the path, as at an extinct state. Try --noise additive"
         elif stalled and solver.optimizer in ("lbfgs", "adam"):

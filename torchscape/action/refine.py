@@ -77,7 +77,7 @@ def _level(
     indicated = (found.local.sum(1) + found.tails.sum(1)).nan_to_num(torch.inf, torch.inf)
     value, change = trials.offset + found.action, (trials.previous - found.action).abs()
     # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
-    error = torch.maximum(change, 3 * indicated) + remainder + _ROUNDING * found.effort
+    error = torch.maximum(change, 3 * indicated) + remainder.minimum(found.action) + _ROUNDING * found.effort
     size = torch.where(value > error, value, torch.maximum(value, _NEGLIGIBLE * found.effort))
     target = solver.tolerance * size.clamp_min(floor)
     alive = value.isfinite()

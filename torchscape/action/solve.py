@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.coils import coil
+from torchscape.action.diagnosis import stopped
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
 from torchscape.action.lost_routes import recover
 from torchscape.action.optimizers.descend import can_descend
@@ -22,7 +23,7 @@ from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
 from torchscape.action.routes.unsearched import Unsearched, is_searched
 from torchscape.action.system import System
-from torchscape.action.trials import Trials
+from torchscape.action.trials import Trials, leaders
 from torchscape.arguments import Progress, quiet
 
 _CONTENDS = 0.03  # a route this far above the best, on the coarse mesh, may still turn out to be the lower
@@ -36,7 +37,9 @@ def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints:
     search = kind(system, pairs.starts(), pairs.end, effort, seed)
     search.begin_with(hints)
     search.run()
-    for rows, curves in spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW else ():
+    for rows, curves in (
+        spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW and not deadline.expired() else ()
+    ):
         search.offer(rows, curves)
     return search
 
@@ -65,9 +68,15 @@ def solve_regular(
     if not len(pairs):
         return outcome
     routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
+    if deadline.expired():
+        return _keep_polylines(pairs, routes, outcome)
     coiled = torch.zeros_like(pairs.goal, dtype=torch.bool)
     for row, hint in enumerate(hints):
-        trials = coil(system, pairs[pairs.goal.new_tensor([row])], hint) if pairs.gate[row] else None
+        trials = (
+            coil(system, pairs[pairs.goal.new_tensor([row])], hint)
+            if pairs.gate[row] and not deadline.expired()
+            else None
+        )
         if trials and can_descend(solver.optimizer, trials.elements, system):
             roomy = replace(solver, max_elements=max(solver.max_elements, _ROOM * trials.elements))
             refine(system, [trials], outcome, roomy, floor=floor, progress=progress)
@@ -101,6 +110,18 @@ def solve_regular(
         first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
         refine(system, first, outcome, solver, floor=floor, progress=progress)
     recover(system, pairs, routes, outcome, solver, floor)
+    return _keep_polylines(pairs, routes, outcome) if deadline.expired() else outcome
+
+
+def _keep_polylines(pairs: Pairs, routes: Pool, outcome: Outcome) -> Outcome:
+    """Goals that the exact solver had no time for get the action of their best polyline, if there is one."""
+    value = pairs.offset + routes.action[:, 0]
+    best = leaders(value, pairs.goal, len(outcome.value)) == torch.arange(len(value), device=value.device)
+    rows = (best & outcome.value[pairs.goal].isnan()).nonzero()[:, 0]
+    goals = pairs.goal[rows]
+    outcome.value[goals], outcome.origin[goals] = value[rows].nan_to_num(posinf=torch.nan), pairs.origin[rows]
+    for goal in goals.tolist():
+        outcome.reasons[goal] = f"The error is not known: {stopped()}."
     return outcome
 
 
@@ -113,6 +134,8 @@ def _plain_trials(system: System, pairs: Pairs, hints: list[Tensor], solver: Sol
         trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
     trials += _spiral_trials(system, pairs)[: None if searched else 1] if field.size > FEW else []
     for row, hint in enumerate(hints):
+        if deadline.expired():
+            break
         trials += first_trials(system, pairs[pairs.goal.new_tensor([row])], hint[None])
     return trials
 

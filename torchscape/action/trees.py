@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchscape.action.results import Barrier
+from torchscape.action.results import UNCONVERGED, Barrier
 
 
 def _edges(ids: Sequence[str], barriers: Sequence[Barrier]) -> list[tuple[int, int, int]]:
@@ -78,7 +78,11 @@ def tree_weights(ids: Sequence[str], barriers: Sequence[Barrier]) -> np.ndarray:
 
 
 def cycle_residual(ids: Sequence[str], barriers: Sequence[Barrier]) -> float:
-    """The largest sum of potential differences round a loop. Each loop adds one link to the tree of lowest links."""
+    """The largest sum of potential differences round a loop of solved barriers.
+
+    Each loop adds one link to the tree of lowest links.
+    """
+    barriers = [barrier for barrier in barriers if barrier.status != UNCONVERGED]
     action = {(barriers[row].saddle, i, j): barriers[row].action for row, i, j in _edges(ids, barriers)}
     links = [(there, action[s, j, i], i, j) for (s, i, j), there in action.items() if i < j and (s, j, i) in action]
     height, tree, worst = np.zeros(len(ids)), np.arange(len(ids)), 0.0

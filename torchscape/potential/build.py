@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -90,7 +91,7 @@ def _solve(
     seed, place = as_seed(chosen.get("seed", 0)), as_device(chosen.get("device"))
     model = without_accumulators(model) if isinstance(model, Model) else model
     equations = model if isinstance(model, Model) else None
-    skeleton = None
+    skeleton, late = None, False
     if isinstance(model, Model):
         check_model(model)
         check_steps(solver, model.size)
@@ -101,6 +102,11 @@ def _solve(
         skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))
         progress("Computing widths and prefactors")
         widths, barriers = with_prefactors(field, skeleton.points, barriers)
+        if late := deadline.overdue() and bool(skeleton.points.stable):
+            problem = (
+                "The time limit left some widths or prefactors uncomputed, and occupancies and rates rest on them."
+            )
+            skeleton = replace(skeleton, problems=(*skeleton.problems, problem))
         skeleton, barriers = moved((skeleton, barriers), place)
         barriers = with_ito(model, skeleton, barriers)
         attractors = _attractors(model, skeleton)
@@ -140,7 +146,7 @@ def _solve(
         automatic=is_auto(chosen.get("device")),
     )
     land.problems = [*(skeleton.problems if skeleton else ()), *problems(land)]
-    land.notes = [*model.notices, *clashes, *notes(land), *(skeleton.notes if skeleton else ())]
+    land.notes = [*model.notices, *clashes, *([] if late else notes(land)), *(skeleton.notes if skeleton else ())]
     return land
 
 

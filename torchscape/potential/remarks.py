@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import torch
 
+from torchscape.action.diagnosis import stopped
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.action.routes.polylines import segments
 from torchscape.action.routes.search import ENOUGH_HITS
@@ -15,7 +16,7 @@ from torchscape.model.faces import Faces
 from torchscape.model.variants import with_jumps
 from torchscape.potential.rates.prefactors import MOST_VARIABLES_FOR_WIDTHS
 from torchscape.potential.result import Landscape
-from torchscape.text import listed
+from torchscape.text import counted, listed
 
 # A residual below this share of the lowest barrier is within the rounding of a published table.
 _NOTABLE_RESIDUAL = 0.01
@@ -27,14 +28,20 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def problems(land: Landscape) -> list[str]:
+    unsolved = [barrier for barrier in land.barriers if barrier.status == UNCONVERGED]
     found = [
         f"The barrier from {barrier.source} to {barrier.saddle} is unconverged, and so is what rests on it. "
         f"{barrier.reason}"
-        for barrier in land.barriers
-        if barrier.status == UNCONVERGED
+        for barrier in unsolved
+        if stopped() not in barrier.reason
     ]
+    if unfinished := len(unsolved) - len(found):
+        found.append(
+            f"Of {counted(len(land.barriers), 'barrier')}, {unfinished:,} stayed unconverged, and so is what rests on "
+            f"them: {stopped()}."
+        )
     count = len({state.group for state in land.states})
-    if count > 1 and not _parted_by_extinction(land):
+    if count > 1 and not unfinished and not _parted_by_extinction(land):
         sets = _listed(f"({_listed(s.label for s in land.states if s.group == group)})" for group in range(count))
         remedy = "" if land.skeleton else " Add the missing rows: each link needs a barrier in both directions."
         found.append(
@@ -68,6 +75,8 @@ def notes(land: Landscape) -> list[str]:
 
 
 def _on_loops(land: Landscape) -> Iterable[str]:
+    if land.skeleton and land.skeleton.problems:  # a loop may then fail to close for want of a cheaper route
+        return
     solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
     lowest, errors = min((b.action for b in solved), default=0), sum(b.error for b in solved)
     if land.cycle_residual > max(_NOTABLE_RESIDUAL * lowest, 3 * errors):
@@ -110,7 +119,7 @@ def _on_paths(land: Landscape) -> Iterable[str]:
     if relayed:
         routes = _listed(f"{b.source} to {b.saddle} by way of {' and '.join(b.via)}" for b in relayed)
         yield f"Some best paths leave their basin elsewhere first: {routes}. They add nothing to the direct rates."
-    tied = [b for b in land.barriers if b.routes > 1 and b.log_prefactor is not None]
+    tied = [b for b in land.barriers if b.routes > 1 and b.status != UNCONVERGED and b.log_prefactor is not None]
     if tied:
         routes = _listed(f"{b.source} to {b.saddle} ({b.routes})" for b in tied)
         yield (

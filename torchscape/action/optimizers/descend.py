@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers import adam, lbfgs, newton, subspace
@@ -80,6 +81,8 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
 
     def run(method: Method, chosen: Tensor) -> None:
         def work(rows: Tensor) -> None:
+            if deadline.expired():
+                return
             part = heavy(method.minimise)(system[rows], result.x[rows], slack[rows])
             result.x[rows], result.remainder[rows], result.settled[rows] = part.x, part.remainder, part.settled
 
@@ -97,7 +100,7 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     if optimizer != "auto" or not _newton_fits(system, elements):
         run(METHODS["lbfgs" if optimizer == "auto" else optimizer], torch.ones_like(stalled))
         return result, stalled
-    stalled = stalled | _needs_newton(system, x)
+    stalled = stalled | (deadline.expired() or _needs_newton(system, x))
     # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
     run(_lbfgs(min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)), ~stalled)
     stalled = stalled | ~result.settled

@@ -40,7 +40,7 @@ def _direction(
         return step, *moved((promise, linear.action(system[rows], x[rows] + step.nan_to_num(0))[0]), CPU)
 
     step, promise, trial = attempt(moved(damping, x.device), slice(None))
-    while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]):
+    while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]) and not deadline.expired():
         damping = torch.where(promise.isnan(), (damping * (5 + damping)).clamp_min(1e-5), damping)
         given, chosen = moved((damping, rows), x.device)
         step[chosen], promise[rows], trial[rows] = attempt(given, chosen)

@@ -4,7 +4,6 @@ One that beats every chain of known barriers shows that something was missed: a 
 shortcut, which crosses other basins without falling into their states.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import CONVERGED, Barrier
 from torchscape.action.routes.polylines import resampled
-from torchscape.action.routes.relays import cheapest_chains
+from torchscape.action.routes.relays import Chains
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.sides import Side, attractors, cycle_named
@@ -44,22 +44,22 @@ def cheaper_exits(
 ) -> list[Exit]:
     """Polylines between attractors that cost less than any chain of sides with these actions, the cheapest first."""
     field, places = system.field, {name: x[0] for name, x in attractors(skeleton).items()}
-    if len(places) < 2 or field.size == 1 or not is_searched(field.size, effort):
+    if len(places) < 2 or field.size == 1 or not is_searched(field.size, effort) or deadline.expired():
         return []
-    parts, names = [], []
+    parts, names, ids, everywhere = [], [], list(places), torch.stack([*places.values()])
     for source, start in places.items():
-        ends = {name: field.model.wrap(x, start) for name, x in places.items() if name != source}
-        nearest = sorted(ends, key=lambda name: float(((ends[name] - start) / field.scale).norm()))[:_MOST_TARGETS]
-        parts.append(
-            Pairs.of(start, torch.stack([*map(ends.__getitem__, nearest)]), source=cycle_named(skeleton, source))
-        )
-        names += [(source, target) for target in nearest]
+        ends = field.model.wrap(everywhere, start)
+        nearest = ((ends - start) / field.scale).norm(dim=1).argsort(stable=True)[1 : 1 + _MOST_TARGETS]
+        parts.append(Pairs.of(start, ends[nearest], source=cycle_named(skeleton, source)))
+        names += [(source, ids[target]) for target in nearest.tolist()]
     pairs = Pairs.joined(parts)
     # There are many more pairs than barriers, and a route need only be found here, not confirmed.
     search = RouteSearch(system, pairs.starts(), pairs.end, effort / (2 + len(parts[0])), seed)
     search.run(persist=False)
-    chains = {source: cheapest_chains(sides, actions, source) for source in places}
-    known = pairs.offset.new_tensor([chains[source].get(target, (math.inf,))[0] for source, target in names])
+    if deadline.expired():
+        return []
+    chains = Chains(sides, actions)
+    known = pairs.offset.new_tensor([chains.cost(source, target) for source, target in names])
     rows = ((search.pool.action - 2 * search.pool.doubt)[:, 0] < _CHEAPER * known).nonzero()[:, 0]
     if not len(rows):
         return []
@@ -70,8 +70,8 @@ def cheaper_exits(
 
 
 def _cheaper(exits: list[Exit], sides: list[Side], actions: list[float]) -> list[Exit]:
-    chains = {source: cheapest_chains(sides, actions, source) for source in {exit.source for exit in exits}}
-    return [exit for exit in exits if exit.action < _CHEAPER * chains[exit.source].get(exit.target, (math.inf,))[0]]
+    chains = Chains(sides, actions)
+    return [exit for exit in exits if exit.action < _CHEAPER * chains.cost(exit.source, exit.target)]
 
 
 def crossings(field: Field, skeleton: Skeleton, curves: Sequence[Tensor]) -> tuple[Tensor, list[tuple[str, Tensor]]]:
@@ -89,7 +89,8 @@ def shortcuts(
     field: Field, skeleton: Skeleton, sides: list[Side], actions: list[float], exits: list[Exit]
 ) -> list[Side]:
     """The exits that potentials rest on, each as the climb to the gate of its target that it passes most closely."""
-    exits = _cheaper(exits, sides, actions)
+    if not (exits := _cheaper(exits, sides, actions)):
+        return []
     links = [(side.source, side.target, action) for side, action in zip(sides, actions, strict=True)]
     links += [(exit.source, exit.target, exit.action) for exit in exits]
     barriers = [Barrier(source, None, target, action, 0.0, CONVERGED) for source, target, action in links]

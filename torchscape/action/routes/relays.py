@@ -1,12 +1,15 @@
 """Routes to a gate that leave the basin elsewhere and pass other attractors."""
 
+import functools
 import heapq
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.action.results import Path
 from torchscape.action.routes.pool import Pool
 from torchscape.action.sides import Side, attractors
@@ -20,27 +23,42 @@ _MARGIN = 3.0
 _NEAR = 0.1
 
 
-def cheapest_chains(
-    sides: list[Side], actions: list[float], source: str, avoiding: str | None = None
-) -> dict[str, tuple[float, list[int]]]:
-    """For each attractor that barriers lead to from the source: their least sum, and the sides on the way."""
-    reached: dict[str, tuple[float, list[int]]] = {}
-    waiting: list[tuple[float, str, list[int]]] = [(0.0, source, [])]
-    while waiting:
-        cost, state, chain = heapq.heappop(waiting)
-        if state not in reached and cost < math.inf:
-            reached[state] = cost, chain
-            for row, side in enumerate(sides):
-                if side.source == state and side.target and side.gate != avoiding:
-                    heapq.heappush(waiting, (cost + actions[row], side.target, [*chain, row]))
-    return reached
+class Chains:
+    """Barriers in a row, by sides that have these actions."""
+
+    def __init__(self, sides: list[Side], actions: list[float]) -> None:
+        self._sides, self._actions, self._leaving = sides, actions, defaultdict(list)
+        for row, side in enumerate(sides):
+            self._leaving[side.source].append(row)
+        self._from = functools.cache(self.cheapest)
+
+    def cost(self, source: str, target: str) -> float:
+        return self._from(source).get(target, (math.inf,))[0]
+
+    def cheapest(
+        self, source: str, avoiding: str | None = None, below: float = math.inf
+    ) -> dict[str, tuple[float, list[int]]]:
+        """For each attractor that barriers lead to from the source: their least sum, and the sides on the way."""
+        reached: dict[str, tuple[float, list[int]]] = {}
+        waiting: list[tuple[float, str, list[int]]] = [(0.0, source, [])]
+        while waiting:
+            cost, state, chain = heapq.heappop(waiting)
+            if state not in reached and cost < below:
+                reached[state] = cost, chain
+                for row in self._leaving[state]:
+                    if (target := self._sides[row].target) and self._sides[row].gate != avoiding:
+                        heapq.heappush(waiting, (cost + self._actions[row], target, [*chain, row]))
+        return reached
 
 
 def relays(field: Field, sides: list[Side], routes: Pool) -> Iterator[tuple[int, Tensor]]:
     """For each side, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
     actions, climbs = routes.action[:, 0].tolist(), routes.x[:, 0].double()
+    chains = Chains(sides, actions)
     for row, side in enumerate(sides):
-        reached = cheapest_chains(sides, actions, side.source, side.gate)
+        if deadline.expired():
+            return
+        reached = chains.cheapest(side.source, side.gate, _MARGIN * actions[row])
         lasts = [last for last, other in enumerate(sides) if other.gate == side.gate and other.source != side.source]
         for last in lasts:
             cost, chain = reached.get(sides[last].source, (math.inf, []))

@@ -65,7 +65,7 @@ class RouteSearch:
 
     def offer(self, goals: Tensor, curves: Tensor | Sequence[Tensor]) -> None:
         """Try curves (K, N), each from a start of its goal to the end."""
-        if not len(goals):
+        if not len(goals) or deadline.expired():
             return
         batches = [curves] if isinstance(curves, Tensor) else [curve[None] for curve in curves]
         spaced = torch.cat([resampled(self.system.field, batch, self._along) for batch in batches])
@@ -88,7 +88,7 @@ class RouteSearch:
 
     def begin_with(self, curves: Sequence[Tensor]) -> None:
         """Before the first round: a curve (K, N) for each goal, to be tried in place of the straight line."""
-        for goal, curve in enumerate(curves):
+        for goal, curve in enumerate(() if deadline.expired() else curves):
             self.pool.x[goal] = resampled(self.system.field, curve[None], self._along)
 
     def polished(self, count: int = _MOST_ROUTES, goals: Tensor | slice = slice(None)) -> Pool:
@@ -98,7 +98,8 @@ class RouteSearch:
         pool, taken = Pool(finer, *columns), columns[0].isfinite()
         taken[:, 0] = True
         found = relax(self.system, finer[taken], _PLANAR_STEPS // 2 if self._plane else _POLISHING_STEPS)
-        pool.x[taken], pool.action[taken], pool.rough[taken] = found.x.to(x), found.action, found.rough
+        if not deadline.expired():
+            pool.x[taken], pool.action[taken], pool.rough[taken] = found.x.to(x), found.action, found.rough
         pool = pool.distinct(x.shape[1], self.system.field.scale)
         x = pool.x.double()
         x[:, :, 0], x[:, :, -1] = self._nearest_start(goals, x[:, :, 0]), self.ends[goals, None]
@@ -144,6 +145,8 @@ def _compete(system: System, old: Pool, new: Candidates) -> tuple[Pool, Tensor]:
     live = usable.nonzero(as_tuple=True)
     before = x[live]
     found = relax(system, before, _PLANAR_STEPS if system.field.size <= 2 else _STEPS, held=held[live])
+    if deadline.expired():
+        usable[live] = found.action.isfinite()
     action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
     lower = found.action < action[live]
     x[live] = torch.where(lower[:, None, None], found.x.to(x), before)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchscape import deadline
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.program import LARGEST_UNROLLED_POWER
 
@@ -18,6 +19,8 @@ NODES_PER_FUNCTION = 400
 # Beyond either, compiling takes seconds.
 _MOST_COMPILED_NODES, _MOST_COMPILED_INPUTS = 20_000, 800
 _HOT = 15  # times as much is compiled of a graph that runs without end, since a table is some times slower
+# Compiling cannot be stopped, so what might outlast the time limit becomes a table too. This allows for a busy machine.
+_SECONDS_PER_NODE, _FEWEST_TABLED_NODES = 3e-4, 3000
 _ARRAYS = 4  # the scratch array and three windows
 _NUMBER = struct.Struct("=d4x")
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -43,6 +46,7 @@ class VectorPrinter:
         self.bytes = 8 if scalar == "double" else 4
         self.suffix = f"v{lanes}f{8 * self.bytes}"
         self.slots: dict[Expr, int] = {}
+        self._compiled = 0  # nodes
         self.definitions: dict[str, str] = {}
         self.windows: tuple[str, ...] = ()  # input groups that are read in place, each through a pointer of its name
 
@@ -84,6 +88,9 @@ class VectorPrinter:
         moving = [node for node in nodes if node in varying and node.args]
         inputs = sum(not node.args for node in varying)
         tabled = max(len(moving) / _MOST_COMPILED_NODES, inputs / _MOST_COMPILED_INPUTS) > (_HOT if hot else 1)
+        total = self._compiled + len(moving)
+        tabled |= total > _FEWEST_TABLED_NODES and deadline.overdue(total * _SECONDS_PER_NODE)
+        self._compiled += 0 if tabled else len(moving)
         tabled_setup = tabled or len(fixed) > _MOST_COMPILED_INPUTS
         if tabled_setup:  # a table names only slots, so numbers need them too
             fixed = [node for node in nodes if node not in varying and node.op != "input"]

@@ -170,6 +170,8 @@ class Front:
             starts, fixed = origin[source], None if held is None else held[source]
             paths = self._aimed(x[source], to, starts)
             relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.view.free)
+            if deadline.expired():  # a path that was not relaxed would pass for one that has settled
+                return
             paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little
             value = self.view.heights[starts] + self.view.action(paths, starts)
             miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent

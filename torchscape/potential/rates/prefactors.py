@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchscape import deadline
 from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, Barrier
 from torchscape.dynamics.skeleton import FixedPoints
@@ -21,7 +22,8 @@ def with_prefactors(
     if field.size > MOST_VARIABLES_FOR_WIDTHS:
         return {}, barriers
     hyperbolic = points.hyperbolic.tolist()
-    found = {points.ids[row]: hessians.at_attractor(field, points.x[row]) for row in points.stable if hyperbolic[row]}
+    rows = (row for row in points.stable if hyperbolic[row] and not deadline.overdue())
+    found = {points.ids[row]: hessians.at_attractor(field, points.x[row]) for row in rows}
     wells = {name: covariance for name, covariance in found.items() if covariance is not None}
     widths = {name: float(np.linalg.slogdet(covariance)[1]) / 2 for name, covariance in wells.items()}
     leading = points.eigenvalues[:, 0].real.tolist()
@@ -29,6 +31,8 @@ def with_prefactors(
 
     result = list(barriers)
     for row, barrier in enumerate(barriers):
+        if deadline.overdue():
+            break
         if barrier.path and barrier.status != RELAYED and barrier.source in wells and barrier.saddle in growth:
             # Where a species dies out, the momentum does not vanish at the gate, and phi is not quadratic.
             covariance = None if extinct(field, barrier.path.x[-1]).any() else hessians.at_saddle(field, barrier.path)
