@@ -18,7 +18,7 @@ from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, 
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.pool import Pool
-from torchscape.action.routes.relays import basins_passed, relays
+from torchscape.action.routes.relays import Chains, basins_passed, relays
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.sides import Side, pairs_of, sides_of
 from torchscape.action.solve import search_routes
@@ -158,12 +158,24 @@ def _solve(
     return found
 
 
+def _idle_shortcuts(skeleton: Skeleton, sides: list[Side], found: Outcome) -> list[bool]:
+    """A polyline can step over a thin ridge. Solved exactly, its shortcut is then only the chain that was known."""
+    own = {(branch.saddle, branch.attractor) for branch in skeleton.branches}
+    direct = found.converged.new_tensor([(side.gate, side.source) in own for side in sides])
+    chains = Chains(sides, (found.value - 3 * found.error).where(direct & found.converged, torch.inf).tolist())
+    solved = zip(sides, (~direct & found.converged).tolist(), (found.value + 3 * found.error).tolist(), strict=True)
+    return [remote and most >= chains.cost(side.source, side.target or "") for side, remote, most in solved]
+
+
 def _described(system: System, skeleton: Skeleton, routed: _Routed, found: Outcome) -> list[Barrier]:
     field, sides, barriers, hits = system.field, routed.sides, [], found.hits.tolist()
     gate_blocked, blocked = blocked_sides(field, skeleton, sides)
+    idle = _idle_shortcuts(skeleton, sides, found)
     for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
         if gate_blocked[row] and not found.converged[row]:
             continue  # there is no way back, so no number is missing
+        if idle[row]:
+            continue
         in_time = not deadline.overdue()
         via = basins_passed(field, skeleton, side, path) if path and found.converged[row] and in_time else ()
         barriers.append(
