@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.dynamics.box import MATRIX_ENTRIES, Box
+from torchscape.dynamics.box import LEAST_TRACE, MATRIX_ENTRIES, Box
 from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.trapping import TrappingRegions
@@ -34,19 +34,29 @@ def follow(
     depth: float = 1.0,
     watch: int = 0,
     floor: float | Tensor = 1.0,
+    leaving: bool = False,
 ) -> Fates:
-    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` keep their steps."""
+    """Follow each point until its fate is known, for at most `steps` steps. The first `watch` keep their steps.
+
+    Points that are `leaving` a saddle may creep, and are not at rest before they have been much faster.
+    """
     box, label, end = regions.box, torch.full((len(x),), MOVING, dtype=torch.long, device=x.device), x.clone()
     batch, watch = Integration(box, x, tolerance, watch=watch, floor=floor), min(watch, len(x))
     before, since, time = x, batch.t, batch.t.clone()
+    least = (1e-9 * floor * box.scale).masked_fill(box.traces, LEAST_TRACE)
     for _ in batch.stretches(steps, 24):
         now, excess = batch.x, box.excess(batch.x)
-        moved = ((now - before) / (now.abs() + 1e-9 * floor * box.scale)).abs_().amax(1)
-        fate = torch.where(batch.arrived | (moved < 1e-10) & (batch.t > 1.001 * since), RESTING, MOVING)
+        moved = ((now - before) / (now.abs() + least)).abs_().amax(1)
+        still = (moved < 1e-10) & (batch.t > 1.001 * since)
+        if leaving:
+            still &= box.length(now - before) <= 1e-3 * box.length(now - x[batch.rows])
+        if still.any() and not batch.stiff:  # explicit steps may be too short to move anything
+            still[still.clone()] = _is_calm(box, now[still], 1e-3)
+        fate = torch.where(batch.arrived | still, RESTING, MOVING)
         if (stalled := batch.stalled).any():
-            at, size = now[stalled], box.magnitude(now[stalled])
-            calm = (box.drift(at).abs() <= 1e-9 * box.jacobians(at).bound(size)).all(1)
-            fate[stalled] = torch.where(excess[stalled] > 10, ESCAPED, torch.where(calm, RESTING, UNDEFINED))
+            calm = _is_calm(box, now[stalled], 1e-9)
+            far = excess[stalled] > torch.where(calm, 1e3, 10)
+            fate[stalled] = torch.where(far, ESCAPED, torch.where(calm, RESTING, UNDEFINED))
         held = regions.find(now, depth)
         fate = torch.where(held >= 0, held, torch.where(excess < _FAR, fate, ESCAPED))
         if (resting := fate == RESTING).any():
@@ -56,6 +66,12 @@ def follow(
         batch.keep(fate == MOVING)
         before, since = batch.x, batch.t
     return Fates(label, end, time, [batch.trajectory(row) for row in range(watch)])
+
+
+def _is_calm(box: Box, x: Tensor, share: float) -> Tensor:
+    """Whether the drift at each point is no more than a move by this share of its size could make."""
+    parts = x.split(box.batch)
+    return torch.cat([(box.drift(p).abs() <= share * box.jacobians(p).bound(box.magnitude(p))).all(1) for p in parts])
 
 
 def until_decided(regions: TrappingRegions, path: Trajectory, label: int, depth: float) -> Trajectory:

@@ -20,6 +20,7 @@ from torchscape.kernels.select import backend, field_for
 
 # Dense Jacobians are formed in batches of at most this many entries.
 MATRIX_ENTRIES = 2**22
+LEAST_TRACE = 1e-280
 _MOST_GUARDED, _MOST_DENSE = 500, 250  # variables
 
 
@@ -41,6 +42,7 @@ class Box:
         self.floor = self.scale * torch.where(
             self.angles, 0.2, self.scale.new_tensor(1e-6 if self.nonnegative else 1e-2)
         )
+        self.traces = torch.zeros_like(self.angles)  # the variables that `resolve` has chosen
         self.sparse = self.size > _MOST_DENSE and self.flow.sparse
         self.batch = max(1, MATRIX_ENTRIES // (self.size * (16 if self.sparse else self.size)))
 
@@ -68,6 +70,26 @@ class Box:
         """The size of each coordinate, against which errors count."""
         size = (x - self.origin).abs_()
         return (size.masked_fill_(self.angles, 0) if self.periodic else size).add_(self.floor)
+
+    def resolution(self, x: Tensor) -> Tensor:
+        """The same, but with no floor for the traces."""
+        return torch.where(self.traces, x.abs() + LEAST_TRACE, self.magnitude(x))
+
+    def resolve(self, loop: Tensor) -> bool:
+        """Make traces of the variables that a loop (K, N) takes to nearly nothing and back. True if any is new.
+
+        The time that one needs to grow again depends on its logarithm, so it is followed however small it gets.
+        """
+        least, most = loop.abs().aminmax(dim=0)
+        dips = (least < 1e-3 * self.floor) & (least < 1e-4 * most) & (loop.sign().diff(dim=0) == 0).all(0)
+        dips &= ~self.traces & ~self.angles & (most > self.floor)
+        if dips.any():  # and only those that nothing makes while they are gone can linger there
+            deepest = loop[loop.abs().argmin(0)[dips]]
+            own = self.identity[dips].bool()
+            made, usual = self.drift(deepest.masked_fill(own, 0))[own], self.drift(loop).abs().amax(0)[dips]
+            dips[dips.clone()] = made.abs() < 1e-3 * usual * (self.floor / most)[dips]
+        self.traces |= dips
+        return bool(dips.any())
 
     def length(self, step: Tensor) -> Tensor:
         """The largest component of each step, in box widths."""

@@ -51,7 +51,7 @@ def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
     assert cycle.unstable
     x, direction = (part[[k * len(part) // len(_OFFSETS) for k in range(len(_OFFSETS))]] for part in cycle.unstable)
     direction = direction.masked_fill((x.abs() + direction.abs() < 1e-10 * sets.box.scale) & sets.box.nonnegative, 0)
-    pairs = _leave(sets, x.abs() if sets.box.nonnegative else x, x.new_tensor(_OFFSETS)[:, None] * direction)
+    pairs = _leave(sets, x, x.new_tensor(_OFFSETS)[:, None] * direction)
     # The largest offsets may step over a cycle that is close by.
     if not any(len({pair[side].label for pair in pairs[2:]}) == 1 for side in (0, 1)):
         return None
@@ -63,6 +63,9 @@ def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
 def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
     """Only branches that start inside the box may add attractors."""
     box, x = sets.box, torch.stack([starts - step, starts + step], 1).flatten(0, 1)
+    # A concentration that is next to nothing must not be stepped below zero.
+    slight = (x > -1e-12 * box.scale) & (starts.repeat_interleave(2, 0) != 0)
+    x = torch.where(slight, x.abs(), x) if box.nonnegative else x
     allowed = box.admits(x) & box.drift(x).isfinite().all(1)
     inward = allowed & box.contains(x)
     found = [Separatrix(BARRED, False, start) for start in starts.repeat_interleave(2, 0)]
@@ -71,7 +74,7 @@ def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
             if inside:
                 fates = sets.settle(x[rows], tolerance=_TOLERANCE, trace=True)
             else:
-                fates = follow(sets.regions, x[rows], 2048, tolerance=_TOLERANCE, watch=len(x))
+                fates = follow(sets.regions, x[rows], 2048, tolerance=_TOLERANCE, watch=len(x), leaving=True)
             for row, label, path in zip(
                 rows.nonzero()[:, 0].tolist(), fates.label.tolist(), fates.trajectories, strict=True
             ):

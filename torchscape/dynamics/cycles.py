@@ -1,6 +1,7 @@
 """From a trajectory that nearly closes to the periodic orbit beside it, by shooting."""
 
 import functools
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -15,6 +16,9 @@ _TOLERANCE = 1e-9
 _NEUTRAL = 1e-5  # a multiplier this near the unit circle cannot be told from it
 _STRIDE = 0.15  # the longest move from one lap to the next, in extents of the lap
 _MOST_LAPS, _MOST_CORRECTIONS = 48, 16
+_FOLDS = 3  # by e, of an error within one segment of multiple shooting
+_SEGMENTS, _MOST_UNKNOWNS, _MOST_GAIN = 48, 2400, 1e300
+_LONG_NUDGE = 1e-5  # in extents of the lap
 _SAMPLES = (256, 4096)
 
 
@@ -52,14 +56,20 @@ def shoot(regions: TrappingRegions, near: Recurrence) -> Shot:
             step, retreats = step / 2, retreats + 1
             near = replace(near, section=replace(section, x=section.x - step))
             continue
+        if box.resolve(lap.x):
+            break  # all that led here was inexact
         shot.label, steps_left = int(regions.find(lap.x[:: len(lap.x) // 64 + 1]).max()), steps_left - len(lap.t)
         if shot.label >= 0 or steps_left < 0:
             break
-        if length > 1e-6:  # otherwise the last one still holds
+        if length > 1e-6 or box.traces.any():  # otherwise the last one still holds
             slope = _return_slope(box, section, lap)
         if not slope.isfinite().all():
             break
-        multipliers, miss = torch.linalg.eigvals(slope), box.offset(lap.x[-1], section.x) / section.unit
+        # Traces are shot in their logarithms.
+        gain = torch.where(box.traces, lap.x[-1] / section.x, 1).nan_to_num(1, 1, 1).clamp_min(1e-100)
+        miss = torch.where(gain == 1, box.offset(lap.x[-1], section.x), section.x * gain.log()) / section.unit
+        slope = slope / gain[:, None]
+        multipliers = torch.linalg.eigvals(slope)
         largest, growth = float(multipliers.abs().max()), float(multipliers.real.max()) - 1
         if largest > max(1.05, min(1 + growth, 3) + 1e-9):
             break
@@ -67,7 +77,7 @@ def shoot(regions: TrappingRegions, near: Recurrence) -> Shot:
         move = torch.linalg.solve_ex((1 + max(2 * growth, 0) + 1e-9) * box.identity - slope, miss).result
         length, neutral = float(move.abs().max()), abs(largest - 1) < _NEUTRAL
         noise = _TOLERANCE * box.magnitude(lap.x).amax(0) / section.unit
-        if (miss.abs() < 100 * noise).all() and (neutral or length < 1e-5):
+        if (miss.abs() < 100 * noise).all() and gain.log().abs().max() < 1e-5 and (neutral or length < 1e-5):
             again = lap.then(Trajectory(lap.t, lap.x + box.turns(lap.x[-1] - lap.x[0])))
             shortest = last_recurrence(box, again, 1e-3) if near.turns > 1 else None
             if shortest and shortest.period < 0.7 * near.period:
@@ -80,10 +90,36 @@ def shoot(regions: TrappingRegions, near: Recurrence) -> Shot:
         step = move * section.unit * min(1, _STRIDE / max(length, 1e-300))
         shot.laps.append((lap.x, min(length, _STRIDE)))
         x = torch.maximum(section.x + step, 0.1 * section.x) if box.nonnegative else section.x + step
+        x = torch.where(gain == 1, x, section.x * (step / section.x).clamp(-30, 30).exp())
         if length > 1e-6:
             section = Section(x, lap.x[-1] - lap.x[-3], extent(box, lap.x))
         near = Recurrence(replace(section, x=x), float(lap.t[-1]), near.turns, 0.0, lap)
     return shot
+
+
+def long_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
+    """The stable orbit that a loop tends to, where that is too long and too sensitive for shooting, as bursts are.
+
+    Whole laps are followed until they close, and their slopes are those between whole laps too.
+    """
+    steps = 16 * box.flow.patience
+    unit, misses = near.section.unit, [math.inf] * 2
+    while True:
+        if (lap := _lap(box, near, steps)) is None:
+            return None
+        misses.append(float((box.offset(lap.x[-1], lap.x[0]) / unit).abs().max()))
+        if misses[-1] < 1e-6:
+            break
+        if misses[-1] > 0.7 * misses[-3]:
+            return None
+        near = replace(near, section=replace(near.section, x=lap.x[-1]), period=float(lap.t[-1]))
+    ends = []
+    for nudge in _LONG_NUDGE * unit * box.identity:
+        if (other := _lap(box, near, steps, lap.x[0] + nudge)) is None:
+            return None
+        ends.append(box.offset(other.x[-1], lap.x[-1]) / unit / _LONG_NUDGE)
+    multipliers = torch.linalg.eigvals(torch.stack(ends, 1))
+    return _orbit(box, lap, multipliers, 4 * _SAMPLES[1]) if multipliers.abs().max() < 0.9 else None
 
 
 def saddle_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
@@ -92,15 +128,18 @@ def saddle_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
     Multiple shooting, with a free duration for each segment, copes with multipliers that no single lap could span.
     """
     unit, shift = near.section.unit, box.turns(near.loop.x[-1] - near.loop.x[0])
-    x, duration = _segments(near.loop, min(48, max(4, 768 // box.size)))
+    x, duration = _segments(near.loop, _segment_count(box, near.loop))
     count, size, each = len(x), box.size, torch.arange(len(x), device=x.device)
     for _ in range(_MOST_CORRECTIONS):
         batch = Integration(box, x, _TOLERANCE, until=duration, watch=count)
         ends, maps = batch.finish(), linearised(box, x, duration, unit)
         miss = box.offset(ends, x.roll(-1, 0)) / unit
         heading = torch.nn.functional.normalize(box.drift(x) / unit, dim=1)
+        # Even close beside a slow orbit the drift points away from it, not along it.
+        chord = box.offset(x.roll(-(count // _SEGMENTS), 0), x.roll(count // _SEGMENTS, 0)) / unit
+        normal = torch.nn.functional.normalize(chord, dim=1) if count > _SEGMENTS else heading
         system = x.new_zeros((count, size + 1, count, size + 1))
-        system[each, :size, each, :size], system[each, size, each, :size] = maps, heading
+        system[each, :size, each, :size], system[each, size, each, :size] = maps, normal
         system[each, :size, each.roll(-1), :size] -= box.identity
         system[each, :size, each, size] = box.drift(ends) / unit * duration[:, None]
         right = torch.nn.functional.pad(-miss, (0, 1))
@@ -115,7 +154,11 @@ def saddle_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
     else:
         return None
     maps = _across(maps, heading.roll(-1, 0), heading.roll(-1, 0))
-    values, vectors = torch.linalg.eig(_product(maps).nan_to_num())
+    product, gain = box.identity, 1.0
+    for matrix in maps:  # a slow lap may magnify by more than a number can hold
+        largest = float((product := matrix @ product).abs().max())
+        product, gain = product / largest, min(gain * largest, _MOST_GAIN)
+    values, vectors = torch.linalg.eig((gain * product).nan_to_num())
     leading = values.abs().argmax()
     values[values.abs() < 1e-13 * values[leading].abs()] = 0  # rounding hides these
     # Round an orbit whose multiplier is negative the two sides are one, so it parts nothing.
@@ -131,12 +174,12 @@ def saddle_cycle(box: Box, near: Recurrence) -> PeriodicOrbit | None:
     return orbit and replace(orbit, shift=shift, unstable=(x, torch.stack(directions) * unit))
 
 
-def _lap(box: Box, near: Recurrence) -> Trajectory | None:
-    """The trajectory from a section's point until it is back on the section, in about a period."""
+def _lap(box: Box, near: Recurrence, steps: int = 0, start: Tensor | None = None) -> Trajectory | None:
+    """The trajectory from a section's point, or from beside it, until it is back on the section in about a period."""
     section, slack = near.section, 0.45 * near.period / near.turns
     until = section.x.new_tensor([near.period + 3 * slack])
-    batch = Integration(box, section.x[None], _TOLERANCE, until=until, watch=1)
-    for _ in batch.stretches(2 * box.flow.patience, 128):
+    batch = Integration(box, (section.x if start is None else start)[None], _TOLERANCE, until=until, watch=1)
+    for _ in batch.stretches(steps or 2 * box.flow.patience, 128):
         over = batch.arrived | batch.stalled
         if over or batch.t > near.period - slack:
             path = batch.trajectory(0)
@@ -159,10 +202,19 @@ def _to_section(box: Box, section: Section, path: Trajectory, guess: Tensor) -> 
     return whole if end.isfinite().all() and len(whole.t) > 3 else None
 
 
+def _segment_count(box: Box, loop: Trajectory) -> int:
+    """Enough that none magnifies an error by much, as far as the size of the linear system allows."""
+    rates = torch.linalg.eigvals(box.jacobian(loop.x[:: len(loop.x) // 16 + 1]).nan_to_num(0, 0, 0)).real.amax(1)
+    needed = float(rates.median() * (loop.t[-1] - loop.t[0])) / _FOLDS
+    return max(min(_SEGMENTS, max(4, 768 // box.size)), min(int(needed), _MOST_UNKNOWNS // (box.size + 1)))
+
+
 def _segments(path: Trajectory, count: int) -> tuple[Tensor, Tensor]:
-    """The starts and durations of pieces with equally many steps."""
-    last = len(path.t) - 1
-    cuts = torch.linspace(0, last, min(count, last) + 1, dtype=torch.float64, device=path.t.device).round().long()
+    """The starts and durations of pieces. Fast stretches get some for their steps, and slow ones for their time."""
+    along = torch.linspace(0, 1, len(path.t), dtype=torch.float64, device=path.t.device)
+    along += (path.t - path.t[0]) / (path.t[-1] - path.t[0])
+    marks = torch.linspace(0, float(along[-1]), count + 1, dtype=torch.float64, device=path.t.device)
+    cuts = torch.searchsorted(along, marks).clamp_max(len(along) - 1).unique()
     return path.x[cuts[:-1]], path.t[cuts].diff()
 
 
@@ -183,11 +235,11 @@ def _return_slope(box: Box, section: Section, lap: Trajectory) -> Tensor:
     return _product(_across(linearised(box, x, duration, section.unit), drift, normal))
 
 
-def _orbit(box: Box, lap: Trajectory, multipliers: Tensor) -> PeriodicOrbit | None:
+def _orbit(box: Box, lap: Trajectory, multipliers: Tensor, most: int = _SAMPLES[1]) -> PeriodicOrbit | None:
     period, unit, shift = lap.t[-1], extent(box, lap.x), box.turns(lap.x[-1] - lap.x[0])
     fastest = float(((lap.x.diff(dim=0) / unit).abs().amax(1) / lap.t.diff()).nan_to_num(0, 0).max() * period)
     count = _SAMPLES[0]
-    while count < _SAMPLES[1] and fastest / count > 0.02:
+    while count < most and fastest / count > 0.02:
         count *= 2
     x = sample(box, lap, torch.arange(count, dtype=torch.float64, device=period.device) * (period / count), _TOLERANCE)
     if not x.isfinite().all():

@@ -15,7 +15,8 @@ from torchscape.dynamics.recurrence import extent, last_recurrence
 from torchscape.dynamics.roots import Root
 
 _TOGETHER, _APART = 3e-5, 0.03  # relative distances between the two trajectories that straddle an edge
-_ROUND_STEPS = 1024
+_ROUND_STEPS, _MOST_ROUNDS = 1024, 1000
+_LONGEST_WAY = 5  # in extents of itself; a circle has 2.8
 
 
 class EdgeState(NamedTuple):
@@ -37,11 +38,19 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
     labels = sets.settle(pairs.flatten(0, 1), patient=False).label.view(-1, 2)
     rows = (_is_known(labels).all(1) & (labels[:, 0] != labels[:, 1])).nonzero()[:, 0]
     pairs, labels, paths, loops = pairs.clone(), labels.clone(), dict[int, Trajectory](), dict[int, float]()
+    marks: list[list[Tensor]] = [[] for _ in pairs]  # where each round began
 
     def finish(row: int, x: Tensor, **found: Root | PeriodicOrbit | float | None) -> None:
         edges.append(EdgeState(tuple(labels[row].tolist()), x, **found))  # type: ignore[arg-type]
 
-    for attempt in range(rounds):
+    for attempt in range(_MOST_ROUNDS):
+        if attempt >= rounds:  # a round lasts as long as the edge takes to repel, so a slow lap takes many
+            gated = {frozenset(edge.labels) for edge in edges if edge.cycle or edge.root}
+            slow = {frozenset(labels[row].tolist()): row for row in rows.tolist() if _moves_on(box, marks[row])}
+            going = [row for ends, row in slow.items() if ends not in gated]
+            for row in sorted(set(rows.tolist()) - set(going)):
+                finish(row, pairs[row, 0])
+            rows = rows.new_tensor(going)
         if not len(rows) or sets.exhausted:
             break
         pairs[rows], labels[rows] = _narrowed(sets, pairs[rows], labels[rows], discover=not attempt)
@@ -52,6 +61,7 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
         open_rows = []
         for row, stretch, point in zip(rows.tolist(), stretches, slowest, strict=True):
             paths[row] = paths[row].then(stretch) if row in paths else stretch
+            marks[row].append(stretch.x[0])
             root = _edge_point(sets, point, near)
             if root:
                 finish(row, root.x, root=root)
@@ -82,6 +92,13 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
     for row in rows.tolist():
         finish(row, pairs[row, 0])
     return edges
+
+
+def _moves_on(box: Box, marks: list[Tensor]) -> bool:
+    """Whether the later points on an edge neither come to rest nor go round more than once or twice."""
+    x = torch.stack(marks[len(marks) // 2 :])
+    strides, span = box.length(x.diff(dim=0)), box.length(x.amax(0) - x.amin(0))
+    return bool(strides.sum() < _LONGEST_WAY * span and strides[len(x) // 2 :].sum() > 0.2 * strides.sum())
 
 
 def _is_known(labels: Tensor) -> Tensor:

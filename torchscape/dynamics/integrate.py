@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.dynamics.box import Box
+from torchscape.dynamics.box import LEAST_TRACE, Box
 from torchscape.kernels.llvm.flow import HELD, STEP, TIME, UNTIL
 
 _FOR_EVER = 1e90
@@ -59,9 +59,9 @@ class Integration:
         self._records = [[state[None, : box.size + 1].copy()] for state in self._states[:watch]]
         angles, scales = box.angles.numpy(), np.empty((6, box.size))
         scales[:4] = (
-            box.origin.numpy(),
+            box.origin.masked_fill(box.traces, 0).numpy(),
             ~angles,
-            (floor * box.floor).numpy(),
+            (floor * box.floor).masked_fill(box.traces, LEAST_TRACE).numpy(),
             np.where(box.nonnegative, 0 * angles, -np.inf),
         )
         scales[4:] = angles / (_LONGEST_TURN * box.scale.numpy()), box.period.numpy()
@@ -161,7 +161,7 @@ def linearised(box: Box, x: Tensor, duration: Tensor, unit: Tensor) -> Tensor:
     The two sides of each difference take the same steps, so that it is smooth. Unlike the variational equation, it
     also sees what a jump in the drift does.
     """
-    delta = 1e-4 * torch.minimum(unit, box.magnitude(x))
+    delta = 1e-4 * torch.minimum(unit, box.resolution(x))
     below = torch.minimum(delta, x.clamp_min(0)) if box.nonnegative else delta
     starts = torch.stack([x[:, None] - below.diag_embed(), x[:, None] + delta.diag_embed()], 2)
     until = duration.repeat_interleave(2 * box.size)

@@ -7,7 +7,7 @@ from torchscape import deadline
 from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED, Fates, follow, until_decided
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.cycles import PeriodicOrbit, Shot, shoot
+from torchscape.dynamics.cycles import PeriodicOrbit, Shot, long_cycle, shoot
 from torchscape.dynamics.integrate import Trajectory
 from torchscape.dynamics.recurrence import extent, is_chaotic, last_recurrence
 from torchscape.dynamics.roots import Root, Roots
@@ -16,6 +16,7 @@ from torchscape.dynamics.trapping import TrappingRegions, Tube
 
 # Steps between looks for new attractors, and how many trajectories each stage follows.
 _STAGES = ((96, None), (256, None), (768, None), (2048, 64), (4096, 48), (16_384, 16), (65_536, 8))
+_LONG, _LONG_STAGES = (262_144, 8), 4  # the stages that follow, for those alone that keep turning
 _QUICK = 3  # stages that are enough once the picture is known to be incomplete
 _RECORDED_ENTRIES = 2**23
 _WATCHED = 16
@@ -39,8 +40,8 @@ class LimitSets:
         return deadline.expired() or self.box.flow.spent > self._budget
 
     def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
-        """Look for fixed points from these starts, and return the new ones."""
-        return self.adopt(self.roots.search(starts, reach))
+        """Look for fixed points from these starts, and return the new ones. An estimated box may be far too small."""
+        return self.adopt(self.roots.search(starts, max(reach, 20) if self.box.model.estimated_box else reach))
 
     def adopt(self, new: list[Root]) -> list[Root]:
         """Give the new roots that attract their labels and trapping regions."""
@@ -74,10 +75,14 @@ class LimitSets:
         floor = (1e-3 * x[0].abs() / self.box.floor).masked_fill(x[0] == 0, 1).clamp(1e-6, 1e-2) if exact else 1.0
         stages = [stage for stage in _STAGES if stage[0] <= self.box.flow.patience]
         stages = stages if patient and not (self.irregular or self.undeclared) else stages[:_QUICK]
+        if len(stages) == len(_STAGES) and not trace and _LONG[0] * self.box.size < _RECORDED_ENTRIES:
+            stages += [_LONG] * _LONG_STAGES
         for stage, (steps, crowd) in enumerate(stages):
             rows = rows if trace and steps <= 4096 else rows[:crowd]
             watch = len(rows) if trace else min(_WATCHED, max(1, _RECORDED_ENTRIES // (steps * self.box.size)))
             accuracy, depth = min(tolerance, 1e-6 if stage else 1), 0.02 if trace and stage < 2 else 1.0
+            if stage >= len(_STAGES):
+                watch, accuracy = 1, min(accuracy, 1e-7)
             fates = follow(
                 self.regions,
                 x[rows],
@@ -86,6 +91,7 @@ class LimitSets:
                 depth=depth,
                 watch=watch,
                 floor=floor if stage <= _QUICK else 1,
+                leaving=trace,
             )
             # After a long wait a sudden change needs steps that the clock cannot add, so a first stall restarts it.
             stalled = fates.label == UNDEFINED
@@ -93,7 +99,9 @@ class LimitSets:
             fates.label.masked_fill_(stalled & (stalls[rows] < 2) & (stage < len(stages) - 1), MOVING)
             if ((fates.label == MOVING) | (fates.label == RESTING)).any() and not deadline.expired():
                 # A branch is wanted whole, so it is not cut short by shooting until it has had time to arrive.
-                self._explain(fates, stage, depth, shooting=stage >= 2 or not trace)
+                self._explain(fates, stage, depth, shooting=(stage >= 2 or not trace) and stage < len(_STAGES))
+            if stage >= len(_STAGES):
+                self._look_for_long_cycle(fates)
             if stage >= 2:
                 crawls = self._crawls(fates, torch.where(rests[rows] + stalls[rows] > 0, 0, elapsed[rows]), stage)
                 fates.label.masked_fill_(crawls & (fates.label == MOVING), UNDEFINED)
@@ -144,11 +152,11 @@ class LimitSets:
                 continue
             if ((near.loop.x.amax(0) - near.loop.x.amin(0)) / self.box.magnitude(near.section.x)).max() < 1e-5:
                 continue
+            if self.box.resolve(near.loop.x):
+                return
             shot = shoot(self.regions, near)
             if shot.orbit:
-                shot.label = len(self.attractors)
-                self.regions.add_cycle(shot.label, shot.orbit.x, shot.orbit.period, self.roots.x)
-                self.attractors.append(shot.orbit)
+                shot.label = self._adopt_cycle(shot.orbit)
             if shot.neutral:
                 self.irregular.setdefault("neutral", near.section.x)
                 return
@@ -156,6 +164,21 @@ class LimitSets:
             if shot.label >= 0:
                 label[row] = shot.label
                 self._share(fates, shot)
+
+    def _adopt_cycle(self, orbit: PeriodicOrbit) -> int:
+        self.regions.add_cycle(len(self.attractors), orbit.x, orbit.period, self.roots.x)
+        self.attractors.append(orbit)
+        return len(self.attractors) - 1
+
+    def _look_for_long_cycle(self, fates: Fates) -> None:
+        """Shoot whole laps from the first trajectory. The others meet what is found in the next stage."""
+        path, turns = fates.trajectories[0], 0
+        for closed in (1e-3, 1e-5):
+            near = last_recurrence(self.box, path, closed, len(path.t))
+            if fates.label[0] == MOVING and near and near.gap < 1e-3 and near.turns != turns and not self.exhausted:
+                turns, orbit = near.turns, long_cycle(self.box, near)
+                if orbit and self.regions.find(orbit.x[:: len(orbit.x) // 64]).min() < 0:
+                    fates.label[0] = self._adopt_cycle(orbit)
 
     def _share(self, fates: Fates, shot: Shot) -> None:
         """Give a shot's label to the trajectories in its trapping region, or among the laps that led there."""
@@ -192,6 +215,9 @@ class LimitSets:
             return stage >= _QUICK - 1
         moving = (fates.label[: len(fates.trajectories)] == MOVING).nonzero()[:, 0].tolist()
         lines = any(root.continuum and not root.index for root in self.roots.all)
+        final, last = last, last or stage >= len(_STAGES) - 1
+        if stage >= len(_STAGES) and not moving and not final:
+            return False
         if moving:
             path = fates.trajectories[moving[0]]
             swing = ((path.x.amax(0) - path.x.amin(0)) / self.box.magnitude(path.x[-1])).max()
@@ -201,7 +227,8 @@ class LimitSets:
                 return True
             elif last:
                 kind = "stuck" if swing < 1e-2 else "torus" if last_recurrence(self.box, path) else "restless"
-                self.irregular[kind] = path.x[-1]
+                if final or kind != "torus":
+                    self.irregular[kind] = path.x[-1]
         elif last or stage >= _QUICK and not (fates.label == MOVING).any():
             end = fates.x[(fates.label == MOVING) | (fates.label == RESTING)][0]
             root, gap = self.roots.nearest(end)

@@ -63,7 +63,8 @@ def extended(skeleton: Skeleton, found: PhasePortrait, old: Names, device: torch
 
 def _named(found: PhasePortrait, old: Names) -> Names:
     box, states, gates = found.box, [found.attractors[label] for label in found.states()], found.gates()
-    rest = [root for root in found.roots.all if root.inside or root is found.initial_rest]
+    lines = found.lines() + found.dead_ends()
+    rest = [root for root in found.roots.all if root.inside or root is found.initial_rest or root in lines]
     rest = [root for root in rest if not root.attracts and root not in found.separatrices]
     rest += [root for root in (found.initial_rest,) if root and not root.attracts and root not in rest + gates]
     names: Names = {}

@@ -86,7 +86,7 @@ class PhasePortrait(LimitSets):
             saddles = [root for root in self.roots.all if root.index == 1 and (root.family or not root.continuum)]
             waiting, on_edges = [r for r in saddles if r not in self.separatrices], {edge.root for edge in self.edges}
             chosen = [root for root in waiting if root.inside or root in on_edges]
-            chosen = chosen or (waiting if waiting and len(self.groups()) > 1 else [])
+            chosen = chosen or (waiting if waiting and (len(self.groups()) > 1 or self._leaks()) else [])
             if not chosen:
                 return
             pairs = leave_saddles(self, chosen)
@@ -105,13 +105,15 @@ class PhasePortrait(LimitSets):
         ]
 
     def gates(self) -> list[Gate]:
-        """Cycles, saddles inside the box, and those outside that join states which would otherwise be apart."""
+        """Cycles, saddles inside the box, and those outside that join states or lead out of an estimated box."""
         gates, states = [gate for gate in self.separatrices if not isinstance(gate, Root) or gate.inside], self.states()
         group = {label: number for number, labels in enumerate(self._groups(gates)) for label in labels}
         on_edges = {edge.root for edge in self.edges}
         for gate, (a, b) in self.separatrices.items():
-            outside = isinstance(gate, Root) and not gate.inside and a.label != b.label
-            if outside and {a.label, b.label} <= set(states) and (gate in on_edges or group[a.label] != group[b.label]):
+            if not isinstance(gate, Root) or gate.inside or a.label == b.label:
+                continue
+            joins = {a.label, b.label} <= set(states) and (gate in on_edges or group[a.label] != group[b.label])
+            if joins or any(x.label in states and self._leaves(y) for x, y in ((a, b), (b, a))) and self._leaks():
                 gates.append(gate)
         distinct: dict[object, Gate] = {}
         for gate in gates:
@@ -169,6 +171,13 @@ class PhasePortrait(LimitSets):
         """Whether a branch into the box ends in no known way."""
         return branch.inward and branch.label in (MOVING, RESTING) and not (self._dies(branch) and self.dead_ends())
 
+    def _leaks(self) -> bool:
+        """Whether the flow from an estimated box is lost in part, so that a gate beyond the box may lead there."""
+        return self.box.model.estimated_box and (self.escape is not None or bool(self._attracting_lines()))
+
+    def _leaves(self, branch: Separatrix) -> bool:
+        return branch.label == ESCAPED or self._dies(branch)
+
     def _dies(self, branch: Separatrix) -> bool:
         return branch.label in (MOVING, RESTING) and branch.path is not None and self._is_dead(branch.path.x[-1])
 
@@ -182,7 +191,8 @@ class PhasePortrait(LimitSets):
 
     def _attracting_lines(self) -> list[Root]:
         """Where species are absent, most rates and slopes vanish. A line there counts only if the flow comes to it."""
-        lines = [r for r in self.roots.all if r.continuum and not r.index and (r.inside or r is self.initial_rest)]
+        lines = [r for r in self.roots.all if r.continuum and not r.index]
+        lines = [r for r in lines if r.inside or r is self.initial_rest or self._is_dead(r.x)]
         return [r for r in lines if self.unexplained_rest or r is self.initial_rest or not self.box.on_face(r.x)]
 
     def explained(self) -> bool:

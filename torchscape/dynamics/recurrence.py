@@ -51,7 +51,9 @@ class Recurrence:
     loop: Trajectory
 
 
-def last_recurrence(box: Box, trajectory: Trajectory, closed: float = 2e-3) -> Recurrence | None:
+def last_recurrence(
+    box: Box, trajectory: Trajectory, closed: float = 2e-3, turns: int = _MOST_TURNS
+) -> Recurrence | None:
     """The shortest late stretch of a trajectory that closes about as well as any, or to within `closed`."""
     count = len(trajectory.t)
     if count < 10:
@@ -62,9 +64,7 @@ def last_recurrence(box: Box, trajectory: Trajectory, closed: float = 2e-3) -> R
     last = count - len(late.t) + int(((late.x.diff(dim=0) / unit).norm(dim=1) * late.t.diff()).argmax()) + 1
     path = filled(box, trajectory.part(0, last + 1), 4 if count * box.size < 2**17 else 1)
     end, heading = path.x[-1], path.x[-1] - path.x[-2]
-    before, times, misses = (
-        v.flip(0)[:_MOST_TURNS] for v in Section(end, heading, unit).crossings(box, path.part(0, -1))
-    )
+    before, times, misses = (v.flip(0)[:turns] for v in Section(end, heading, unit).crossings(box, path.part(0, -1)))
     if not len(before):
         return None
     turn = int((misses <= max(3 * float(misses.min()), closed)).to(torch.uint8).argmax())

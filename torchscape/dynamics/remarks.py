@@ -24,7 +24,8 @@ _IRREGULAR = {
     "chaos": "The flow through {place} is chaotic: it settles on a strange attractor, which is neither a fixed point "
     f"nor a limit cycle, or stays on a very long chaotic transient. {_LEFT_OUT}",
     "torus": "The flow through {place} keeps turning without repeating itself. Its attractor is neither a fixed point "
-    f"nor a limit cycle that could be found: a torus (quasi-periodic motion), or a very long cycle. {_LEFT_OUT}",
+    "nor a limit cycle that could be found: a torus (quasi-periodic motion), a very long cycle, or one that passes "
+    f"nearer to a saddle than rounding resolves. {_LEFT_OUT}",
     "neutral": "The closed orbit through {place} neither attracts nor repels: a second Floquet multiplier has modulus "
     "1. It is no limit cycle, and the landscape is incomplete. Look for a conserved quantity, oscillators that are "
     "not coupled, or a parameter that sits on a bifurcation.",
@@ -105,7 +106,7 @@ def _on_angles(found: PhasePortrait) -> Iterator[str]:
 
 
 def _on_groups(found: PhasePortrait, names: Names) -> Iterator[str]:
-    if found.doubtful():
+    if found.doubtful() and not found.crowded:
         groups = [f"({listed(sorted(_name(found, names, label) for label in group))})" for group in found.groups()]
         yield (
             f"{_NO_GATE} {listed(sorted(groups))}, even by searching between their basins. A jump in the drift or an "

@@ -234,7 +234,11 @@ def eigenvector(box: Box, root: Root) -> Tensor:
     for _ in range(6):
         vector = solve((vector * box.scale)[None, :, None])[0, :, 0] / box.scale
         vector = vector / vector.abs().max()
-    # A direction along a face has rounding across it, which unlike a true trace does not grow at the eigenvalue's rate.
-    rate = jacobian.times((vector * box.scale)[None, :, None])[0, :, 0] / (vector * box.scale * shift)
-    vector = vector.masked_fill((root.x == 0) & (vector.abs() < 1e-9) & ~((rate - 1).abs() < 0.01), 0)
+    # Beside the others, absent species that invade may be as small as rounding. But they alone grow by themselves.
+    while (traces := (root.x == 0) & (vector != 0) & (vector.abs() < 1e-9) & box.nonnegative).any():
+        absent = vector * box.scale * (root.x == 0)
+        rate = jacobian.times(absent[None, :, None])[0, :, 0] / (absent * shift)
+        if not (rounding := traces & ~((rate - 1).abs() < 0.01)).any():
+            break
+        vector = vector.masked_fill(rounding, 0)
     return vector * vector[(vector.abs() > 0.1).to(torch.uint8).argmax()].sign() * box.scale

@@ -87,7 +87,7 @@ def _run(
     batch = Integration(box, end, tolerance, watch=watch, floor=1e-3)
     for _ in batch.stretches(steps, 64):
         still = ((batch.x - end[batch.rows]).abs() <= 1e-9 * batch.x.abs() + 1e-30 * box.scale).all(1) & ~batch.stalled
-        lost = ~(batch.x.abs().amax(1) < _UNBOUNDED * box.scale.max())
+        lost = ~(batch.x.abs().amax(1) < _UNBOUNDED * box.scale.max()) | box.drift(batch.x).isnan().any(1)
         end[batch.rows], resting[batch.rows.numpy()] = batch.x, ((batch.arrived | still) & ~lost).numpy()
         batch.keep(~(batch.arrived | still | batch.stalled | lost))
     ends = [Trajectory(end.new_zeros(1), point[None]) for point in end[watch:]]

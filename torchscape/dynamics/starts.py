@@ -20,14 +20,13 @@ class RandomPoints:
 
     def scattered(self, count: int) -> Tensor:
         """Points of the box where the drift is defined: half spread evenly, half crowded towards zero."""
-        box = self.box
         x = self._draw(count)
         for _ in range(8):
-            usable = box.drift(x).isfinite().all(1) & box.admits(x)
+            usable = self._usable(x)
             if usable.sum() >= count:
                 break
             x = torch.cat([x[usable], self._draw(count)])
-        return x[box.drift(x).isfinite().all(1) & box.admits(x)][:count]
+        return x[self._usable(x)][:count]
 
     def landmarks(self, count: int) -> Tensor:
         """Starts for Newton's method alone: zero, the centre, and points on faces where concentrations vanish."""
@@ -74,19 +73,22 @@ class RandomPoints:
         x[1::2] = torch.lerp(box.origin, x, 10 ** -(decades * self.uniform(count, box.size)))[1::2]
         # In many dimensions even points are all alike, so some lean to the corners and the diagonal.
         x[2::8] = (box.low + box.scale * torch.sigmoid(4 * share.logit() + 4 * self.normal(count, 1)))[2::8]
-        return self._admissible(x) if box.nonnegative else x
+        return self._admissible(x) if box.nonnegative or box.model.estimated_box else x
+
+    def _usable(self, x: Tensor) -> Tensor:
+        return self.box.admits(x) & self.box.drift(x).isfinite().all(1)
 
     def _admissible(self, x: Tensor) -> Tensor:
-        """Pull the points that break a conservation law towards one that does not."""
+        """Pull the points that break a conservation law, or have no drift, towards one that is usable."""
         box, initial = self.box, self.box.model.initial
-        good = box.admits(x)
+        good = self._usable(x)
         if good.all():
             return x
         anchors = x[good] if initial is None else torch.cat([x[good], initial.to(x)[None]])
         anchors = self.choose(anchors if len(anchors) else box.origin[None], len(x))
         for _ in range(16):
             x = torch.where(good[:, None], x, torch.lerp(anchors, x, 0.6))
-            good = box.admits(x)
+            good = self._usable(x)
             if good.all():
                 break
         return x

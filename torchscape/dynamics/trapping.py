@@ -53,6 +53,7 @@ class TrappingRegions:
     def add_cycle(self, label: int, x: Tensor, period: float, roots: Tensor) -> None:
         """Add a cycle (K, N). Its region keeps well clear of the fixed points."""
         box = self.box
+        box.resolve(x)
         # Equal steps of time leave gaps in the fast parts, which is where the integrator takes most of its steps.
         lap = Integration(box, x[:1], 1e-7, until=x.new_tensor([period]), watch=1)
         if lap.finish().isfinite().all():

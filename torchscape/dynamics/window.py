@@ -11,6 +11,7 @@ from torchscape.kernels.select import field_for
 
 _MARGIN = 2  # the width of a window, in extents of what it holds
 _TOO_WIDE = 8  # a range of this many windows is narrowed
+_NOTHING = 1e-12  # of a range
 _MOST_PLACES = 64  # at which the noise is taken
 
 
@@ -34,7 +35,8 @@ def window_around(field: Field, x: Tensor) -> Field:
     noise = field.diffusion_diagonal(x[:: len(x) // _MOST_PLACES + 1]).nan_to_num(0, 0, 0).amax(0).sqrt()
     reach = ((x.amax(0) - x.amin(0)) / noise).masked_fill(noise <= 1e-12 * noise.max(), 0).max()
     width = _MARGIN * torch.maximum(high - low, reach * noise)
-    narrowed = (_TOO_WIDE * width < field.scale) & (width > 1e-12 * field.scale) & (field.period == 0)
+    narrowed = (_TOO_WIDE * width < field.scale) & (width > _NOTHING * field.scale) & (field.period == 0)
+    narrowed &= (high - low > _NOTHING * field.scale) | (not field.model.nonnegative)  # an absent species has no size
     if not reach or not narrowed.any():
         return field
     start = ((low + high - width) / 2).clamp(field.low, field.high - width)
