@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.trees import lowest_exits
 from torchscape.arguments import CPU, Progress
 from torchscape.dynamics.exact_curl import hessians
 from torchscape.kernels.field import Field
@@ -25,12 +26,21 @@ _ROUNDS, _ITERATIONS = 8, 25
 _SETTLED, _SLOW = 3e-3, 0.7  # the fit ends at these shares of the first misfit, and of the one a round before
 _NEGLIGIBLE = 0.03  # of the largest term
 _POINTS, _HELD_OUT = 384, 64
+_TRIAL_POINTS, _TRIAL_NOISE, _HOPELESS = 80, 0.1, 0.2
 _MARGIN = 1.5  # the points spread as walkers would at this many times the noise
 
 
 def fit_additive(land: Landscape, field: Field, eps: float, progress: Progress) -> tuple[RidgeCurl, float]:
     """Q, and its misfit to what it has not seen: grad phi on each barrier's path, and symmetry at new points."""
-    x = _scattered(land, field, _MARGIN * eps, _POINTS + _HELD_OUT)
+    # What fails close to the paths fails farther out too, and a few points show that at a fraction of the cost.
+    close = _TRIAL_NOISE * min([eps, *(action for action in lowest_exits(land.barriers).values() if action > 0)])
+    trial = _tested(land, field, _scattered(land, field, close, _TRIAL_POINTS + _HELD_OUT), progress)
+    if trial[1] > _HOPELESS:
+        return trial
+    return _tested(land, field, _scattered(land, field, _MARGIN * eps, _POINTS + _HELD_OUT), progress)
+
+
+def _tested(land: Landscape, field: Field, x: Tensor, progress: Progress) -> tuple[RidgeCurl, float]:
     x = x[field.jacobian(x).flatten(1).isfinite().all(1)]
     curl = _fit(field, x[_HELD_OUT:], progress)
     misfits = [_asymmetry(field, x[:_HELD_OUT], curl)]

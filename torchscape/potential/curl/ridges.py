@@ -9,6 +9,7 @@ The slopes come from paths, because a smooth phi that is fitted along with Q tak
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +18,21 @@ from torchscape import deadline
 from torchscape.arguments import CPU, Progress
 from torchscape.expressions.graph import Expr, total, variable
 from torchscape.kernels.field import Field
-from torchscape.potential.curl.anchors import Anchors, anchors_to
+from torchscape.potential.curl.anchors import Anchors, Works, anchors_to, works_of
 from torchscape.potential.curl.expansion import generators
 from torchscape.potential.result import Landscape
 
 MOST_VARIABLES = 12
 _RIDGES_FOR_A_VARIABLE, _FEWEST_RIDGES, _MOST_COEFFICIENTS = 16, 12, 600
-_ROUNDS, _PATHS, _ITERATIONS = 4, 192, 25
-_ENOUGH, _HOPELESS = 0.015, 0.4  # the shares of the drift left unexplained at which no more paths are solved
+_ROUNDS, _ITERATIONS = 4, 25
+_ENOUGH = 0.015  # the share of the drift left unexplained at which no more paths are solved
 _VALUES = 4000  # for each variable, up to three
 _DECAY = 1e-3  # of the coefficients and the steepness of ridges; it keeps the walkers' drift from being stiff
 _FADING = 3  # an anchor's weight falls by e over this many eps
-_FLOOR = 0.3
+_FLOOR = 0.3  # of the median squared drift, below which errors are no longer relative
+# The weights of an error in a barrier's work, and in the difference of two at one saddle. Where the true Q has a spike
+# at the saddle, only the difference can be met without a stiff drift.
+_OF_RATES, _OF_SHARES = 0.01, 0.1
 _DIGITS = 6  # kept, so that rounding in the fit does not reach the walkers
 
 
@@ -46,6 +50,13 @@ class RidgeCurl:
         steepness = 1 / (1 + (x @ self.normals.T + self.offsets).square())
         return (torch.einsum("rik,mk->mir", self.terms[1:], vector) * steepness[:, None]) @ self.normals
 
+    def divergence_at(self, x: Tensor) -> Tensor:
+        return 1 / (1 + (x @ self.normals.T + self.offsets).square()) @ self._directions
+
+    @property
+    def _directions(self) -> Tensor:
+        return (self.terms[1:] @ self.normals[..., None])[..., 0]
+
     def divergence(self) -> list[Expr]:
         def rounded(values: Tensor) -> list[float]:
             return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]
@@ -54,52 +65,60 @@ class RidgeCurl:
         for normal, offset in zip(self.normals, rounded(self.offsets), strict=True):
             z = total(w * variable(i) for i, w in enumerate(rounded(normal))) + offset
             slopes.append(1 / (1 + z * z))
-        directions = (self.terms[1:] @ self.normals[..., None])[..., 0]
-        return [total(v * slope for v, slope in zip(rounded(row), slopes, strict=True)) for row in directions.T]
+        return [total(v * slope for v, slope in zip(rounded(row), slopes, strict=True)) for row in self._directions.T]
 
 
 def _features(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
     return torch.nn.functional.pad((x @ normals.T + offsets).atan(), (1, 0), value=1)
 
 
-def fit_ridges(
-    land: Landscape, field: Field, ends: Tensor, eps: float, progress: Progress
-) -> tuple[RidgeCurl, float] | None:
-    """Q, and the share of the drift that it left unexplained on paths before it saw them. None if paths fail.
+class Fitted(NamedTuple):
+    curl: RidgeCurl
+    residual: float  # the share of the drift that was left unexplained on the last paths, before the fit saw them
+    rate_error: float  # the most that ln(rate) is off at weak noise, over the barriers where that is known
 
-    Each round solves the paths to some more of the `ends`, which should spread farther than walkers do at eps.
+
+def fit_ridges(
+    land: Landscape, field: Field, ends: Tensor, eps: float, hopeless: float, progress: Progress
+) -> Fitted | None:
+    """None if paths do not converge. The fit gives up once its residual is `hopeless`.
+
+    Each round solves the paths to a part of the `ends`, which should spread farther than walkers do at eps.
     """
-    generator = torch.Generator(CPU).manual_seed(land.seed)
-    batches = ends[torch.randperm(len(ends), generator=generator, device=CPU).to(ends.device)].split(_PATHS)[:_ROUNDS]
+    batches = ends.tensor_split(_ROUNDS)
     progress("Fitting Q to least-action paths: round 1")
-    if not (anchors := anchors_to(land, field, batches[0])):
+    if len(ends) < _ROUNDS or not (anchors := anchors_to(land, field, batches[0])):
         return None
-    fit, residual = _Fit(field, anchors, eps, generator), 1.0
+    fit, residual = _Fit(field, anchors, works_of(land, field), eps, land.seed), 1.0
     fit.improve(anchors)
     for turn, batch in enumerate(batches[1:], 2):
         progress(f"Fitting Q to least-action paths: round {turn}")
         if not (new := anchors_to(land, field, batch)):
             return None
         residual, anchors = fit.unexplained(new), anchors.joined(new)
-        if not residual < _HOPELESS:
+        if not residual < hopeless:
             break
         fit.improve(anchors)
         if residual < _ENOUGH:
             break
-    return fit.curl(), residual
+    return Fitted(fit.curl(fit.unknowns), residual, max(fit.missed(fit.unknowns).abs().tolist(), default=0))
 
 
 class _Fit:
     """In float32, with each variable measured by the spread of the anchors, and Q by the size of D."""
 
-    def __init__(self, field: Field, anchors: Anchors, eps: float, generator: torch.Generator) -> None:
-        self.field, self.eps, self.generator, x, size = field, eps, generator, anchors.x, field.size
+    def __init__(self, field: Field, anchors: Anchors, works: Works, eps: float, seed: int) -> None:
+        self.field, self.eps, x, size = field, eps, anchors.x, field.size
+        self.generator = torch.Generator(CPU).manual_seed(seed)
         self.centre, self.spread = x.mean(0), x.std(0)
         self.noise = field.diffusion_diagonal(x).median(0).values.sqrt()
         self.basis = generators(self.noise)
+        self.works, same = works, (works.saddle[:, None] == works.saddle).float()
+        alone = torch.diag(torch.ones_like(works.wanted)).float()
+        self.work_weights = _OF_RATES * alone + _OF_SHARES * (alone - same / same.sum(1, keepdim=True))
         most = max(_FEWEST_RIDGES, _MOST_COEFFICIENTS // (size + 1 + len(self.basis)))
         self.count = count = min(_RIDGES_FOR_A_VARIABLE * size, most)
-        normals = torch.randn((count, size), generator=generator, dtype=x.dtype, device=CPU).to(x)
+        normals = torch.randn((count, size), generator=self.generator, dtype=x.dtype, device=CPU).to(x)
         # In a network Q often depends on few variables, so half of the ridges start along just one.
         normals[::2] = torch.eye(size).to(x).repeat(count, 1)[: len(normals[::2])]
         normals = 1.5 * torch.nn.functional.normalize(normals)
@@ -144,6 +163,12 @@ class _Fit:
         ridges, terms = self._split(unknowns)
         return circling + (turned * (terms[0] + (u @ ridges.T).atan() @ terms[1:])[:, None]).sum(2)
 
+    def missed(self, unknowns: Tensor) -> Tensor:
+        """(B,): the work of div Q on each barrier, less what is due."""
+        work = (self.curl(unknowns).divergence_at(self.works.x) * self.works.push).sum(1)
+        owned = self.works.barrier == torch.arange(len(self.works.wanted), device=work.device)[:, None]
+        return (owned.to(work) @ work - self.works.wanted).float()
+
     def unexplained(self, anchors: Anchors) -> float:
         u, drift, *rest = self._equations(anchors)
         return float(self._left(self.unknowns, u, *rest).norm(dim=1).sum() / drift.norm(dim=1).sum())
@@ -152,8 +177,12 @@ class _Fit:
         rows = self._drawn(anchors, _VALUES * min(3, self.field.size) // self.field.size)
         u, _, circling, turned = self._equations(Anchors(*(part[rows] for part in anchors)))
 
+        def errors(unknowns: Tensor) -> Tensor:
+            left = self._left(unknowns, u, circling, turned)
+            return torch.cat([left.flatten(), self.work_weights @ self.missed(unknowns)])
+
         def cost(unknowns: Tensor) -> float:
-            return float(self._left(unknowns, u, circling, turned).square().sum() + self.decay @ unknowns.square())
+            return float(errors(unknowns).square().sum() + self.decay @ unknowns.square())
 
         damping, least = 1e-3, cost(self.unknowns)
         for _ in range(_ITERATIONS):
@@ -162,8 +191,13 @@ class _Fit:
             by_ridges = (turned @ terms[1:].T / (1 + z * z)[:, None])[..., None] * u[:, None, None]
             by_terms = torch.nn.functional.pad(z.atan(), (1, 0), value=1)[:, None, :, None] * turned[:, :, None]
             jacobian = torch.cat([by_ridges.flatten(2), by_terms.flatten(2)], 2).flatten(0, 1)
-            normal = (jacobian.T @ jacobian).double()
-            slope = self._left(self.unknowns, u, circling, turned).flatten() @ jacobian + self.decay * self.unknowns
+            if len(self.work_weights):
+                by_works = torch.autograd.functional.jacobian(self.missed, self.unknowns)
+                jacobian = torch.cat([jacobian, self.work_weights @ by_works])
+            normal, slope = (
+                (jacobian.T @ jacobian).double(),
+                errors(self.unknowns) @ jacobian + self.decay * self.unknowns,
+            )
             for _ in range(8):
                 root = torch.linalg.cholesky_ex(normal + (self.decay + damping).diag()).L
                 trial = self.unknowns - torch.cholesky_solve(slope.double()[:, None], root)[:, 0].float()
@@ -174,7 +208,7 @@ class _Fit:
             if self.unknowns is not trial or deadline.expired():
                 break
 
-    def curl(self) -> RidgeCurl:
-        ridges, terms = self._split(self.unknowns.double())
+    def curl(self, unknowns: Tensor) -> RidgeCurl:
+        ridges, terms = self._split(unknowns.double())
         normals = ridges[:, :-1] / self.spread
         return RidgeCurl(normals, ridges[:, -1] - normals @ self.centre, torch.einsum("kp,pij->kij", terms, self.basis))

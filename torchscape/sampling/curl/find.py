@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -25,6 +26,7 @@ from torchscape.potential.curl.existence import no_a_type
 from torchscape.potential.curl.expansion import expand
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import cores_of
+from torchscape.sampling.curl.density import some_of
 from torchscape.sampling.curl.judge import Mismatch, mismatch
 from torchscape.sampling.curl.walks import outskirts
 from torchscape.sampling.integrator import A_TYPE, HEUN, ITO, Integrator
@@ -32,7 +34,11 @@ from torchscape.sampling.steps import Sampler, spread_over
 
 MOST_MISMATCH = 0.2
 MOST_RESIDUAL = 0.03  # where walkers cannot judge
+_NOTABLE_FACTOR = 1.25
 _FEW = 6  # with more variables, the fit that needs no paths is tried first
+_MOST_JUDGED = 8  # variables; in more, walkers are too sparse to show their density
+# The most paths, and the residual at which a fit gives up.
+_WITH_JUDGE, _WITHOUT_JUDGE = (768, 0.4), (192, 0.1)
 _T = TypeVar("_T")
 
 
@@ -118,20 +124,19 @@ def _fitted(land: Landscape, field: Field, eps: tuple[float, ...], progress: Pro
         if curl.available or field.size > ridges.MOST_VARIABLES:
             return curl
     # At half the hardest barrier walkers cross them all. A fit for that noise serves any lower one, and a little more.
-    mixing = max(lowest_exits(land.barriers).values(), default=0) / 2
+    mixing = float(f"{max(lowest_exits(land.barriers).values(), default=0) / 2:.2g}")
     top = mixing if max(eps) <= 1.5 * mixing else max(eps)
     key = ("paths", top, field.device)
-    if not (curl := _once(land, key, lambda: _to_paths(land, field, top, progress))).divergence:
+    curl = _once(land, key, lambda: _to_paths(land, field, top, progress))
+    if not curl.available or field.size > _MOST_JUDGED:
         return curl
-
-    def judged(level: float) -> Mismatch:
-        progress(f"Judging Q by walkers at eps = {level:.3g}")
-        walkers = _walkers(land, field, A_TYPE, curl.divergence)
-        return _once(land, (key, level), lambda: mismatch(land, walkers, level, along_barriers(land, field).to(CPU)))
-
-    found = [judged(level) for level in sorted(set(eps))]
-    if mixing > max(eps) and not any(each.mixed for each in found):
-        found.append(judged(float(f"{mixing:.2g}")))
+    walkers, near = _walkers(land, field, A_TYPE, curl.divergence), along_barriers(land, field).to(CPU)
+    found: list[Mismatch] = []
+    for level in sorted({*eps, max(*eps, mixing)}):
+        # A noise that was not asked for serves only to weigh the wells.
+        if all(_passes(curl, each) for each in found) and (level in eps or not any(each.mixed for each in found)):
+            progress(f"Judging Q by walkers at eps = {level:.3g}")
+            found.append(_once(land, (key, level), partial(mismatch, land, walkers, level, near)))
     return _with_verdict(curl, found, walled=field.model.nonnegative and field.model.constant_noise)
 
 
@@ -143,40 +148,57 @@ def _walkers(land: Landscape, field: Field, reading: str, divergence: Equations 
 
 
 def _to_drift(land: Landscape, field: Field, eps: float, progress: Progress) -> Curl:
-    curl, residual = additive.fit_additive(land, field, eps, progress)
-    left = f"leaves {residual:.1%} of the drift unexplained, up to eps = {eps:.3g}"
-    if residual > MOST_RESIDUAL:
-        return Curl(f"No Q was found: a fit {left}, where {MOST_RESIDUAL:.0%} is the most allowed.", available=False)
-    description = f"Q is fitted to the drift, and {left}. The walkers follow the model's own drift."
-    return Curl(description, True, residual, Equations(tuple(curl.divergence()), {}))
+    return _by_residual("the drift", *additive.fit_additive(land, field, eps, progress), eps)
 
 
 def _to_paths(land: Landscape, field: Field, eps: float, progress: Progress) -> Curl:
     scouts = replace(_walkers(land, field, ITO), start=along_barriers(land, field).to(CPU))
-    if not (fit := ridges.fit_ridges(land, field, outskirts(scouts, eps), eps, progress)):
+    paths, hopeless = _WITH_JUDGE if field.size <= _MOST_JUDGED else _WITHOUT_JUDGE
+    if not (fit := ridges.fit_ridges(land, field, some_of(outskirts(scouts, eps), paths), eps, hopeless, progress)):
         return Curl(f"No Q was found: too few paths converge where walkers go at eps = {eps:.3g}.", available=False)
-    return Curl("Q is fitted to least-action paths.", True, fit[1], Equations(tuple(fit[0].divergence()), {}))
+    if field.size > _MOST_JUDGED:
+        return _by_residual("least-action paths", fit.curl, fit.residual, eps)
+    description = "Q is fitted to least-action paths."
+    if (factor := math.exp(min(fit.rate_error, 100))) > _NOTABLE_FACTOR:
+        description += f" It is inexact at a saddle, so at weak noise rates are off by up to a factor of {factor:.2g}."
+    return Curl(description, True, fit.residual, Equations(tuple(fit.curl.divergence()), {}))
+
+
+def _by_residual(source: str, curl: ridges.RidgeCurl, residual: float, eps: float) -> Curl:
+    left = f"leaves {residual:.1%} of the drift unexplained"
+    if not residual <= MOST_RESIDUAL:
+        return Curl(f"No Q was found: a fit {left}, where {MOST_RESIDUAL:.0%} is the most allowed.", available=False)
+    description = (
+        f"Q is fitted to {source}, and {left}, up to eps = {eps:.3g}. The walkers follow the model's own drift."
+    )
+    return Curl(description, True, residual, Equations(tuple(curl.divergence()), {}))
+
+
+def _passes(curl: Curl, found: Mismatch) -> bool:
+    return found.scatter - found.error <= MOST_MISMATCH if found.measured else curl.residual <= MOST_RESIDUAL
 
 
 def _with_verdict(curl: Curl, found: list[Mismatch], *, walled: bool) -> Curl:
-    known = [each for each in found if not math.isnan(each.scatter)]
-    failed = any(each.scatter - each.error > MOST_MISMATCH for each in known)
-    sentences, available = [curl.description], not failed
+    """Only the last can have failed."""
+    known, available, sentences = (
+        [each for each in found if each.measured],
+        _passes(curl, found[-1]),
+        [curl.description],
+    )
     if known:
         sentences.append(
             "Against least action at other points, ln(density) + phi / eps of A-type walkers on the model's own drift "
             f"scatters by {', '.join(map(str, known))}."
         )
-    if unknown := ", ".join(f"{each.eps:.3g}" for each in found if each not in known):
-        available &= curl.residual <= MOST_RESIDUAL
+    if unknown := ", ".join(f"{each.eps:.3g}" for each in found if not each.measured):
         sentences.append(
             f"At eps = {unknown} walkers could not judge it: they blew up or were too slow, or too few paths "
             f"converged. It leaves {curl.residual:.1%} of the drift unexplained, and {MOST_RESIDUAL:.0%} is then the "
             "most allowed."
         )
-    if failed:
+    if available and known:
+        sentences.append(f"It was not judged above eps = {known[-1].eps:.3g}.")
+    elif found[-1].measured:
         sentences.append(f"The most allowed is {MOST_MISMATCH:g}.")
         sentences += ["Walkers are reflected at zero, which phi does not describe."] * walled
-    elif known:
-        sentences.append(f"It was not judged above eps = {known[-1].eps:.3g}.")
     return replace(curl, description=" ".join(sentences), available=available, mismatches=tuple(found))

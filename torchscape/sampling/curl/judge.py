@@ -30,6 +30,10 @@ class Mismatch:
     error: float = math.nan
     mixed: bool = False  # whether walkers crossed often enough to weigh the wells; else each well counts on its own
 
+    @property
+    def measured(self) -> bool:
+        return not math.isnan(self.scatter)
+
     def __str__(self) -> str:
         alone = "" if self.mixed else " (within each well)"
         return f"{self.scatter:.2f} ± {max(self.error, 0.01):.2f} at eps = {self.eps:.3g}{alone}"

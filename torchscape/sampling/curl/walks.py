@@ -38,9 +38,9 @@ def positions(sampler: Sampler, eps: float, dt: float, stride: int, looks: int, 
 def outskirts(sampler: Sampler, eps: float) -> Tensor:
     """(M, N): where walkers are soon after their start, at this noise and above it."""
     found = []
-    for heat in _HEATS:
+    for stream, heat in enumerate(_HEATS, 1):
         dt = sampler.longest_step(heat * eps, 0.2, sampler.start)
         stride = min(_MOST_STRIDE, math.ceil(_RELAXATIONS / sampler.slowest / _LOOKS / dt))
-        found.append(positions(sampler, heat * eps, dt, stride, _LOOKS, _WALKERS, heat).flatten(0, 1))
+        found.append(positions(sampler, heat * eps, dt, stride, _LOOKS, _WALKERS, stream).flatten(0, 1))
     x = torch.cat(found)
     return x[x.isfinite().all(1)]
