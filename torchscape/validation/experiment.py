@@ -171,6 +171,8 @@ class Experiment:
         walled = self.validator.sampler.integrator.nonnegative and final.shape[1] > 1
         if walled and ((final < 0.1 * final.std(0)).double().mean(0) > 0.01).any():
             return "But many walkers are reflected at zero concentration, which phi does not describe."
+        if self.validator.curl.mismatches:
+            return "But Q is fitted, and where it is inexact, as often at a saddle, the walkers do not keep to phi."
         return ""
 
     def concluded(self, method: str, verdict: Verdict, reason: str, pairs: list[Comparison], **details: Any) -> Trial:

@@ -12,7 +12,7 @@ from torchscape.sampling.plan import Binning
 from torchscape.sampling.summary import sampled_potential
 from torchscape.validation.experiment import SETTLING, Experiment, Validator, log_or_nan
 from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
-from torchscape.validation.verdicts import INCONCLUSIVE, Comparison, Density, Verdict
+from torchscape.validation.verdicts import Comparison, Density, Verdict
 
 _TOLERANCE, _TOLERANCE_OFF_CYCLES = 1e-3, 0.02  # such paths spend most of their mesh on following the cycle
 _BINS = (96, 40)
@@ -116,10 +116,7 @@ class HistogramMatch:
         for barrier, height in zip(self._barriers, self._heights, strict=True):
             value, error, bias = self._height(barrier, height, usable)
             allowance = BARRIER_ALLOWANCE * barrier.action + slack / 2
-            off = Gap(value - barrier.action, error, allowance)
-            # A Q fitted to paths can thin the walkers at a saddle by a factor of e, through no fault of the barrier.
-            excused = run.validator.curl.mismatches and off.margin < abs(off.size) < off.margin + eps
-            verdict = INCONCLUSIVE if excused else off.verdict(RESOLUTION * barrier.action)
+            verdict = Gap(value - barrier.action, error, allowance).verdict(RESOLUTION * barrier.action)
             found.append(barrier_comparison(run.validator, barrier, value, error, verdict))
             if error > 0 and allowance < RESOLUTION * barrier.action:
                 shortfall = max(shortfall, error / (_WANTED_ERROR * barrier.action))

@@ -1,4 +1,4 @@
-"""The density of a cloud of walkers at given points, in up to a dozen variables, with no bins and no model.
+"""The density of a cloud of walkers at given points, in a few variables, with no bins and no model.
 
 The walkers near a point are weighted by a Gaussian window, and a Gaussian is fitted to them (the local likelihood of
 Loader, Ann Stat 24:1602, 1996). That is exact for a Gaussian well, however wide the window.
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchscape.arguments import CPU
 
 _NEIGHBOURS = 50  # in a window, for each variable
-_THINNING, _ADAPTATIONS = 16, 8
+_THINNING, _ADAPTATIONS = 16, 16
 _CHUNK = 4096
 
 
@@ -26,7 +26,7 @@ def log_densities(clouds: list[Tensor], at: Tensor) -> Tensor:
     centre, spread = pooled.mean(0), pooled.std(0)
     at, pooled = (at - centre) / spread, (pooled - centre) / spread
     # Each window takes the shape of the walkers in it, and the size that holds enough of them.
-    precision = 9 * torch.eye(size, dtype=at.dtype, device=at.device).expand(len(at), -1, -1)
+    precision = torch.eye(size, dtype=at.dtype, device=at.device).expand(len(at), -1, -1)
     for _ in range(_ADAPTATIONS):
         mass, _, covariance = _moments(pooled, at, precision)
         shape = torch.linalg.inv_ex(covariance + 0.05 * torch.linalg.inv_ex(precision).inverse).inverse
