@@ -8,7 +8,7 @@ from harness import Figure
 
 NAMES = (
     *("waits", "barriers", "routes", "potential", "scaling", "robustness", "integrators", "census", "ensembles"),
-    *("jumps", "measure", "measure_networks", "projection", "sweep", "triton_compile", "launches", "gpu"),
+    *("jumps", "measure", "measure_networks", "formulas", "projection", "sweep", "triton_compile", "launches", "gpu"),
 )
 
 

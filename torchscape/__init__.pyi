@@ -10,6 +10,7 @@ from .potential.result import Landscape as Landscape
 from .readers.load import load as load
 from .readers.load import load_racipe as load_racipe
 from .report.render import render_report as render_report
+from .sampling.answers import answers as answers
 from .sampling.measure import measure as measure
 from .sampling.simulate import simulate as simulate
 from .storage.measurements import open_measurements as open_measurements

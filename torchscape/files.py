@@ -1,6 +1,8 @@
 """Atomic writes, and the folders that ship with the package."""
 
 import os
+import shlex
+import subprocess
 import uuid
 from pathlib import Path
 
@@ -23,3 +25,9 @@ def bundled(folder: str) -> Path:
     package = Path(__file__).parent
     installed = package / "_bundled" / folder
     return installed if installed.is_dir() else package.parent / folder
+
+
+def quoted(path: Path) -> str:
+    """A path as one argument of a command that the user may paste."""
+    text = f"./{path}" if str(path).startswith("-") else str(path)
+    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)

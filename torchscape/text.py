@@ -1,6 +1,7 @@
 """Text as people save it: encodings, line ends, and the signs that word processors put in."""
 
 import codecs
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -91,3 +92,11 @@ def at(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def exponential(logarithm: float, digits: int = 3) -> str:
+    """exp(logarithm), also where that is too small or too large for a float."""
+    if not math.isfinite(logarithm) or abs(logarithm) < 600:
+        return f"{float(f'{math.exp(logarithm):.{digits}g}'):g}"
+    power, rest = divmod(logarithm / math.log(10), 1)
+    return f"{10**rest:.{digits}g}e{power:+.0f}"

@@ -22,8 +22,8 @@ def test_a_model_is_solved_measured_saved_and_reported(cli):
         row = next(csv.DictReader(stream))
     assert row["label"] == "'=<b>left" and abs(float(row["escape_time"]) - TIME) < 3.5 * float(row["escape_time_error"])
     page = findings(land, (), None, [measured])
-    assert "At ε = 0.5" in page and "Small-noise limit" in page and "<b>" not in page and "not measured" not in page
-    assert "were not measured" in findings(land)
+    assert "At ε = 0.5" in page and "measured with Itô" in page and "<b>" not in page and "formula" not in page
+    assert "formula" in findings(land) and "--interpretation ito --eps 0.5" in findings(land)
     assert list(arrhenius(land, [measured]).data[1].y) == measured.escape_time[:, 0].tolist()
 
 

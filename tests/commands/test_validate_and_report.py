@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import torchscape as ts
+from torchscape.report.measured import measured
 from torchscape.storage.validations import open_validations
 
 WELL = "[variables]\nx = [-2, 2]\n[drift]\nx = 'x - x^3 + 0.05'\n[run]\neps = [0.15]\n"
@@ -29,6 +31,21 @@ def test_the_report_of_a_model_solves_validates_and_renders(cli):
     assert "agrees" in Path("out/report.html").read_text() and Path("out/report.ipynb").is_file()
 
 
+def test_the_report_names_what_it_could_not_measure_and_that_is_no_problem(cli, rendered):
+    Path("well.toml").write_text(WELL)
+    done = cli("report well.toml -o out --no-validate --eps 0.15,0.0001")
+    assert done.status == 0 and "Problem" not in done.out and "share of time (Ito)" in done.out
+    assert done.out.count(", measured") == 4 and ", formula" in done.out
+
+
+def test_a_report_adds_the_noise_strengths_that_a_measurement_lacks_and_keeps_that(well, tmp_path):
+    land = ts.landscape(well)
+    ts.save_measurement(ts.measure(land, 0.2), land.save(tmp_path))
+    for _ in range(2):
+        measured(ts.open(tmp_path), [0.2, 0.3], store=True)
+        assert [each.eps for each in ts.open_measurements(tmp_path)] == [(0.2,), (0.3,)]
+
+
 def test_wrong_barriers_make_validate_and_report_exit_3(cli, rendered):
     Path("well.toml").write_text(WELL)
     cli("run well.toml -o out")
@@ -47,7 +64,7 @@ def test_wrong_barriers_make_validate_and_report_exit_3(cli, rendered):
 
 def test_the_report_of_a_folder_solves_nothing(cli, rendered, monkeypatch):
     Path("toggle").mkdir()
-    assert cli("report toggle --no-validate -o out").status == 0 and not open_validations("out")
+    assert cli("report toggle --no-validate --interpretation ito -o out").status == 0 and not open_validations("out")
     monkeypatch.setattr("torchscape.commands.run.landscape", None)
     assert cli("report out -o page --axes v,u --eps 0.2").out == "Report: page/report.html\n"
     assert (rendered[-1]["axes"], rendered[-1]["eps"]) == (["v", "u"], (0.2,))

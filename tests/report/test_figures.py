@@ -1,6 +1,7 @@
 """Each figure is drawn or says why not, from one state to 50 and from one variable to 500."""
 
 import csv
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -53,6 +54,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_figure_is_drawn_or_says_why_not(case, monkeypatch):
     monkeypatch.setattr(potential_map, "SECONDS", 0.5)
+    monkeypatch.setattr("torchscape.report.measured._WORK", 1)
     make, expected = CASES[case]
     land, drawn = ts.landscape(make(), eps=0.1), set()
     for draw in OF_A_LANDSCAPE:
@@ -98,10 +100,21 @@ def test_the_axes_separate_the_states_and_the_map_and_the_walkers_show_phi(typed
     for state in land.states:
         assert np.abs(grid.value - state.potential).min() < 1e-4
     # The flow is a gradient and the hidden part is the same everywhere, so this holds at any noise.
-    found = densities(plane, grid, [0.03])
-    gap = (found.value[0] - (well(found.across)[:, None] + found.upward**2 / 2 - lowest))[2:-2, 2:-2]
+    (found,) = densities(plane, grid, [ts.measure(land, 0.03, interpretation="ito")], [0.03])
+    gap = (found.value - (well(found.across)[:, None] + found.upward**2 / 2 - lowest))[2:-2, 2:-2]
     assert np.isfinite(gap[:25]).sum() > 50 and np.isfinite(gap[-25:]).sum() > 50
     assert np.nanmean(np.abs(gap)) < 0.015
+
+
+def test_the_density_owes_nothing_to_the_potential(typed):
+    """The landscape is told that the fuller well is the higher one."""
+    land = ts.landscape(typed("[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x - x^3 + 0.1'\ny = '-y'"), eps=0.1)
+    land.states = [
+        replace(state, potential=other.potential) for state, other in zip(land.states, land.states[::-1], strict=True)
+    ]
+    _, drawn = (trace for trace in figures.marginal_density(land).data if trace.type == "contour")
+    left, right = (np.nanmin(np.array(drawn.z)[:, side * np.array(drawn.x) > 0]) for side in (-1, 1))
+    assert left - right == pytest.approx(0.2, abs=0.03)
 
 
 def test_the_files_for_print(typed):

@@ -39,7 +39,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     work, measured = land.folder / WORK_FOLDER, None
     if args.cluster == "local" and args.workers is None and args.shards is None and not args.no_wait:
         with deadline.finishing_on_interrupt():
-            measured = measure_and_save(land, options, progress)
+            measured = _measure_and_save(land, options, progress)
             if deadline.cause() == deadline.INTERRUPT:
                 raise KeyboardInterrupt(f"What was measured so far is saved in {land.folder}.")
     else:
@@ -63,7 +63,7 @@ def _landscape(args: argparse.Namespace, progress: Progress) -> Landscape:
     return run.solve_and_save(load_equations(args, progress), args, progress)
 
 
-def measure_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> Measurement:
+def _measure_and_save(land: Landscape, options: dict[str, Any], progress: Progress) -> Measurement:
     assert land.folder
     check_writable(land.folder, MEASUREMENT_FILES)
     results = run_id(land.folder)
@@ -91,18 +91,19 @@ def summary(measured: Measurement) -> str:
         for e, eps in levels
         for i, label in labels
     ]
-    rates = [
-        (eps, source, target, cell("rates", e, i, j))
+    pairs = [
+        (eps, source, target, cell("rates", e, i, j) if measured.rates[e, i, j] else "none seen")
+        + (cell("passage_time", e, i, j),)
         for e, eps in levels
         for i, source in labels
         for j, target in labels
-        if measured.rates[e, i, j] > 0
+        if i != j
     ]
-    file = f"measurement-{measured.interpretation}"
+    file, header = f"measurement-{measured.interpretation}", ("eps", "from", "to", "direct rate", "time by any way")
     return paragraphs(
         f"Measured with {measured.walkers}. ± is one standard error.",
         table(("eps", "state", "occupancy", "escape time", "by"), states, f"{file}.csv"),
-        table(("eps", "from", "to", "rate"), rates, f"{file}-rates.csv") if len(labels) > 2 and rates else "",
+        table(header, pairs, f"{file}-rates.csv and -passages.csv") if len(labels) > 2 else "",
         remarks("Note", measured.notes),
         remarks("Problem", measured.problems),
     )

@@ -73,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
     )
-    _interpretation(report, "a-type where it is available")
+    _interpretation(report, "ito, and a-type beside it where that is available")
     _python_model(report)
     _common(report)
     _model_options(report)

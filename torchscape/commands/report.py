@@ -1,11 +1,12 @@
 """torchscape report"""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchscape import deadline
 from torchscape.arguments import Progress, as_device, as_eps
-from torchscape.commands import measure, run, validate
+from torchscape.commands import numbers, run, validate
 from torchscape.commands.inputs import (
     given,
     load_model,
@@ -18,27 +19,36 @@ from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
 from torchscape.errors import InputError, suggestion
 from torchscape.model.model import Model
+from torchscape.report.measured import measured
 from torchscape.report.render import check_report, render_report
+from torchscape.sampling.results import Measurement
 from torchscape.storage.codec import read_json, reading
 from torchscape.storage.measurements import MEASUREMENT_FILES, open_measurements
 from torchscape.storage.parts import head_of
 from torchscape.storage.store import SIMULATION, check_writable
 from torchscape.storage.validations import VALIDATION_FILES, open_validations
-from torchscape.validation.verdicts import DISAGREES
+from torchscape.validation.verdicts import DISAGREES, Validation
 
-_ERROR, _SECONDS = 0.05, 20  # of the measurement
+_VALIDATION_EFFORT = 0.4  # for all the states together, since the first screen comes first
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place = result_folder(args)
-    text, code = _of_folder(place, args, progress) if place else _of_model(args, progress)
+    text, problems, page = _of_folder(place, args, progress) if place else _of_model(args, progress)
     if deadline.expired():
-        late = "The time limit was reached, so parts of the report may be coarse or missing."
-        return paragraphs(remarks("Problem", [late]), text), DOUBTFUL
-    return text, code
+        problems.append("The time limit was reached, so parts of the report may be coarse or missing.")
+    return paragraphs(text, remarks("Problem", problems), page), DOUBTFUL if problems else DONE
 
 
-def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+def _disagreements(checks: Sequence[Validation], measurements: Sequence[Measurement]) -> list[str]:
+    found = [f"The {check.interpretation} validation disagrees." for check in checks if check.verdict == DISAGREES]
+    for each in measurements:
+        found += [cut.described(dict(zip(each.states, each.labels, strict=True))) for cut in each.shortcuts]
+    return found
+
+
+def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tuple[str, list[str], str]:
+    """What to print first, the problems, and what to print last."""
     head = head_of(place)
     if head.name == SIMULATION:
         raise InputError(f"{head.parent} holds a simulation, which has no report. See its tables, or torchscape.open.")
@@ -49,20 +59,13 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
     eps = args.eps and as_eps(args.eps)
     with reading(head):
         problems = list(read_json(head)["problems"])
-    problems += [
-        f"The {check.interpretation} validation disagrees."
-        for check in open_validations(head.parent)
-        if check.verdict == DISAGREES
-    ]
-    for measured in open_measurements(head.parent):
-        labels = dict(zip(measured.states, measured.labels, strict=True))
-        problems += [cut.described(labels) for cut in measured.shortcuts]
     options = given(args, "axes", "grid_seconds", "device")
     page = render_report(head.parent, out=output, model=python_model(args), eps=eps, progress=progress, **options)
-    return paragraphs(remarks("Problem", problems), f"Report: {page}"), DOUBTFUL if problems else DONE
+    problems += _disagreements(open_validations(head.parent), open_measurements(head.parent))
+    return "", problems, f"Report: {page}"
 
 
-def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, list[str], str]:
     if args.python_model:
         raise InputError(f"--model goes with a result folder, and {args.model} is not one. Leave it out.")
     model, folder = load_model(args, progress), output_folder(args)
@@ -73,19 +76,19 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     check_report(folder)
     check_writable(folder, (*VALIDATION_FILES, *MEASUREMENT_FILES))
     land = run.solve_and_save(model, args, progress)
-    parts, sound = [run.summary(land)], land.complete
-    if land.model and len(land.states) > 1 and not args.no_validate:
-        limits = {"error": _ERROR, "time_limit": _SECONDS * (args.effort or 1)}
-        measured = measure.measure_and_save(land, given(args, "interpretation", "seed", "device") | limits, progress)
-        parts.append(measure.summary(measured))
-        sound &= not measured.shortcuts
+    effort, options = args.effort or 1, given(args, "interpretation", "seed", "device")
+    found = measured(land, land.eps, effort=effort, store=True, progress=progress, **options)
+    parts, checks = [run.summary(land, numbers.summary(land, found, args.interpretation))], []
     if land.model and land.states and not args.no_validate:
-        options = given(args, "interpretation", "effort", "seed", "device")
+        options |= {"effort": _VALIDATION_EFFORT * effort / max(2, len(land.states)), "contrast": False}
         check, file = validate.validate_and_save(land, options, progress)
-        parts.append(validate.summary(check, file))
-        sound &= check.verdict != DISAGREES
-    code = land.model if land.model and not land.model.equations else None
+        parts, checks = [*parts, validate.summary(check, file)], [check]
     page = render_report(
-        folder, model=code, device=land.placement, progress=progress, **given(args, "axes", "grid_seconds")
+        folder,
+        model=land.model if land.model and not land.model.equations else None,
+        device=land.placement,
+        measure=False,
+        progress=progress,
+        **given(args, "axes", "grid_seconds", "interpretation"),
     )
-    return paragraphs(*parts, f"Saved in {folder}\nReport: {page}"), DONE if sound else DOUBTFUL
+    return paragraphs(*parts), [*land.problems, *_disagreements(checks, found)], f"Saved in {folder}\nReport: {page}"

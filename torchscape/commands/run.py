@@ -6,14 +6,16 @@ import shlex
 from torchscape import deadline
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import Progress
+from torchscape.commands import numbers
 from torchscape.commands.inputs import load_model, model_words, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
+from torchscape.potential.rates.formulas import log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
-from torchscape.text import counted
+from torchscape.text import counted, exponential
 
 _MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
 _NOISE = {
@@ -29,7 +31,12 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     alone = len(land.states) == 1 and not land.barriers and land.complete and land.model and land.model.parameters
     scan = shlex.join(["torchscape", "scan", *model_words(args)])
     hint = f"One state was found. To look for parameter values with more: {scan}"
-    output = paragraphs(summary(land), hint if alone else "", f"Saved in {land.folder}")
+    output = paragraphs(
+        summary(land, numbers.summary(land)),
+        remarks("Problem", land.problems),
+        hint if alone else "",
+        f"Saved in {land.folder}",
+    )
     return output, DONE if land.complete else DOUBTFUL
 
 
@@ -48,16 +55,16 @@ def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progre
     return land
 
 
-def summary(land: Landscape) -> str:
+def summary(land: Landscape, shares: str) -> str:
     facts = [counted(len(land.variables), "variable")] * bool(land.variables)
     facts += [counted(len(land.states), "state"), counted(len(land.barriers), "barrier"), _NOISE.get(land.noise, "")]
     return paragraphs(
         f"{land.name}: {', '.join(filter(None, facts))}",
         _states(land) if land.states else "",
         _barriers(land) if land.barriers else "",
+        shares,
         _sensitivities(land),
         remarks("Note", land.notes),
-        remarks("Problem", land.problems),
     )
 
 
@@ -74,12 +81,13 @@ def _states(land: Landscape) -> str:
             state.id + (f" {state.label}" if state.label != state.id else "") + marks.get(state.id, ""),
             *(land.expand(state.x).tolist() if species and state.x is not None else []),
             state.potential,
-            *(share if share != share else f"{share:.3g}" for share in shares[:_MOST_EPS]),
+            *(None if log != log else exponential(log) for log in ratios),
         ]
-        for state, shares in zip(land.states, land.occupancy().T.tolist(), strict=True)
+        for state, ratios in zip(land.states, log_ratio(land, eps).T.tolist(), strict=True)
     ]
-    shares = [f"{'' if i else 'occupancy at '}eps={value:g}" for i, value in enumerate(eps)]
-    return table(["state", *species, "potential", *shares], rows, "states.csv")
+    names = [f"{'' if i else 'peak ratio at '}eps={value:g}" for i, value in enumerate(eps)]
+    meaning = "\nThe peak ratio is exp(-potential / eps), as in Tang et al. It is not a share of time."
+    return table(["state", *species, "potential", *names], rows, "states.csv") + meaning * (len(rows) > 1)
 
 
 def _barriers(land: Landscape) -> str:

@@ -43,7 +43,7 @@ def outcome(runs: Ensemble | None, folder: Path) -> tuple[str, int]:
         for i, state in enumerate(runs.states)
     ]
     output = paragraphs(
-        f"{counted(runs.walkers, f'{runs.interpretation} walker')} at each eps",
+        f"Measured with {counted(runs.walkers, 'walker')} ({runs.process}) at each eps",
         table(("eps", "duration", "burn-in", "dt", "lost"), settings),
         table(("eps", "variable", "mean", "error", "variance"), moments, "moments.csv"),
         table(("eps", "state", "occupancy", "error", "exits"), states, "occupancy.csv") if states else "",

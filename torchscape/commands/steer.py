@@ -8,7 +8,8 @@ from torchscape.arguments import Progress
 from torchscape.commands import run
 from torchscape.commands.inputs import given, load_model, refuse_model_options, result_folder
 from torchscape.commands.options import SOLVER_OPTIONS
-from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.files import quoted
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
@@ -29,7 +30,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         model = load_model(args, progress)
         named_parameters(model, args.using, "steer")
         land = run.solve_and_save(model, args, progress)
-        solved = run.summary(land)
+        solved = paragraphs(run.summary(land, ""), remarks("Problem", land.problems))
     assert land.folder
     check_writable(land.folder, STEERING_FILES)
     began = run_id(land.folder)

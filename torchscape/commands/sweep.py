@@ -12,8 +12,9 @@ import torch
 from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder, solver_options
 from torchscape.commands.status import submitted, unfinished
-from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, quoted, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.errors import InputError
+from torchscape.files import quoted
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.readers.load import load_builder, load_racipe

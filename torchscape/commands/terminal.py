@@ -1,17 +1,13 @@
 """Exit statuses, progress and tables, as a terminal shows them."""
 
 import math
-import os
 import re
-import shlex
 import shutil
-import subprocess
 import sys
 import textwrap
 import threading
 import time
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED = 0, 2, 3, 130
@@ -94,12 +90,6 @@ def remarks(kind: str, sentences: Iterable[str]) -> str:
 
 def wrapped(text: str) -> str:
     return textwrap.fill(text, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-
-
-def quoted(path: Path) -> str:
-    """A path as one argument of a command that the user may paste."""
-    text = f"./{path}" if str(path).startswith("-") else str(path)
-    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
 
 
 def paragraphs(*parts: str) -> str:

@@ -8,6 +8,7 @@ import torch
 
 from torchscape.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
+from torchscape.sampling.answers import MEASURED
 from torchscape.sampling.plan import Protocol
 from torchscape.sampling.results import Ensemble
 from torchscape.sampling.summary import summarise
@@ -70,7 +71,9 @@ def _tables(runs: Ensemble) -> dict[str, bytes]:
     def table(keys: dict[str, tuple[float | str, ...]], *columns: str) -> bytes:
         values = zip(*(getattr(runs, column).flatten().tolist() for column in columns), strict=True)
         rows = zip(itertools.product(*keys.values()), values, strict=True)
-        return to_csv((*keys, *columns), ((*key, *row) for key, row in rows))
+        return to_csv(
+            (*keys, *columns, "process", "basis"), ((*key, *row, runs.process, MEASURED) for key, row in rows)
+        )
 
     tables = (
         table({"eps": runs.eps, "variable": runs.variables}, "mean", "mean_error", "variance", "variance_error"),

@@ -87,7 +87,9 @@ class Landscape(hooks.ShownAsTable):
         return log_ratio(self, eps).exp()
 
     def occupancy(self, eps: ArrayLike | None = None) -> Tensor:
-        """(E, A) basin masses by the small-noise formula, A-type. NaN if the states are not all connected.
+        """(E, A) basin masses by the A-type formula for small noise. NaN if the states are not all connected.
+
+        It is given whether or not it holds, and whether or not the model has an A-type process. `answers` checks both.
 
         >>> ts.landscape(ts.load("toggle")).occupancy([0.05]).round(decimals=3).tolist()
         [[0.5, 0.5]]
@@ -96,6 +98,8 @@ class Landscape(hooks.ShownAsTable):
 
     def rates(self, eps: ArrayLike | None = None, interpretation: Literal["a-type", "ito"] = "a-type") -> Tensor:
         """(E, A, A) rates from state i to state j by the small-noise formula. NaN where a prefactor is not defined.
+
+        Like `occupancy`, it is given whether or not it holds.
 
         >>> land = ts.landscape(ts.Model(lambda x: x - x**3, [(-2, 2)]))
         >>> round(float(land.rates([0.05], "ito")[0, 0, 1]), 4)

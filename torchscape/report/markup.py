@@ -6,6 +6,8 @@ from typing import Any
 
 from markupsafe import Markup
 
+from torchscape.text import exponential as in_full
+
 UNKNOWN = "–"
 _MOST_ROWS = 400
 # Translucent shades, so that they also suit a dark notebook.
@@ -17,6 +19,7 @@ STYLE = Markup("""<style>
 .torchscape .flagged { color: #c5342b; font-weight: 600; }
 .torchscape .caption { margin: 0.3em 0 1.6em; opacity: 0.78; font-size: 0.86em; }
 .torchscape .scroll { max-height: 34em; overflow: auto; }
+.torchscape .basis { opacity: 0.65; font-size: 0.8em; }
 .torchscape .state { font-weight: 600; }
 .torchscape summary { margin: 0.5em 0; cursor: pointer; font-size: 0.92em; }
 .torchscape dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: 8px 24px; margin: 1.4em 0; }
@@ -47,11 +50,10 @@ def number(value: float | None, digits: int = 3) -> str:
     return (f"{mantissa}e{int(exponent)}" if exponent else mantissa).replace("-", "−")
 
 
-def exponential(logarithm: float) -> str:
-    """exp(logarithm), also where that is too small or too large for a float."""
-    if not math.isfinite(logarithm) or abs(logarithm) < 600:
-        return number(math.exp(logarithm))
-    return f"1e{round(logarithm / math.log(10))}".replace("-", "−")
+def exponential(logarithm: float, digits: int = 3) -> str:
+    if math.isfinite(logarithm) and abs(logarithm) > 600:
+        return in_full(logarithm, digits).replace("+", "").replace("-", "−")
+    return number(math.exp(logarithm), digits)
 
 
 def percent(share: float) -> str:

@@ -8,8 +8,9 @@ import plotly.graph_objects as go
 from IPython.display import display
 
 from torchscape.report import figures, tables
-from torchscape.report.markup import Html, paragraph
-from torchscape.report.style import FIGURE, Unavailable
+from torchscape.report.markup import Html, folded, paragraph
+from torchscape.report.style import FIGURE, Unavailable, process_name
+from torchscape.sampling.results import Measurement
 from torchscape.validation.verdicts import Validation
 
 
@@ -30,6 +31,12 @@ def show(results: Any, *parts: Callable[..., Any], **options: Any) -> None:
             display(paragraph(made.layout.meta["caption"], "caption"))
         elif made:
             display(made)
+
+
+def show_measurements(measurements: Sequence[Measurement]) -> None:
+    """Display each measurement whole, folded."""
+    for each in measurements:
+        display(folded(f"All that was measured with {process_name(each.walkers)}", tables.measurement(each)))
 
 
 def show_validations(checks: Sequence[Validation]) -> None:

@@ -16,13 +16,13 @@ from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from torchscape.potential.result import Landscape
-from torchscape.report.densities import Densities
+from torchscape.report.densities import Density
 from torchscape.report.figures.overlays import MOST_LABELS, STROKES, curves, label_shifts, point_places, state_places
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane
 from torchscape.report.potential_map import PotentialMap
 from torchscape.report.relief import Relief
-from torchscape.report.style import ALERT, DEPTH, GREY, INK, PHI, round_up, shortened, state_looks
+from torchscape.report.style import ALERT, DEPTH, GREY, INK, PHI, process_name, round_up, shortened, state_looks
 from torchscape.report.tree import Tree
 
 _WIDTH = 183 / 25.4  # two columns, in inches
@@ -44,7 +44,7 @@ _STYLE = {
 }
 
 
-def plate(plane: Plane, grid: PotentialMap, walkers: Densities | None, formats: Sequence[str]) -> dict[str, bytes]:
+def plate(plane: Plane, grid: PotentialMap, walkers: Density | None, formats: Sequence[str]) -> dict[str, bytes]:
     """The surface, the map, the density and the disconnectivity graph, as far as they exist, in each format."""
     # A name in a script that the font lacks is still right in the SVG.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
@@ -56,7 +56,7 @@ def plate(plane: Plane, grid: PotentialMap, walkers: Densities | None, formats: 
     return files
 
 
-def _draw(plane: Plane, grid: PotentialMap, walkers: Densities | None) -> Figure:
+def _draw(plane: Plane, grid: PotentialMap, walkers: Density | None) -> Figure:
     land, flat, tree = plane.land, len(plane.rows) == 1, Tree.of(plane.land)
     count = (1 if flat else 2) + bool(walkers) + bool(tree.joins)
     figure = Figure((_WIDTH * min(count, 2) / 2, 2.8 if count <= 2 else 5.6), layout="constrained")
@@ -80,11 +80,8 @@ def _draw(plane: Plane, grid: PotentialMap, walkers: Densities | None) -> Figure
     if tree.joins:
         _tree(panel("Disconnectivity graph"), land, tree)
     if walkers and not flat:
-        level = np.abs(np.log(walkers.eps * 10 / relief.top)).argmin()
-        axes = panel(
-            f"−ε ln(density) of {'' if land.noise == 'jumps' else 'Itô '}walkers, ε = {number(walkers.eps[level])}"
-        )
-        _shade(axes, plane, relief, walkers.across, walkers.upward, walkers.value[level])
+        axes = panel(f"−ε ln(density), measured: {process_name(walkers.process)}, ε = {number(walkers.eps)}")
+        _shade(axes, plane, relief, walkers.across, walkers.upward, walkers.value)
         for state, (x, y) in zip(land.states, state_places(plane), strict=True):
             axes.plot(x, y, "o" if state.kind == "point" else "", ms=2.5, color=state_looks(land)[state.id].colour)
     if not land.complete:

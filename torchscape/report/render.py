@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -21,10 +22,14 @@ from torchscape.potential.result import Landscape
 from torchscape.report.densities import densities
 from torchscape.report.figures.sweep import chosen_species
 from torchscape.report.kernel import execute
+from torchscape.report.measured import measured
 from torchscape.report.page import to_html
 from torchscape.report.plate import plate
 from torchscape.report.potential_map import potential_map
 from torchscape.report.style import Unavailable
+from torchscape.sampling.answers import leading_interpretation
+from torchscape.sampling.results import Measurement, process_of
+from torchscape.storage.measurements import open_measurements
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable, write_files, writing_to
 from torchscape.sweeps.result import Sweep
@@ -43,6 +48,8 @@ def render_report(
     axes: Sequence[str] | None = None,
     eps: ArrayLike | None = None,
     grid_seconds: float | None = None,
+    interpretation: str | None = None,
+    measure: bool = True,
     device: Device = "auto",
     time_limit: float | None = None,
 ) -> Path:
@@ -57,6 +64,8 @@ def render_report(
         axes: The variables to draw the landscape over, or those of a sweep's bifurcation diagram.
         eps: The noise strengths to tabulate, in place of those of the run.
         grid_seconds: Solve the potential of the map again, as finely as about this much time allows.
+        interpretation: The process that leads the page; by default as in `answers`.
+        measure: Whether to measure, and add to the folder, the noise strengths that it has not sampled yet.
         time_limit: Seconds for the map and the walkers. The page is then drawn from what there is.
 
     >>> folder = ts.landscape(ts.load("toggle")).save("switch")
@@ -79,8 +88,12 @@ def render_report(
         chosen_species(result, axes)
     if isinstance(result, Landscape):
         parameters["device"] = str(device or "auto")
+        lead, levels = leading_interpretation(result, interpretation), parameters.get("eps", result.eps)
+        parameters |= {"interpretation": lead} if interpretation else {}
         with contextlib.suppress(Unavailable), deadline.within(time_limit):
-            files = _picture(result, axes, parameters.get("eps", result.eps), grid_seconds, progress)
+            found = measured(result, levels, interpretation, store=True, progress=progress) if measure else None
+            found = open_measurements(source) if found is None else found
+            files = _picture(result, found, lead, axes, levels, grid_seconds, progress)
     files |= report_files(type(result).__name__.lower(), result.name, parameters, target, progress)
     if run_id(source) != run:
         raise InputError(f"Another run replaced the results in {source} meanwhile. Run this command again.")
@@ -89,13 +102,19 @@ def render_report(
 
 
 def _picture(
-    land: Landscape, axes: Sequence[str] | None, eps: Sequence[float], seconds: float | None, progress: Progress
+    land: Landscape,
+    measurements: Sequence[Measurement],
+    interpretation: str,
+    axes: Sequence[str] | None,
+    eps: Sequence[float],
+    seconds: float | None,
+    progress: Progress,
 ) -> dict[str, bytes]:
-    """Put in the folder what the notebook would have to compute, and make the files for print."""
+    """Put the map in the folder for the notebook, and make the files for print."""
     plane, grid = potential_map(land, axes, seconds=seconds, store=True, progress=progress)
-    walkers = None
-    with contextlib.suppress(Unavailable):
-        walkers = densities(plane, grid, eps, store=True, progress=progress)
+    process, suited = process_of(interpretation, land.noise == "jumps"), grid.ceiling(land) / 10
+    found = densities(plane, grid, measurements, eps) if len(plane.rows) > 1 else []
+    walkers = min(found, key=lambda each: (each.process != process, abs(math.log(each.eps / suited))), default=None)
     progress("Drawing the landscape for print")
     return grid.as_csv(plane) | plate(plane, grid, walkers, ("pdf", "svg"))
 

@@ -1,30 +1,15 @@
 """Views of a landscape that figures and tables share: routes between states, and what differs between them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
-from torchscape.potential.rates.formulas import channel_rates
+from torchscape.action.results import Barrier
 from torchscape.potential.result import Landscape, State
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.style import array
 from torchscape.storage.folder import open_sensitivities
-
-
-@dataclass(frozen=True)
-class Transition:
-    """The direct way from one state to another, over all the saddles between them, at E noise strengths."""
-
-    source: str
-    target: str
-    log_rate: np.ndarray  # (E,); only the exponent unless `prefactor_known`
-    rare: np.ndarray  # (E,) whether the formula for the rate is within its range
-    prefactor_known: bool
-    converged: bool
 
 
 def widths(land: Landscape) -> np.ndarray:
@@ -75,23 +60,6 @@ def summits(land: Landscape) -> list[tuple[float, Barrier]]:
     potential = {state.id: state.potential for state in land.states}
     tops = [(base + b.action, b) for b in land.barriers if (base := potential[b.source]) is not None]
     return sorted((top for top in tops if math.isfinite(top[0])), key=lambda top: top[0])
-
-
-def transitions(land: Landscape, eps: Sequence[float], interpretation: str = "a-type") -> list[Transition]:
-    """As `Landscape.rates`, but in logarithms, so that no rate is too small to show; the lowest barrier first."""
-    channels, rows = channel_rates(land, eps, interpretation), {pair: list[int]() for pair in easiest(land)}
-    for row, barrier in enumerate(land.barriers):
-        if barrier.status != RELAYED and math.isfinite(barrier.action):
-            rows.get((barrier.source, barrier.target or ""), []).append(row)
-    found = []
-    for pair, own in rows.items():
-        if own:
-            known = bool(channels.prefactor_known[own].all())
-            exponent = -min(land.barriers[row].action for row in own) / np.array(eps)
-            log_rate = array(channels.log_rate[:, own].logsumexp(1)) if known else exponent
-            converged = all(land.barriers[row].status != UNCONVERGED for row in own)
-            found.append(Transition(*pair, log_rate, array(channels.in_range[:, own].all(1)), known, converged))
-    return found
 
 
 def saved_sensitivities(land: Landscape) -> Sensitivities | None:

@@ -28,7 +28,7 @@ DEPTH = ["#2b3a5e", "#4a6f96", "#86abbf", "#c6dad8", "#faf7ea"]
 LEVEL = ["#f7f5ee", "#c9d6dc", "#86a3bd", "#4d6597", "#27285a"]
 CHANGE = ["#8c510a", "#dfc27d", "#f7f7f5", "#80cdc1", "#01665e"]
 FIGURE = "application/vnd.plotly.v1+json"
-EPS, PHI = "Noise strength ε", "Potential φ"
+EPS, PHI, RATIO = "Noise strength ε", "Potential φ", "Peak ratio exp(−φ/ε)"
 _FONT = "system-ui, -apple-system, 'Segoe UI', Helvetica, Arial, sans-serif"
 _AXIS = {
     "showline": True,
@@ -183,8 +183,12 @@ def round_up(value: float) -> float:
     return next(step for digit in (1, 2, 5, 10) if (step := float(f"{digit}e{power}")) >= value * (1 - 1e-9))
 
 
+def process_name(process: str) -> str:
+    return process.replace("Ito", "Itô")
+
+
 def interpretation_name(interpretation: str) -> str:
-    return "Itô" if interpretation == "ito" else interpretation.capitalize()
+    return process_name(interpretation.capitalize())
 
 
 def colour_bar(title: str, **options: Any) -> dict[str, Any]:

@@ -57,7 +57,8 @@ def measure(
         time_limit: Seconds, after which the results so far are returned, with a note.
         work: About how many seconds of one core to spend in all. They are counted from the equations, so a busy
             machine gives the same result. They go to occupancies and escape times, at the cheapest noise strengths
-            first. With neither limit, each eps gets about ten minutes.
+            first. The search for the walkers' routes may take as much again. With neither limit, each eps gets
+            about ten minutes.
 
     >>> measured = ts.measure(ts.landscape(ts.load("schloegl")), 0.05, interpretation="ito")
     >>> measured.rates.shape, bool((measured.escape_time_error < 0.1 * measured.escape_time).all())
@@ -65,7 +66,7 @@ def measure(
     """
     work = None if work is None else as_positive(work, "work")
     with deadline.within(time_limit):
-        campaigns, facts = plan_measurement(land, eps, interpretation, error, seed, device, progress)
+        campaigns, facts = plan_measurement(land, eps, interpretation, error, seed, device, progress, work or math.inf)
         seconds = work or (MOST_SECONDS * len(campaigns) if math.isinf(deadline.remaining()) else math.inf)
         run_campaigns(campaigns, facts.error, seconds, progress, thrifty=bool(work))
     return summarise(facts.after(campaigns), [campaign.findings for campaign in campaigns])
@@ -104,6 +105,7 @@ def plan_measurement(
     seed: int | None,
     device: Device,
     progress: Progress,
+    work: float = math.inf,
 ) -> tuple[list[Campaign], Facts]:
     model, error = model_of(land, "measure"), as_error(error)
     asked, notes = interpretation_for(model, interpretation)
@@ -122,9 +124,9 @@ def plan_measurement(
         notes += (f"The walkers are Ito, because A-type simulation is not available. {curl.description}",)
     notes += (curl.description,) if curl.available and curl.residual else ()
     sampler = sampler_for(land, reading, curl, max(levels), seed, place)
-    exits = Exits(land, sampler, progress)
+    exits = Exits(land, sampler, progress, work / len(land.states))
     with deadline.within(_PLANNING * deadline.remaining()):
-        campaigns = [Campaign.of_all(exits, level, error, MOST_SECONDS) for level in levels]
+        campaigns = [Campaign.of_all(exits, level, error, min(MOST_SECONDS, 2 * work)) for level in levels]
         if deadline.expired():
             notes += ("The time limit cut short the search for routes that the landscape may lack.",)
     names = tuple(state.id for state in land.states), tuple(state.label for state in land.states)

@@ -8,7 +8,21 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchscape.hooks import ShownAsTable
-from torchscape.sampling.integrator import walkers_of
+from torchscape.sampling.integrator import JUMP_SCHEMES, walkers_of
+
+
+def process_of(interpretation: str, jumps: bool) -> str:
+    return "jumps" if jumps else interpretation.capitalize()
+
+
+class _Walked(ShownAsTable):
+    interpretation: str
+    scheme: str
+
+    @property
+    def process(self) -> str:
+        """The name of what was simulated: A-type, Ito, Stratonovich or jumps."""
+        return process_of(self.interpretation, self.scheme in JUMP_SCHEMES)
 
 
 @dataclass(frozen=True)
@@ -28,7 +42,7 @@ class Histogram:
 
 
 @dataclass(frozen=True)
-class Ensemble(ShownAsTable):
+class Ensemble(_Walked):
     """W walkers at each of E noise strengths. Statistics are time averages after the burn-in; NaN is unknown.
 
     Errors are standard errors from independent groups of walkers, so they hold whatever the correlation in time.
@@ -89,7 +103,7 @@ class Shortcut:
 
 
 @dataclass(frozen=True)
-class Measurement(ShownAsTable):
+class Measurement(_Walked):
     """A states at each of E noise strengths, in the order of `Landscape.states`. NaN is unknown.
 
     Errors are one standard error, absolute, from independent replicas, with what the time step may leave.

@@ -10,6 +10,8 @@ from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities, parameter_count, sensitivities
+from torchscape.sampling.integrator import INTERPRETATIONS
+from torchscape.sampling.results import Measurement
 from torchscape.storage.codec import Arrays, encode, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
 from torchscape.storage.model_data import (
@@ -30,9 +32,10 @@ from torchscape.storage.parts import (
     versions,
 )
 from torchscape.storage.store import RESULT, check_kind, check_writable, digest, write_files
-from torchscape.storage.tables import TABLES, result_tables, to_csv
+from torchscape.storage.tables import TABLES, noise_tables, result_tables, to_csv
 
 PATHS, SENSITIVITIES = "paths.npz", "sensitivities"
+MEASUREMENT_PARTS = tuple(f"measurement-{name}{more}" for more in ("", "-more") for name in INTERPRETATIONS)
 # The weights of a large network are not parameters that anyone would rank.
 _MOST_MODULE_PARAMETERS = 1000
 
@@ -56,9 +59,9 @@ def save_folder(land: Landscape, folder: str | Path) -> Path:
     data["digests"] = {name: digest(files[name]) for name in (PATHS, MODEL) if name in files}
     data["versions"] = versions()
     run = fingerprint(data)
-    files |= result_tables(data, land.rates().tolist())
-    files |= _sensitivity_files(land, run)
     unchanged = holds_run(folder, run)
+    measurements = open_records(folder, Measurement, MEASUREMENT_PARTS) if unchanged else []
+    files |= result_tables(data) | noise_tables(land, measurements) | _sensitivity_files(land, run)
     write_files(folder, {**files, RESULT: to_json(data)}, keep=lambda name: unchanged)
     land.folder = folder
     return folder

@@ -6,7 +6,14 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torchscape.potential.curl.existence import no_a_type
+from torchscape.potential.result import Landscape
+from torchscape.sampling.answers import Answer, answers, shown_interpretations
+from torchscape.sampling.results import Measurement
+
 TABLES = ("states.csv", "barriers.csv", "fixed_points.csv", "occupancy.csv", "rates.csv")
+A_TYPE_FORMULA = "A-type formula, whether or not it holds"
+_NO_A_TYPE = "A-type formula, but no such process exists"
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
@@ -25,9 +32,9 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def result_tables(result: dict[str, Any], rates: list[list[list[float]]]) -> dict[str, bytes]:
-    """The tables of a result folder, from the data of result.json and the (E, A, A) rates."""
-    states, eps = result["states"], result["eps"]
+def result_tables(result: dict[str, Any]) -> dict[str, bytes]:
+    """The tables of a result folder that do not depend on the noise, from the data of result.json."""
+    states = result["states"]
     state_columns = ("id", "label", "kind", "potential", "group")
     barrier_columns = ("from", "saddle", "to", "action", "error", "status", "reason")
     tables = (
@@ -37,27 +44,46 @@ def result_tables(result: dict[str, Any], rates: list[list[list[float]]]) -> dic
             ("id", "index", *result["species"]),
             ((point["id"], point["index"], *point["x"].values()) for point in result["fixed_points"]),
         ),
-        to_csv(
-            ("eps", "id", "label", "ratio", "occupancy"),
-            (
-                (noise, state["id"], state["label"], state["ratio"][e], state["occupancy"][e])
-                for e, noise in enumerate(eps)
-                for state in states
-            ),
-        ),
-        to_csv(
-            ("eps", "from", "to", "rate"),
-            (
-                (noise, states[i]["id"], states[j]["id"], rates[e][i][j])
-                for e, noise in enumerate(eps)
-                for i, j in _joined(result)
-            ),
-        ),
     )
-    return dict(zip(TABLES, tables, strict=True))
+    return dict(zip(TABLES[:3], tables, strict=True))
 
 
-def _joined(result: dict[str, Any]) -> list[tuple[int, int]]:
-    position = {state["id"]: i for i, state in enumerate(result["states"])}
-    pairs = {(barrier["from"], barrier["to"]) for barrier in result["barriers"]}
-    return sorted((position[a], position[b]) for a, b in pairs if a != b and a in position and b in position)
+def noise_tables(land: Landscape, measurements: Sequence[Measurement]) -> dict[str, bytes]:
+    """The A-type formulas at each eps, and beside them the numbers that hold there."""
+    found = answers(land, measurements, interpretation=shown_interpretations(land, measurements)[0], quick=True)
+    ratios, shares, rates = (values.tolist() for values in (land.ratio(), land.occupancy(), land.rates()))
+    number, basis = (
+        {state.id: i for i, state in enumerate(land.states)},
+        (_NO_A_TYPE if no_a_type(land) else A_TYPE_FORMULA, found.process),
+    )
+    joined = sorted({(number[b.source], number[b.target]) for b in land.barriers if b.target and b.target != b.source})
+
+    def named(name: str) -> tuple[str, ...]:
+        return name, f"{name}_error", f"{name}_basis"
+
+    def cells(answer: Answer) -> tuple[float, float, str]:
+        return answer.value, answer.error, answer.basis
+
+    of_states = (
+        (eps, state.id, state.label, ratios[e][i], shares[e][i], *basis)
+        + (*cells(found.shares[e][i]), *cells(found.escape_times[e][i]))
+        for e, eps in enumerate(land.eps)
+        for i, state in enumerate(land.states)
+    )
+    of_pairs = (
+        (
+            eps,
+            land.states[i].id,
+            land.states[j].id,
+            rates[e][i][j],
+            *basis,
+            *cells(found.rates[e].get((i, j), Answer())),
+        )
+        for e, eps in enumerate(land.eps)
+        for i, j in joined
+    )
+    header = ("eps", "id", "label", "ratio", "occupancy", "occupancy_basis", "process")
+    return {
+        "occupancy.csv": to_csv((*header, *named("share"), *named("escape_time")), of_states),
+        "rates.csv": to_csv(("eps", "from", "to", "rate", "rate_basis", "process", *named("best_rate")), of_pairs),
+    }

@@ -26,6 +26,7 @@ from torchscape.storage.landscape_data import landscape_from_data
 from torchscape.storage.model_data import MODEL, model_from_data
 from torchscape.storage.parts import head_of, read_checked
 from torchscape.storage.store import SWEEP
+from torchscape.storage.tables import A_TYPE_FORMULA
 
 PointStatus = Literal["done", "incomplete", "failed", "waiting"]
 DONE: Final = "done"
@@ -114,6 +115,7 @@ class Sweep(ShownAsTable):
         axes = {name: f"parameter:{name}" if name in fixed else name for name in self.axes}
         species = {name: f"species:{name}" if name in (*fixed, *axes) else name for name in self.species}
         blank = dict.fromkeys((*axes.values(), *fixed[not self.knockdowns :], *species.values()))
+        blank["occupancy_basis"] = A_TYPE_FORMULA
         rows = []
         for point in self.points:
             where = blank | {axes[name]: value for name, value in point.values.items()} | {"point_status": point.status}
@@ -131,7 +133,7 @@ class Sweep(ShownAsTable):
         return rows
 
     def occupancy(self, eps: ArrayLike | None = None) -> Tensor:
-        """(points, E, states) basin masses: 0 where a state does not exist, and NaN where they are not known."""
+        """(points, E, states) by the A-type formula, right or not: 0 where a state does not exist, NaN if unknown."""
         count = len(self.eps if eps is None else as_eps(eps))
         shares = torch.zeros(len(self.points), count, len(self.states), dtype=torch.float64, device=CPU)
         position = {state: i for i, state in enumerate(self.states)}

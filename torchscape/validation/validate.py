@@ -36,6 +36,7 @@ def validate(
     *,
     interpretation: Interpretation | None = None,
     effort: float = 1.0,
+    contrast: bool = True,
     seed: int | None = None,
     device: Device = None,
     time_limit: float | None = None,
@@ -51,6 +52,7 @@ def validate(
             strengths that suit each barrier.
         interpretation: "a-type", "ito" or "stratonovich". By default A-type, or Ito where no good Q is found.
         effort: Scales the most work, which at 1 is about 60 s of one core for a state and 20 s for a density.
+        contrast: Whether to run Ito walkers beside A-type ones, in one or two variables. They decide nothing.
         time_limit: Seconds, after which what is left is reported as unchecked.
 
     >>> ts.validate(ts.landscape(ts.load("schloegl")), interpretation="ito").verdict
@@ -73,14 +75,15 @@ def validate(
     with deadline.within(time_limit):
         reading, curl = interpretation_with_curl(land, asked, levels, place, progress)
         validator, ito = validator_for(reading, curl, effort), validator_for(ITO, NO_CURL, _BESIDE_EFFORT * effort)
-        exits = Exits(land, (validator if asked or model.size <= _MOST_VARIABLES_WITH_CURL else ito).sampler, progress)
+        escaping = validator if asked or model.size <= _MOST_VARIABLES_WITH_CURL else ito
+        exits = Exits(land, escaping.sampler, progress, _SECONDS_FOR_A_STATE * effort)
         # A state that walkers cannot leave has nothing to check, unless the landscape gives it a barrier.
         due = [i for i in range(len(land.states)) if exits.network.edges[i].any() or not exits.network.absorbing[i]]
         tasks = [functools.partial(by_escapes, exits, i, _SECONDS_FOR_A_STATE * effort) for i in due]
         trials = [trial for own in on_all_cores(exits.sampler, tasks) for trial in own]
         densities = [trial for level in sorted(levels) if (trial := _density(validator, level, chosen=chosen))]
         # With constant D and Q, the two interpretations are the same.
-        differs = reading == A_TYPE and (curl.divergence or model.has_curl or not model.constant_noise)
+        differs = contrast and reading == A_TYPE and (curl.divergence or model.has_curl or not model.constant_noise)
         beside = [by_density(ito, trial.eps) for trial in densities if trial.density and differs and model.size <= 2]
     judged = judged_states(trials + densities)
     left = [land.states[i] for i in due if land.states[i].id not in judged]

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+MOST_STATES_TO_WEIGH = 40  # for `odds_shifts`, which solves a chain for each rate
 _NEVER = 400.0  # a way that does not exist counts as so much rarer, in logarithm, than any chain of those that do
 
 
@@ -30,12 +31,13 @@ def stationary(rates: Tensor) -> Tensor:
     return log_shares(rates.log()).exp()
 
 
-def share_shifts(log_rates: Tensor, doubts: Tensor) -> Tensor:
-    """(A, A, A): how far the logarithm of each share moves when that of one rate is off by its doubt, either way."""
+def odds_shifts(log_rates: Tensor, doubts: Tensor) -> Tensor:
+    """(A, A, A): how far the log odds of each state move when one log rate is off by its doubt, either way."""
     size, ways = len(log_rates), (doubts > 0).nonzero()
     steps = log_rates.new_zeros((len(ways), size, size))
     steps[torch.arange(len(ways), device=ways.device), *ways.T] = doubts[*ways.T]
     found = log_shares(torch.cat([log_rates[None], log_rates + steps, log_rates - steps]))
+    found -= found[:, None].masked_fill(torch.eye(size, dtype=torch.bool, device=found.device), -math.inf).logsumexp(2)
     shifts = log_rates.new_zeros((size,) * 3)
     shifts[*ways.T] = (found[1:] - found[0]).abs().view(2, len(ways), size).amax(0)
     return shifts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -18,11 +19,6 @@ from torchscape.errors import InputError
 if TYPE_CHECKING:
     from torchscape.potential.result import Landscape
 
-# Below this barrier / eps, escapes are not rare and the formulas for rates and occupancies are rough.
-LEAST_RARITY = 3.0
-# The Ito correction c shifts the barrier by eps c, and the next order shifts ln(rate) by about eps c^2 / barrier.
-_MOST_NEXT_ORDER = 0.5
-
 
 @dataclass(frozen=True)
 class ChannelRates:
@@ -30,8 +26,6 @@ class ChannelRates:
 
     log_rate: Tensor  # (E, B); just the exponent -barrier / eps where the prefactor is not known
     prefactor_known: Tensor  # (B,)
-    in_range: Tensor  # (E, B) whether barrier / eps is at least LEAST_RARITY
-    first_order: Tensor  # (E, B) whether the Ito correction is small enough to be the only one; true for A-type
 
 
 def _numbers(land: Landscape, values: Iterable[float | None]) -> Tensor:
@@ -65,9 +59,7 @@ def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-typ
         land, (b.log_ito_prefactor if interpretation == "ito" else b.log_prefactor for b in land.barriers)
     )
     rarity = _numbers(land, (barrier.action for barrier in land.barriers)) / _levels(land, eps)
-    correction = (factors - _numbers(land, (barrier.log_prefactor for barrier in land.barriers))).nan_to_num(0)
-    first_order = correction**2 <= _MOST_NEXT_ORDER * rarity
-    return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite(), rarity >= LEAST_RARITY, first_order)
+    return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite())
 
 
 def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:
@@ -79,4 +71,7 @@ def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:
     for barrier, rate in zip(land.barriers, each.T, strict=True):
         if barrier.target and barrier.target != barrier.source and barrier.status != RELAYED and not barrier.blocked:
             matrix[:, number[barrier.source], number[barrier.target]] += rate
+            if interpretation == "ito" and barrier.ito_reason:
+                missing = f"There is no Ito prefactor from {barrier.source} over {barrier.saddle}, so that rate is NaN."
+                warnings.warn(f"{missing} {barrier.ito_reason}", RuntimeWarning, stacklevel=3)
     return matrix

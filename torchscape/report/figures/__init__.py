@@ -13,6 +13,7 @@ A figure that does not apply raises `InputError` with the reason. The examples h
 """
 
 from torchscape.report.figures.checks import validation_comparisons, validation_densities
+from torchscape.report.figures.density import marginal_density
 from torchscape.report.figures.maps import knockdowns, occupancy_map, phase_diagram
 from torchscape.report.figures.measurement import arrhenius
 from torchscape.report.figures.network import disconnectivity_tree, state_graph
@@ -23,7 +24,7 @@ from torchscape.report.figures.scan import scan_ranges
 from torchscape.report.figures.states import cycles, state_heatmap
 from torchscape.report.figures.steer import before_and_after
 from torchscape.report.figures.sweep import bifurcation_diagram, racipe_ensemble, sweep_barriers, sweep_occupancy
-from torchscape.report.figures.terrain import contours, marginal_density, surface
+from torchscape.report.figures.terrain import contours, surface
 
 __all__ = [
     "arrhenius",

@@ -1,22 +1,20 @@
 """A sweep seen from above: over two parameters, over a parameter and the noise, and over the knock-downs."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import plotly.graph_objects as go
 from plotly.colors import make_colorscale, sample_colorscale
 from plotly.subplots import make_subplots
 
-from torchscape.arguments import CPU
-from torchscape.report.markup import number, percent
+from torchscape.report.markup import number
 from torchscape.report.slices import add_slices, chosen_axis, parameter_axis, slices, slider_room
 from torchscape.report.style import (
     EPS,
     FAINT,
     LEVEL,
+    RATIO,
     Unavailable,
-    array,
     colour_bar,
     finish,
     literal,
@@ -26,6 +24,7 @@ from torchscape.report.style import (
     named_ticks,
     panel_grid,
 )
+from torchscape.report.sweep_shares import SHARES_CAPTION, sweep_shares
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
 _MOST_PANELS, _MOST_COLUMNS = 6, 120
@@ -33,20 +32,20 @@ _MOST_PANELS, _MOST_COLUMNS = 6, 120
 
 @marks_incomplete
 def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.Figure:
-    """Each state's share over the parameter `along` and the noise. `line` counts through the rest of the grid.
+    """Each state's share over the parameter `along` and the noise, or its peak ratio if no formula for it holds.
+
+    `line` counts through the rest of the grid.
 
     >>> figure = figures.occupancy_map(sweep, along="a")
     """
     along, looks = chosen_axis(sweep, along), looks_of(sweep.states)
     label, positions = list(slices(sweep, [along]).items())[line]
     positions = positions[:: math.ceil(len(positions) / _MOST_COLUMNS)]
-    levels, order = np.geomspace(min(sweep.eps) / 5, max(sweep.eps) * 5, 48), list(sweep.states)
-    shares = np.full((len(order), len(levels), len(positions)), np.nan)
-    for column, position in enumerate(positions):
-        point = sweep.points[position]
-        if point.status == DONE and point.states:
-            rows = [order.index(state["id"]) for state in point.states]
-            shares[rows, :, column] = array(sweep.landscape(position, CPU).occupancy(levels)).T if len(rows) > 1 else 1
+    levels, order = np.geomspace(min(sweep.eps) / 10, max(sweep.eps) * 2, 20), list(sweep.states)
+    title, shares = sweep_shares(sweep, positions, levels.tolist())
+    shares, found = shares.T, [{s["id"]: s["potential"] for s in sweep.points[at].states} for at in positions]
+    if not title:
+        shares = np.exp(-np.array([[own.get(id) for own in found] for id in order], float)[:, None] / levels[:, None])
     present = np.flatnonzero(np.isfinite(shares).any((1, 2)))
     if len(present) < 2:
         raise Unavailable("With fewer than two states there is no occupancy to compare.")
@@ -54,20 +53,19 @@ def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.F
     titles, columns = [looks[order[row]].dotted for row in shown], 2 if len(shown) in (2, 4) else 3
     figure, cells, height = panel_grid(titles, columns, (110, 260, 90), shared_yaxes=True, horizontal_spacing=0.04)
     x = [sweep.points[position].values[along] for position in positions]
-    hover = {"hovertemplate": "%{z:.1%} at %{x:.4g}, ε = %{y:.2g}<extra></extra>", "hoverongaps": False}
+    hover = {"hovertemplate": "%{z:.3g} at %{x:.4g}, ε = %{y:.2g}<extra></extra>", "hoverongaps": False}
     for row, cell in zip(shown, cells, strict=True):
         figure.add_heatmap(x=x, y=levels, z=shares[row].astype(np.float32), coloraxis="coloraxis", **hover, **cell)
     figure.update_xaxes(parameter_axis(sweep, along)).update_yaxes(log_axis("", levels)).update_yaxes(title=EPS, col=1)
-    caption = "Blank means that the state does not exist there" + (
-        ", or that the point is incomplete." if sweep.problems else "."
-    )
-    caption += " Shares are rough where a barrier is not large beside ε." + f" At {label}." * bool(label)
+    caption = "A state is blank where it does not exist, or the point is incomplete. "
+    caption += SHARES_CAPTION if title else "No formula for the shares holds here, so this is the peak ratio."
+    caption += f" At {label}." * bool(label)
     caption += f" These are the {len(shown)} fullest of {len(present)} states." * (len(shown) < len(present))
     shading = {
         "colorscale": ["#efe9d4", *LEVEL[1:]],
         "cmin": 0,
         "cmax": 1,
-        "colorbar": colour_bar("Occupancy", tickformat=".0%"),
+        "colorbar": colour_bar(title or RATIO),
     }
     return finish(
         figure, "Occupancy over the parameter and the noise", caption, height, coloraxis=shading, margin={"t": 76}
@@ -119,36 +117,42 @@ def phase_diagram(sweep: Sweep) -> go.Figure:
 
 @marks_incomplete
 def knockdowns(sweep: Sweep) -> go.Figure:
-    """Each state's share, and its lowest way out, with each variable knocked down.
+    """With each variable knocked down: each state's share where a formula holds, peak ratio, and lowest way out.
 
     >>> figure = figures.knockdowns(ts.sweep(model, knockdown="u", fold=1.2, workers=0))
     """
     if not sweep.knockdowns or not sweep.states or sweep.independent:
         raise Unavailable("No variable is knocked down.", silent=True)
     looks, names = looks_of(sweep.states), ["control", *(literal(name, 24) for name in sweep.knockdowns)]
-    titles = [f"Occupancy at ε = {number(sweep.eps[0])}", "Lowest barrier out"]
-    figure = make_subplots(1, 2, shared_yaxes=True, subplot_titles=titles, horizontal_spacing=0.04)
+    title, shares = sweep_shares(sweep, range(len(sweep.points)), sweep.eps[:1])
+    titles = [*filter(None, [title]), RATIO, "Lowest barrier out"]
+    place = {id(point): i for i, point in enumerate(sweep.points)}
+    figure = make_subplots(1, len(titles), shared_yaxes=True, subplot_titles=titles, horizontal_spacing=0.04)
 
     def draw(points: list[SweepPoint]) -> None:
-        shares, heights = np.full((2, len(points), len(sweep.states)), np.nan)
+        ratios, heights = np.full((2, len(points), len(sweep.states)), np.nan)
         for row, point in enumerate(points):
             for state in point.states if point.status == DONE else ():
                 column = list(sweep.states).index(state["id"])
                 ways = [b["action"] for b in point.barriers if b["from"] == state["id"] != b["to"]]
-                shares[row, column], heights[row, column] = state["occupancy"][0], min(ways, default=np.nan)
-        panels: list[tuple[np.ndarray, Callable[[float], str]]] = [(shares, percent), (heights, number)]
-        for column, (z, write) in enumerate(panels, 1):
+                ratios[row, column], heights[row, column] = state["ratio"][0], min(ways, default=np.nan)
+        panels = [shares[[place[id(point)] for point in points], 0], ratios, heights]
+        for column, z in enumerate(panels[-len(titles) :], 1):
             text = [
-                [write(value) if np.isfinite(value) else "" if point.status == DONE else "?" for value in row]
+                [
+                    number(value, 2 + (z is heights)) if np.isfinite(value) else "" if point.status == DONE else "?"
+                    for value in row
+                ]
                 for point, row in zip(points, z, strict=True)
             ]
             words = {"text": text, "texttemplate": "%{text}" if len(sweep.states) <= 10 else None, "hoverinfo": "text"}
-            shading = {"colorscale": ["#efe9d4", *LEVEL[1:]], "zmin": 0, "zmax": 1 if column == 1 else None}
+            shading = {"colorscale": ["#efe9d4", *LEVEL[1:]], "zmin": 0, "zmax": None if z is heights else 1}
             figure.add_heatmap(
                 z=z, showscale=False, xgap=2, ygap=2, hoverongaps=False, **words, **shading, row=1, col=column
             )
 
-    caption = "Darker is larger. Blank means that the state does not exist, or has no way out."
+    caption = f"At ε = {number(sweep.eps[0])}. Darker is larger. Blank means that the state does not exist, or has no "
+    caption += f"way out. The peak ratio of Tang et al. is a formula, and is not a share. {SHARES_CAPTION}"
     caption += " A question mark is a point that is incomplete or not solved." * (not sweep.complete)
     caption += add_slices(figure, sweep, slices(sweep, [], knockdowns_free=True), draw)
     figure.update_xaxes(title="State", **named_ticks([looks[id].dotted for id in sweep.states]))

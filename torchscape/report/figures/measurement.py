@@ -12,12 +12,12 @@ from torchscape.report.style import (
     GREY,
     Unavailable,
     finish,
-    interpretation_name,
     marks_incomplete,
     panel_grid,
+    process_name,
     state_looks,
 )
-from torchscape.sampling.results import Measurement
+from torchscape.sampling.results import Measurement, process_of
 from torchscape.validation.escapes import formula_escape_time
 from torchscape.validation.verdicts import Validation
 
@@ -73,16 +73,18 @@ def arrhenius(
                 **where,
             )
     readings = [name for name in _MARKS if any(name in own for _, own in shown)]
+    names = {reading: process_name(process_of(reading, land.noise == "jumps")) for reading in readings}
     for reading in readings if len(readings) > 1 else ():
-        key = {"marker": {"color": GREY, "symbol": _MARKS[reading][0], "size": 8}, "name": interpretation_name(reading)}
+        key = {"marker": {"color": GREY, "symbol": _MARKS[reading][0], "size": 8}, "name": names[reading]}
         figure.add_scatter(
             x=[None], y=[None], mode="lines+markers", line={"dash": _MARKS[reading][1], "width": 1.2}, **key
         )
     figure.update_xaxes(title="1 / ε", rangemode="tozero").update_yaxes(type="log", nticks=6)
     figure.update_yaxes(title="Escape time", col=1)
     caption = (
-        "Points are measured, with bars of two standard errors. Lines are the small-noise formula, whose slope is the "
-        "barrier. Where the points run parallel to the line, the barrier is right, even if the prefactor is not."
+        f"Points are measured ({', '.join(map(names.__getitem__, readings))}), with bars of two standard errors. Lines "
+        "are the limit of the formula as ε falls, whose slope is the barrier, and are not times to quote. Where the "
+        "points run parallel to the line, the barrier is right, even if the prefactor is not."
         + " A dotted line has no known prefactor, and is drawn through the last point." * anchored
         + f" These are {len(shown)} of {len(panels)} states." * (len(shown) < len(panels))
     )

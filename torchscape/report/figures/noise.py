@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import plotly.graph_objects as go
@@ -10,99 +11,145 @@ from numpy.typing import ArrayLike
 from plotly.subplots import make_subplots
 
 from torchscape.arguments import as_eps
-from torchscape.potential.rates.formulas import LEAST_RARITY
+from torchscape.potential.rates.formulas import log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
-from torchscape.report.markup import exponential, number, percent
-from torchscape.report.routes import easiest, transitions
+from torchscape.report.markup import exponential, number
+from torchscape.report.routes import easiest
 from torchscape.report.style import (
     EPS,
-    GREY,
+    RATIO,
     Unavailable,
     array,
     finish,
     log_axis,
     marks_incomplete,
     named_ticks,
+    process_name,
     slider,
     state_looks,
     unhidden,
 )
+from torchscape.report.tables.answers import written
+from torchscape.sampling.answers import FORMULA, MEASURED, UNKNOWN, Answer, Answers, answers, shown_interpretations
+from torchscape.sampling.results import Measurement
 
 _MOST_BARS, _MOST_CURVES = 20, 50
 _ROUND = (1, 1.5, 2, 3, 5, 7)
 
 
-@marks_incomplete
-def occupancy(land: Landscape, eps: ArrayLike | None = None) -> go.Figure:
-    """Each state's share of the population against the noise strength. The range takes in `eps`.
-
-    >>> figure = figures.occupancy(land, eps=[0.01, 1])
-    """
+def _answers(
+    land: Landscape, eps: ArrayLike | None, measurements: Sequence[Measurement], interpretation: str | None
+) -> Answers:
+    """Of the leading process, at round noise strengths and at those that were measured."""
     require_transitions(land)
-    stops = noise_steps(land, eps)
-    levels = np.geomspace(stops[0], stops[-1], 120)
-    shares, looks = array(land.occupancy(levels)), state_looks(land)
-    if np.isnan(shares).any():
+    reading = shown_interpretations(land, measurements, interpretation)[0]
+    levels = sorted({*noise_steps(land, eps), *(level for each in measurements for level in each.eps)})
+    return answers(land, measurements, levels, interpretation=reading)
+
+
+def values_of(rows: Sequence[Sequence[Answer]], *bases: str) -> np.ndarray:
+    """NaN for those of another basis."""
+    return np.array([[each.value if each.basis in bases else np.nan for each in row] for row in rows])
+
+
+@marks_incomplete
+def occupancy(
+    land: Landscape,
+    eps: ArrayLike | None = None,
+    measurements: Sequence[Measurement] = (),
+    interpretation: str | None = None,
+) -> go.Figure:
+    """Each state's share of the population, where it is known, and its peak ratio, against the noise strength.
+
+    The range takes in `eps`. The other arguments are those of `answers`.
+
+    >>> figure = figures.occupancy(land, eps=[0.01, 1], measurements=[measured])
+    """
+    found, looks = _answers(land, eps, measurements, interpretation), state_looks(land)
+    levels, process = np.geomspace(found.eps[0], found.eps[-1], 120), process_name(found.process)
+    ratios, formulas, points = array(land.ratio(levels)), *(values_of(found.shares, b) for b in (FORMULA, MEASURED))
+    if np.isnan(ratios).all():
         raise Unavailable("The states are not all connected, so their shares of the population are not known.")
-    figure, shown = go.Figure(), np.sort(np.argsort(-shares.max(0), kind="stable")[:_MOST_CURVES])
-    drawn: list[np.ndarray] = []
-    for column in shown:
-        look = looks[land.states[column].id]
-        line = unhidden(look.line, shares[:, column], drawn)
-        hover = f"{look.text}: %{{y:.2%}} at ε = %{{x:.3g}}<extra></extra>"
-        figure.add_scatter(x=levels, y=shares[:, column], mode="lines", line=line, name=look.text, hovertemplate=hover)
+    known = bool(np.isfinite(formulas).any() or np.isfinite(points).any())
+    titles = [f"Share of time ({process})"] * known + [RATIO]
+    figure, drawn = make_subplots(1, len(titles), shared_yaxes=True, subplot_titles=titles), list[np.ndarray]()
+    shown = np.sort(np.argsort(-np.fmax(ratios.max(0), np.nan_to_num(points).max(0)), kind="stable")[:_MOST_CURVES])
+    for i in shown:
+        look = looks[land.states[i].id]
+        key = {"name": look.text, "legendgroup": look.text, "hovertemplate": "%{y:.3g} at ε = %{x:.3g}"}
+        line = {"mode": "lines", "line": unhidden(look.line, ratios[:, i], drawn), **key}
+        figure.add_scatter(x=levels, y=ratios[:, i], **line, row=1, col=len(titles))
+        if known:
+            bars = {"array": [2 * row[i].error for row in found.shares], "thickness": 1, "width": 0}
+            marks = {"mode": "markers", "marker": look.marker(9), "error_y": bars | {"color": look.colour}, **key}
+            line |= {"mode": "lines+markers", "marker": {"size": 3}}
+            figure.add_scatter(x=found.eps, y=formulas[:, i], showlegend=False, **line, row=1, col=1)
+            figure.add_scatter(x=found.eps, y=points[:, i], showlegend=False, **marks, row=1, col=1)
     caption = (
-        "The small-noise formula for the share of time in each state, which is also its share of a population. "
-        + (
-            "It counts depth alone, because not every well has a known width."
-            if any(state.log_width is None for state in land.states)
-            else "It counts the depth and the width of each well."
-        )
-    )
-    rough = min(barrier.action for barrier in easiest(land).values()) / LEAST_RARITY
-    if rough < levels[-1]:
-        figure.add_vrect(max(rough, levels[0]), levels[-1], fillcolor=GREY, opacity=0.09, line_width=0, layer="below")
-        caption += f" In the shaded range the lowest barrier is under {LEAST_RARITY:g}ε, and the shares are rough."
-    if len(shown) < len(land.states):
-        caption += f" These are the {len(shown)} fullest of {len(land.states)} states."
-    yaxis = {"title": "Occupancy", "range": [-0.02, 1.02], "tickformat": ".0%", "showgrid": True}
-    return finish(figure, "Occupancy against noise", caption, 400, xaxis=log_axis(EPS, levels), yaxis=yaxis)
+        f"Points are measured, with bars of two standard errors. Lines on the left are the small-noise {process} "
+        "formula, only where it holds. "
+        if known
+        else f"No shares of time are known. {found.reason} "
+    ) + "The peak ratio of Tang et al. is a formula, and is not a share."
+    caption += f" These are the {len(shown)} fullest of {len(land.states)} states." * (len(shown) < len(land.states))
+    figure.update_xaxes(log_axis(EPS, levels)).update_yaxes(range=[-0.02, 1.04], showgrid=True)
+    return finish(figure, "Occupancy against noise", caption, 400, margin={"t": 76})
 
 
 @marks_incomplete
-def noise_slider(land: Landscape, eps: ArrayLike | None = None) -> go.Figure:
-    """Occupancies and rates, with a slider for the noise strength. Its stops take in `eps`.
+def noise_slider(
+    land: Landscape,
+    eps: ArrayLike | None = None,
+    measurements: Sequence[Measurement] = (),
+    interpretation: str | None = None,
+) -> go.Figure:
+    """Shares and rates, with a slider for the noise strengths at which some are known. Its stops take in `eps`.
 
-    >>> figure = figures.noise_slider(land)
+    Where none is, it shows the peak ratios and exp(-barrier / eps). The other arguments are those of `answers`.
+
+    >>> figure = figures.noise_slider(land, measurements=[measured])
     """
-    require_transitions(land)
-    levels, looks = noise_steps(land, eps), state_looks(land)
-    start = levels.index(min(land.eps if eps is None else as_eps(eps)))
-    shares, found = array(land.occupancy(levels)), transitions(land, levels)
-    columns, routes = np.sort(np.argsort(-shares.max(0), kind="stable")[:_MOST_BARS]), found[:_MOST_BARS]
-    states = [looks[land.states[column].id] for column in columns]
-    decades = np.array([route.log_rate for route in routes]).reshape(-1, len(levels)).T / math.log(10)
+    found, looks = _answers(land, eps, measurements, interpretation), state_looks(land)
+    number_of, process = {state: i for i, state in enumerate(found.states)}, process_name(found.process)
+    routes = list(easiest(land).items())[:_MOST_BARS]
+    rates = [[own.get((number_of[a], number_of[b]), Answer()) for (a, b), _ in routes] for own in found.rates]
+    stops = [e for e, own in enumerate(rates) if any(each.basis != UNKNOWN for each in own + found.shares[e])]
+    if stops:
+        levels, titles = [found.eps[e] for e in stops], (f"Share of time ({process})", f"Rate ({process})")
+        shares = values_of([found.shares[e] for e in stops], FORMULA, MEASURED)
+        logs = np.array([[each.log_value for each in rates[e]] for e in stops])
+        words = [[[written(each, share=True) for each in found.shares[e]], [*map(written, rates[e])]] for e in stops]
+        caption = "Numbers with ± are measured, and the others are small-noise formulas that hold at that noise."
+    else:
+        levels, titles = list(found.eps), (RATIO, "exp(−barrier/ε)")
+        peaks, logs = array(log_ratio(land, levels)), -np.outer(1 / np.array(levels), [b.action for _, b in routes])
+        shares, words = (
+            np.exp(peaks),
+            [[[*map(exponential, own)] for own in both] for both in zip(peaks, logs, strict=True)],
+        )
+        caption = f"These are formulas, and neither shares nor rates. {found.reason}"
+    columns = np.sort(np.argsort(-np.nan_to_num(shares).max(0), kind="stable")[:_MOST_BARS])
+    states, decades = [looks[found.states[column]] for column in columns], logs / math.log(10)
+    given = min(land.eps if eps is None else as_eps(eps))
+    start = min(
+        range(len(levels)), key=lambda step: (np.isnan(shares[step]).all(), abs(math.log(levels[step] / given)))
+    )
 
     def view(step: int) -> tuple[dict[str, list], list[float]]:
-        words = [
-            exponential(route.log_rate[step]) + "*" * (not route.rare[step]) + "?" * (not route.converged)
-            for route in routes
-        ]
-        low, high = decades[step].min(initial=0), decades.max(initial=-1)
-        span = max(high - low, 4)
+        high = np.nanmax(decades, initial=-1)
+        span = max(high - np.nanmin(decades[step], initial=0), 4)
         values = {
             "x": [np.nan_to_num(shares[step, columns]).tolist(), decades[step].tolist()],
-            "text": [[percent(share) for share in shares[step, columns]], words],
+            "text": [[words[step][0][column] for column in columns], words[step][1]],
         }
-        return values, [high - 1.06 * span, high + 0.25 * span]
+        return values, [high - 1.06 * span, high + 0.4 * span]
 
     first, limits = view(start)
     figure = make_subplots(1, 2, column_widths=[0.42, 0.58], horizontal_spacing=0.24)
     bars = {"orientation": "h", "marker_color": [look.colour for look in states], "width": 0.6, "cliponaxis": False}
     figure.add_bar(x=first["x"][0], text=first["text"][0], textposition="outside", **bars, row=1, col=1)
-    symbols = ["circle" if route.prefactor_known else "circle-open" for route in routes]
-    dots = {"color": [looks[route.source].colour for route in routes], "symbol": symbols, "size": 11}
+    dots = {"color": [looks[source].colour for (source, _), _ in routes], "size": 11}
     text = {
         "mode": "markers+text",
         "text": first["text"][1],
@@ -110,34 +157,24 @@ def noise_slider(land: Landscape, eps: ArrayLike | None = None) -> go.Figure:
         "textfont_shadow": "0 0 3px white, 0 0 3px white, 0 0 3px white",
         "cliponaxis": False,
     }
-    figure.add_scatter(
-        x=first["x"][1], marker=dots | {"line_width": 2, "line_color": dots["color"]}, **text, row=1, col=2
-    )
+    figure.add_scatter(x=first["x"][1], marker=dots, **text, row=1, col=2)
     figure.update_traces(hoverinfo="skip")
     steps = [
         (number(level), [values, {"xaxis2.range": limits}])
         for level, (values, limits) in zip(levels, map(view, range(len(levels))), strict=True)
     ]
-    caption = (
-        "Drag the slider to change the noise. These are the small-noise formulas for A-type walkers. "
-        f"Rates are per unit of the model's time. A star marks a barrier under {LEAST_RARITY:g}ε, whose rate is rough."
-        + " An open circle is only the factor exp(−barrier/ε): no prefactor is defined." * ("circle-open" in symbols)
-        + " A question mark is a barrier that did not converge." * any(not route.converged for route in routes)
-        + " Occupancies are not known." * bool(np.isnan(shares).any())
-    )
-    if len(routes) < len(found) or len(states) < len(land.states):
-        caption += (
-            f" Shown are the {len(states)} fullest states, and the {len(routes)} easiest of {len(found)} transitions."
-        )
-    names = [f"{looks[route.source].short} → {looks[route.target].short}" for route in routes]
+    caption = f"Drag the slider to change the noise. {caption}" + " A rate that is not known is left out." * bool(stops)
+    if len(routes) < len(easiest(land)) or len(states) < len(land.states):
+        caption += f" Shown are the {len(states)} fullest states, and the {len(routes)} easiest transitions."
+    names = [f"{looks[source].short} → {looks[target].short}" for (source, target), _ in routes]
     return finish(
         figure,
         "Occupancy and rates at one noise strength",
         caption,
         240 + max(90, 24 * max(len(states), len(routes))),
-        xaxis={"title": "Occupancy", "range": [0, 1.25], "tickvals": [0, 0.5, 1], "tickformat": ".0%"},
+        xaxis={"title": titles[0], "range": [0, 1.4], "tickvals": [0, 0.5, 1]},
         yaxis={"range": [len(states) - 0.5, -0.5], **named_ticks([look.text for look in states])},
-        xaxis2={"title": "Rate", "range": limits, "tickprefix": "10<sup>", "ticksuffix": "</sup>", "nticks": 6},
+        xaxis2={"title": titles[1], "range": limits, "tickprefix": "10<sup>", "ticksuffix": "</sup>", "nticks": 6},
         yaxis2={"range": [len(routes) - 0.5, -0.5], "showgrid": True, **named_ticks(names)},
         sliders=[slider(steps, prefix=f"{EPS} = ", active=start)],
         showlegend=False,

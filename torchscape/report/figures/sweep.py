@@ -12,7 +12,19 @@ from torchscape.action.results import UNCONVERGED
 from torchscape.errors import InputError, suggestion
 from torchscape.report.markup import number
 from torchscape.report.slices import add_slices, chosen_axis, parameter_axis, slices, slider_room
-from torchscape.report.style import GREY, INK, LEVEL, Unavailable, finish, literal, looks_of, marks_incomplete, unhidden
+from torchscape.report.style import (
+    GREY,
+    INK,
+    LEVEL,
+    RATIO,
+    Unavailable,
+    finish,
+    literal,
+    looks_of,
+    marks_incomplete,
+    unhidden,
+)
+from torchscape.report.sweep_shares import SHARES_CAPTION, sweep_shares
 from torchscape.sweeps.result import Sweep, SweepPoint
 
 _MOST_PANELS = 3
@@ -119,7 +131,7 @@ def sweep_barriers(sweep: Sweep, along: str | None = None) -> go.Figure:
 
 @marks_incomplete
 def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
-    """Each state's share of the population against the parameter `along`, at the sweep's noise strengths.
+    """Each state's share of the population where a formula holds, and its peak ratio, against the parameter `along`.
 
     >>> figure = figures.sweep_occupancy(sweep)
     """
@@ -127,26 +139,32 @@ def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
     if len(sweep.states) < 2:
         raise Unavailable("With fewer than two states there is no occupancy to compare.")
     panels = np.unique(np.linspace(0, len(sweep.eps) - 1, _MOST_PANELS).round().astype(int))
-    figure = make_subplots(len(panels), 1, shared_xaxes=True, vertical_spacing=0.05)
+    title, shares = sweep_shares(sweep, range(len(sweep.points)), [sweep.eps[e] for e in panels])
+    titles, place = [*filter(None, [title]), RATIO], {id(point): i for i, point in enumerate(sweep.points)}
+    layout = {"shared_xaxes": True, "shared_yaxes": True, "vertical_spacing": 0.05, "horizontal_spacing": 0.04}
+    figure = make_subplots(len(panels), len(titles), subplot_titles=titles, **layout)
 
     def draw(points: list[SweepPoint]) -> None:
         x, found = [p.values[along] for p in points], [{row["id"]: row for row in p.states} for p in points]
-        for panel, e in enumerate(panels, 1):
+        own = shares[[place[id(point)] for point in points]]
+        for panel, e in enumerate(panels):
             drawn: list[np.ndarray] = []
-            for id in (id for id in sweep.states if any(id in rows for rows in found)):
-                y = np.array([rows[id]["occupancy"][e] if id in rows else None for rows in found], float)
-                name, line = looks[id].text, unhidden(looks[id].line, y, drawn)
-                legend = {"name": name, "legendgroup": id, "showlegend": panel == 1}
-                hover = f"{name}: %{{y:.2%}} at %{{x:.4g}}<extra></extra>"
-                figure.add_scatter(**_curve(x, y), line=line, hovertemplate=hover, **legend, row=panel, col=1)
+            for column, state in enumerate(sweep.states):
+                if not any(state in rows for rows in found):
+                    continue
+                ratio = np.array([rows[state]["ratio"][e] if state in rows else None for rows in found], float)
+                name, line = looks[state].text, unhidden(looks[state].line, ratio, drawn)
+                key = {"name": name, "legendgroup": state, "hovertemplate": "%{y:.3g} at %{x:.4g}", "row": panel + 1}
+                for side, y in enumerate([own[:, panel, column], ratio][-len(titles) :], 1):
+                    legend = not panel and side == len(titles)
+                    figure.add_scatter(**_curve(x, y), line=line, showlegend=legend, col=side, **key)
 
-    caption = (
-        "Each state's share at steady state. It is rough where a barrier is not large beside ε, as near a bifurcation."
-    )
+    caption = f"{SHARES_CAPTION} The peak ratio of Tang et al. is a formula, and is not a share."
     caption += add_slices(figure, sweep, slices(sweep, [along]), draw, along)
-    _label(figure, sweep, along, [f"Occupancy<br>at ε = {number(sweep.eps[e])}" for e in panels])
-    figure.update_yaxes(range=[-0.05, 1.05], tickvals=[0, 0.5, 1], tickformat=".0%", showgrid=True)
-    return finish(figure, "Occupancy along the sweep", caption, 170 + 150 * len(panels) + slider_room(figure))
+    _label(figure, sweep, along, [f"At ε = {number(sweep.eps[e])}" for e in panels])
+    figure.update_yaxes(range=[-0.05, 1.05], tickvals=[0, 0.5, 1], showgrid=True)
+    height = 190 + 150 * len(panels) + slider_room(figure)
+    return finish(figure, "Occupancy along the sweep", caption, height, margin={"t": 76})
 
 
 @marks_incomplete
@@ -187,4 +205,4 @@ def _label(figure: go.Figure, sweep: Sweep, along: str, titles: list[str]) -> No
     axis = parameter_axis(sweep, along)
     for panel, title in enumerate(titles, 1):
         figure.update_xaxes(axis | ({} if panel == len(titles) else {"title": None}), row=panel)
-        figure.update_yaxes(title=title, row=panel)
+        figure.update_yaxes(title=title, row=panel, col=1)

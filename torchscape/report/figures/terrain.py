@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
-from numpy.typing import ArrayLike
-from plotly.subplots import make_subplots
 
-from torchscape.arguments import as_eps
 from torchscape.potential.projection.seeds import heights
 from torchscape.potential.result import Landscape
-from torchscape.report.densities import densities
 from torchscape.report.figures.overlays import (
     MOST_LABELS,
     SADDLE,
@@ -133,42 +128,6 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
     figure.update_traces(hoverinfo="skip")
     margin = {"l": 0, "r": 0, "b": 0, "t": 40}
     return finish(figure, "The landscape", caption, 580, scene=scene, showlegend=False, margin=margin)
-
-
-@marks_incomplete
-def marginal_density(land: Landscape, axes: Sequence[str] | None = None, eps: ArrayLike | None = None) -> go.Figure:
-    """The map of `contours` over `axes`, beside -eps ln(density) of Ito walkers at up to three of `eps`.
-
-    >>> figure = figures.marginal_density(land, eps=0.3)
-    """
-    plane, grid = _map_or_silence(land, axes)
-    found, top = densities(plane, grid, land.eps if eps is None else as_eps(eps)), grid.ceiling(land)
-    panels = [grid.smoothed(), *((found.across, found.upward, value) for value in found.value)]
-    titles = ["φ, from least action", *(f"−ε ln(density), ε = {number(level)}" for level in found.eps)]
-    rows = math.ceil(len(panels) / 2)
-    figure = make_subplots(rows, 2, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.11)
-    frame = map_axes(plane, np.array([grid.across[[0, -1]], grid.upward[[0, -1]]]), 2)
-    for panel, values in enumerate(panels):
-        row, column = panel // 2 + 1, panel % 2 + 1
-        traces = [contour_trace(*values, top, showscale=not panel), *point_traces(plane)]
-        figure.add_traces(traces, rows=row, cols=column)
-        figure.update_xaxes(frame["xaxis"] | ({} if panel + 2 >= len(panels) else {"title": None}), row=row, col=column)
-        figure.update_yaxes(frame["yaxis"] | ({} if column == 1 else {"title": None}), row=row, col=column)
-    figure.update_traces(marker_size=7, selector={"type": "scatter"})
-    kind = "walker" if land.noise == "jumps" else "Itô walker"
-    caption = (
-        f"The density of at least {counted(int(found.walkers.min()), kind)} after a time of "
-        f"{number(float(found.time), 2)}, over the same axes and on the same scale. It tends to φ as ε falls. It is "
-        "slightly smoothed, and blank where walkers are too few."
-    )
-    if len(land.states) > 1:
-        known = not land.occupancy(found.eps).isnan().any()
-        caption += (
-            " Walkers start in every state. Between states that do not exchange them in this time, the relative depth "
-            f"is not measured, but {'set by the predicted occupancies' if known else 'arbitrary'}."
-        )
-    title = "The landscape and the density of walkers"
-    return finish(figure, title, caption, 110 + 290 * rows, showlegend=False, margin={"t": 76})
 
 
 def map_axes(plane: Plane, limits: np.ndarray, terms: int = 3) -> dict[str, Any]:

@@ -8,14 +8,16 @@ from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.markup import Html, box, paragraph
+from torchscape.report.tables.answers import occupancy, partial_answers, rates, ratios, shares_and_times
 from torchscape.report.tables.findings import findings
-from torchscape.report.tables.landscape import barriers, fixed_points, occupancy, paths, ranking, rates, routes, states
+from torchscape.report.tables.landscape import barriers, fixed_points, paths, ranking, routes, states
 from torchscape.report.tables.measurement import measurement, which_interpretation
 from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
 from torchscape.report.tables.scan import scan_findings, scan_windows
 from torchscape.report.tables.steer import interventions
 from torchscape.report.tables.sweep import bifurcations, sweep_findings, sweep_points
+from torchscape.sampling.answers import Answers
 from torchscape.sampling.results import Ensemble, Measurement
 from torchscape.sweeps.result import Sweep
 from torchscape.sweeps.scan_result import Scan
@@ -31,11 +33,14 @@ __all__ = [
     "interventions",
     "measurement",
     "occupancy",
+    "partial_answers",
     "provenance",
     "rates",
+    "ratios",
     "routes",
     "scan_findings",
     "scan_windows",
+    "shares_and_times",
     "states",
     "sweep_findings",
     "sweep_points",
@@ -68,6 +73,8 @@ def as_html(result: object) -> str:
             body = ensemble(result)
         case Measurement():
             body = measurement(result)
+        case Answers():
+            body = shares_and_times(result)
         case Validation():
             body = validation(result)
         case _:

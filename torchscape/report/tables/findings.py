@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 from numpy.typing import ArrayLike
 
 from torchscape.action.results import UNCONVERGED
-from torchscape.arguments import as_eps
 from torchscape.potential.result import Landscape, State
-from torchscape.report.markup import Html, box, heading, listing, number, percent, points_made
+from torchscape.report.markup import Html, box, heading, listing, number, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
-from torchscape.report.style import state_looks
-from torchscape.report.tables.measurement import measurement, share_with_error, walkers_name, which_interpretation
-from torchscape.report.tables.sampling import verdict_sentence, with_error
+from torchscape.report.style import process_name, state_looks
+from torchscape.report.tables.answers import shares_and_times, written
+from torchscape.report.tables.measurement import which_interpretation
+from torchscape.report.tables.sampling import verdict_sentence
+from torchscape.sampling.answers import FORMULA, MEASURED, NEGLIGIBLE, Answers, answers, shown_interpretations
 from torchscape.sampling.results import Measurement
 from torchscape.text import counted
 from torchscape.validation.verdicts import BY_ROUTES, DISAGREES, Validation, judged_states
@@ -27,12 +28,14 @@ def findings(
     checks: Sequence[Validation] = (),
     eps: ArrayLike | None = None,
     measurements: Sequence[Measurement] = (),
+    interpretation: str | None = None,
 ) -> Html:
     """The opening of a report: the name, whatever is wrong, the answers, and what to bear in mind.
 
     Args:
         checks, measurements: What `validate` and `measure` returned for this landscape.
         eps: Noise strengths; by default the landscape's own.
+        interpretation: The process that leads; by default as in `answers`.
 
     >>> html = tables.findings(land, [check], measurements=[measured])
     """
@@ -45,24 +48,27 @@ def findings(
     labels = {state.id: state.label for state in land.states}
     if not any(trial.method == BY_ROUTES for check in checks for trial in check.trials):
         disagreements += [cut.described(labels) for measured in measurements[:1] for cut in measured.shortcuts]
-    levels, measurements = land.eps if eps is None else as_eps(eps), measurements if len(labels) > 1 else ()
-    answers = {
+    readings = shown_interpretations(land, measurements, interpretation) if len(labels) > 1 and land.skeleton else []
+    found = [answers(land, measurements, eps, interpretation=reading) for reading in readings]
+    points = {
         "States": _states(land),
-        **_measured(land, measurements),
+        **(_at_noise(land, found[0]) if found else {}),
         "Stability": _stability(land),
         "Transitions": _transitions(land),
-        "Noise": _noise(land, [level for level in levels if not any(level in m.eps for m in measurements)]),
         "Parameters": _parameters(land),
         "Trust": _trust(land, checks),
     }
+    notes = [
+        note for each in measurements if each.interpretation in readings[:1] or not readings[1:] for note in each.notes
+    ]
     return (
         heading(land.name, land.description)
         + box("problem", "This landscape is incomplete. All that follows is provisional.", land.problems)
         + box("problem", "Simulation disagrees with this landscape.", disagreements)
-        + points_made(answers)
-        + Html().join(measurement(measured, land) for measured in measurements)
+        + points_made(points)
+        + Html().join(shares_and_times(each, whole=True) for each in found)
         + (which_interpretation(land, measurements) if len(labels) > 1 else Html())
-        + box("note", "Bear in mind", land.notes)
+        + box("note", "Bear in mind", [*dict.fromkeys(notes), *land.notes])
     )
 
 
@@ -129,39 +135,25 @@ def _transitions(land: Landscape) -> Iterator[str]:
         yield Html("{} is {}.").format("The other" if len(routes) == 2 else f"The hardest of {len(routes)}", route(-1))
 
 
-def _measured(land: Landscape, measurements: Sequence[Measurement]) -> dict[str, list[str]]:
-    """What holds at the least and the greatest noise that was measured."""
-    found, looks = {}, state_looks(land)
-    for measured in measurements[:1]:
-        for eps in sorted({min(measured.eps), max(measured.eps)}):
-            e = measured.eps.index(eps)
-            order = measured.occupancy[e].nan_to_num(0).argsort(descending=True, stable=True).tolist()[:_MOST_STATES]
-            found[f"At ε = {number(eps)}"] = said = list[str]()
-            for i in order:
-                share, time = float(measured.occupancy[e, i]), float(measured.escape_time[e, i])
-                held = f"holds {share_with_error(share, float(measured.occupancy_error[e, i]))} of the population"
-                lasts = f"lasts {with_error(time, float(measured.escape_time_error[e, i]))} time units on average"
-                facts = [held] * (not math.isnan(share))
-                facts += [] if math.isnan(time) else ["is never left"] if math.isinf(time) else [lasts]
-                said += [looks[measured.states[i]].chip + f" {' and '.join(facts)}."] if facts else []
-            said += [f"Measured with {walkers_name(measured)}."] if said else []
-    return found
-
-
-def _noise(land: Landscape, eps: Sequence[float]) -> Iterator[str]:
-    """From the formulas, for noise strengths that were not measured."""
-    ends = sorted({min(eps), max(eps)}) if eps else []
-    shares = land.occupancy(ends) if ends and len(land.states) > 1 else None
-    if shares is None or shares.isnan().any():
-        return
-    yield "These shares come from the small-noise formula, and were not measured."
-    for level, row in zip(ends, shares.tolist(), strict=True):
-        leaders = [state for state, share in zip(land.states, row, strict=True) if share > 0.999 * max(row)]
-        verb = "holds" if len(leaders) == 1 else "each hold"
-        wider = min(state.potential or 0 for state in leaders) > _slack(land)
-        yield Html("At ε = {}, {} {} {} of the population{}.").format(
-            number(level), _chips(land, leaders), verb, percent(max(row)), ", by having a wider well" * wider
-        )
+def _at_noise(land: Landscape, found: Answers) -> dict[str, list[str]]:
+    """The fullest states at the least and the greatest noise whose shares were measured, or else are known."""
+    bases = [{share.basis for share in shares} for shares in found.shares]
+    rows = [e for e, own in enumerate(bases) if own == {MEASURED}] or [
+        e for e, own in enumerate(bases) if FORMULA in own
+    ]
+    points, looks, process = {}, state_looks(land), process_name(found.process)
+    for e in sorted({pick(rows, key=found.eps.__getitem__) for pick in (min, max) if rows}, key=found.eps.__getitem__):
+        known = [i for i, share in enumerate(found.shares[e]) if share.basis in (MEASURED, FORMULA)]
+        points[f"At ε = {number(found.eps[e])}"] = said = [
+            f"{process}, {'measured' if bases[e] == {MEASURED} else 'by the small-noise formula'}:"
+        ]
+        order = sorted(known, key=lambda i: -found.shares[e][i].log_value)[:_MOST_STATES]
+        for i in order[:1] + [i for i in order[1:] if found.shares[e][i].value > NEGLIGIBLE]:
+            share, time = found.shares[e][i], found.escape_times[e][i]
+            lasts = "is never left" if time.log_value == math.inf else f"lasts {written(time)} time units on average"
+            held = f" holds {written(share, share=True)} of the population"
+            said.append(looks[found.states[i]].chip + held + f" and {lasts}" * (time.basis == share.basis) + ".")
+    return points
 
 
 def _parameters(land: Landscape) -> Iterator[str]:

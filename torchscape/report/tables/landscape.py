@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from torchscape.action.least_action import Paths
 from torchscape.action.results import UNCONVERGED, Barrier
-from torchscape.arguments import as_eps
 from torchscape.dynamics.skeleton import FixedPoints
-from torchscape.potential.rates.formulas import LEAST_RARITY, log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
-from torchscape.report.markup import UNKNOWN, Html, exponential, flagged, folded, number, paragraph, percent, table
-from torchscape.report.routes import most_changed, state_levels, transitions
+from torchscape.report.markup import UNKNOWN, Html, flagged, folded, number, paragraph, table
+from torchscape.report.routes import most_changed, state_levels
 from torchscape.report.style import Look, array, state_looks
 
-_MOST_SPECIES, _MOST_EPS = 6, 8
+_MOST_SPECIES = 6
 
 
 def states(land: Landscape) -> Html:
@@ -110,51 +106,6 @@ def fixed_points(points: FixedPoints | Landscape) -> Html:
     return _points(points, [f"x[{column}]" for column in range(points.x.shape[1])])
 
 
-def occupancy(land: Landscape, eps: ArrayLike | None = None) -> Html:
-    """The share of time in each state, and the ratio of peak densities, at `eps` or the landscape's own.
-
-    >>> html = tables.occupancy(land, eps=[0.1, 0.2])
-    """
-    if len(land.states) < 2:
-        return Html()
-    levels, looks = _levels(land, eps), state_looks(land)
-    shares, ratios = array(land.occupancy(levels)).T, array(log_ratio(land, levels)).T
-    rows = [
-        [looks[state.id].chip, *(f"{percent(a)} ({exponential(b)})" for a, b in zip(share, ratio, strict=True))]
-        for state, share, ratio in zip(land.states, shares, ratios, strict=True)
-    ]
-    caption = "Occupancy, and in brackets the ratio exp(−φ/ε) of the state's peak density to the highest."
-    return table(["State", *(f"ε = {number(level)}" for level in levels)], rows, caption)
-
-
-def rates(land: Landscape, eps: ArrayLike | None = None) -> Html:
-    """The A-type rate of each transition at `eps` or the landscape's own, and the Itô rate where it differs.
-
-    >>> html = tables.rates(land, eps=0.1)
-    """
-    levels, looks = _levels(land, eps), state_looks(land)
-    found, ito = transitions(land, levels), transitions(land, levels, "ito")
-    if not found:
-        return Html()
-    rows, marks = [], set()
-    for this, other in zip(found, ito, strict=True):
-        cells = []
-        for value, beside, rare in zip(this.log_rate, other.log_rate, this.rare, strict=True):
-            mark = "†" * (not this.prefactor_known) + "*" * (not rare) + "?" * (not this.converged)
-            differs = other.prefactor_known and abs(value - beside) > 0.01
-            cells.append(exponential(value) + mark + f" ({exponential(beside)})" * bool(differs))
-            marks |= {*mark, *"(" * bool(differs)}
-        rows.append([looks[this.source].chip, looks[this.target].chip, *cells])
-    legend = {
-        "(": "The Itô rate is in brackets where it differs.",
-        "†": "† Only the factor exp(−barrier/ε): no prefactor is defined.",
-        "*": f"* The barrier is under {LEAST_RARITY:g}ε, so the rate is rough.",
-        "?": "? The barrier did not converge.",
-    }
-    caption = " ".join(["A-type rates, per unit of the model's time.", *(legend[m] for m in legend if m in marks)])
-    return table(["From", "To", *(f"ε = {number(level)}" for level in levels)], rows, caption, text=[1])
-
-
 def paths(found: Paths) -> Html:
     def rows(action: Any, error: Any, status: list[str], reason: list[str]) -> list[list[Any]]:
         return [
@@ -174,11 +125,6 @@ def ranking(slopes: Sensitivities) -> Html:
     rows = [[name, number(values[name], 6), number(effect / 100)] for name, effect in slopes.ranking()]
     unknown = "Unconverged barriers are left out." * bool(slopes.barriers.isnan().any())
     return table(["Parameter", "Value", "Largest shift of a barrier for 1%"], rows, unknown)
-
-
-def _levels(land: Landscape, eps: ArrayLike | None) -> tuple[float, ...]:
-    levels = land.eps if eps is None else as_eps(eps)
-    return levels[:: math.ceil(len(levels) / _MOST_EPS)]
 
 
 def _named(state: str, looks: dict[str | None, Look]) -> Html:

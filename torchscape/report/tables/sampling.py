@@ -3,7 +3,7 @@
 import math
 
 from torchscape.report.markup import Html, box, flagged, folded, listing, number, paragraph, table
-from torchscape.report.style import interpretation_name
+from torchscape.report.style import interpretation_name, process_name
 from torchscape.sampling.results import Ensemble
 from torchscape.text import counted
 from torchscape.validation.escapes import RESOLUTION
@@ -72,7 +72,9 @@ def ensemble(runs: Ensemble) -> Html:
         + [with_error(float(runs.occupancy[e, i]), float(runs.occupancy_error[e, i])) for i in range(len(states))]
         for e, eps in enumerate(runs.eps)
     ]
-    caption = f"{counted(runs.walkers, interpretation_name(runs.interpretation) + ' walker')}. ± is one standard error."
+    caption = (
+        f"Measured with {counted(runs.walkers, 'walker')} ({process_name(runs.process)}). ± is one standard error."
+    )
     if len(names) < len(runs.variables) or len(states) < len(runs.states):
         caption += f" At most {_MOST_VARIABLES} variables and states are shown."
     return table(header, rows, caption) + box("note", "Notes", runs.notes)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchscape.arguments import CPU
-from torchscape.potential.rates.chains import share_shifts
+from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, odds_shifts
+from torchscape.potential.rates.doubts import margin
 from torchscape.sampling.escapes.estimates import ESCAPE, OCCUPANCY, RESIDUAL, Estimate, Network, estimate, rates_of
 from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.escapes.experiments import Experiment, Plain, no_sums
@@ -24,7 +25,6 @@ _COMMON, _RIVAL = 10, 6  # in eps: a barrier that plain walkers may cross, and t
 _LEAST_OCCUPANCY = 0.01  # that is brought to the error asked for
 _AIM = 0.85  # of that error, so that a lucky estimate of it seldom ends the run
 _MOST_GROWTH, _MOST_SHORTENINGS, _MOST_LOST = 6, 4, 0.02
-_MOST_STATES_TO_WEIGH = 40
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Campaign:
         rarity = max((value for value in rarities if value < math.inf), default=1)
         if len(sources) == len(sampler.cores) > 1 and rarity < _COMMON and not network.edges[:, -1].any():
             plain = Plain(sampler, eps, _step(sampler, eps, rarity, error, sampler.landmarks), skeleton)
-            if plain.mixes(error, seconds):
+            if plain.mixes(seconds):
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
         exits.explore(sources, eps)
@@ -179,8 +179,8 @@ def _needed(exits: Exits, sources: Sequence[int], eps: float) -> Tensor:
         for route in reversed(exits.routes(source, eps)):
             rarity[source, route.target] = route.action / eps
     needed, rarity = rarity < math.inf, rarity[:, :-1]
-    if size <= _MOST_STATES_TO_WEIGH:
-        needed[:, :-1] = share_shifts(-rarity, (12 + rarity / 10).nan_to_num(0, 0)).amax(2) > 0.03
+    if 1 < size <= MOST_STATES_TO_WEIGH:
+        needed[:, :-1] = odds_shifts(-rarity, margin(rarity).nan_to_num(0, 0)).amax(2) > 0.03
     needed[:, -1] = False
     return needed
 

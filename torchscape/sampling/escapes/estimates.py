@@ -45,6 +45,10 @@ LOSS, ESCAPE, OCCUPANCY = -3, -2, -1
 
 def estimate(sums: Tensor, network: Network) -> Estimate:
     value, error = jackknife(lambda batch: statistics(batch, network), sums)
+    # The scatter of a few replicas is itself uncertain, as in Student's t.
+    replicas = sums[:, FINE, TIME].any(2).sum(0).double()
+    widening = ((replicas - 1) / (replicas - 3)).where(replicas > 3, 1).sqrt()
+    error *= torch.cat([widening[:, None].expand(-1, error.shape[1] - 1), widening.max().expand(len(error), 1)], 1)
     whole = sums.sum(0, keepdim=True)
     correction = value - statistics(whole, network, extrapolated=False)[0]
     joined = reaches(value[:, :LOSS] > 0)

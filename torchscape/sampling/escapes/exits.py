@@ -23,12 +23,14 @@ from torchscape.sampling.steps import Sampler
 from torchscape.sampling.threads import on_all_cores
 
 _LEAST_SHORTCUT = 0.03  # of a barrier
+_MOST_SECONDS = 12.0  # nominal, for watching walkers leave one state
 
 
 class Exits:
     """The ways out of each state of a landscape. They do not depend on eps, and are found when first asked for."""
 
-    def __init__(self, land: Landscape, sampler: Sampler, progress: Progress) -> None:
+    def __init__(self, land: Landscape, sampler: Sampler, progress: Progress, seconds: float = math.inf) -> None:
+        self._seconds = min(seconds, _MOST_SECONDS)
         self.land, self.progress, self.network = land, progress, _network(land, sampler)
         self.sampler = replace(sampler, extinctions=_extinctions(land, sampler))
         self._shortcuts: list[Shortcut] = []
@@ -67,11 +69,13 @@ class Exits:
         """The routes that plain walkers take. All interpretations share them, so the landscape keeps them."""
         own, known = self.sampler.integrator, vars(self.land).setdefault("_watched", {})
         key = source, *barriers.items(), own.scheme, self.sampler.seed, self.sampler.device
-        if key in known:
-            return known[key]
+        if key in known and known[key][0] >= self._seconds:
+            return known[key][1]
         self.progress(f"Watching plain walkers leave {self.land.states[source].label}")
-        routes = relaxed_routes(self.land, self._ito, source, plain_exits(self._ito, source, barriers))
-        return routes if deadline.expired() else known.setdefault(key, routes)
+        routes = relaxed_routes(self.land, self._ito, source, plain_exits(self._ito, source, barriers, self._seconds))
+        if not deadline.expired():
+            known[key] = self._seconds, routes
+        return routes
 
     @functools.cached_property
     def _ito(self) -> Sampler:

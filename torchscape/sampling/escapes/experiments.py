@@ -154,6 +154,7 @@ class Plain(Experiment):
     _PILOT, _LONGEST_PILOT, _SETTLING = 40, 200, 6  # in times that the wells take to relax
     _SAMPLING, _SNAPSHOTS, _SORTED = 3, 24, 3  # burn-ins; and of each walker, its snapshots and how many go into basins
     _FEWEST_EXITS, _PILOT_SECONDS, _STRETCHES = 20, 0.1, 5
+    _EXITS_FOR_A_TENTH = 360  # at the coarse step, that cost as much as an error of 10%
 
     def staying(self, state: int) -> Self:
         """Only for the sample of a state that is never left."""
@@ -161,7 +162,7 @@ class Plain(Experiment):
         self._burn_in = math.ceil(self._SETTLING / self.sampler.cores[state].slowest / self.dt)
         return self
 
-    def mixes(self, error: float, seconds: float) -> bool:
+    def mixes(self, seconds: float) -> bool:
         """Whether a pilot's walkers go everywhere often enough. It also sets the burn-in and the starts."""
         propagator, slowest = self._propagator(self.dt, 1, -1), self.sampler.slowest
         samples = math.ceil(self._PILOT / slowest / self.dt)
@@ -171,16 +172,17 @@ class Plain(Experiment):
         samples = max(samples, min(affordable, samples * self._LONGEST_PILOT // self._PILOT))
         self._shares = torch.full((self.states,), 1 / self.states, device=CPU)
         batch = self._started(propagator, self._WALKERS)
-        # Plain walkers assume least, but splitting is cheaper where they would need long to reach the error.
-        wanted = self._FEWEST_EXITS * min(10, max(1, (0.1 / error) ** 2))
+        # Plain walkers assume least, so they are used unless splitting would be far cheaper, as it is in few variables.
+        allowed = self.states * (0.3 + self.sampler.integrator.model.size / 12)
         for stretch in range(1, self._STRETCHES + 1):
             self._advance(propagator, batch, samples)
             pairs, self._kept_since = self._pairs(batch).sum(0), self.seconds
             exits = crossings(pairs)
             fewest = exits.sum(0).minimum(exits.sum(1)).min() * reaches(exits > 0).all()
-            if fewest >= wanted:
+            cost = self.seconds * self._EXITS_FOR_A_TENTH / fewest
+            if fewest >= self._FEWEST_EXITS and (cost <= allowed or stretch == 1 and fewest >= 2 * self._FEWEST_EXITS):
                 break
-            if fewest < wanted * (stretch / self._STRETCHES) ** 1.5:
+            if cost > allowed * (self._STRETCHES / stretch) ** 0.5 or stretch == self._STRETCHES:
                 return False
         rates = exits / (pairs.sum(1, keepdim=True) * self.dt)
         settling = self._SETTLING / slowest

@@ -30,7 +30,7 @@ from torchscape.sampling.threads import side_by_side
 _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the time in which the well relaxes
 _FIRST_RARITY, _LAST_RARITY = 13, 4
 _HEATING, _FASTEST_HEATING = 1.3, 1.7  # factors on eps; the second while no walker has left
-_WANTED_EXITS, _OTHER_EXITS, _MOST_SECONDS = 24, 12, 12.0  # over the lowest barrier, and over each of the others
+_WANTED_EXITS, _OTHER_EXITS = 24, 12  # over the lowest barrier, and over each of the others
 _NODES, _STEPS, _FINER = 65, 80, 4
 _SAME_PLACE, _MOST_ROUTES = 0.15, 6  # as a share of a route's extent; and to one target
 # A symmetry gives a whole family of routes with the least action, and splitting needs them close together.
@@ -74,13 +74,13 @@ def _visits(sampler: Sampler, x: Tensor, state: int) -> bool:
     return bool((offsets.square() / core.floor).sum(2).min() < 1)
 
 
-def plain_exits(sampler: Sampler, source: int, barriers: Mapping[int | None, float]) -> list[Tensor]:
+def plain_exits(sampler: Sampler, source: int, barriers: Mapping[int | None, float], seconds: float) -> list[Tensor]:
     """Trajectories (K, N) from the attractor to others, each at about the least noise at which walkers give some.
 
-    `barriers` says roughly how hard each target is to reach. None stands for any target.
+    `barriers` says roughly how hard each target is to reach. None stands for any target. `seconds` are nominal.
     """
     found: list[list[Tensor]] = [[] for _ in sampler.cores]
-    eps, interval, seconds = 0.0, 0.25 / sampler.cores[source].slowest, _MOST_SECONDS
+    eps, interval = 0.0, 0.25 / sampler.cores[source].slowest
     for rank, (target, barrier) in enumerate(sorted(barriers.items(), key=lambda item: item[1])):
         eps, wanted = max(eps, barrier / _FIRST_RARITY), _OTHER_EXITS if rank else _WANTED_EXITS
         hottest, heating = barrier / (_LAST_RARITY if rank else 0.5), _HEATING

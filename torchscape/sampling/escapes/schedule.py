@@ -13,6 +13,7 @@ from torchscape.sampling.threads import on_all_cores
 _PART_SECONDS = 1.0  # nominal, as all seconds here
 _FEWEST_FIRST, _FEWEST_LATER = 3 / 8, 1 / 4  # rounds in a part
 _FIRST_SHARE = 0.7  # of the work, that first rounds may take
+_LONE_SHARE = 0.25  # of that, for escape times at noise strengths without shares, if others have them
 _PATIENCE = 10  # times the time limit that a first round may be expected to take
 OUT_OF_WORK = "the work allowed ran out"
 
@@ -28,9 +29,10 @@ def run_campaigns(
 ) -> None:
     """Work towards a relative error, within about these seconds in all.
 
-    A pilot only sets the steps. Thrifty work leaves out the rates that no share and no escape time needs.
+    A pilot only sets the steps. Thrifty work goes to the noise strengths at which it can give every share, and leaves
+    out the rates that no share needs.
     """
-    _admit(campaigns, _FIRST_SHARE * seconds, thrifty)
+    wholes = _admit(campaigns, _FIRST_SHARE * seconds, thrifty)
     everything, waiting = [run for campaign in campaigns for run in campaign.experiments], list(campaigns)
     while waiting and not deadline.expired():
         left = seconds - sum(run.seconds for run in everything)
@@ -39,6 +41,9 @@ def run_campaigns(
             campaign.shorten_steps(error)
             jobs[campaign] = {run: _first_rounds(run) for run in campaign.live if not run.rounds}
         if not any(jobs.values()) and not pilot:
+            for campaign in [campaign for campaign in waiting if thrifty and wholes and campaign not in wholes]:
+                campaign.stopped = OUT_OF_WORK
+                waiting.remove(campaign)
             jobs = _refinements(waiting, error, min(left, 0.7 * deadline.remaining()))
             waiting = [campaign for campaign in waiting if jobs[campaign]]
         if not any(jobs.values()):
@@ -54,18 +59,32 @@ def _first_rounds(run: Experiment) -> float:
     return min(1, max(_FEWEST_FIRST, 2 * _PART_SECONDS / run.round_seconds))
 
 
-def _admit(campaigns: Sequence[Campaign], seconds: float, thrifty: bool) -> None:
-    """Choose the experiments that start: all that a noise strength needs, then lone escape times, then other rates."""
+def _admit(campaigns: Sequence[Campaign], seconds: float, thrifty: bool) -> list[Campaign]:
+    """Choose the experiments that start: all that a noise strength needs, then lone escape times, then other rates.
+
+    Returns the campaigns that have all they need.
+    """
     costs = {run: _first_rounds(run) * run.round_seconds for campaign in campaigns for run in campaign.live}
-    wholes = [[run for run in campaign.live if run.needed] for campaign in campaigns if campaign.whole]
-    ranks = wholes, [[run] for run in costs if run.sampled], [[run] for run in costs if not thrifty]
     longest = math.inf if deadline.expired() else _PATIENCE * deadline.remaining()
-    for rank in ranks:
-        for group in sorted(rank, key=lambda runs: sum(costs.get(run, 0) for run in runs)):
-            if (cost := sum(costs.get(run, 0) for run in group)) <= min(seconds, longest):
-                seconds, costs = seconds - cost, {run: own for run, own in costs.items() if run not in group}
+
+    def admit(groups: list[list[Experiment]], left: float) -> float:
+        for group in sorted(groups, key=lambda runs: sum(costs[run] for run in runs)):
+            if (cost := sum(costs[run] for run in group)) <= min(left, longest):
+                left -= cost
+                for run in group:
+                    del costs[run]
+        return left
+
+    needs = {campaign: [run for run in campaign.live if run.needed] for campaign in campaigns if campaign.whole}
+    left = admit(list(needs.values()), seconds)
+    wholes = [campaign for campaign, runs in needs.items() if not costs.keys() & runs]
+    left = admit(
+        [[run] for run in costs if run.sampled], min(left, _LONE_SHARE * seconds) if thrifty and wholes else left
+    )
+    admit([[run] for run in costs if not thrifty], left)
     for run, cost in costs.items():
         run.failure = f"its steps would take about {cost:.2g} s, which is more than was allowed"
+    return wholes
 
 
 def _refinements(campaigns: list[Campaign], error: float, seconds: float) -> dict[Campaign, dict[Experiment, float]]:
