@@ -81,14 +81,15 @@ def cores_of(field: Field, skeleton: Skeleton) -> tuple[Core, ...]:
     """In the order of a landscape's states: stable points, then cycles."""
     points = skeleton.points
     places = [x[None].to(CPU) for x in points.x] + [c.x.to(CPU) for c in skeleton.cycles + skeleton.unstable_cycles]
+    every = torch.cat(places) if places else points.x.to(CPU)
+    owner = torch.arange(len(places), device=CPU).repeat_interleave(every.new_tensor([*map(len, places)]).long())
 
-    def others(own: int) -> list[Tensor]:
-        return places[:own] + places[own + 1 :]
+    def point(row: int) -> Core:
+        others = owner != row
+        return _point(field, points.ids[row], points.x[row], points.eigenvalues[row], every[others], owner[others])
 
-    return (
-        *(_point(field, points.ids[row], points.x[row], points.eigenvalues[row], others(row)) for row in points.stable),
-        *(_cycle(field, cycle, others(len(points) + i)) for i, cycle in enumerate(skeleton.cycles)),
-    )
+    cycles = enumerate(skeleton.cycles, len(points))
+    return (*map(point, points.stable), *(_cycle(field, cycle, places[:i] + places[i + 1 :]) for i, cycle in cycles))
 
 
 def covariance_at(field: Field, x: Tensor, least_rate: float) -> Tensor:
@@ -106,7 +107,8 @@ def covariance_at(field: Field, x: Tensor, least_rate: float) -> Tensor:
     )
 
 
-def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list[Tensor]) -> Core:
+def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: Tensor, owner: Tensor) -> Core:
+    """`others` (M, N) are the points of all other fixed points and cycles, and `owner` (M,) numbers those."""
     known = eigenvalues[eigenvalues.isfinite()]
     slowest, fastest = float(known.real.abs().min()), float(known.abs().max())
     if len(known) < len(eigenvalues):  # of a very large model only the leading ones are kept
@@ -114,17 +116,14 @@ def _point(field: Field, name: str, x: Tensor, eigenvalues: Tensor, others: list
     covariance, x, scale = covariance_at(field, x, 1e-9 * fastest), x.to(CPU), field.scale.to(CPU)
     spread = covariance.diagonal().abs().sqrt().clamp_min(1e-150)
     metric = torch.linalg.pinv(covariance / spread / spread[:, None], hermitian=True)
-    walls = []
-    for place in others:
-        offsets = (field.model.wrap(place, x) - x) / spread
-        squares = ((offsets @ metric) * offsets).sum(1)
-        nearest = squares.argmin()
-        walls.append((float(squares[nearest]), offsets[nearest] @ metric / spread / (_REACH * squares[nearest])))
-    closest = [wall for _, wall in sorted(walls, key=lambda item: item[0])[:_NEIGHBOURS]]
-    floor = (_LEAST_REACH * _clearance(field, x[None], others) * scale) ** 2
-    return Core(
-        name, x[None], spread**2, floor, torch.stack(closest) if closest else x[None][:0], slowest, fastest, x[None]
-    )
+    offsets = field.model.wrap(others, x) - x
+    normals = offsets / spread @ metric / spread
+    squares = (normals * offsets).sum(1)
+    order = squares.argsort(stable=True)
+    nearest = order[np.sort(np.unique(owner[order].numpy(), return_index=True)[1])[:_NEIGHBOURS]]
+    floor = (_LEAST_REACH * ((offsets / scale).norm(dim=1).min() if len(others) else 1) * scale) ** 2
+    walls = normals[nearest] / (_REACH * squares[nearest, None])
+    return Core(name, x[None], spread**2, floor, walls, slowest, fastest, x[None])
 
 
 def _clearance(field: Field, x: Tensor, others: list[Tensor]) -> float:
