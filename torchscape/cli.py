@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 
@@ -27,6 +28,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             output, status = importlib.import_module(f"torchscape.commands.{args.command}").main(args, progress)
     except InputError as error:
         print(f"torchscape: error: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error))):
+            raise
+        print(
+            "torchscape: error: The work does not fit in memory. Ask for fewer steps, starts or walkers.",
+            file=sys.stderr,
+        )
         return BAD_INPUT
     except KeyboardInterrupt as interrupt:
         resumes = " The same command resumes the work." * (args.command in ("sweep", "simulate"))

@@ -29,14 +29,16 @@ from torchscape.storage.store import SIMULATION, check_writable
 from torchscape.storage.validations import VALIDATION_FILES, open_validations
 from torchscape.validation.verdicts import DISAGREES, Validation
 
+_DRAWING = 15  # seconds of a time limit that are kept for drawing the page
 _VALIDATION_EFFORT = 0.4  # for all the states together, since the first screen comes first
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place = result_folder(args)
-    text, problems, page = _of_folder(place, args, progress) if place else _of_model(args, progress)
-    if deadline.expired():
-        problems.append("The time limit was reached, so parts of the report may be coarse or missing.")
+    with deadline.within(max(deadline.remaining() - _DRAWING, deadline.remaining() / 2)):
+        text, problems, page = _of_folder(place, args, progress) if place else _of_model(args, progress)
+        if deadline.expired():
+            problems.append("The time limit was reached, so parts of the report may be coarse or missing.")
     return paragraphs(text, remarks("Problem", problems), page), DOUBTFUL if problems else DONE
 
 

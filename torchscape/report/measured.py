@@ -18,6 +18,7 @@ from torchscape.storage.measurements import open_measurements, save_measurement
 from torchscape.storage.parts import holds_run, run_id
 
 _WORK, _SECOND_SHARE = 26.0, 0.25  # nominal seconds for the process that leads, and the share of that for the other
+_MOST_STATES = 64  # that the work could give a share each
 _DEPTHS = (10, 2, 4)  # the highest saddle over the noise strengths that suit the pictures, the best first
 
 
@@ -57,7 +58,7 @@ def measured(
     run, kept = run_id(folder) if folder else "", vars(land).setdefault("_measured", [])
     ids = tuple(state.id for state in land.states)
     found = [each for each in (open_measurements(folder) if folder else ()) if each.states == ids] + kept
-    if not (land.model and land.states and land.skeleton):
+    if not (land.model and land.skeleton and 0 < len(land.states) <= _MOST_STATES):
         return found
 
     def missing(reading: str, levels: Sequence[float]) -> list[float]:

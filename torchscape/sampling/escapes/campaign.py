@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchscape import deadline
 from torchscape.arguments import CPU
 from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, odds_shifts
 from torchscape.potential.rates.doubts import margin
@@ -62,8 +64,11 @@ class Campaign:
                 return cls([plain], network, eps, sources)
         sorted_out = min(rarities, default=math.inf) < _COMMON and len(sampler.cores) > 1
         exits.explore(sources, eps)
+        in_time = itertools.takewhile(lambda _: not deadline.overdue(), sources)
+        found = [run for source in in_time for run in _splittings(exits, source, eps, error, sorted_out)]
+        if deadline.overdue():
+            return cls([], network, eps, sources)
         needed = _needed(exits, sources, eps)
-        found = [run for source in sources for run in _splittings(exits, source, eps, error, sorted_out)]
         for run in found:
             run.needed = run.sampled or bool(needed[run.source, run.targets].any())
             needed[run.source, run.targets] = False
@@ -83,7 +88,7 @@ class Campaign:
 
     @property
     def sums(self) -> Tensor:
-        return sum((experiment.sums for experiment in self.experiments), no_sums(len(self.network.edges)))
+        return sum((run.sums for run in self.experiments if run.rounds), no_sums(len(self.network.edges)))
 
     @property
     def findings(self) -> Findings:

@@ -48,7 +48,11 @@ class Exits:
 
     def explore(self, sources: Sequence[int], eps: float) -> None:
         """Find the routes out of these states now, side by side."""
-        on_all_cores(self.sampler, [functools.partial(self.routes, source, eps) for source in sources])
+
+        def task(source: int) -> list[Route]:
+            return [] if deadline.overdue() else self.routes(source, eps)
+
+        on_all_cores(self.sampler, [functools.partial(task, source) for source in sources])
 
     def routes(self, source: int, eps: float) -> list[Route]:
         """The cheapest first. `eps` is where plain walkers start if the landscape gives no hint."""

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +41,8 @@ _SPARE_POINTS = 3  # times as many as a sample ends with
 
 
 def no_sums(states: int) -> Tensor:
-    return torch.zeros((GROUPS, 2, 3, states, states + 1), dtype=torch.float64, device=CPU)
+    """NumPy's zeros take no memory until they are written, and with many states most never are."""
+    return torch.from_numpy(np.zeros((GROUPS, 2, 3, states, states + 1)))
 
 
 def add(sums: Tensor, places: Sequence[Tensor], values: Tensor) -> None:

@@ -79,8 +79,9 @@ def summarise(facts: Facts, findings: Sequence[Findings]) -> Measurement:
     value[..., :OCCUPANCY][unknown] = error[..., :OCCUPANCY][unknown] = torch.nan
     value[list(facts.gaps), :, OCCUPANCY] = error[list(facts.gaps), :, OCCUPANCY] = torch.nan
     known = value[..., OCCUPANCY].isfinite().all(1)
-    times = torch.stack([torch.stack(passages(each.sums, facts.network)) for each in findings], 1)
-    times[:, ~known] = torch.nan
+    times = torch.full((2, *value[..., :LOSS].shape), torch.nan, dtype=value.dtype, device=CPU)
+    for row in known.nonzero()[:, 0].tolist():
+        times[:, row] = torch.stack(passages(findings[row].sums, facts.network))
     shares = stationary(value[..., :LOSS]).masked_fill(~known[:, None], torch.nan)
     samples, weights = _steady_samples(facts, findings, shares)
     result = Measurement(
