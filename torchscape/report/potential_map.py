@@ -129,7 +129,7 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     count = _TICKS_OF_A_CURVE if len(limits) == 1 else _FEWER_TICKS if dear else _TICKS
     marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
     ticks = [_ticks(low, high, count, marks[:, axis]) for axis, (low, high) in enumerate(limits)]
-    with deadline.within(max(6 * seconds, 60)):
+    with deadline.within(max(15 * seconds, 150)):  # only a stop, for a model far slower than its count
         tensors = [as_tensor(values, land.device) for values in (plane.rows, *ticks)]
         stride, found = project_grid(land, tensors[0], tensors[1:], TOLERANCE, seconds, progress)
     value, outside, good = (array(v).reshape(len(v), -1) for v in (found.value, found.outside, found.converged))

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.routes.compiled import precision
+from torchscape.action.routes.compiled import can_compile, precision
 from torchscape.action.routes.polylines import arc_length, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
+from torchscape.expressions.graph import ordered
 from torchscape.memory import chunk_bytes, in_chunks
 from torchscape.potential.projection.seeds import Seeds
 
@@ -53,6 +54,15 @@ class View:
         return action
 
 
+def _seconds_for_a_node(system: System) -> float:
+    """For one step of a descent, to about a factor of two."""
+    model, size = system.field.model, system.field.size
+    if not (model.equations and can_compile(system)):
+        return 2e-7 * size
+    work = 15 + 2 * size + size**2 / 25 + 0.15 * len(ordered(model.equations.roots))
+    return 5e-10 * work * (1 if model.diagonal_noise else 2 + size / 4)
+
+
 class Front:
     """Places (M, V) are values of `visible @ x`. Values below `floor` are held to the absolute error that it has."""
 
@@ -66,6 +76,7 @@ class Front:
         self.origin = torch.zeros_like(self.value, dtype=torch.long)
         self.news = torch.zeros_like(self.value, dtype=torch.bool)  # gains that the neighbours have not heard of
         self.missed = torch.zeros_like(self.news)  # the domain has kept a path from reaching the place
+        self.seconds = 0.0  # of two cores, counted and not timed, so that a busy machine gives the same picture
         self._along = torch.linspace(0, 1, nodes, dtype=self.x.dtype, device=places.device)[:, None]
 
     def sow(self, seeds: list[Seeds], cells: Tensor, *, everywhere: bool) -> None:
@@ -170,6 +181,7 @@ class Front:
             starts, fixed = origin[source], None if held is None else held[source]
             paths = self._aimed(x[source], to, starts)
             relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.view.free)
+            self.seconds += len(paths) * paths.shape[1] * steps * self.patience * _seconds_for_a_node(self.guide)
             if deadline.expired():  # a path that was not relaxed would pass for one that has settled
                 return
             paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little

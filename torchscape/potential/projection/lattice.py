@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -62,25 +61,25 @@ class Lattice:
         return self._numbers[(slice(None, None, self.stride),) * self._numbers.ndim]
 
     def solve(self, seconds: float = math.inf, progress: Progress = quiet) -> None:
-        """Halve the stride down to one, or for as long as the next level is likely to end within `seconds`."""
-        front, spent = self.front, _stopwatch()
+        """Halve the stride down to one, or for as long as the next level is likely to end within these counted seconds."""
+        front = self.front
         self._begin()
         while True:
-            cells, before = self.cells, spent()
+            cells, before = self.cells, front.seconds
             progress(f"Projecting the potential on {' x '.join(map(str, cells.shape))} points")
             front.sow(self.seeds, cells.flatten(), everywhere=False)
             self._spread()
             if deadline.expired() and len(cells) > _FEWEST_TICKS:
                 self.stride *= 2  # the level before is whole
                 return
-            ahead = _GROWTH * (spent() - before)
+            ahead = _GROWTH * (front.seconds - before)
             if len(cells) <= _MUTATED_TICKS and front.field.size > 2:
-                self._mutate(lambda: spent() > seconds / 2)
+                self._mutate(lambda: front.seconds > seconds / 2)
             if (
                 self.stride == 1
                 or ahead > deadline.remaining()
                 or len(cells) > _FEWEST_TICKS
-                and ahead > seconds - spent()
+                and ahead > seconds - front.seconds
             ):
                 return
             self.stride //= 2
@@ -135,9 +134,3 @@ def _spread(land: Landscape, field: Field) -> Tensor:
     points = [] if field.model.diagonal_noise else [s.x for s in land.states if s.kind == "point" and s.x is not None]
     wells = [field.scale.new_tensor(c) for x in points if (c := at_attractor(field, x.to(field.device))) is not None]
     return torch.stack(wells).mean(0) * field.scale * field.scale[:, None] if wells else field.scale.square().diag()
-
-
-def _stopwatch() -> Callable[[], float]:
-    """Seconds from now, without those that a busy machine gives to other programs."""
-    wall, work = time.monotonic(), time.process_time()
-    return lambda: min(time.monotonic() - wall, time.process_time() - work)
