@@ -9,6 +9,7 @@ from pathlib import Path
 from harness import Figure, in_fresh_process
 
 _SECONDS = {"toggle": None, "stem_cell52": 15, "lattice38": 30, "emt16": 60}
+_REPORTS = {"tang_fig1": 60, "stem_cell52": 90, "emt16": 90}
 
 
 def measure() -> Iterator[Figure]:
@@ -26,5 +27,6 @@ def measure() -> Iterator[Figure]:
         if network := next(Path(os.environ.get("TORCHSCAPE_SHARED", scratch)).glob("networks/gastric48.topo"), None):
             seconds = min(command(f"run {network} --device cpu -o {scratch}/gastric48")[0] for _ in "12")
             yield Figure("run gastric48", seconds, "s", at_most=30)
-        seconds = command(f"report tang_fig1 --device cpu -o {scratch}/report")[0]
-        yield Figure("report tang_fig1, cold, with validation", seconds, "s", at_most=120)
+        for name, target in _REPORTS.items():
+            seconds = command(f"report {name} --device cpu -o {scratch}/report-{name}")[0]
+            yield Figure(f"report {name}, with its walkers' kernels cold", seconds, "s", at_most=target)

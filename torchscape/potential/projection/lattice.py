@@ -61,7 +61,7 @@ class Lattice:
         return self._numbers[(slice(None, None, self.stride),) * self._numbers.ndim]
 
     def solve(self, seconds: float = math.inf, progress: Progress = quiet) -> None:
-        """Halve the stride down to one, or for as long as the next level is likely to end within these counted seconds."""
+        """Halve the stride down to one, or while the next level is likely to end within these counted seconds."""
         front = self.front
         self._begin()
         while True:
