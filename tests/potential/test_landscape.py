@@ -110,3 +110,13 @@ def test_an_unconverged_barrier_makes_the_landscape_incomplete():
     assert not land.complete and "unconverged" in land.problems[0]
     with pytest.warns(RuntimeWarning, match="no path converged"):
         assert land.potential([[0.5, 1.0]]).isnan().all()
+
+
+def test_the_potential_just_beside_a_cycle_is_known_although_it_is_lost_in_rounding(typed):
+    land = ts.landscape(
+        typed(
+            "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = 'x*(1 - x^2 - y^2) - y'\ny = 'y*(1 - x^2 - y^2) + x'"
+        )
+    )
+    offsets = [0, 3e-6, 1e-5]
+    assert land.potential([[1 + d, 0] for d in offsets]).tolist() == pytest.approx([d * d for d in offsets], abs=1e-8)

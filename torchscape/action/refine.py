@@ -24,6 +24,7 @@ from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
 
 # An action of zero cannot have a relative error, so one that may be zero is held to this share of the path's effort.
+# So is any tiny one, if the caller accepts absolute errors by giving a floor.
 _NEGLIGIBLE, _ROUNDING = 1e-6, 1e-14
 # Meshes that a start may spend above another's action before it is given up.
 _PATIENCE = 3
@@ -78,7 +79,7 @@ def _level(
     value, change = trials.offset + found.action, (trials.previous - found.action).abs()
     # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
     error = torch.maximum(change, 3 * indicated) + remainder.minimum(found.action) + _ROUNDING * found.effort
-    size = torch.where(value > error, value, torch.maximum(value, _NEGLIGIBLE * found.effort))
+    size = torch.where((value > error) & (not floor), value, torch.maximum(value, _NEGLIGIBLE * found.effort))
     target = solver.tolerance * size.clamp_min(floor)
     alive = value.isfinite()
     converged = alive & (error <= target)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.cost import host_for, search_device
+from torchscape.action.lagrangian import TINY
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
@@ -105,7 +106,7 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
     cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
     known = {number: state for number, state in enumerate(land.states) if state.potential is not None}
     solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
-    floor = _FLOOR * min((barrier.action for barrier in solved), default=0.0)
+    floor = _FLOOR * min((barrier.action for barrier in solved), default=TINY)
 
     potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
 

@@ -16,7 +16,7 @@ from torchscape.action.mesh import interpolate
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
-from torchscape.action.results import RELAYED, Barrier, ItoFactor, Path, Solver
+from torchscape.action.results import RELAYED, UNCONVERGED, Barrier, ItoFactor, Path, Solver
 from torchscape.action.system import System
 from torchscape.devices import moved
 from torchscape.dynamics.skeleton import Skeleton
@@ -91,7 +91,7 @@ def _obstacle(field: Field, barrier: Barrier, regular: set[str]) -> str:
         return f"It is not computed above {_MOST_VARIABLES} variables."
     if barrier.status == RELAYED:
         return "The path passes other states, so it adds nothing to the direct rate."
-    if not barrier.path or not barrier.error <= _MOST_ERROR * barrier.action:
+    if not barrier.path or barrier.status == UNCONVERGED and not barrier.error <= _MOST_ERROR * barrier.action:
         return "The barrier is unconverged."
     if barrier.saddle not in regular:
         return "The gate is not a hyperbolic saddle."
