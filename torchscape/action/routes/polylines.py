@@ -5,7 +5,7 @@ the gradient smoothed by the tridiagonal part of the Hessian, so that some tens 
 Springs keep the nodes evenly spaced. `compiled.py` is the same algorithm as one kernel.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -29,7 +29,8 @@ _LAST = (0, 0, 0, 1)  # pads one node at the end
 FEW = 3  # variables, up to which no shortcut is worth taking
 
 
-class Polylines(NamedTuple):
+@dataclass(frozen=True)
+class Polylines:
     x: Tensor  # (..., K, N)
     action: Tensor  # (...) of the polyline itself, so an upper bound for its route; infinite where it is undefined
     rough: Tensor  # (...) by the middles alone, which may fall below that route's action

@@ -39,7 +39,8 @@ def relax(
         else descend(system, x[rows], free[rows], steps, visible)
         for rows in deadline.paced(max(1, len(x)), _FEWEST_AT_ONCE)
     ]
-    found = parts[0] if len(parts) == 1 else Polylines(*map(torch.cat, zip(*parts, strict=True)))
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    found = parts[0] if len(parts) == 1 else Polylines(*map(torch.cat, columns))
     action, rough = found.action.double(), found.rough.double()
     # Where the two rules are this far apart a segment steps over a ridge, and the finer one may miss some of it too.
     action = torch.where(rough < action / 2, 2 * action - rough, action)
