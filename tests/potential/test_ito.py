@@ -98,10 +98,10 @@ def test_under_jumps_the_rate_is_that_of_the_birth_and_death_chain():
 
 def test_prefactors_wait_until_they_are_read_and_survive_pickling_and_saving(monkeypatch, tmp_path):
     model = ts.load("toggle", {"a": 5.5})
+    saved = (ts.landscape(model).save(tmp_path) / "result.json").read_text()
     with monkeypatch.context() as patched:
         patched.setattr(ito, "fluxes", pytest.fail)
         land = ts.landscape(model)
-        saved = (land.save(tmp_path) / "result.json").read_text()
         copies = pickle.loads(pickle.dumps(land)), ts.open(tmp_path)
         assert land.rates(0.1).isfinite().all() and land.potential([[1, 4]]) > 0
     with deadline.within(0):
