@@ -61,6 +61,7 @@ def findings(
     notes = [
         note for each in measurements if each.interpretation in readings[:1] or not readings[1:] for note in each.notes
     ]
+    notes += [each.curl for each in measurements if each.curl in each.notes]  # what a fitted Q may be off by
     return (
         heading(land.name, land.description)
         + box("problem", "This landscape is incomplete. All that follows is provisional.", land.problems)
