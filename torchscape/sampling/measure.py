@@ -132,4 +132,10 @@ def plan_measurement(
     names = tuple(state.id for state in land.states), tuple(state.label for state in land.states)
     scheme, shortcuts = sampler.integrator.scheme, tuple(exits.shortcuts)
     facts = Facts(levels, reading, scheme, *names, error, seed, exits.network, curl.description, shortcuts, notes)
-    return campaigns, replace(facts, variables=tuple(model.variables), floored=floored(model, model.nonnegative))
+    own, relaxations = sampler.integrator.model, tuple(1 / core.slowest for core in sampler.cores)
+    return campaigns, replace(
+        facts,
+        relaxations=relaxations * (own.size > 1),
+        variables=tuple(own.variables),
+        floored=floored(own, own.nonnegative),
+    )

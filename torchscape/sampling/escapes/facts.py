@@ -19,6 +19,7 @@ from torchscape.sampling.negatives import below_zero
 from torchscape.sampling.results import Measurement, Shortcut
 from torchscape.text import listed
 
+_ARRIVAL, _MOST_BLUR = 0.75, 0.3  # the doubt in when a walker arrives: in relaxation times, and in escape times
 _NEGLIGIBLE = 1e-12  # a share of the steady state that a sample may lack
 
 
@@ -42,6 +43,7 @@ class Facts:
     reasons: tuple[str, ...] = ()  # at each eps, why something may be missing
     stops: tuple[str, ...] = ()  # and why the work ended early, if it did
     gaps: tuple[int, ...] = ()  # the rows of eps at which some way that the shares depend on was not measured
+    relaxations: tuple[float, ...] = ()  # the time in which each well relaxes; none where arrival is sharp, on a line
     variables: tuple[str, ...] = ()
     floored: tuple[int, ...] = ()  # those whose range starts at zero, though nothing keeps walkers above it
 
@@ -117,7 +119,28 @@ def summarise(facts: Facts, findings: Sequence[Findings]) -> Measurement:
         if known[row] and weights[row].isnan().any():
             notes.append(f"At eps = {eps:g}, the steady state was not sampled: {facts.reasons[row]}.")
     notes += below_zero(facts.eps, samples, weights, facts.variables, facts.floored)
-    return replace(result, problems=tuple(problems), notes=tuple(notes))
+    return _with_blurred_arrival(replace(result, problems=tuple(problems), notes=tuple(notes)), facts)
+
+
+def _with_blurred_arrival(result: Measurement, facts: Facts) -> Measurement:
+    """When a walker has entered a core depends on its size and on how often one looks. More work does not help."""
+    if not facts.relaxations:
+        return result
+    assert result.passage_time is not None and result.passage_time_error is not None
+    blur = (_ARRIVAL * result.rates.new_tensor(facts.relaxations) / result.escape_time).clamp_max(_MOST_BLUR)
+    wait = (blur * result.escape_time).nan_to_num(0)
+    levels = listed(f"{eps:g}" for eps, own in zip(facts.eps, blur, strict=True) if (own > 0.1).any())
+    note = (
+        f"At eps = {levels}, some states last only a few times as long as their wells take to relax. Their times and "
+        "rates then depend on what counts as arriving, and their errors are wider for that. Shares do not depend on it."
+    )
+    return replace(
+        result,
+        escape_time_error=result.escape_time_error.hypot(wait),
+        rates_error=result.rates_error.hypot(blur[..., None] * result.rates),
+        passage_time_error=result.passage_time_error.hypot(wait[..., None] * (result.passage_time > 0)),
+        notes=result.notes + (note,) * bool(levels),
+    )
 
 
 def _steady_samples(facts: Facts, findings: Sequence[Findings], shares: Tensor) -> tuple[Tensor, Tensor]:
