@@ -129,6 +129,17 @@ def test_a_cycle_is_left_as_plain_walkers_leave_it(monkeypatch):
     assert_near(measured, "escape_time", 1 / plain.rates[0].sum(1).numpy())
 
 
+def test_the_error_of_a_time_covers_how_often_walkers_are_looked_at(typed):
+    """At this noise they pass through the cores, and `simulate`, which looks less often, sees fewer visits."""
+    names = ["x", *(f"y{i}" for i in range(5))]
+    text = ["[variables]", *(f"{name} = [-2, 2]" for name in names), "[drift]", "x = 'x - x^3'"]
+    land = ts.landscape(typed("\n".join(text + [f"{name} = '-{name}'" for name in names[1:]])))
+    measured, plain = ts.measure(land, 2, interpretation="ito"), ts.simulate(land, 2, interpretation="ito", walkers=500)
+    gap = 1 / plain.rates[0].sum(1) - measured.escape_time[0]
+    assert (gap > 0.05 * measured.escape_time[0]).all() and (gap < 2 * measured.escape_time_error[0]).all()
+    assert measured.complete and "fleeting" in measured.notes[-1]
+
+
 def test_one_state_is_never_left():
     measured = ts.measure(ts.Model(lambda x: -x, [(-2, 2)]), 0.1)
     assert measured.complete and (measured.escape_time.item(), measured.occupancy.item()) == (np.inf, 1)

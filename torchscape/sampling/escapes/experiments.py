@@ -64,6 +64,7 @@ class Experiment(ABC):
         self.seconds, self.walkers, self.crossings, self.parts = 0.0, 0, 0, 0
         self.failure = ""  # why more work is of no use
         self.sampled = True  # whether it keeps its walkers
+        self.blur = (0.0,) * self.states  # the share of each escape time that was seen to depend on how often one looks
         self.needed = True  # whether some share depends on it
         self._burn_in, self._known = 0, False  # in the experiment's own units, and whether it was known beforehand
         self._clear()
@@ -191,7 +192,23 @@ class Plain(Experiment):
         self._burn_in = math.ceil((settling + 3 * min(mixing_time(rates), settling)) / self.dt)
         # Near the steady state, or the walkers that turn straight back would count for too much in a filling state.
         self._shares = stationary(rates[None])[0]
+        if self.sampler.integrator.model.size > 1:
+            self.blur = self._missed_visits(pairs, stretch * samples)
         return True
+
+    def _missed_visits(self, pairs: Tensor, samples: int) -> tuple[float, ...]:
+        """Repeat the pilot with a quarter of the looks.
+
+        What is missed goes as the root of the interval, so the pilot itself missed about as much again.
+        """
+        shares, self._shares = self._shares, torch.ones_like(self._shares) / self.states
+        propagator = self._propagator(4 * self.dt, 1, -2)
+        batch, self._shares = self._started(propagator, self._WALKERS), shares
+        self._advance(propagator, batch, math.ceil(samples / 4))
+        both, self._kept_since = torch.stack([pairs, self._pairs(batch).sum(0)]), self.seconds
+        exits = crossings(both).sum(2)
+        often, seldom = exits / both.sum(2)
+        return tuple(((4 * often / seldom).log() - 2 * (1 / exits).sum(0).sqrt()).nan_to_num(0, 0).clamp(0, 1).tolist())
 
     def shorten(self, factor: float) -> None:
         super().shorten(factor)

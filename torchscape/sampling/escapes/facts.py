@@ -44,6 +44,7 @@ class Facts:
     stops: tuple[str, ...] = ()  # and why the work ended early, if it did
     gaps: tuple[int, ...] = ()  # the rows of eps at which some way that the shares depend on was not measured
     relaxations: tuple[float, ...] = ()  # the time in which each well relaxes; none where arrival is sharp, on a line
+    blurs: tuple[tuple[float, ...], ...] = ()  # at each eps, as in `Experiment.blur`
     variables: tuple[str, ...] = ()
     floored: tuple[int, ...] = ()  # those whose range starts at zero, though nothing keeps walkers above it
 
@@ -55,6 +56,7 @@ class Facts:
             dt=tuple(min((run.dt / run.refinement for run in own), default=math.nan) for own in runs),
             reasons=tuple(map(_reason, campaigns)),
             stops=tuple(campaign.stopped for campaign in campaigns),
+            blurs=tuple(own[0].blur if own else (0.0,) * len(self.states) for own in runs),
             gaps=tuple(row for row, campaign in enumerate(campaigns) if _has_gap(campaign)),
         )
 
@@ -128,11 +130,12 @@ def _with_blurred_arrival(result: Measurement, facts: Facts) -> Measurement:
         return result
     assert result.passage_time is not None and result.passage_time_error is not None
     blur = (_ARRIVAL * result.rates.new_tensor(facts.relaxations) / result.escape_time).clamp_max(_MOST_BLUR)
+    blur = blur.maximum(blur.new_tensor(facts.blurs))
     wait = (blur * result.escape_time).nan_to_num(0)
     levels = listed(f"{eps:g}" for eps, own in zip(facts.eps, blur, strict=True) if (own > 0.1).any())
     note = (
-        f"At eps = {levels}, some states last only a few times as long as their wells take to relax. Their times and "
-        "rates then depend on what counts as arriving, and their errors are wider for that. Shares do not depend on it."
+        f"At eps = {levels}, some visits to a state are fleeting. Times and rates then depend on what counts as "
+        "arriving, and their errors are wider for that. Shares do not depend on it."
     )
     return replace(
         result,
