@@ -1,4 +1,4 @@
-"""The landscape picture and the fit of Q in many variables."""
+"""The landscape picture, and the fits of Q."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,6 +30,11 @@ def measure() -> Iterator[Figure]:
     true = -np.roll(0.3 * (1 - x * x) / (1 + x * x) ** 2, 1, 1)
     error = np.linalg.norm(ts.Model(curl.divergence, land.bounds).drift(x).numpy() - true) / np.linalg.norm(true)
     yield Figure("Q of lattice38: error of div Q", 100 * error, "%", at_most=5, detail=f"fitted in {seconds:.1f} s")
+
+    land = ts.landscape(ts.load("toggle"), device="cpu")
+    seconds, curl = timed(lambda: find_curl(land, land.eps, CPU, quiet), 1)
+    worst, detail = max(each.scatter for each in curl.mismatches), f"fitted and judged in {seconds:.1f} s"
+    yield Figure("Q of toggle: scatter of ln(density) + phi / eps", worst, "", at_most=0.1, detail=detail)
 
     for name in ("emt16", "stem_cell52"):
         land = ts.landscape(ts.load(name), device="cpu")

@@ -24,11 +24,12 @@ from torchscape.potential.result import Landscape
 
 MOST_VARIABLES = 12
 _RIDGES_FOR_A_VARIABLE, _FEWEST_RIDGES, _MOST_COEFFICIENTS = 16, 12, 600
-_ROUNDS, _ITERATIONS = 4, 25
+_ROUNDS = 4
+_ITERATIONS, _DEAR_ITERATIONS = 45, 25  # in a round, for up to three variables and for more
 _ENOUGH = 0.015  # the share of the drift left unexplained at which no more paths are solved
 _VALUES = 4000  # for each variable, up to three
-_DECAY = 1e-3  # of the coefficients and the steepness of ridges; it keeps the walkers' drift from being stiff
-_FADING = 3  # an anchor's weight falls by e over this many eps
+_DECAY = 5e-4  # of the coefficients and the steepness of ridges; it keeps the walkers' drift from being stiff
+_FADING = 5  # an anchor's weight falls by e over this many eps
 _FLOOR = 0.3  # of the median squared drift, below which errors are no longer relative
 # The weights of an error in a barrier's work, and in the difference of two at one saddle. Where the true Q has a spike
 # at the saddle, only the difference can be met without a stiff drift.
@@ -185,7 +186,7 @@ class _Fit:
             return float(errors(unknowns).square().sum() + self.decay @ unknowns.square())
 
         damping, least = 1e-3, cost(self.unknowns)
-        for _ in range(_ITERATIONS):
+        for _ in range(_ITERATIONS if self.field.size <= 3 else _DEAR_ITERATIONS):
             ridges, terms = self._split(self.unknowns)
             z = u @ ridges.T
             by_ridges = (turned @ terms[1:].T / (1 + z * z)[:, None])[..., None] * u[:, None, None]
