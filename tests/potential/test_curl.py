@@ -10,7 +10,9 @@ from scipy.sparse.linalg import spsolve
 
 import torchscape as ts
 from torchscape.arguments import CPU, quiet
+from torchscape.kernels.select import field_for
 from torchscape.potential.curl.existence import no_a_type
+from torchscape.potential.curl.ridges import fit_ridges
 from torchscape.sampling.curl.density import log_densities
 from torchscape.sampling.curl.find import find_curl
 from torchscape.sampling.curl.judge import mismatch
@@ -68,6 +70,14 @@ def test_the_fit_recovers_a_curl_that_is_no_polynomial(typed):
     exact = torch.stack([0 * x[:, 0], -(x[:, 0].cosh() ** -2)], 1)
     torch.testing.assert_close(divergence_at(curl, model, x), exact, rtol=0, atol=0.05)
     assert curl.mismatches[0].mixed and curl.mismatches[0].scatter < 0.08 and "off by" not in curl.description
+
+
+def test_the_fit_takes_a_model_written_in_python():
+    """phi = x^2 / 2 + y^2 / 2 and Q_12 = 2."""
+    model = ts.Model(lambda x: -x - 2 * torch.stack([x[..., 1], -x[..., 0]], -1), [(-2, 2)] * 2)
+    ends = torch.randn((16, 2), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    fit = fit_ridges(ts.landscape(model), field_for(model, CPU), ends, 0.5, 1, quiet)
+    assert fit.residual < 0.02 and fit.curl(ends)[:, 0, 1].tolist() == pytest.approx([2] * 16, abs=0.05)
 
 
 def steady_density(drift, eps, line):

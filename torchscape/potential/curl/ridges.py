@@ -112,7 +112,7 @@ class _Fit:
         self.field, self.eps, x, size = field, eps, anchors.x, field.size
         self.generator = torch.Generator(CPU).manual_seed(seed)
         self.centre, self.spread = x.mean(0), x.std(0)
-        self.noise = field.diffusion_diagonal(x).median(0).values.sqrt()
+        self.noise = field.dense_diffusion(x).diagonal(dim1=1, dim2=2).median(0).values.sqrt()
         self.basis = generators(self.noise)
         self.works, same = works, (works.saddle[:, None] == works.saddle).float()
         alone = torch.diag(torch.ones_like(works.wanted)).float()
