@@ -119,7 +119,7 @@ def test_walkers_measure_a_mismatch_that_is_known(typed):
     land = ts.landscape(typed(PLANE + "x = '-x - y'\ny = 'x - y'"))
     hotter = ts.landscape(typed(PLANE + "x = '-x - y'\ny = 'x - y'\n[diffusion]\nx = 2\ny = 2"))
     right, wrong = (sampler_for(each, "ito", NO_CURL, 0.1, 0, CPU) for each in (land, hotter))
-    assert mismatch(land, right, 0.1, right.start).scatter < 0.05
+    assert mismatch(land, right, 0.1, right.start).scatter < 0.09  # three standard errors of its square
     # That is an exponential variable, cut off at its 95th percentile. 192 points give its spread to 0.06.
     assert mismatch(land, wrong, 0.1, right.start).scatter == pytest.approx(0.73, abs=0.15)
 
