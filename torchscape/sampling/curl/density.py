@@ -10,7 +10,7 @@ from torch import Tensor
 from torchscape.arguments import CPU
 
 _NEIGHBOURS = 50  # in a window, for each variable
-_THINNING, _ADAPTATIONS = 16, 16
+_THINNING, _RESIZINGS, _RESHAPINGS = 16, 14, 8
 _CHUNK = 4096
 
 
@@ -26,13 +26,15 @@ def log_densities(clouds: list[Tensor], at: Tensor) -> Tensor:
     centre, spread = pooled.mean(0), pooled.std(0)
     at, pooled = (at - centre) / spread, (pooled - centre) / spread
     # Each window takes the shape of the walkers in it, and the size that holds enough of them.
-    precision = torch.eye(size, dtype=at.dtype, device=at.device).expand(len(at), -1, -1)
-    for _ in range(_ADAPTATIONS):
+    precision = 9 * torch.eye(size, dtype=at.dtype, device=at.device).expand(len(at), -1, -1)
+    for turn in range(_RESIZINGS):
         mass, _, covariance = _moments(pooled, at, precision)
         shape = torch.linalg.inv_ex(covariance + 0.05 * torch.linalg.inv_ex(precision).inverse).inverse
         shape *= ((precision.logdet() - shape.logdet()) / size).exp()[:, None, None]
         excess = ((mass + 0.5) * _THINNING / (_NEIGHBOURS * size)).clamp(0.1, 10)
-        precision = (precision + shape) / 2 * excess[:, None, None] ** (1.5 / size)
+        # Reshaping for too long would draw a window out into a needle along a bent valley.
+        precision = (precision + shape) / 2 if turn < _RESHAPINGS else precision
+        precision = precision * excess[:, None, None] ** (1.5 / size)
     found = []
     for cloud in clouds:
         mass, mean, covariance = _moments((cloud - centre) / spread, at, precision)
