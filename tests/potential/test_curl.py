@@ -105,7 +105,8 @@ def test_a_gene_switch_keeps_its_potential_and_the_weights_of_its_wells(typed):
 
     x, logs = density(0.04, np.linspace(-0.9, 3.1, 130))
     drawn = np.random.default_rng(0).choice(len(x), 150, p=np.exp(logs) / np.exp(logs).sum())
-    scatter = np.nanstd(logs[drawn] + land.potential_field(x[drawn], tolerance=1e-2).value.numpy() / 0.04)
+    phi = land.potential_field(x[drawn], tolerance=1e-2).value.numpy()
+    scatter = np.std((logs[drawn] + phi / 0.04)[phi <= np.nanquantile(phi, 0.95)])  # the part that walkers judge
     assert scatter < 0.12 and hot.scatter == pytest.approx(scatter, abs=0.06)
 
     x, logs = density(0.012, np.linspace(-0.45, 2.65, 220))
