@@ -12,7 +12,7 @@ from torchscape.validation.judge import plus_minus
 
 
 def summary(land: Landscape, measurements: Sequence[Measurement] = (), asked: str | None = None) -> str:
-    """A table for each process. Only a report, which has measured, waits for the formulas of a large model."""
+    """A table for each process."""
     if len(land.states) < 2 or land.skeleton is None:
         return ""
     readings = shown_interpretations(land, measurements, asked)
@@ -21,7 +21,7 @@ def summary(land: Landscape, measurements: Sequence[Measurement] = (), asked: st
         notes = [
             note for each in measurements if each.interpretation == reading or not readings[1:] for note in each.notes
         ]
-        found = answers(land, measurements, interpretation=reading, quick=not measurements)
+        found = answers(land, measurements, interpretation=reading, quick=True)
         parts += [_of(found), remarks("Note", notes)]
     return paragraphs(*parts)
 

@@ -170,7 +170,7 @@ def _no_formula(land: Landscape, reading: str, undercut: bool, quick: bool) -> s
     if reading == A_TYPE and not (land.model.has_curl or land.model.size == 1):
         return "Only walkers can tell whether this model has an A-type process."
     if quick and reading != A_TYPE and land.model.size > _MOST_VARIABLES_UNASKED:
-        return "For a model of this size, only the report works out the formulas."
+        return "For a model of this size, formulas are worked out only for the page of a report."
     return ""
 
 
