@@ -30,7 +30,7 @@ from torchscape.storage.validations import VALIDATION_FILES, open_validations
 from torchscape.validation.verdicts import DISAGREES, Validation
 
 _DRAWING = 15  # seconds of a time limit that are kept for drawing the page
-_VALIDATION_EFFORT = 0.4  # for all the states together, since the first screen comes first
+_VALIDATION_EFFORT = 0.3  # for all the states together, since the first screen comes first
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:

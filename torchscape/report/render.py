@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,8 @@ def render_report(
     assert result.folder
     source, target = result.folder, Path(result.folder if out is None else out)
     check_report(target)
-    run, files = run_id(source), {}
+    run = run_id(source)
+    draw: Callable[[], dict[str, bytes]] = dict
     parameters: dict[str, Any] = {"folder": _from(target, source)}
     if axes is not None and not isinstance(result, Scan):
         parameters["axes"] = axes = [axes] if isinstance(axes, str) else list(axes)
@@ -93,8 +95,12 @@ def render_report(
         with contextlib.suppress(Unavailable), deadline.within(time_limit):
             found = measured(result, levels, interpretation, store=True, progress=progress) if measure else None
             found = open_measurements(source) if found is None else found
-            files = _picture(result, found, lead, axes, levels, grid_seconds, progress)
-    files |= report_files(type(result).__name__.lower(), result.name, parameters, target, progress)
+            draw = _picture(result, found, lead, axes, levels, grid_seconds, progress)
+    with ThreadPoolExecutor(1) as beside:  # the notebook runs in a process of its own
+        printed = beside.submit(draw)
+        files = (
+            report_files(type(result).__name__.lower(), result.name, parameters, target, progress) | printed.result()
+        )
     if run_id(source) != run:
         raise InputError(f"Another run replaced the results in {source} meanwhile. Run this command again.")
     write_files(target, files, keep=lambda name: name not in _PICTURE)
@@ -109,14 +115,13 @@ def _picture(
     eps: Sequence[float],
     seconds: float | None,
     progress: Progress,
-) -> dict[str, bytes]:
-    """Put the map in the folder for the notebook, and make the files for print."""
+) -> Callable[[], dict[str, bytes]]:
+    """Put the map in the folder for the notebook, and return what makes the files for print."""
     plane, grid = potential_map(land, axes, seconds=seconds, store=True, progress=progress)
     process, suited = process_of(interpretation, land.noise == "jumps"), grid.ceiling(land) / 10
     found = densities(plane, grid, measurements, eps) if len(plane.rows) > 1 else []
     walkers = min(found, key=lambda each: (each.process != process, abs(math.log(each.eps / suited))), default=None)
-    progress("Drawing the landscape for print")
-    return grid.as_csv(plane) | plate(plane, grid, walkers, ("pdf", "svg"))
+    return lambda: grid.as_csv(plane) | plate(plane, grid, walkers, ("pdf", "svg"))
 
 
 def check_report(out: str | Path) -> None:

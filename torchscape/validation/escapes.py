@@ -29,6 +29,8 @@ from torchscape.validation.verdicts import (
 
 _RARITIES = (12, 24, 48, 96)  # the barrier over eps
 _ERRORS, _MOST_ERROR = (0.15, 0.15, 0.25, 0.3), 0.5  # of the escape times
+# With fewer seconds than this for a state, two rough times are worth more than one good one.
+_SCARCE, _ROUGH_ERROR, _ROUGH_ROUNDS = 15, 0.25, 0.5
 RESOLUTION, _ALLOWANCE = 0.1, 0.04  # shares of the barrier
 
 
@@ -81,11 +83,13 @@ def _by_slope(exits: Exits, source: int, height: float, seconds: float) -> Trial
     state, barrier, reading = exits.land.states[source], exits.lowest(source), exits.sampler.integrator.interpretation
     points, verdict, why, walkers, crossings, dt = list[_Point](), INCONCLUSIVE, "", 0, 0, 0.0
     undercut = height < barrier and any(shortcut.source == state.id for shortcut in exits.shortcuts)
-    for rarity, error in zip(_RARITIES, _ERRORS, strict=True):
+    least_error, rounds = (_ROUGH_ERROR, _ROUGH_ROUNDS) if seconds < _SCARCE else (0, 1)
+    for rarity, error in zip(_RARITIES, (max(each, least_error) for each in _ERRORS), strict=True):
         eps = float(f"{height / rarity:.3g}")
         exits.progress(f"Measuring the escape from {state.label} at eps = {eps:.3g}")
         campaign = Campaign.of_one(exits, source, eps, error)
-        run_campaigns([campaign], error, seconds)
+        campaign.fewest_rounds = rounds
+        run_campaigns([campaign], error, seconds if points else seconds / 3)  # one time is of no use without the next
         (run,), found = campaign.experiments, campaign.estimate()
         rate, doubt = float(found.value[source, ESCAPE]), float(found.error[source, ESCAPE])
         seconds, walkers, crossings = seconds - run.seconds, walkers + run.walkers, crossings + run.crossings

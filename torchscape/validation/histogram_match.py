@@ -15,7 +15,7 @@ from torchscape.validation.judge import BARRIER_ALLOWANCE, RESOLUTION, Gap
 from torchscape.validation.verdicts import Comparison, Density, Verdict
 
 _TOLERANCE, _TOLERANCE_OFF_CYCLES = 1e-3, 0.02  # such paths spend most of their mesh on following the cycle
-_BINS = (96, 40)
+_BINS, _FEWER_BINS = (96, 40), 30  # each corner of a bin costs a path, so a low effort takes fewer
 _FEWEST_SAMPLES = 20
 # In units of eps: the part of phi that is judged, the rms by which the walkers may miss it, and the most noise.
 _JUDGED, _ALLOWANCE, _RESOLUTION = 4, 0.05, 0.3
@@ -42,7 +42,8 @@ def grid_for(validator: Validator, eps: float, dt: float) -> Binning:
     margin = 0.08 * (high - low) + 1e-9 * model.scale
     low, high = (low - margin).clamp_min(0 if sampler.integrator.nonnegative else -torch.inf), high + margin
     low, high = torch.where(model.period > 0, model.bounds.T, torch.stack([low, high]))
-    return Binning(tuple(axes), tuple(low[axes].tolist()), tuple(high[axes].tolist()), _BINS[len(axes) - 1])
+    bins = _BINS[0] if len(axes) == 1 else _BINS[1] if validator.effort > 0.25 else _FEWER_BINS
+    return Binning(tuple(axes), tuple(low[axes].tolist()), tuple(high[axes].tolist()), bins)
 
 
 def sampled_density(run: Experiment, potential: Tensor | None) -> Density:

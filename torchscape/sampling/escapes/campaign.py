@@ -49,6 +49,7 @@ class Campaign:
         self.shortenings = _MOST_SHORTENINGS * len(experiments)
         self._losses: dict[Experiment, float] = {}
         self.stopped = ""  # why the work ended before its goal
+        self.fewest_rounds = 1.0  # whose error is trusted to end the work
         self.whole = True  # whether the experiments are enough for the shares
 
     @classmethod
@@ -109,9 +110,10 @@ class Campaign:
                 self.shortenings -= 1
 
     def wants(self, error: float) -> dict[Experiment, float]:
-        """The rounds to run next. An error from less than one round is not trusted to end the work."""
+        """The rounds to run next."""
         more = {run: min(growth, _MOST_GROWTH) * run.rounds for run, growth in self._allocation(error).items()}
-        return more | {run: max(more.get(run, 0), 1 - run.rounds) for run in self.live if run.rounds < 0.99}
+        short = {run: self.fewest_rounds - run.rounds for run in self.live}
+        return more | {run: max(more.get(run, 0), lack) for run, lack in short.items() if lack > 0.01}
 
     def needs(self, error: float) -> list[float]:
         """The rounds that each experiment needs in all, by the scatter so far. It errs towards too many."""

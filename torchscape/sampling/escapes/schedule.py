@@ -13,7 +13,7 @@ from torchscape.sampling.threads import on_all_cores
 _PART_SECONDS = 1.0  # nominal, as all seconds here
 _FEWEST_FIRST, _FEWEST_LATER = 3 / 8, 1 / 4  # rounds in a part
 _FIRST_SHARE = 0.7  # of the work, that first rounds may take
-_LONE_SHARE = 0.25  # of that, for escape times at noise strengths without shares, if others have them
+_LONE_SHARE = 0.12  # of that, for escape times at noise strengths without shares, if others have them
 _PATIENCE = 10  # times the time limit that a first round may be expected to take
 OUT_OF_WORK = "the work allowed ran out"
 
@@ -39,7 +39,7 @@ def run_campaigns(
         jobs = {}
         for campaign in waiting:
             campaign.shorten_steps(error)
-            jobs[campaign] = {run: _first_rounds(run) for run in campaign.live if not run.rounds}
+            jobs[campaign] = {run: _first_rounds(campaign, run) for run in campaign.live if not run.rounds}
         if not any(jobs.values()) and not pilot:
             for campaign in [campaign for campaign in waiting if thrifty and wholes and campaign not in wholes]:
                 campaign.stopped = OUT_OF_WORK
@@ -55,8 +55,8 @@ def run_campaigns(
         campaign.stopped = "the time ran out"
 
 
-def _first_rounds(run: Experiment) -> float:
-    return min(1, max(_FEWEST_FIRST, 2 * _PART_SECONDS / run.round_seconds))
+def _first_rounds(campaign: Campaign, run: Experiment) -> float:
+    return min(campaign.fewest_rounds, max(_FEWEST_FIRST, 2 * _PART_SECONDS / run.round_seconds))
 
 
 def _admit(campaigns: Sequence[Campaign], seconds: float, thrifty: bool) -> list[Campaign]:
@@ -64,7 +64,7 @@ def _admit(campaigns: Sequence[Campaign], seconds: float, thrifty: bool) -> list
 
     Returns the campaigns that have all they need.
     """
-    costs = {run: _first_rounds(run) * run.round_seconds for campaign in campaigns for run in campaign.live}
+    costs = {run: _first_rounds(campaign, run) * run.round_seconds for campaign in campaigns for run in campaign.live}
     longest = math.inf if deadline.expired() else _PATIENCE * deadline.remaining()
 
     def admit(groups: list[list[Experiment]], left: float) -> float:
