@@ -30,7 +30,8 @@ from torchscape.storage.validations import VALIDATION_FILES, open_validations
 from torchscape.validation.verdicts import DISAGREES, Validation
 
 _DRAWING = 15  # seconds of a time limit that are kept for drawing the page
-_VALIDATION_EFFORT = 0.3  # for all the states together, since the first screen comes first
+# For all the states together. The first screen comes first, so there is less where that wanted more work than it had.
+_VALIDATION_EFFORT, _LEFTOVER_EFFORT = 0.3, 0.1
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
@@ -82,7 +83,8 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, list[s
     found = measured(land, land.eps, effort=effort, store=True, progress=progress, **options)
     parts, checks = [run.summary(land, numbers.summary(land, found, args.interpretation))], []
     if land.model and land.states and not args.no_validate:
-        options |= {"effort": _VALIDATION_EFFORT * effort / max(2, len(land.states)), "contrast": False}
+        effort *= _VALIDATION_EFFORT if all(each.complete for each in found[:1]) else _LEFTOVER_EFFORT
+        options |= {"effort": effort / max(2, len(land.states)), "contrast": False}
         check, file = validate.validate_and_save(land, options, progress)
         parts, checks = [*parts, validate.summary(check, file)], [check]
     page = render_report(

@@ -182,6 +182,8 @@ def _trust(land: Landscape, checks: Sequence[Validation]) -> Iterator[str]:
     leaving = {barrier.source for barrier in land.barriers if barrier.target not in (None, barrier.source)}
     due = leaving.union(*(check.unchecked for check in checks))
     if checks and (left := [state for state in land.states if state.id in due - judged]):
-        yield Html("The barriers out of {} remain unchecked.").format(_chips(land, left))
+        yield Html("The barriers out of {} remain unchecked: <code>torchscape validate</code> tries harder.").format(
+            _chips(land, left)
+        )
     if land.states and not checks:
         yield "The barriers have not been checked by simulation."
