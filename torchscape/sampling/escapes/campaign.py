@@ -102,12 +102,14 @@ class Campaign:
     def estimate(self) -> Estimate:
         return estimate(self.sums, self.network)
 
-    def shorten_steps(self, error: float) -> None:
-        """Start those experiments again whose step has proved too long."""
+    def shorten_steps(self, error: float, seconds: float) -> None:
+        """Start those experiments again whose step has proved too long, if these seconds allow it."""
         for experiment in self.live:
             if self.shortenings and experiment.rounds and (factor := self._too_long(experiment, error)) > 1:
-                experiment.shorten(factor)
-                self.shortenings -= 1
+                cost = factor * experiment.round_seconds * min(1, experiment.rounds)
+                if cost < seconds:
+                    experiment.shorten(factor)
+                    self.shortenings, seconds = self.shortenings - 1, seconds - cost
 
     def wants(self, error: float) -> dict[Experiment, float]:
         """The rounds to run next."""

@@ -15,7 +15,7 @@ _FEWEST_FIRST, _FEWEST_LATER = 3 / 8, 1 / 4  # rounds in a part
 _FIRST_SHARE = 0.7  # of the work, that first rounds may take
 _LONE_SHARE = 0.12  # of that, for escape times at noise strengths without shares, if others have them
 _PATIENCE = 10  # times the time limit that a first round may be expected to take
-OUT_OF_WORK = "the work allowed ran out"
+_OUT_OF_WORK, _OUT_OF_TIME = "the work allowed ran out", "the time ran out"
 
 
 def run_campaigns(
@@ -38,13 +38,13 @@ def run_campaigns(
         left = seconds - sum(run.seconds for run in everything)
         jobs = {}
         for campaign in waiting:
-            campaign.shorten_steps(error)
+            campaign.shorten_steps(error, min(left, deadline.remaining()) / 2)
             jobs[campaign] = {run: _first_rounds(campaign, run) for run in campaign.live if not run.rounds}
         if not any(jobs.values()) and not pilot:
             for campaign in [campaign for campaign in waiting if thrifty and wholes and campaign not in wholes]:
-                campaign.stopped = OUT_OF_WORK
+                campaign.stopped = _OUT_OF_WORK
                 waiting.remove(campaign)
-            jobs = _refinements(waiting, error, min(left, 0.7 * deadline.remaining()))
+            jobs = _refinements(waiting, error, left)
             waiting = [campaign for campaign in waiting if jobs[campaign]]
         if not any(jobs.values()):
             return
@@ -52,7 +52,7 @@ def run_campaigns(
         progress(f"Measuring at eps = {levels}: {sum(run.crossings for run in everything):,} exits")
         _run({run: rounds for own in jobs.values() for run, rounds in own.items()}, max(left, seconds / 4))
     for campaign in waiting:
-        campaign.stopped = "the time ran out"
+        campaign.stopped = _OUT_OF_TIME
 
 
 def _first_rounds(campaign: Campaign, run: Experiment) -> float:
@@ -90,7 +90,8 @@ def _admit(campaigns: Sequence[Campaign], seconds: float, thrifty: bool) -> list
 def _refinements(campaigns: list[Campaign], error: float, seconds: float) -> dict[Campaign, dict[Experiment, float]]:
     """What each campaign wants, cut down to an equal share of the work."""
     jobs = {campaign: campaign.wants(error) for campaign in campaigns}
-    share = seconds / max(1, sum(map(bool, jobs.values())))
+    timed = 0.7 * deadline.remaining()
+    share = min(seconds, timed) / max(1, sum(map(bool, jobs.values())))
     for campaign, wanted in jobs.items():
         if cost := sum(run.round_seconds * rounds for run, rounds in wanted.items()):
             cut = min(1, share / cost)
@@ -99,7 +100,7 @@ def _refinements(campaigns: list[Campaign], error: float, seconds: float) -> dic
                 run: max(_FEWEST_LATER, cut * each) for run, each in wanted.items() if cut * each > 0.1 or cut == 1
             }
             jobs[campaign] = rounds if share > _PART_SECONDS / 20 else {}
-            campaign.stopped = "" if jobs[campaign] else OUT_OF_WORK
+            campaign.stopped = "" if jobs[campaign] else _OUT_OF_WORK if seconds < timed else _OUT_OF_TIME
     return jobs
 
 
