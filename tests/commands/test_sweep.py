@@ -52,7 +52,7 @@ def test_failed_points_exit_3_and_all_failed_exits_2(cli):
 def test_simulate_prints_its_statistics(cli):
     Path("m.toml").write_text("[variables]\nx = [-4, 4]\n[drift]\nx = '-x'")
     done = cli("simulate m.toml --eps 0.5 --walkers 2e3 --duration 20 --start=-1 --shards 2 --workers 0 -o out")
-    assert done.status == 0 and "2,000 a-type walkers" in done.out
+    assert done.status == 0 and "2,000 walkers (A-type)" in done.out
     assert ts.open("out").variance.item() == pytest.approx(0.5, rel=0.05)
     assert cli("collect out").out == done.out and "2 of 2 pieces done" in cli("status out").out
 

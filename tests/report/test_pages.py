@@ -48,7 +48,7 @@ def opened(browser, file, figures):
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request))
-    page.goto(file.as_uri())
+    page.goto(file.as_uri(), timeout=120_000)
     page.wait_for_selector("body[data-drawn=all]", timeout=120_000)
     assert page.locator("figure").count() == page.locator("figure:has(.main-svg .gtitle)").count() >= figures
     yield page

@@ -62,7 +62,7 @@ def occupancy(
 ) -> go.Figure:
     """Each state's share of the population, where it is known, and its peak ratio, against the noise strength.
 
-    The range takes in `eps`. The other arguments are those of `answers`.
+    The range takes in `eps`. `measurements` and `interpretation` are as for `answers`.
 
     >>> figure = figures.occupancy(land, eps=[0.01, 1], measurements=[measured])
     """
@@ -106,7 +106,8 @@ def noise_slider(
 ) -> go.Figure:
     """Shares and rates, with a slider for the noise strengths at which some are known. Its stops take in `eps`.
 
-    Where none is, it shows the peak ratios and exp(-barrier / eps). The other arguments are those of `answers`.
+    Where none is, it shows the peak ratios and exp(-barrier / eps). `measurements` and `interpretation` are as
+    for `answers`.
 
     >>> figure = figures.noise_slider(land, measurements=[measured])
     """

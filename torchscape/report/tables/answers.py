@@ -91,6 +91,8 @@ def _for_each_process(
 def occupancy(land: Landscape, eps: ArrayLike | None = None, measurements: Sequence[Measurement] = ()) -> Html:
     """The shares and escape times that are known at `eps` or the landscape's own, and the peak ratios.
 
+    `measurements` are as for `answers`.
+
     >>> html = tables.occupancy(land, eps=[0.1, 0.2])
     """
     return _for_each_process(land, eps, measurements, shares_and_times) + ratios(land, eps)
@@ -115,6 +117,8 @@ def ratios(land: Landscape, eps: ArrayLike | None = None) -> Html:
 def partial_answers(land: Landscape, eps: ArrayLike | None = None, measurements: Sequence[Measurement] = ()) -> Html:
     """What `findings` leaves out: the shares and escape times with the noise strengths where some are unknown.
 
+    `eps` and `measurements` are as for `answers`.
+
     >>> html = tables.partial_answers(land, [0.01, 0.3])
     """
 
@@ -126,6 +130,8 @@ def partial_answers(land: Landscape, eps: ArrayLike | None = None, measurements:
 
 def rates(land: Landscape, eps: ArrayLike | None = None, measurements: Sequence[Measurement] = ()) -> Html:
     """The rate of each direct transition that is known at `eps` or the landscape's own.
+
+    `measurements` are as for `answers`.
 
     >>> html = tables.rates(land, measurements=[measured])
     """
