@@ -73,5 +73,5 @@ def known_system(size: int, seed: int) -> KnownSystem:
     points = np.linalg.solve(c["shear"], np.vstack([along, c["bend"][:, None] * along**2])).T * c["scale"]
     model = Model(_equations(size), np.stack([points.min(0) - c["scale"], points.max(0) + c["scale"]], 1))
     values = np.concatenate([values.ravel() for values in c.values()])
-    model.parameters = {f"c{i}": value for i, value in enumerate(values.tolist())}
+    model = model.replaced(parameters={f"c{i}": value for i, value in enumerate(values.tolist())})
     return KnownSystem(model, points[::2], points[1], heights[1] - heights[::2])

@@ -82,6 +82,15 @@ def test_each_argument_is_annotated_and_described(name):
     assert all(each.kind != each.VAR_KEYWORD for each in parameters)
 
 
+def test_a_model_is_frozen_but_old_programs_that_assign_still_run():
+    model = ts.load("toggle")
+    other = model.replaced(name="other").with_parameters({"a": 7})
+    assert (model.name, model.parameters["a"]) != (other.name, other.parameters["a"]) == ("other", 7)
+    with pytest.warns(DeprecationWarning, match="frozen.*replaced"):
+        model.name = "mine"
+    assert model.name == "mine"
+
+
 def test_a_figure_takes_its_result_by_keyword(results):
     assert figures.scan_ranges(scan=results["scan"]).data
 

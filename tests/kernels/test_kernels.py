@@ -43,8 +43,7 @@ def smooth_model():
     drift = (mix * parameter(0), apply("max", X, 0.2) ** parameter(1) / (1 + Y**2), Z**Y - apply("min", X, Y))
     noise = {(0, 0): 2 + X * X, (1, 1): const(3), (2, 2): 2 + apply("sin", Y * Z), (0, 2): X * Y / 5}
     model = Model(Equations(drift, noise), [(0, 1)] * 3)
-    model.parameters = {"a": 1.5, "n": 2.5}
-    return model
+    return model.replaced(parameters={"a": 1.5, "n": 2.5})
 
 
 def assert_same_field(field, reference, device=CPU):
@@ -92,7 +91,7 @@ def test_hill_function_has_finite_derivatives_at_and_below_zero():
     model = Model(Equations((power / (1 + power),), {(0, 0): ONE}), [(0, 1)])
     x = torch.tensor([[-1.0], [0.0]], dtype=torch.float64)
     for n, slope, bend in ((1, 1, -2), (2, 0, 2), (3, 0, 0)):
-        model.parameters = {"n": n}
+        model = model.replaced(parameters={"n": n})
         first, second = field_for(model, CPU).curvature(x, torch.ones_like(x))
         assert first.flatten().tolist() == [0, slope]
         assert second.flatten().tolist() == [0, bend]

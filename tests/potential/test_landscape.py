@@ -20,7 +20,7 @@ def scattered(model, count):
 
 def test_the_potential_anywhere_is_the_declared_one_which_the_solver_never_reads():
     model = ts.load("multiplicative")
-    model.equations = dataclasses.replace(model.equations, potential=None, curl=None)
+    model = model.replaced(equations=dataclasses.replace(model.equations, potential=None, curl=None))
     land, points = ts.landscape(model), scattered(model, 200)
 
     def phi(points):

@@ -113,7 +113,7 @@ def test_the_uneven_density_along_a_cycle_is_not_held_against_the_landscape(type
 def test_walkers_that_reach_a_pole_are_not_held_against_the_barriers():
     """The pole at u = -1 is far cheaper to reach than the gate, and a step over it lands in the other basin."""
     model = ts.load("lopsided_switch")
-    model.nonnegative = False  # or the walkers would be kept away from it
+    model = model.replaced(nonnegative=False)  # or the walkers would be kept away from it
     land = ts.landscape(model)
     exits = Exits(land, sampler_for(land, "ito", NO_CURL, 1, 0, CPU), quiet)
     (trial,) = by_escapes(exits, 1, 5)

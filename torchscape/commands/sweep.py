@@ -94,7 +94,7 @@ def _for_the_whole_grid(args: argparse.Namespace, progress: Progress) -> Model |
         with contextlib.suppress(InputError):
             other = _loaded(args, progress, {name: end(values) for name, values in args.vary})
             if other.variables == model.variables:
-                model.bounds = torch.stack(torch.cat([model.bounds, other.bounds], 1).aminmax(dim=1), 1)
+                model = model.replaced(bounds=torch.stack(torch.cat([model.bounds, other.bounds], 1).aminmax(dim=1), 1))
     return model
 
 

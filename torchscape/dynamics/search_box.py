@@ -74,8 +74,7 @@ def _within_poles(system: ReducedSystem, home: np.ndarray, sizes: np.ndarray) ->
 
 def _box(system: ReducedSystem, equations: Equations, sizes: np.ndarray) -> Box:
     bounds = np.stack([np.where(system.signed, -sizes, 0), sizes], 1)
-    model = Model(equations, bounds, nonnegative=not system.signed.any())
-    model.parameters = system.parameters
+    model = Model(equations, bounds, nonnegative=not system.signed.any()).replaced(parameters=system.parameters)
     return Box(field_for(model, CPU))
 
 

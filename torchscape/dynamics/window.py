@@ -1,7 +1,5 @@
 """The part of a box in which things happen. Ranges set every scale, so those that are far too wide are narrowed."""
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -40,6 +38,5 @@ def window_around(field: Field, x: Tensor) -> Field:
     if not reach or not narrowed.any():
         return field
     start = ((low + high - width) / 2).clamp(field.low, field.high - width)
-    model = copy.copy(field.model)
-    model.bounds = torch.where(narrowed[:, None].cpu(), torch.stack([start, start + width], 1).cpu(), model.bounds)
-    return field_for(model, field.device)
+    bounds = torch.where(narrowed[:, None].cpu(), torch.stack([start, start + width], 1).cpu(), field.model.bounds)
+    return field_for(field.model.replaced(bounds=bounds), field.device)

@@ -1,6 +1,5 @@
 """Variables that only pile up, such as a final product. With them a model has no isolated state; the rest may."""
 
-import copy
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -53,8 +52,7 @@ def without_accumulators(model: Model) -> Model:
         cut = (Jump({place[i]: v for i, v in jump.change.items() if i in place}, jump.rate) for jump in jumps or ())
         return tuple(jump for jump in cut if jump.change) or None
 
-    rest = copy.copy(model)
-    rest.equations = replace(
+    remaining = replace(
         equations,
         drift=tuple(equations.drift[i] for i in place),
         diffusion=diffusion,
@@ -63,11 +61,9 @@ def without_accumulators(model: Model) -> Model:
         approximated=kept(equations.approximated),
         stratonovich=equations.stratonovich and tuple(equations.stratonovich[i] for i in place),
     ).substituted({variable(i): variable(position) for i, position in place.items()})
-    for cached in ("diagonal_noise", "constant_noise"):
-        vars(rest).pop(cached, None)
-    rest.variables, rest.bounds = [model.variables[i] for i in place], model.bounds[list(place)]
-    rest.initial = None if model.initial is None else model.initial[list(place)]
+    initial = None if model.initial is None else model.initial[list(place)]
+    variables = [model.variables[i] for i in place]
+    rest = model.replaced(equations=remaining, variables=variables, bounds=model.bounds[list(place)], initial=initial)
     lost = [name for name in model.species if name not in set(rest.species)]
-    rest.states = {label: {k: v for k, v in at.items() if k not in lost} for label, at in model.states.items()}
-    rest.notices = [*model.notices, set_aside_notice(lost)]
-    return rest
+    states = {label: {k: v for k, v in at.items() if k not in lost} for label, at in model.states.items()}
+    return rest.replaced(states=states).noted(set_aside_notice(lost))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypedDict, Unpack
 
 import torch
 from numpy.typing import ArrayLike
@@ -33,8 +34,31 @@ class Source:
     content: bytes
 
 
+class Fields(TypedDict, total=False):
+    """All that describes a model."""
+
+    equations: Equations | None
+    bounds: Tensor
+    variables: list[str]
+    periodic: list[str]
+    nonnegative: bool
+    name: str
+    description: str
+    states: dict[str, dict[str, float]]
+    parameters: dict[str, float]  # ordered as the equations number them
+    defaults: dict[str, Any]  # the options that its file gives
+    notices: list[str]
+    initial: Tensor | None
+    source: Source | None
+    estimated_box: bool  # the file gave no ranges, so the box may reach beyond where the equations hold
+    noise: str
+
+
 class Model:
     """dx = f(x) dt + sqrt(2 eps) G(x) dW, with D = G G^T.
+
+    A model is frozen, since results and compiled kernels share it. `with_parameters` and `replaced` give
+    changed copies.
 
     Args:
         drift: f, any torch function or module that maps (..., N) to (..., N). Readers pass `Equations`.
@@ -79,13 +103,12 @@ class Model:
                 hint = suggestion(str(angle), self.variables)
                 raise InputError(f"`periodic` names {angle!r}, which is not one of the variables.{hint}")
         self.states = {label: dict(place) for label, place in (states or {}).items()}
-        # Readers fill in these seven. `parameters` is ordered as the equations number them.
         self.parameters: dict[str, float] = {}
         self.defaults: dict[str, Any] = {}
         self.notices: list[str] = []
         self.initial: Tensor | None = None
         self.source: Source | None = None
-        self.estimated_box = False  # the file gave no ranges, so the box may reach beyond where the equations hold
+        self.estimated_box = False
         self.noise = "additive" if diffusion is None else "declared"
 
         self.equations = drift if isinstance(drift, Equations) else None
@@ -93,6 +116,7 @@ class Model:
             self._drift = VectorFunction(drift, self.bounds)
             self._diffusion = MatrixFunction(1.0 if diffusion is None else diffusion, self.bounds, "diffusion")
             self._curl = None if curl is None else MatrixFunction(curl, self.bounds, "curl")
+        self._frozen = True
 
     @classmethod
     def from_ode(
@@ -128,8 +152,30 @@ class Model:
             nonnegative=nonnegative,
             periodic=periodic,
         )
-        model.parameters, model.defaults, model.notices = parts.parameters, parts.defaults, parts.notices
-        return model
+        return model.replaced(parameters=parts.parameters, defaults=parts.defaults, notices=parts.notices)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Programs written for earlier releases may assign, and have to keep working.
+        if name in Fields.__annotations__ and "_frozen" in vars(self) and type(self) is Model:
+            advice = "Make a copy with its with_parameters or replaced."
+            warnings.warn(f"A Model is frozen, so do not assign to its {name}. {advice}", DeprecationWarning, 2)
+        super().__setattr__(name, value)
+
+    def replaced(self, **changes: Unpack[Fields]) -> Self:
+        """A copy with other values of some fields, such as `name` or `bounds`. The values are not checked."""
+        changed = copy.copy(self)
+        for derived in ("diagonal_noise", "constant_noise") if "equations" in changes else ():
+            vars(changed).pop(derived, None)
+        vars(changed).update(changes)
+        return changed
+
+    def noted(self, *notices: str) -> Self:
+        """A copy with more notices."""
+        return self.replaced(notices=[*self.notices, *notices])
+
+    def fields(self, *names: str) -> Any:
+        """Some fields by name, to give to `replaced` of another model."""
+        return {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.size} variables)"
@@ -218,19 +264,18 @@ class Model:
         >>> ts.load("toggle").with_parameters({"a": 6}).parameters["a"]
         6.0
         """
-        changed = copy.copy(self)
-        changed.parameters = dict(self.parameters)
+        parameters = dict(self.parameters)
         for name, value in values.items():
-            if name not in self.parameters:
-                hint = suggestion(name, self.parameters) or f" It has: {', '.join(self.parameters) or 'none'}."
+            if name not in parameters:
+                hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
                 raise InputError(f"{self.name} has no parameter {name!r}.{hint}")
             try:
-                changed.parameters[name] = float(value)
+                parameters[name] = float(value)
             except (TypeError, ValueError):
-                changed.parameters[name] = math.nan
-            if not math.isfinite(changed.parameters[name]):
+                parameters[name] = math.nan
+            if not math.isfinite(parameters[name]):
                 raise InputError(f"The parameter {name!r} must be a finite number, not {value!r}.")
-        return changed
+        return self.replaced(parameters=parameters)
 
     def _points(self, x: ArrayLike) -> Tensor:
         x = as_tensor(x, x.device if isinstance(x, Tensor) else CPU, "x")

@@ -19,9 +19,7 @@ def noise_drift_model(model: Model) -> Model:
         if model.equations not in _derived:
             known = replace(model.equations, curl=model.equations.curl or {})
             _derived[model.equations] = Equations(tuple(known.noise_drift()), {})
-        shift = Model(_derived[model.equations], model.bounds)
-        shift.parameters = model.parameters
-        return shift
+        return Model(_derived[model.equations], model.bounds).replaced(parameters=model.parameters)
 
     @torch.enable_grad()
     def divergence(x: Tensor) -> Tensor:

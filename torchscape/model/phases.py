@@ -85,7 +85,7 @@ def _measured_from(model: Model, first: int, move: Tensor) -> Model:
         values = tuple((j, value) for j, (name, value) in enumerate(model.parameters.items()) if name in fixed)
         shape = first, tuple(ratios.tolist()), tuple(model.variables), len(model.parameters)
         rest = Model(_differences(model.equations, *shape, values), model.bounds[kept])
-        rest.parameters = {name: value for name, value in model.parameters.items() if name not in fixed}
+        rest = rest.replaced(parameters={name: value for name, value in model.parameters.items() if name not in fixed})
     else:
 
         def noise(y: Tensor) -> Tensor:
@@ -93,24 +93,21 @@ def _measured_from(model: Model, first: int, move: Tensor) -> Model:
 
         diffusion = noise(into @ move).detach() if model.constant_noise else noise
         rest = Model(lambda y: model.drift(y @ into.to(y)) @ onto.T.to(y), model.bounds[kept], diffusion)
-    for name in ("name", "description", "nonnegative", "defaults", "source", "noise", "estimated_box"):
-        setattr(rest, name, getattr(model, name))
-    rest.variables, rest.periodic = (
-        [n for n in names if n != reference] for names in (model.variables, model.periodic)
-    )
-    rest.initial = None if model.initial is None else rest.wrap(onto @ model.initial)
+    variables, periodic = ([n for n in names if n != reference] for names in (model.variables, model.periodic))
+    same = model.fields("name", "description", "nonnegative", "defaults", "source", "noise", "estimated_box", "notices")
+    rest = rest.replaced(variables=variables, periodic=periodic, **same)
     turned = dict(zip(model.variables, ratios.tolist(), strict=True))
-    rest.states = {
+    states = {
         label: {k: v - turned.get(k, 0) * at.get(reference, 0) for k, v in at.items() if k != reference}
         for label, at in model.states.items()
     }
     moved = listed([name for name, ratio in turned.items() if ratio])
-    rest.notices = [
-        *model.notices,
+    return rest.replaced(
+        states=states, initial=None if model.initial is None else rest.wrap(onto @ model.initial)
+    ).noted(
         f"Turning {moved} together changes nothing, so they are measured from {reference}, which is held at 0. Each "
-        "state stands for all its turned copies, and may rotate as a whole.",
-    ]
-    return rest
+        "state stands for all its turned copies, and may rotate as a whole."
+    )
 
 
 def _breaking(model: Model, move: Tensor) -> set[str]:

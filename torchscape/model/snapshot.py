@@ -22,8 +22,6 @@ def snapshot(model: Model) -> Model:
         return model
     if not isinstance(equations, Equations):
         return model
-    traced = Model(
-        equations, model.bounds, variables=model.variables, nonnegative=model.nonnegative, periodic=model.periodic
+    return Model(equations, model.bounds).replaced(
+        **model.fields("variables", "nonnegative", "periodic", "noise", "initial")
     )
-    traced.noise, traced.initial = model.noise, model.initial
-    return traced

@@ -1,6 +1,5 @@
 """Models that stand in for another where its action is hard to minimise."""
 
-import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,10 +19,9 @@ _cached = functools.lru_cache(maxsize=16)  # kernels are compiled once for each 
 
 
 def _with(model: Model, equations: Equations, extra: list[float]) -> Model:
-    variant = Model(equations, model.bounds, variables=model.variables, nonnegative=model.nonnegative)
-    variant.periodic, variant.initial, variant.estimated_box = model.periodic, model.initial, model.estimated_box
-    variant.parameters = {str(j): value for j, value in enumerate([*model.parameters.values(), *extra])}
-    return variant
+    parameters = {str(j): value for j, value in enumerate([*model.parameters.values(), *extra])}
+    same = model.fields("variables", "nonnegative", "periodic", "initial", "estimated_box")
+    return Model(equations, model.bounds).replaced(parameters=parameters, **same)
 
 
 def in_torch(model: Model, drift: Callable[[Tensor], Tensor], diffusion: Callable[[Tensor], Tensor]) -> Model:
@@ -42,9 +40,7 @@ def _with_jumps(equations: Equations, jumps: bool) -> Equations:
 def with_jumps(model: Model, jumps: bool) -> Model:
     """A reaction network with its master equation in place of Langevin's approximation, or the other way round."""
     assert model.equations
-    variant = copy.copy(model)
-    variant.equations = _with_jumps(model.equations, jumps)
-    return variant
+    return model.replaced(equations=_with_jumps(model.equations, jumps))
 
 
 @torch.no_grad()
@@ -168,5 +164,4 @@ def in_roots(model: Model, rooted: Tensor) -> Model:
             return model.diffusion(place(u)) * rise(u)[..., None] * rise(u)[..., None, :]
 
         variant = in_torch(model, lambda u: model.drift(place(u)) * rise(u), noise)
-    variant.bounds = bounds
-    return variant
+    return variant.replaced(bounds=bounds)

@@ -30,7 +30,5 @@ def read_antimony(text: str, filename: str, request: Request) -> Model:
     module = antimony.getMainModuleName()
     model = read_sbml(antimony.getSBMLString(module), filename, request)
     if not antimony.getNumReactions(module):
-        admit_negative_states(model)
-    if model.name == "__main":
-        model.name = Path(filename).stem
-    return model
+        model = admit_negative_states(model)
+    return model.replaced(name=Path(filename).stem) if model.name == "__main" else model

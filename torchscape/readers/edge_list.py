@@ -79,16 +79,16 @@ def hill_network(edges: list[Edge], notices: list[str], filename: str, request: 
         drift.append(rate - named[f"{gene}.decay"] * variable(i))
     equations = Equations(tuple(drift), {(i, i): ONE for i in range(len(genes))})
     model = Model(equations, [(0, 1)] * len(genes), variables=genes, name=Path(filename).stem, nonnegative=True)
-    model.parameters, model.notices = values, [*notices, *look_alikes(genes)]
-    model = model.with_parameters(request.parameters)
+    model = model.replaced(parameters=values, notices=[*notices, *look_alikes(genes)]).with_parameters(
+        request.parameters
+    )
     if model.parameters["a"] < 0 or not 0 < model.parameters["n"] <= limits.EXPONENT:
         raise InputError(f"A Hill network needs a of 0 or more, and n above 0 and at most {limits.EXPONENT:,}.")
     for name in own:
         if model.parameters[name] < 0 or name.endswith(".decay") and model.parameters[name] == 0:
             raise InputError(f"{name} is {model.parameters[name]:g}. Give a decay above 0, and the others 0 or more.")
-    for i, gene in enumerate(genes):
-        model.bounds[i, 1] = max(1, model.parameters[f"{gene}.production"] / model.parameters[f"{gene}.decay"])
-    return model
+    tops = (model.parameters[f"{gene}.production"] / model.parameters[f"{gene}.decay"] for gene in genes)
+    return model.replaced(bounds=model.bounds.new_tensor([(0, max(1, top)) for top in tops]))
 
 
 def _is_activation(text: str) -> bool:

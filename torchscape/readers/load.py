@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
 from torchscape.files import bundled
@@ -98,8 +100,7 @@ def load(
                 notices.append("RACIPE's parameter sets lie beside this file and are not used. See --racipe-row.")
         if (request.noise or model.defaults.get("noise")) not in (None, "additive", model.noise):
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
-        model.source, model.notices = origin, [*notices, *model.notices]
-        _set_bounds(model, bounds or {})
+        model = model.replaced(source=origin, notices=[*notices, *model.notices], bounds=_box(model, bounds or {}))
         check_model(model)
     return model
 
@@ -170,11 +171,12 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _set_bounds(model: Model, bounds: Mapping[str, Any]) -> None:
-    model.bounds = model.bounds.clone()
+def _box(model: Model, bounds: Mapping[str, Any]) -> Tensor:
+    box = model.bounds.clone()
     for name, pair in bounds.items():
         with at(f"the range of {name}"):
             if name not in model.variables:
                 error = unknown("variable", str(name), model.variables)
                 raise InputError(f"This species follows from the others. {error}") if name in model.species else error
-            model.bounds[model.variables.index(name)] = model.bounds.new_tensor(as_range(pair))
+            box[model.variables.index(name)] = box.new_tensor(as_range(pair))
+    return box

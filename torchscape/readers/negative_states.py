@@ -12,7 +12,7 @@ _MOST_VARIABLES, _STARTS, _STEPS = 60, 64, 60
 
 
 @np.errstate(all="ignore")
-def admit_negative_states(model: Model) -> None:
+def admit_negative_states(model: Model) -> Model:
     """Widen the box to the far side of zero, where a stable point lies, as that of x - x^3 does.
 
     Those beyond a pole, as of x / (K + x), belong to no model and stay out.
@@ -20,7 +20,7 @@ def admit_negative_states(model: Model) -> None:
     assert model.equations
     low, high = model.bounds.numpy().T
     if model.size > _MOST_VARIABLES or (low < 0).all() or model.equations.species:
-        return
+        return model
     states = _stable_points(model, np.where(low < 0, low, -high), high)
     nodes = ordered(model.equations.drift)
     guards = [node.args[1] for node in nodes if node.op == "div"] + [node for node in nodes if node.op == "pow"]
@@ -29,16 +29,20 @@ def admit_negative_states(model: Model) -> None:
     for x in states:
         values = along(np.linspace(x, np.where(low < 0, x, np.abs(x)), 64))
         if np.isfinite(values).all() and not np.ptp(np.sign(values[:, :divisors]), axis=0).any():
-            _admit(model, x)
+            model = _admit(model, x)
+            low = model.bounds[:, 0].numpy()
+    return model
 
 
-def _admit(model: Model, x: np.ndarray) -> None:
+def _admit(model: Model, x: np.ndarray) -> Model:
     low, high = model.bounds.numpy().T
-    if (below := (x < -1e-3 * (high - low)) & (low >= 0)).any():
-        low[:], high[:] = np.where(x < low, 2 * x, low), np.where(x > high, 2 * x, high)
-        names = listed([model.variables[i] for i in np.flatnonzero(below)])
-        model.notices.append(f"A stable state has {names} below zero, so negative values are searched too.")
-        model.nonnegative = False
+    if not (below := (x < -1e-3 * (high - low)) & (low >= 0)).any():
+        return model
+    wider = np.stack([np.where(x < low, 2 * x, low), np.where(x > high, 2 * x, high)], 1)
+    names = listed([model.variables[i] for i in np.flatnonzero(below)])
+    return model.replaced(bounds=model.bounds.new_tensor(wider), nonnegative=False).noted(
+        f"A stable state has {names} below zero, so negative values are searched too."
+    )
 
 
 def _stable_points(model: Model, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -53,17 +53,16 @@ class RacipeEnsemble:
             raise InputError(f"RACIPE has no model {shown(racipe_row)} for {self.name}. Its numbers run from {span}.")
         name = f"{self.name}, RACIPE model {int(racipe_row)}"
         model = Model(self.equations, [(0, 1)] * len(self.genes), variables=self.genes, name=name, nonnegative=True)
-        model.noise = self.noise
-        model.parameters = dict(zip(self.columns, self.rows[int(racipe_row)], strict=True))
-        model = model.with_parameters(self.changes | changes)
+        drawn = dict(zip(self.columns, self.rows[int(racipe_row)], strict=True))
+        model = model.replaced(noise=self.noise, parameters=drawn).with_parameters(self.changes | changes)
         values = model.parameters
         if wrong := [key for key, value in values.items() if value < 0 or value == 0 and not key.startswith("Prod_")]:
             raise InputError(f"In {name} these are not above zero: {listed(wrong)}. Only a production may be 0.")
         tops = [_MARGIN * values[f"Prod_of_{gene}"] / values[f"Deg_of_{gene}"] for gene in self.genes]
         # A gene that is never made has no scale of its own.
-        model.bounds[:, 1] = model.bounds.new_tensor([top or max(tops) or 1 for top in tops])
+        model = model.replaced(bounds=model.bounds.new_tensor([(0, top or max(tops) or 1) for top in tops]))
         if silent := [gene for gene, top in zip(self.genes, tops, strict=True) if not top]:
-            model.notices.append(f"Knocked down, with a production of 0: {listed(silent)}.")
+            return model.noted(f"Knocked down, with a production of 0: {listed(silent)}.")
         return model
 
 

@@ -1,6 +1,5 @@
 """The result folder of one landscape."""
 
-import copy
 import json
 from pathlib import Path
 
@@ -82,10 +81,9 @@ def open_landscape(folder: str | Path, *, model: Model | None = None, device: De
             if model is not None:
                 model = without_accumulators(model) if isinstance(model, Model) else model
                 check_same_model(model, stored, folder)
-                model = copy.copy(model)
-                model.bounds = as_tensor(stored["bounds"], CPU)
+                model = model.replaced(bounds=as_tensor(stored["bounds"], CPU))
             elif model := model_from_data(stored):
-                model.source = source
+                model = model.replaced(source=source)
         elif model is not None:
             raise InputError(f"{folder} was not saved with a model, so it takes none. Leave the model out.")
         land = landscape_from_data(data, arrays, model, chosen)

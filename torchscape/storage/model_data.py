@@ -42,11 +42,9 @@ def model_from_data(data: dict[str, Any]) -> Model | None:
         variables=data["variables"],
         periodic=data.get("periodic", ()),
     )
-    for name in _PLAIN:
-        setattr(model, name, data[name])
-    model.estimated_box = bool(data.get("estimated_box"))
-    model.initial = None if data["initial"] is None else as_tensor(data["initial"], CPU)
-    return model
+    plain: Any = {name: data[name] for name in _PLAIN}
+    initial = None if data["initial"] is None else as_tensor(data["initial"], CPU)
+    return model.replaced(estimated_box=bool(data.get("estimated_box")), initial=initial, **plain)
 
 
 def check_same_model(model: Model, data: dict[str, Any], folder: Path) -> None:

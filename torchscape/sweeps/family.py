@@ -1,6 +1,5 @@
 """The models that a sweep passes through: other parameter values, and knock-downs."""
 
-import copy
 import fnmatch
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,7 @@ from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
 from torchscape.model.equations import Jump
-from torchscape.model.model import Model
+from torchscape.model.model import Fields, Model
 from torchscape.model.request import unknown
 from torchscape.model.variants import in_torch
 from torchscape.sweeps.decay import own_decay
@@ -138,9 +137,7 @@ def _with_decay_parameters(model: Model, names: Sequence[str]) -> Model:
         curl=None,
         approximated=None,
     )
-    changed = _like(model, Model(equations, model.bounds, variables=model.variables))
-    changed.parameters = model.parameters | dict.fromkeys(map(_rate_name, names), 0.0)
-    return changed
+    return model.replaced(equations=equations, parameters=model.parameters | dict.fromkeys(map(_rate_name, names), 0.0))
 
 
 def _with_decay(model: Model, name: str, rate: float) -> Model:
@@ -149,12 +146,5 @@ def _with_decay(model: Model, name: str, rate: float) -> Model:
     def drift(x: Tensor) -> Tensor:
         return model.drift(x) - rates.to(x.device) * x
 
-    return _like(model, in_torch(model, drift, model.diffusion_diagonal if model.diagonal_noise else model.diffusion))
-
-
-def _like(model: Model, changed: Model) -> Model:
-    """The changed model, with all that describes the first but its equations."""
-    for name in vars(changed):
-        if name != "equations" and not name.startswith("_"):
-            setattr(changed, name, copy.copy(getattr(model, name)))
-    return changed
+    changed = in_torch(model, drift, model.diffusion_diagonal if model.diagonal_noise else model.diffusion)
+    return changed.replaced(**model.fields(*Fields.__annotations__))

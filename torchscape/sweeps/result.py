@@ -159,7 +159,7 @@ class Sweep(ShownAsTable):
                 model = without_accumulators(model.with_parameters(varied | piece[0]["parameters"]))
             land = landscape_from_data(*piece, model, as_device(device))
         if model and land.bounds is not None:  # each of RACIPE's models has its own
-            model.bounds = land.bounds.cpu()
+            land.model = model.replaced(bounds=land.bounds.cpu())
         return land
 
 

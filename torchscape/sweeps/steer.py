@@ -258,8 +258,7 @@ def _holding(model: Model, x: torch.Tensor) -> Model:
     low, high = model.bounds.unbind(1)
     least, greatest = torch.cat([x, model.bounds.T]).aminmax(dim=0)
     wider = torch.stack([low + 1.2 * (least - low), high + 1.2 * (greatest - high)], 1)
-    model.bounds = torch.where(model.period[:, None] > 0, model.bounds, wider)
-    return model
+    return model.replaced(bounds=torch.where(model.period[:, None] > 0, model.bounds, wider))
 
 
 def _match(land: Landscape, id: str, place: torch.Tensor) -> str | None:

@@ -54,15 +54,16 @@ def network_model(network: Network, request: Request, estimate: Estimator | None
     equations = Equations(tuple(space.drift), {}, species=species if len(species) > len(space.kept) else None)
     names = [network.names[i] for i in space.kept]
     model = Model(equations, bounds, variables=names, nonnegative=not signed[list(space.species)].any())
-    model.parameters, model.initial = network.parameters, model.bounds.new_tensor(start)
-    model.estimated_box = network.bounds is None
+    model = model.replaced(
+        parameters=network.parameters, initial=model.bounds.new_tensor(start), estimated_box=network.bounds is None
+    )
     network.notices += described(network, space.laws)
     x = sample(model).numpy()
-    model.noise, diffusion = _noise(space, x, request.noise)
-    jumps = _jumps(space, x) if model.noise == "jumps" else None
-    approximated = _jumps(space, x) if model.noise == "reactions" and model.size <= _MOST_COMPARED else None
-    _finish(model, replace(equations, diffusion=diffusion, jumps=jumps, approximated=approximated), network)
-    return model
+    noise, diffusion = _noise(space, x, request.noise)
+    jumps = _jumps(space, x) if noise == "jumps" else None
+    approximated = _jumps(space, x) if noise == "reactions" and model.size <= _MOST_COMPARED else None
+    equations = replace(equations, diffusion=diffusion, jumps=jumps, approximated=approximated)
+    return _finished(model.replaced(noise=noise), equations, network)
 
 
 def _check_values(network: Network, roots: list[Expr]) -> None:
@@ -198,7 +199,7 @@ def _remark_on_directions(space: Coordinates, x: np.ndarray, split: list[bool]) 
         )
 
 
-def _finish(model: Model, equations: Equations, network: Network) -> None:
+def _finished(model: Model, equations: Equations, network: Network) -> Model:
     """Write in the parameters that cannot change any more, so that a sweep over one fails instead of misleading."""
     names, values = list(network.parameters), list(network.parameters.values())
     free = [j for j in range(len(names)) if j not in network.fixed and j not in network.unset]
@@ -209,5 +210,4 @@ def _finish(model: Model, equations: Equations, network: Network) -> None:
     if network.fixed:
         fixed = listed([names[j] for j in sorted(network.fixed)])
         network.notices.append(f"The values of {fixed} decide what is conserved. Only --set can change them.")
-    model.equations, model.notices = equations, network.notices
-    model.parameters = {names[j]: values[j] for j in free}
+    return model.replaced(equations=equations, notices=network.notices, parameters={names[j]: values[j] for j in free})

@@ -39,18 +39,19 @@ def read_sbml(text: str, filename: str, request: Request) -> Model:
     network = _network(contents, meanings, Values(meanings, settings))
     network.notices[:0] = notices
     model = network_model(network, request, estimate_ranges)
-    model.name = source.getName() or source.getId() or Path(filename).stem
     labels = [f"{s.id} is {s.label}" for s in meanings.variables if s.label and s.label != s.id]
-    model.description = f"In the SBML file, {listed(labels, 60)}." if labels else ""
+    model = model.replaced(
+        name=source.getName() or source.getId() or Path(filename).stem,
+        description=f"In the SBML file, {listed(labels, 60)}." if labels else "",
+    )
     if len(request.bounds) < model.size:
         ranges = zip(model.variables, model.bounds.tolist(), strict=True)
         box = [f"{name} {low:g} to {high:g}" for name, (low, high) in ranges if name not in request.bounds]
-        model.notices.append(
+        model = model.noted(
             f"The search box is estimated from trial runs: {listed(box, 6)}. Change it with --bounds NAME=LOW:HIGH."
         )
     names = meanings.parameter_names()
-    model.notices += _without_effect(model, [names[meanings.parameters[symbol]] for symbol in chosen])
-    return model
+    return model.noted(*_without_effect(model, [names[meanings.parameters[symbol]] for symbol in chosen]))
 
 
 def _dropped(events: list[Any], request: Request) -> list[str]:

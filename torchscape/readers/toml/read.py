@@ -49,35 +49,35 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
         model = network_model(file.network(request.parameters), replace(request, noise=noise))
     else:
         model = file.drift_model(noise).with_parameters(request.parameters)
-    model.name = str(file.parts.get("name", Path(filename).stem))
-    model.description = str(file.parts.get("description", ""))
     with at("periodic"):
         angles = file.parts.get("periodic", [])
         names = angles if isinstance(angles, list) else [angles]
         for name in names:
             if name not in model.variables:
                 raise unknown("variable", str(name), model.variables)
-        model.periodic = list(dict.fromkeys(names))
     with at("nonnegative"):
-        _set_domain(model, file.parts.get("nonnegative"))
-    model.states = file.states()
-    model.defaults = defaults | ({"noise": noise} if noise else {})
-    return model
+        model = _with_domain(model.replaced(periodic=list(dict.fromkeys(names))), file.parts.get("nonnegative"))
+    return model.replaced(
+        name=str(file.parts.get("name", Path(filename).stem)),
+        description=str(file.parts.get("description", "")),
+        states=file.states(),
+        defaults=defaults | ({"noise": noise} if noise else {}),
+    )
 
 
-def _set_domain(model: Model, nonnegative: Any) -> None:
+def _with_domain(model: Model, nonnegative: Any) -> Model:
     if not isinstance(nonnegative, bool | None):
         raise InputError(f"Give true or false, without quotes, not {shown(nonnegative)}.")
     if nonnegative and (model.bounds[:, 0] < 0).any():
         raise InputError("A range reaches below zero. Start each at 0 or more, or remove this line.")
     if nonnegative is not None:
-        model.nonnegative = nonnegative
-    elif not model.nonnegative and not model.periodic and ends_at_zero(model):
-        model.nonnegative = True
-        model.notices.append(
+        return model.replaced(nonnegative=nonnegative)
+    if not model.nonnegative and not model.periodic and ends_at_zero(model):
+        return model.replaced(nonnegative=True).noted(
             "The drift has a pole or is undefined below zero, so the variables are taken to be concentrations, which "
             "cannot be negative. `nonnegative = false` at the top of the file undoes that."
         )
+    return model
 
 
 def _sections(data: dict[str, Any]) -> dict[str, Any]:
@@ -151,10 +151,11 @@ class _File:
         model = Model(
             Equations(equations.drift, identity) if replaced else equations, self.bounds, variables=self.variables
         )
-        model.parameters = self.parameters
-        model.noise = "additive" if replaced or diffusion == identity else "declared"
+        model = model.replaced(
+            parameters=self.parameters, noise="additive" if replaced or diffusion == identity else "declared"
+        )
         if replaced:
-            model.notices.append("Additive noise (D = 1) replaces the file's [diffusion]. The drift is unchanged.")
+            return model.noted("Additive noise (D = 1) replaces the file's [diffusion]. The drift is unchanged.")
         return model
 
     def network(self, asked: Mapping[str, float]) -> Network:

@@ -30,9 +30,7 @@ def read_xpp(text: str, filename: str, request: Request) -> Model:
     network, scope, noisy = read_network(text, request)
     names, parameters = list(network.names), dict(network.parameters)
     model = network_model(network, replace(request, noise="additive"), estimate_ranges)
-    model.name = Path(filename).stem
-    admit_negative_states(model)
-    _fold(model, scope.file)
+    model = _folded(admit_negative_states(model.replaced(name=Path(filename).stem)), scope.file)
     # Variables that are idle or that nothing reads may be left out, so the file's other formulas are renumbered.
     kept = {variable(names.index(name)): variable(i) for i, name in enumerate(model.variables)}
     places = {name: parameter(j) for j, name in enumerate(model.parameters)}
@@ -49,9 +47,8 @@ def read_xpp(text: str, filename: str, request: Request) -> Model:
         ]
         if inputs_of(lost, _WIENER) or None in rows:
             raise InputError("A variable is at rest without its wiener term. Give it a drift, or use --noise additive.")
-        _add_noise(model, list(filter(None, rows)), _method(scope.file)[1])
-    _add_auxiliary(model, scope, renumbered)
-    return model
+        model = _with_noise(model, list(filter(None, rows)), _method(scope.file)[1])
+    return _with_auxiliary(model, scope, renumbered)
 
 
 def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr]]:
@@ -115,7 +112,7 @@ def _is_folded(name: str, file: Statements) -> bool:
     return any(name.lower() == folded for _, folded in file.options.get("fold", []))
 
 
-def _fold(model: Model, file: Statements) -> None:
+def _folded(model: Model, file: Statements) -> Model:
     """The variables that `@ fold` names are angles."""
     period = 2 * math.pi
     for line, text in file.options.get("tor_per", []):
@@ -124,14 +121,12 @@ def _fold(model: Model, file: Statements) -> None:
             period = 2 * math.pi if abs(as_number(text) - 2 * math.pi) < 0.005 else as_number(text)
             if period <= 0:
                 raise InputError("Give a period above zero.")
-    for i, name in enumerate(model.variables):
-        if _is_folded(name, file):
-            model.bounds[i] = model.bounds.new_tensor([0, period])
-            model.periodic.append(name)
-            model.nonnegative = False
+    angles, bounds = [name for name in model.variables if _is_folded(name, file)], model.bounds.clone()
+    bounds[[*map(model.variables.index, angles)]] = bounds.new_tensor([0, period])
+    return model.replaced(bounds=bounds, periodic=angles, nonnegative=model.nonnegative and not angles)
 
 
-def _add_noise(model: Model, noisy: list[Expr], method: str) -> None:
+def _with_noise(model: Model, noisy: list[Expr], method: str) -> Model:
     """x' = f + G w has D = G G^T / 2 at eps = 1.
 
     XPPAUT holds each w fixed over a step. Euler's method then converges to Ito's solution, and one of higher order to
@@ -148,22 +143,24 @@ def _add_noise(model: Model, noisy: list[Expr], method: str) -> None:
         if rows[i].keys() & rows[j].keys()
     }
     if not _sampled(model, list(diffusion.values())).any():
-        model.notices.append("The wiener terms are zero at these values, so additive noise (D = 1) is used.")
-        return
+        return model.noted("The wiener terms are zero at these values, so additive noise (D = 1) is used.")
     shift = tuple(0.5 * entry for entry in stratonovich_drift(rows))
-    model.equations, model.noise = replace(model.equations, diffusion=diffusion, stratonovich=shift), "declared"
-    model.notices.append("The noise is that of the wiener terms, which have the file's own strength at eps = 1.")
     # Where the two agree, Ito is the one that has rate formulas.
     ito = method == "e" or all(entry is ZERO for entry in shift)
-    model.defaults |= {"interpretation": "ito" if ito else "stratonovich"}
-    if not ito:
-        model.notices.append(
-            "Walkers take the wiener terms in Stratonovich's sense, as XPPAUT's Runge-Kutta methods do. For Ito's, "
-            "write @ meth=euler."
-        )
+    model = model.replaced(
+        equations=replace(model.equations, diffusion=diffusion, stratonovich=shift),
+        noise="declared",
+        defaults=model.defaults | {"interpretation": "ito" if ito else "stratonovich"},
+    ).noted("The noise is that of the wiener terms, which have the file's own strength at eps = 1.")
+    if ito:
+        return model
+    return model.noted(
+        "Walkers take the wiener terms in Stratonovich's sense, as XPPAUT's Runge-Kutta methods do. For Ito's, "
+        "write @ meth=euler."
+    )
 
 
-def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr | None]) -> None:
+def _with_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr | None]) -> Model:
     assert model.equations
     shown, hidden = {}, []
     for each in scope.file.auxiliary:
@@ -180,10 +177,11 @@ def _add_auxiliary(model: Model, scope: Scope, renumbered: Callable[[Expr], Expr
         hidden.append(each.name)
     if shown:
         species = model.equations.species or {name: variable(i) for i, name in enumerate(model.variables)}
-        model.equations = replace(model.equations, species=species | shown)
-        model.defaults |= {"auxiliary": list(shown)}
+        equations = replace(model.equations, species=species | shown)
+        model = model.replaced(equations=equations, defaults=model.defaults | {"auxiliary": list(shown)})
     if hidden:
-        model.notices.append(f"These aux quantities are not shown, which changes no result: {listed(hidden)}.")
+        return model.noted(f"These aux quantities are not shown, which changes no result: {listed(hidden)}.")
+    return model
 
 
 def _sampled(model: Model, roots: list[Expr]) -> np.ndarray:
