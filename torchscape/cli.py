@@ -1,16 +1,29 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help answers at once."""
 
+import gc
 import importlib
 import io
 import os
 import re
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from torchscape import deadline
 from torchscape.commands.options import build_parser
 from torchscape.commands.terminal import BAD_INPUT, INTERRUPTED, ProgressLine, printable
 from torchscape.errors import InputError
+
+
+def _command(name: str, *, own_process: bool) -> ModuleType:
+    """What is imported lives to the end, and searching it for garbage again and again takes a tenth of a short run."""
+    if own_process:
+        gc.disable()
+    module = importlib.import_module(f"torchscape.commands.{name}")
+    if own_process:
+        gc.freeze()
+        gc.enable()
+    return module
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             ProgressLine(shown=not getattr(args, "quiet", True)) as progress,
         ):
             progress("Starting")
-            output, status = importlib.import_module(f"torchscape.commands.{args.command}").main(args, progress)
+            output, status = _command(args.command, own_process=argv is None).main(args, progress)
     except InputError as error:
         print(f"torchscape: error: {printable(str(error))}", file=sys.stderr)
         return BAD_INPUT
