@@ -112,29 +112,11 @@ def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     return breeder.pushed(known[:, parent], parent, 2)
 
 
-def _other_orders(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """Known routes on which each variable runs early or late."""
-    parent = breeder.ranks(count, known.shape[1])
-    x, place = known[:, parent], breeder.progress(count) * SEGMENTS
-    below = place.long().clamp_max(SEGMENTS - 1).expand_as(x)
-    return breeder.pushed(torch.lerp(x.gather(2, below), x.gather(2, below + 1), place - below), parent, 1)
-
-
-def _crosses(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """Known routes that take about half of their variables from another."""
-    parent, other = breeder.ranks(count, known.shape[1]), (breeder.uniform(count) * known.shape[1]).long()
-    x = torch.where(breeder.uniform(count, 1, breeder.field.size) < 0.5, known[:, parent], known[:, other])
-    x[:, :, 0] = known[:, parent, 0]
-    return breeder.pushed(x, parent, 1)
-
-
 # Each kind of candidate, with its share of a round once routes are known. The first two need none.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float], ...] = (
-    (_pushes, 0.25),
-    (_excursions, 0.25),
-    (_further_pushes, 0.25),
-    (_other_orders, 0.125),
-    (_crosses, 0.125),
+    (_pushes, 0.2),
+    (_excursions, 0.2),
+    (_further_pushes, 0.6),
 )
 
 

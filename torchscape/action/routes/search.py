@@ -23,13 +23,13 @@ _STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
 _MOST_ROUTES = 8
 _IMPROVEMENT = 0.005
 _MOST_ROUNDS = 8  # of a goal whose best route keeps changing, or is met only once
-_LARGEST_ROUND = 256
+_LARGEST_ROUND = 64  # rare routes grow out of known ones, so more rounds find more than larger ones do
 _WORKING_COPIES = 4
 
 
 def usual_candidates(size: int) -> int:
     """How many a goal gets at least. In a plane a few pass on every side; in many variables each costs more."""
-    return 12 if size <= 2 else max(32, min(16 * size, 512, 2**15 // size))
+    return 12 if size <= 2 else max(32, min(16 * size, 320, 2**15 // size))
 
 
 class RouteSearch:
