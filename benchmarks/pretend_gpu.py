@@ -36,7 +36,7 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _BESIDES = {
     "kernel": lambda program: sum(len(output.entries) < output.width for output in program.outputs),
     "walk": lambda program: 0,
-    "scan": lambda program: 4,
+    "scan": lambda program: 2 + program.moves_nodes,
 }
 
 
@@ -112,7 +112,7 @@ def _charge(func: Any, name: str, args: Any, kwargs: dict[str, Any], given: list
     counts["launches"] += not (func.is_view or name in _NO_WORK)
 
 
-def stand_in(kernel: Callable[..., Any], besides: int) -> Callable[..., Any]:
+def stand_in(kernel: Callable[..., Any], besides: int, *, any_layout: bool = False) -> Callable[..., Any]:
     """A CPU kernel that takes tensors on the GPU, and counts as one launch and so many besides."""
 
     def taken(arg: Any) -> Any:
@@ -123,7 +123,8 @@ def stand_in(kernel: Callable[..., Any], besides: int) -> Callable[..., Any]:
         return _held(arg)
 
     def call(*args: Any) -> Any:
-        counts["launches"] += 1 + besides + sum(isinstance(arg, Tensor) and not arg.is_contiguous() for arg in args)
+        copies = 0 if any_layout else sum(isinstance(arg, Tensor) and not arg.is_contiguous() for arg in args)
+        counts["launches"] += 1 + besides + copies
         return [*map(OnGpu, kernel(*map(taken, args)) or ())]
 
     return call
@@ -154,7 +155,7 @@ def pretend_gpu() -> Iterator[None]:
     from torchscape.kernels.select import TARGETS
 
     def build(kind: str, program: Any) -> Callable[..., Any]:
-        return stand_in(getattr(TARGETS["llvm"], kind)(program), _BESIDES[kind](program))
+        return stand_in(getattr(TARGETS["llvm"], kind)(program), _BESIDES[kind](program), any_layout=kind == "scan")
 
     target = mock.Mock(device_type="cuda", **{kind: functools.partial(build, kind) for kind in _BESIDES})
     with pretend_cuda(), mock.patch.dict(TARGETS, triton=target):

@@ -1,12 +1,13 @@
 """The discrete action: its order, its gradient, and the fused Newton step."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
 import torchscape as ts
-from torchscape.action.functional import gradient, sample
+from torchscape.action.functional import evaluate, gradient, sample
 from torchscape.action.mesh import DEGREE, node_positions
 from torchscape.action.optimizers.fused import FusedLinearisation
 from torchscape.action.optimizers.linearise import Linearisation
@@ -48,6 +49,32 @@ def test_the_gradient_matches_finite_differences():
     assert slope.item() == pytest.approx(((above - below) / 2e-7).item(), rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["multiplicative", "emt16", "lattice38"])
+@pytest.mark.parametrize("held", [False, True])
+def test_one_kernel_gives_the_action_and_gradient_of_the_tensor_code(name, held):
+    system, random = system_of(name), torch.Generator().manual_seed(0)
+    x = system.field.low + system.field.scale * torch.rand((3, 3 * DEGREE + 1, system.field.size), generator=random)
+    if held:
+        system = replace(system, durations=1 + torch.rand((3, 3), generator=random, dtype=x.dtype))
+    at = sample(system, x)
+    assert system.compiles
+    expected = at.action, at.effort.sum(1), gradient(system, at)
+    torch.testing.assert_close(tuple(evaluate(system, x, slope=True)), expected, rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(evaluate(system, x, slope=False).action, at.action, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
+def test_lbfgs_finds_the_barrier_in_any_units(unit):
+    """A double well that drives a chain. Only in ordinary units may the move be held in single precision."""
+
+    def drift(x):
+        return torch.cat([x[..., :1] - x[..., :1] ** 3 / unit**2, x[..., :-1] - x[..., 1:]], -1)
+
+    model = ts.Model(drift, [(-2 * unit, 2 * unit)] * 3)
+    found = ts.least_action(model, [-unit] * 3, [0] * 3, optimizer="lbfgs")
+    assert found.status == ["converged"] and found.action.item() == pytest.approx(unit**2 / 4, rel=1e-4)
+
+
 def test_the_fused_newton_step_is_the_tensor_one():
     system, x, damping = system_of("multiplicative"), arc(8), torch.tensor([1e3], dtype=torch.float64)
     fused, plain = (kind(system, x).step(damping, slice(None)) for kind in (FusedLinearisation, Linearisation))
@@ -56,7 +83,9 @@ def test_the_fused_newton_step_is_the_tensor_one():
 
 
 @pytest.mark.parametrize("name", ["multiplicative", "emt16", "lattice38"])
-def test_the_compiled_newton_step_is_the_tensor_one(name, monkeypatch):
+@pytest.mark.parametrize("at_once", [0, 512])
+def test_the_compiled_newton_step_is_the_tensor_one(name, at_once, monkeypatch):
+    monkeypatch.setattr("torchscape.action.optimizers.condensation._MOST_AT_ONCE", at_once)
     system, random = system_of(name), torch.Generator().manual_seed(0)
     ends = system.field.low + system.field.scale * torch.rand((2, 3, 1, system.field.size), generator=random)
     linear = Linearisation(system, ends[0].lerp(ends[1], torch.linspace(0, 1, 4 * DEGREE + 1).double()[:, None]))

@@ -8,6 +8,8 @@ import torch
 from triton_compile import compiled
 
 import torchscape as ts
+from torchscape.action.functional import evaluate
+from torchscape.action.graphs import action_program
 from torchscape.action.optimizers import fused
 from torchscape.action.routes.compiled import descent_program
 from torchscape.action.routes.relax import relax
@@ -22,7 +24,7 @@ def descents():
     x = torch.stack([torch.stack([4.8 - 3 * s, 0.2 + s + bow * s * (1 - s)], 1) for bow in (0, 1)])
     relaxed = relax(system, x[:, ::2], 2, visible=x.new_tensor([[1.0, 0.5]]))
     step, promise = fused.FusedLinearisation(system, x).step(x.new_tensor([1.0, 10.0]), slice(None))
-    return relaxed.x, relaxed.action, step, promise
+    return relaxed.x, relaxed.action, step, promise, *evaluate(system, x, slope=True)
 
 
 def check_triton_interpreter():
@@ -47,6 +49,12 @@ def test_the_descent_of_routes_compiles_for_a_gpu(monkeypatch):
     assert forms["cubin"].startswith(b"\x7fELF")
     # Terms pass values through memory with no barrier, so a row must never change its thread.
     assert set(re.findall(r"sizePerThread = \[(.*?)\]", forms["ttgir"])) == {"1"}
+
+
+def test_the_action_compiles_for_a_gpu():
+    pytest.importorskip("triton")
+    scan = select.TARGETS["triton"].scan(action_program(ts.load("toggle").equations))
+    assert compiled(scan, "*fp64")["cubin"].startswith(b"\x7fELF")
 
 
 if __name__ == "__main__":

@@ -5,14 +5,30 @@ Each element takes its best duration, so the optimisers see only the nodes: no t
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchscape.action.lagrangian import stretches
-from torchscape.action.mesh import WORKING_POINTS, Rule, assemble, by_element, contract, gauss_rule
+from torchscape.action.graphs import action_program
+from torchscape.action.lagrangian import dot, stretches
+from torchscape.action.mesh import (
+    CHECKING_POINTS,
+    DEGREE,
+    WORKING_POINTS,
+    Rule,
+    assemble,
+    by_element,
+    contract,
+    gauss_rule,
+)
 from torchscape.action.system import Metric, System
+from torchscape.kernels.select import scan_for
+
+_MOST_COMPILED_ON_CPU = 100  # variables. Beyond them tensor operations are as quick, and compiling takes seconds.
+_COARSEST = 0.0015  # of the action. On a worse mesh a path has yet to find its route.
 
 
 @dataclass(frozen=True)
@@ -54,6 +70,62 @@ def sample(system: System, x: Tensor, h: Tensor | None = None, points: int = WOR
 def gradient(system: System, at: Sample) -> Tensor:
     """The derivative of the action by every node, the two ends included."""
     return assemble(at.gather(-system.force(at.x, at.momentum), at.momentum))
+
+
+def checked(system: System, x: Tensor) -> tuple[Sample, Tensor]:
+    """Paths on the finer rule, and the error (B, E) of each element.
+
+    That is the change of quadrature, and the part of the residual that the polynomials cannot follow.
+    """
+    working = sample(system, x)
+    fine = sample(system, x, working.h, CHECKING_POINTS)
+    modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
+    return fine, modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
+
+
+def resolution(system: System, x: Tensor) -> Tensor:
+    """The share of its action to which each mesh is worth minimising.
+
+    Below its own error an optimiser only slides the elements along the path, which is a crawl. Splitting them is not.
+    """
+    fine, errors = checked(system, x)
+    return (errors.sum(1) / fine.action).nan_to_num(0, 0, 0).clamp_max(_COARSEST)
+
+
+class Evaluation(NamedTuple):
+    action: Tensor  # (B,), not finite where the drift or the metric is undefined
+    effort: Tensor  # (B,)
+    gradient: Tensor | None  # (B, nodes, N)
+
+
+def element_rows(x: Tensor) -> Tensor:
+    """Nodes (B, E * DEGREE + 1, N) as (B, E, (DEGREE + 1) * N)."""
+    return x.flatten(1).unfold(1, (DEGREE + 1) * x.shape[2], DEGREE * x.shape[2])
+
+
+@functools.cache
+def _rule_rows(device: torch.device) -> Tensor:
+    """The working rule as a chain, with a link for each point."""
+    rule = gauss_rule(WORKING_POINTS, device)
+    return torch.nn.functional.pad(
+        torch.cat([*rule.basis.split(WORKING_POINTS), rule.weights[:, None]], 1), (0, 0, 0, 1)
+    )
+
+
+def evaluate(system: System, x: Tensor, *, slope: bool) -> Evaluation:
+    """What the optimisers see of paths. For equations it is one kernel."""
+    repays = x.is_cuda or x.shape[2] <= _MOST_COMPILED_ON_CPU
+    if not (system.compiles and repays) or system.has_jumps or system.eps is not None:
+        at = sample(system, x)
+        return Evaluation(at.action, at.effort.sum(1), gradient(system, at) if slope else None)
+    rows, held = element_rows(x), system.durations
+    given = (rows if held is None else torch.cat([rows, held[..., None]], 2)).flatten(0, 1)
+    chains, repeats = _rule_rows(x.device).expand(len(given), -1, -1), (1, held is None, 1, slope)
+    carry = scan_for(system.field, action_program)(chains, given, repeats)[1].unflatten(0, rows.shape[:2])
+    parts, sums = carry[..., : rows.shape[2]], carry[..., rows.shape[2] + 1 :].sum(1)
+    return Evaluation(
+        sums[:, 0], sums[:, 1], assemble(parts.unflatten(2, (DEGREE + 1, -1)).movedim(2, 0)) if slope else None
+    )
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def assemble(parts: Tensor) -> Tensor:
     _, batch, elements, size = parts.shape
     nodes = parts.new_zeros((batch, elements * DEGREE + 1, size))
     nodes[:, :-1].view(batch, elements, DEGREE, size).copy_(parts[:-1].permute(1, 2, 0, 3))
-    nodes[:, DEGREE::DEGREE] += parts[-1]
+    nodes[:, DEGREE::DEGREE].add_(parts[-1])
     return nodes
 
 

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchscape.devices import moved
 from torchscape.kernels.field import Field
-from torchscape.kernels.select import field_for
+from torchscape.kernels.select import TARGETS, backend, field_for
 from torchscape.model.model import Model
 from torchscape.model.variants import leak_of, with_jumps, with_leak
 
 _FIRST_LEAK = 0.03
+_MOST_COUPLED = 64  # variables with correlated noise in a kernel, which holds the factors of D
 Inputs = ParamSpec("Inputs")
 Result = TypeVar("Result")
 
@@ -95,6 +96,13 @@ class System:
     @property
     def has_jumps(self) -> bool:
         return bool(self.field.model.equations and self.field.model.equations.jumps)
+
+    @property
+    def compiles(self) -> bool:
+        """Whether the solver's own kernels can be printed for it."""
+        model = self.field.model
+        simple = model.diagonal_noise or model.size <= _MOST_COUPLED
+        return simple and model.equations is not None and backend(self.device) in TARGETS
 
     def langevin(self) -> System:
         return self.with_model(with_jumps(self.field.model, False)) if self.has_jumps else self

@@ -1,6 +1,6 @@
 """The field of an equation model: sparse symbolic derivatives, run as generated kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
@@ -46,17 +46,20 @@ class EquationField(Field):
     """`kernels` is shared by all fields on the same equations; each kernel is compiled when it is first needed."""
 
     def __init__(
-        self, model: Model, device: torch.device, build: Callable[[Program], Kernel], kernels: dict[str, Kernel]
+        self, model: Model, device: torch.device, build: Callable[[Program], Kernel], kernels: dict[Hashable, Kernel]
     ) -> None:
         super().__init__(model, device)
         self.parameters = moved(torch.tensor([*model.parameters.values()], dtype=torch.float64, device=CPU), device)
         self._build, self._kernels = build, kernels
 
-    def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:
-        if task not in self._kernels:
+    def compiled(self, key: Hashable, build: Callable[[Equations], Kernel]) -> Kernel:
+        if key not in self._kernels:
             assert self.model.equations
-            self._kernels[task] = self._build(program(self.model.equations, task))
-        return self._kernels[task]
+            self._kernels[key] = build(self.model.equations)
+        return self._kernels[key]
+
+    def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:
+        return self.compiled(task, lambda equations: self._build(program(equations, task)))
 
     def _run(self, task: str, *inputs: Tensor) -> list[Tensor]:
         batch = inputs[0].shape[:-1]

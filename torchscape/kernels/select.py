@@ -6,9 +6,11 @@ import os
 import pkgutil
 import warnings
 import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchscape.errors import InputError
 from torchscape.expressions.graph import VARIABLES, apply, total, variable
@@ -61,7 +63,7 @@ TARGETS = {
     ),
 }
 _TERMS = 160
-_compiled: weakref.WeakKeyDictionary[Equations, dict[tuple[str, torch.device], dict[str, Kernel]]]
+_compiled: weakref.WeakKeyDictionary[Equations, dict[tuple[str, torch.device], dict[Hashable, Kernel]]]
 _compiled = weakref.WeakKeyDictionary()
 
 
@@ -103,6 +105,16 @@ def _try_out(target: Target, device: torch.device) -> None:
 def compile_program(program: Program, device: torch.device) -> Kernel:
     target = TARGETS.get(backend(device))
     return target.kernel(program) if target else TorchKernel(program, device)
+
+
+def scan_for(
+    field: Field, program: Callable[..., ScanProgram], *options: Hashable
+) -> Callable[[Tensor, Tensor, Sequence[int]], list[Tensor]]:
+    """The scan `program(equations, *options)` at a field's parameters. It is compiled once for those equations."""
+    assert isinstance(field, EquationField)
+    target = TARGETS[backend(field.device)]
+    scan = field.compiled((program, options), lambda equations: target.scan(program(equations, *options)))
+    return functools.partial(scan, field.parameters)
 
 
 def field_for(model: Model, device: torch.device) -> Field:

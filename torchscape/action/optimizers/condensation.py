@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchscape.action.mesh import INNER_FIRST
 
+_MOST_AT_ONCE = 512  # unknowns, for which a dense solve costs a GPU less than the launches of more reductions
+
 
 @functools.cache
 def _inner_first(device: torch.device) -> Tensor:
@@ -29,6 +31,22 @@ def _recover(record: tuple[Tensor, Tensor], edges: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, right, upper=True)[..., 0]
 
 
+def _solve_whole(links: Tensor) -> tuple[Tensor, Tensor]:
+    """The steps (R, E + 1, N) at the edges of condensed elements, by one dense solve, and whether that was positive."""
+    batch, count, n = *links.shape[:2], links.shape[2] // 2
+    whole = links.new_zeros((batch, count + 1, n, count + 1, n))
+    on, above = (whole.diagonal(offset, 1, 3).movedim(3, 1) for offset in (0, 1))
+    on[:, :-1].copy_(links[..., :n, :n])
+    on[:, 1:].add_(links[..., n:, n:-1])
+    above.copy_(links[..., :n, n:-1])
+    factor, failure = torch.linalg.cholesky_ex(whole[:, 1:-1, :, 1:-1].flatten(3).flatten(1, 2).mT)
+    right = (links[:, :-1, n:, -1] + links[:, 1:, :n, -1]).view(batch, -1, 1)
+    inner = torch.linalg.solve_triangular(
+        factor.mT, torch.linalg.solve_triangular(factor, right, upper=False), upper=True
+    )
+    return torch.nn.functional.pad(inner.reshape(batch, count - 1, n), (0, 0, 1, 1)), failure == 0
+
+
 def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right: Tensor) -> Tensor:
     """Solve H d = g with both ends held at zero, for some `rows` (R,) of a batch of chains of E = 2^k elements.
 
@@ -46,7 +64,7 @@ def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right:
     elements[..., -1] = right[:, :, order].flatten(2)
     links, inner, definite = _eliminate(elements, elements.shape[2] - 2 * n)
     records = []
-    while links.shape[1] > 1:
+    while links.shape[1] > 2 and links.shape[1] * n > _MOST_AT_ONCE:
         left, right = links[:, 0::2], links[:, 1::2]
         # Two neighbours make one element, with the edge between them as its inner node. Only the upper
         # blocks are read.
@@ -61,7 +79,8 @@ def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right:
         links, record, positive = _eliminate(pair, n)
         records.append(record)
         definite &= positive
-    edges = elements.new_zeros((batch, 2, n))
+    edges, positive = _solve_whole(links)
+    definite &= positive
     for record in [*reversed(records), inner]:
         between = torch.cat([edges[:, :-1], _recover(record, edges)], -1)
         edges = torch.cat([between.view(batch, -1, n), edges[:, -1:]], 1)

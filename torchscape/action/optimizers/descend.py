@@ -15,16 +15,15 @@ from torchscape.action.routes.polylines import response
 from torchscape.action.system import System, heavy
 from torchscape.memory import chunk_bytes, in_chunks
 
-# Up to here a Newton step costs about as much as the L-BFGS steps that it replaces.
-_FEW_VARIABLES = 8
-# Up to this many it is still the faster, where some variable acts this many times more strongly than is usual.
+# Up to this many variables Newton is still the faster, where one acts this many times more strongly than is usual.
 _SOME_VARIABLES, _STIFF = 24, 20
 # Above this many, Newton steps in a few directions are tried first, in turn with so many steps of L-BFGS.
 _MANY_VARIABLES, _LBFGS_TURNS = 64, (30, 300, 1000)
+_PATIENT_VARIABLES = 32  # above this many, L-BFGS gets a new try on each mesh
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_OPERATIONS = 2**26  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
-_LBFGS_BEFORE_NEWTON, _LBFGS_ALONE = 400, 1500
+_LBFGS_ALONE = 1500
 _LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear
 
 
@@ -43,7 +42,7 @@ def _first_order(minimise: Callable[[Whitened, Tensor], Descent]) -> Method:
 
 
 def _lbfgs(iterations: int) -> Method:
-    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, iterations))
+    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, iterations, on_mesh=True))
 
 
 def _newton_fits(system: System, elements: int) -> bool:
@@ -66,7 +65,7 @@ def can_descend(optimizer: str, elements: int, system: System) -> bool:
 
 def _needs_newton(system: System, x: Tensor) -> Tensor | bool:
     size = x.shape[2]
-    if size <= _FEW_VARIABLES or not METHODS["lbfgs"].fits(system, x.shape[1] // DEGREE):
+    if size <= newton.FEW_VARIABLES or not METHODS["lbfgs"].fits(system, x.shape[1] // DEGREE):
         return True
     if size > _SOME_VARIABLES:
         return False
@@ -100,9 +99,9 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     if optimizer != "auto" or not _newton_fits(system, elements):
         run(METHODS["lbfgs" if optimizer == "auto" else optimizer], torch.ones_like(stalled))
         return result, stalled
-    stalled = stalled | (deadline.expired() or _needs_newton(system, x))
     # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
-    run(_lbfgs(min(max(_LBFGS_BEFORE_NEWTON, size**2 // 5), _LBFGS_ALONE)), ~stalled)
+    stalled = stalled & (size <= _PATIENT_VARIABLES) | (deadline.expired() or _needs_newton(system, x))
+    run(_lbfgs(min(size**2 // 2, _LBFGS_ALONE)), ~stalled)
     stalled = stalled | ~result.settled
     run(METHODS["newton"], stalled)
     return result, stalled

@@ -1,4 +1,4 @@
-"""The algebra of `functional`, `linearise` and `condensation` for one element, written out as expression graphs.
+"""The algebra of `linearise` and `condensation` for one element, written out as expression graphs.
 
 A system [[H, b], [b^T, c]] is symmetric and kept as its upper triangle. Eliminating every unknown leaves
 c - b^T H^-1 b in the corner, or NaN if H is not positive definite.
@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
+from torchscape.action.graphs import Point, best_duration
 from torchscape.action.lagrangian import TINY
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.action.optimizers.linearise import LEASH
 from torchscape.arguments import CPU
 from torchscape.expressions.graph import ZERO, Expr, apply, slot
-from torchscape.kernels.algebra import eliminate, inputs, outputs_at, solve
+from torchscape.kernels.algebra import eliminate, inputs, outputs_at
 from torchscape.kernels.equation_field import program_for
 from torchscape.kernels.program import Output, Program
 from torchscape.model.equations import Equations
@@ -29,11 +30,6 @@ def _condensed(system: np.ndarray, count: int) -> tuple[Output, Output]:
     return _output(system[count:, count:][np.triu_indices(len(system) - count)]), _output(recovery)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    inverse = solve(matrix, np.eye(len(matrix)))
-    return np.where(np.tri(len(matrix), dtype=bool), inverse, inverse.T)
-
-
 def _finite_or_zero(value: Expr) -> Expr:
     return apply("where", apply("lt", apply("abs", value), math.inf), value, 0)
 
@@ -43,22 +39,17 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def element_program(equations: Equations, task: str) -> Program:
-    """From an element's nodes: its cost and effort ("element cost"), or its system with the inner nodes eliminated."""
+    """From an element's nodes: its system, with the inner nodes eliminated."""
     size, rule = len(equations.drift), gauss_rule(WORKING_POINTS, CPU)
     weights, (values, slopes) = rule.weights.numpy(), np.split(rule.basis.numpy(), 2)
     nodes = inputs("nodes", DEGREE + 1, size)
     x, slope = values @ (nodes - nodes[0]) + nodes[0], slopes @ (nodes - nodes[0])
-    (drift,), (noise,) = (outputs_at(program_for(equations, part), x) for part in ("drift", "full noise"))
-    metric = np.array([_inverse(matrix) for matrix in noise])
-    weighted_slope, weighted_drift = _apply(metric, slope), _apply(metric, drift)
-    a, c = weights @ (slope * weighted_slope).sum(1) + TINY, weights @ (drift * weighted_drift).sum(1) + TINY
-    h = apply("sqrt", a / c)
-    rate, effort = 1 / h, (a / h + c * h) / 4
-    momentum = (weighted_slope * rate - weighted_drift) * 0.5
-    if task == "element cost":
-        cost = weights @ ((slope * rate - drift) * momentum).sum(1) * (0.5 * h)
-        return Program({"nodes": nodes.size}, (_output([cost, effort]),))
-
+    points = [Point.of(equations, *given) for given in zip(x, slope, strict=True)]
+    a, c = weights @ np.array([point.squares() for point in points])
+    h = best_duration(a, c)
+    rate, effort = 1 / h, ((a + TINY) / h + (c + TINY) * h) / 4
+    metric = np.array([[point.weighted(unit + ZERO) for unit in np.eye(size, dtype=object)] for point in points])
+    momentum = np.array([point.momentum(h) for point in points])
     trust, (values, slopes) = slot("trust", 0), (basis[:, INNER_FIRST] for basis in (values, slopes))
     (force,), (mixed, second) = (
         outputs_at(program_for(equations, part), x, momentum) for part in ("force", "curvature")
@@ -67,7 +58,7 @@ def element_program(equations: Equations, task: str) -> Program:
     def gather(on_values: np.ndarray, on_slopes: np.ndarray) -> np.ndarray:
         return ((values.T * weights) @ (on_values * h) + (slopes.T * weights) @ on_slopes).ravel()
 
-    pull = weighted_slope * (rate / 2)
+    pull = np.array([point.weighted(point.slope) for point in points]) * (rate / 2)
     timing = gather(_apply(mixed.swapaxes(1, 2), pull) - force, -pull) * (trust / apply("sqrt", effort))
     cross, inertia = metric @ mixed * -0.5, metric * (rate / 2)
     spring = (mixed.swapaxes(1, 2) @ cross + np.vectorize(_finite_or_zero, otypes=[object])(second) * trust) * -h

@@ -8,34 +8,26 @@ import functools
 import torch
 from torch import Tensor
 
-from torchscape.action.mesh import DEGREE
+from torchscape.action.functional import element_rows
 from torchscape.action.optimizers.element_programs import element_program, merge_program, recovery_program
 from torchscape.action.system import System
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.program import Kernel
-from torchscape.kernels.select import backend, compile_program
+from torchscape.kernels.select import compile_program
 
 # The kernel grows as N^3, and beyond this takes longer to print than it saves.
 _MOST_VARIABLES = 3
 
 
 def can_fuse(system: System) -> bool:
-    field = system.field
-    plain = (
-        isinstance(field, EquationField) and system.eps is None and system.durations is None and not system.has_jumps
-    )
-    return plain and field.size <= _MOST_VARIABLES and backend(system.device) != "torch"
+    plain = system.eps is None and system.durations is None and not system.has_jumps
+    return plain and system.field.size <= _MOST_VARIABLES and system.compiles
 
 
 @functools.cache
 def _chain_kernels(size: int, device: torch.device) -> list[Kernel]:
     programs = merge_program(size), recovery_program(size, False), recovery_program(size, True)
     return [compile_program(program, device) for program in programs]
-
-
-def _elements(x: Tensor) -> Tensor:
-    """Nodes (B, E * DEGREE + 1, N) as (B, E, (DEGREE + 1) * N)."""
-    return x.flatten(1).unfold(1, (DEGREE + 1) * x.shape[2], DEGREE * x.shape[2])
 
 
 class FusedLinearisation:
@@ -45,16 +37,8 @@ class FusedLinearisation:
         assert isinstance(system.field, EquationField)
         self.field, self.x = system.field, x
 
-    @staticmethod
-    def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
-        field = system.field
-        assert isinstance(field, EquationField)
-        (each,) = field.kernel("element cost", element_program)(field.parameters, _elements(x).flatten(0, 1))
-        action, effort = each.view(len(x), -1, 2).sum(1).unbind(1)
-        return action.nan_to_num(torch.inf, torch.inf), effort
-
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        size, parameters, nodes = self.field.size, self.field.parameters, _elements(self.x[rows])
+        size, parameters, nodes = self.field.size, self.field.parameters, element_rows(self.x[rows])
         batch, elements, _ = nodes.shape
         merge, halve, finish = _chain_kernels(size, self.field.device)
         trust = (1 + damping[rows]).reciprocal()[:, None].expand(-1, elements).reshape(-1, 1)

@@ -54,12 +54,6 @@ class Linearisation:
         torch.mul(squared, h / 2, out=spring)
         torch.mul(second, h, out=rest).nan_to_num_(0, 0, 0)
 
-    @staticmethod
-    def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The action of each path, and its effort."""
-        at = sample(system, x)
-        return at.action, at.effort.sum(1)
-
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         """The damped step, and the fall that its slope promises: NaN where the Hessian is not positive."""
         rows = torch.arange(len(damping), device=damping.device)[rows]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.functional import Descent
+from torchscape.action.functional import Descent, evaluate, resolution
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import LEASH, Linearisation
@@ -18,6 +18,8 @@ from torchscape.devices import moved
 from torchscape.kernels.select import backend
 
 ITERATIONS = 40
+FEW_VARIABLES = 8  # up to here a step costs about as much as the L-BFGS steps that it replaces
+_STINT = 4  # steps between looks at the error of the mesh
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
 # The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for. It is the lower
 # where the action is a tiny share of the effort: a path that hardly strays from the flow can shift along it for little.
@@ -37,27 +39,30 @@ def _direction(
 
     def attempt(damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         step, promise = linear.step(damping, rows)
-        return step, *moved((promise, linear.action(system[rows], x[rows] + step.nan_to_num(0))[0]), CPU)
+        return step, *moved((promise, evaluate(system[rows], x[rows] + step.nan_to_num(0), slope=False).action), CPU)
 
     step, promise, trial = attempt(moved(damping, x.device), slice(None))
     while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]) and not deadline.expired():
         damping = torch.where(promise.isnan(), (damping * (5 + damping)).clamp_min(1e-5), damping)
         given, chosen = moved((damping, rows), x.device)
         step[chosen], promise[rows], trial[rows] = attempt(given, chosen)
-    return step, promise, trial.where(promise.isfinite(), torch.inf), damping
+    return step, promise, trial.where((promise + trial).isfinite(), torch.inf), damping
 
 
 def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linearisation] | None = None) -> Descent:
-    """Descend until each path is within its slack of the minimum on this mesh.
+    """Descend until each path is within its slack of the minimum on this mesh or, if steps are dear, its `resolution`.
 
     Nodes and steps stay on their device. The few numbers that steer each path are on the CPU.
     """
     method, device = linearisation or (FusedLinearisation if can_fuse(system) else Linearisation), x.device
-    action, effort, slack = moved((*method.action(system, x), slack), CPU)
+    action, effort, slack = moved((*evaluate(system, x, slope=False)[:2], slack), CPU)
+    action = action.nan_to_num(torch.inf, torch.inf)
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
     rows, rounding = torch.arange(len(x), device=CPU), 1e-15 * effort
     damping, floor = torch.full_like(action, 0.01), torch.full_like(action, -torch.inf)
-    for _ in range(ITERATIONS):
+    for iteration in range(1, ITERATIONS + 1):
+        if not iteration % _STINT and x.shape[2] > FEW_VARIABLES:
+            slack = slack.maximum(resolution(system, x).cpu())
         step, promise, trial, damping = _direction(method(system, x), system, x, damping)
         length = torch.ones_like(action)
         for _ in range(8):
@@ -68,7 +73,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
                 break
             length[failed] *= 0.35
             chosen, share = moved((failed, length[failed, None, None]), device)
-            trial[failed] = method.action(system[chosen], x[chosen] + share * step[chosen])[0].cpu()
+            trial[failed] = evaluate(system[chosen], x[chosen] + share * step[chosen], slope=False).action.cpu()
         better = trial < action
         action = torch.where(better, trial, action)
         softest = (10 * action / effort[rows]).clamp(*_SOFTEST)

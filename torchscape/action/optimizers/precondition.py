@@ -5,31 +5,36 @@ In them the number of iterations depends on neither the mesh nor the number of v
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import gradient, sample
+from torchscape.action.functional import evaluate, sample
 from torchscape.action.mesh import DEGREE, LOBATTO_WEIGHTS, WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.system import System
 from torchscape.devices import eigh
 
 # Rotation and correlated noise make some directions softer than the preconditioner knows.
 _SAFETY = 30
+_SINGLE_PRECISION_RANGE = 1e6
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """A function of y (B, free nodes * N), which is zero at the paths `origin`."""
+    """A function of y (B, free nodes * N), which is zero at the paths `origin`.
+
+    Only the move from there is held, so in units of ordinary size single precision is enough for it.
+    """
 
     evaluate: Callable[[System, Tensor], tuple[Tensor, Tensor]]  # the action and its gradient by the nodes
     system: System
     origin: Tensor  # (B, nodes, N)
     modes: Tensor  # (B, nodes, free nodes)
     gain: Tensor  # (B, free nodes, N)
-    softness: Tensor  # (B, free nodes * N) how much softer than assumed each direction could be
+    softness: Tensor  # (B, free nodes * N) the fall that a unit of squared slope could hide in each direction
 
     @classmethod
     def of(
@@ -48,25 +53,33 @@ class Whitened:
         slowest = (torch.pi / mass.sum(1))[:, None, None].square()
         inertia, spring = _coefficients(system, x)
         curvature = inertia * (frequencies + slowest) + spring
-        softness = (curvature / (inertia * (frequencies + slowest))).flatten(1)
+        softness = (curvature / (inertia * (frequencies + slowest))).flatten(1) * (_SAFETY / 2)
         modes = torch.nn.functional.pad(modes * root[:, :, None], (0, 0, 1, 1))
-        return cls(evaluate, system, x, modes, curvature.rsqrt(), softness)
+        gain = curvature.rsqrt()
+        sizes = torch.cat([part.flatten() for part in (gain, gain / system.field.scale, root, softness.sqrt())])
+        dtype = torch.float32 if sizes.log().abs().max() < math.log(_SINGLE_PRECISION_RANGE) else x.dtype
+        return cls(evaluate, system, x, modes.to(dtype), gain.to(dtype), softness.to(dtype))
 
     def __getitem__(self, rows: Tensor) -> Whitened:
         tensors = (self.origin, self.modes, self.gain, self.softness)
         return Whitened(self.evaluate, self.system[rows], *(tensor[rows] for tensor in tensors))
 
     def nodes(self, y: Tensor) -> Tensor:
-        return torch.baddbmm(self.origin, self.modes, y.view_as(self.gain) * self.gain)
+        return self.origin + self.modes @ (y.view_as(self.gain) * self.gain)
+
+    def whitened(self, slope: Tensor) -> Tensor:
+        """A gradient by the nodes as one by y."""
+        return (self.modes.mT @ slope.to(self.modes.dtype)).mul_(self.gain).flatten(1)
 
     def __call__(self, y: Tensor) -> tuple[Tensor, Tensor]:
         action, slope = self.evaluate(self.system, self.nodes(y))
-        slope = (self.modes.mT @ slope).mul_(self.gain).flatten(1)
-        return torch.where(slope.sum(1).isfinite(), action, torch.inf), slope.nan_to_num_(0, 0, 0)
+        slope = self.whitened(slope)
+        # Zero times the sum is NaN where any part of the slope is undefined.
+        return action.add(slope.sum(1), alpha=0), slope.nan_to_num_(0, 0, 0)
 
     def remainder(self, slope: Tensor) -> Tensor:
         """How much further the action could fall. Stiff models keep this high, so a stall never looks converged."""
-        return (slope.square() * self.softness).sum(1) * (_SAFETY / 2)
+        return ((slope * self.softness)[:, None] @ slope[..., None])[:, 0, 0]
 
 
 def _coefficients(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +97,9 @@ def _coefficients(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _spectral_action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
-    at = sample(system, x)
-    return at.action, gradient(system, at)
+    action, _, slope = evaluate(system, x, slope=True)
+    assert slope is not None
+    return action, slope
 
 
 def whiten(system: System, x: Tensor) -> Whitened:

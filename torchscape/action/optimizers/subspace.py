@@ -90,5 +90,5 @@ def minimise(system: System, x: Tensor, slack: Tensor) -> Descent:
     slope, problem = gradient(system, at), whiten(system, found.x)
     basis, unit = _directions(at, found.x, slope)
     rest = slope - (slope * unit) @ basis.mT @ basis / unit
-    remainder = found.remainder + problem.remainder((problem.modes.mT @ rest * problem.gain).flatten(1))
+    remainder = found.remainder + problem.remainder(problem.whitened(rest))
     return Descent(found.x, remainder.nan_to_num(torch.inf, torch.inf), remainder <= slack * at.action)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.routes.compiled import can_compile, relax_compiled
+from torchscape.action.routes.compiled import relax_compiled
 from torchscape.action.routes.polylines import Polylines, relax_in_torch
 from torchscape.action.system import System, heavy
 
@@ -32,7 +32,7 @@ def relax(
     if system.has_jumps and steps > _EXACT_STEPS:
         x, steps, held = relax(system.langevin(), x, steps, held=held, visible=visible).x, _EXACT_STEPS, None
     free = torch.ones_like(x[:, 0]) if held is None else (~held).to(x)
-    descend = relax_compiled if can_compile(system) and not system.has_jumps else relax_in_torch
+    descend = relax_compiled if system.compiles and not system.has_jumps else relax_in_torch
     parts = [
         Polylines(x[rows], *x.new_full((2, len(x[rows])), torch.inf))
         if steps and deadline.expired()

@@ -33,13 +33,18 @@ def _processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _machine() -> Any:
+def register_bytes() -> int:
+    """The width of this processor's vectors. Wider ones spill from the registers, and are slow to compile."""
+    return 64 if "+avx512f" in _processor()[2] else 32
+
+
+def _machine(level: int = 1) -> Any:
     triple, cpu, features = _processor()
-    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=level, jit=True)
 
 
 def _object_code(ir: str, optimise: bool) -> bytes:
-    machine = _machine()
+    machine = _machine(1 + optimise)
     module = llvm.parse_assembly(ir)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

@@ -40,10 +40,8 @@ class TritonScan:
 
     def __call__(self, parameters: Tensor, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
         program, (count, length, _) = self._program, nodes.shape
-        nodes, carry = (
-            array.new_empty((*array.shape[1:], count), dtype=program.dtype).copy_(array.detach().movedim(0, -1))
-            for array in (nodes, carry)
-        )
-        work = nodes.new_empty((length * program.widths[WORK], count))
-        self.source.launch(count, parameters, nodes, work, carry, length - 1, *repeats)
-        return [array.movedim(-1, 0).contiguous() for array in (nodes, carry)]
+        turned = nodes.new_empty((*nodes.shape[1:], count), dtype=program.dtype).copy_(nodes.detach().movedim(0, -1))
+        work, carried = (turned.new_empty((n, count)) for n in (length * program.widths[WORK], program.widths[CARRY]))
+        carried[: carry.shape[1]] = carry.detach().T
+        self.source.launch(count, parameters, turned, work, carried, length - 1, *repeats)
+        return [turned.movedim(-1, 0).contiguous() if program.moves_nodes else nodes, carried.T]

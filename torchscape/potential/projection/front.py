@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.routes.compiled import can_compile, precision
+from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.polylines import arc_length, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
@@ -57,7 +57,7 @@ class View:
 def _seconds_for_a_node(system: System) -> float:
     """For one step of a descent, to about a factor of two."""
     model, size = system.field.model, system.field.size
-    if not (model.equations and can_compile(system)):
+    if not (model.equations and system.compiles):
         return 2e-7 * size
     work = 15 + 2 * size + size**2 / 25 + 0.15 * len(ordered(model.equations.roots))
     return 5e-10 * work * (1 if model.diagonal_noise else 2 + size / 4)
