@@ -14,7 +14,7 @@ from torchscape.model.table import BarrierTable
 from torchscape.report import figures, potential_map, tables
 from torchscape.report.densities import densities
 from torchscape.report.paper.cost import chain
-from torchscape.report.plate import plate
+from torchscape.report.print_figure import print_figure
 from torchscape.report.style import Unavailable
 from torchscape.report.tree import Tree
 
@@ -120,7 +120,7 @@ def test_the_density_owes_nothing_to_the_potential(typed):
 def test_the_files_for_print(typed):
     names = "[variables]\n'=$u$<b>' = [-2, 2]\ny = [-2, 2]\n[drift]\n'=$u$<b>' = '`=$u$<b>` - `=$u$<b>`^3'\ny = '-y'"
     plane, grid = potential_map.potential_map(ts.landscape(typed(names)))
-    files = grid.as_csv(plane) | plate(plane, grid, None, ("svg", "pdf"))
+    files = grid.as_csv(plane) | print_figure(plane, grid, None, ("svg", "pdf"))
     page = ElementTree.fromstring(files["landscape.svg"])
     assert "=$u$<b>" in [*page.itertext()] and float(page.get("width")[:-2]) == pytest.approx(183 / 25.4 * 72)
     assert files["landscape.pdf"].startswith(b"%PDF") and b"/Subtype /Image" not in files["landscape.pdf"]

@@ -22,9 +22,9 @@ from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOpti
 from torchscape.action.system import System
 from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
 from torchscape.devices import moved
+from torchscape.display import ShownAsTable
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
-from torchscape.hooks import ShownAsTable
 from torchscape.kernels.select import field_for
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model

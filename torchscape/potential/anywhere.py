@@ -1,11 +1,9 @@
 """phi at any point: the least, over attractors, of the attractor's potential plus the action from it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,9 +25,7 @@ from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError, no_equations
 from torchscape.kernels.select import field_for
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 _AT_REST = 1e-9
 # Near the bottom of a well phi tends to zero, so its error is held to this share of the lowest barrier instead.
@@ -48,7 +44,7 @@ class PotentialField:
 
 
 def potential_field(
-    land: Landscape, x: ArrayLike, options: Mapping[str, Any], time_limit: float | None = None
+    land: LandscapeData, x: ArrayLike, options: Mapping[str, Any], time_limit: float | None = None
 ) -> PotentialField:
     gradients = []
 
@@ -69,14 +65,14 @@ def potential_field(
     return PotentialField(found.value, found.error + inherited, found.converged & sound, gradient, found.origin)
 
 
-def paths_to(land: Landscape, x: Tensor, options: dict[str, Any]) -> list[Path]:
+def paths_to(land: LandscapeData, x: Tensor, options: dict[str, Any]) -> list[Path]:
     """The paths that give phi at those of the points where one converges."""
     found = _solve(land, x, options, lambda points, outcome: None)
     return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
 
 
 def _solve(
-    land: Landscape, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
+    land: LandscapeData, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
 ) -> Outcome:
     if land.model is None or land.skeleton is None:
         raise no_equations("The potential away from the states")
@@ -100,7 +96,7 @@ def _solve(
     )
 
 
-def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
+def _lowest(land: LandscapeData, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
     """Solve from each point's own attractor, and then from every other whose way out could still be cheaper."""
     field, outcome = system.field, Outcome.blank(len(x), x.device)
     cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
@@ -135,7 +131,7 @@ def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: S
     return outcome
 
 
-def _lowest_exit(land: Landscape, state: str) -> float:
+def _lowest_exit(land: LandscapeData, state: str) -> float:
     """A lower bound of the action out of a state's basin."""
     exits = [barrier.action - barrier.error for barrier in land.barriers if barrier.source == state]
     return min(exits) if land.complete and exits else -math.inf

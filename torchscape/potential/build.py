@@ -28,10 +28,11 @@ from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.snapshot import snapshot
 from torchscape.model.table import BarrierTable
+from torchscape.potential.data import State
 from torchscape.potential.rates.ito import with_ito
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
-from torchscape.potential.result import Landscape, State
+from torchscape.potential.result import Landscape
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)

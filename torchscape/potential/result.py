@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, Unpack
 
@@ -11,64 +10,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import hooks
-from torchscape.action.results import Barrier, Solver, SolverOptions
-from torchscape.arguments import Device, takes
-from torchscape.dynamics.skeleton import Skeleton
-from torchscape.model.model import Model, Source
+from torchscape.action.results import SolverOptions
+from torchscape.arguments import takes
+from torchscape.display import ShownAsTable
 from torchscape.potential.anywhere import PotentialField, potential_field
+from torchscape.potential.data import LandscapeData
 from torchscape.potential.projection.solve import Axes, project_points
 from torchscape.potential.rates.formulas import log_ratio, occupancy, rate_matrix
 from torchscape.potential.sensitivity import Sensitivities, sensitivities
 
 
-@dataclass(frozen=True)
-class State:
-    """An attractor, or a name in a barrier table."""
-
-    id: str
-    label: str  #: the user's label, or else the id
-    kind: str  #: "point", "cycle" or "table"
-    x: Tensor | None  #: (N,); the mean over time for a cycle
-    potential: float | None  #: above the lowest state; None outside group 0
-    group: int  #: states of one group can all reach one another; the largest is 0
-    log_width: float | None  #: ln det(H)^(-1/2), where the Hessian H of phi exists
-
-
-@dataclass
-class Landscape(hooks.ShownAsTable):
+class Landscape(LandscapeData, ShownAsTable):
     """What `landscape` returns. `potential`, `projection` and `sensitivities` need the model; the rest does not."""
-
-    name: str
-    description: str
-    model: Model | None  #: None for a barrier table, and for a Python model opened from a folder
-    source: Source | None
-    variables: list[str]  #: the N coordinates of every x
-    species: list[str]  #: what `expand` gives
-    bounds: Tensor | None  #: (N, 2)
-    noise: str  #: "additive", "declared", "reactions", "jumps" or "unknown"
-    eps: tuple[float, ...]
-    skeleton: Skeleton | None
-    barriers: list[Barrier]
-    states: list[State]
-    cycle_residual: float
-    solver: Solver
-    seed: int
-    device: torch.device  #: where its tensors are
-    problems: list[str] = field(default_factory=list)  #: each makes the command line exit 3
-    notes: list[str] = field(default_factory=list)
-    folder: Path | None = None  #: where it was last saved or opened from
-    automatic: bool = False  #: whether `device` was "auto", so that large work on it may go to a GPU
-
-    @property
-    def placement(self) -> Device:
-        """The `device` that further work takes by default."""
-        return "auto" if self.automatic else self.device
-
-    @property
-    def complete(self) -> bool:
-        """Whether every barrier converged and every attractor found is connected."""
-        return not self.problems
 
     def save(self, folder: str | Path) -> Path:
         """Write a self-contained result folder that `torchscape.open` reads back, and return its path.
@@ -76,7 +29,9 @@ class Landscape(hooks.ShownAsTable):
         >>> ts.landscape(ts.load("toggle")).save("switch").name
         'switch'
         """
-        return hooks.save_folder(self, folder)
+        from torchscape.storage.folder import save_folder  # late, since storage imports this class
+
+        return save_folder(self, folder)
 
     def ratio(self, eps: ArrayLike | None = None) -> Tensor:
         """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own.

@@ -4,13 +4,10 @@ A solved path is stationary, and its momentum vanishes at both ends, so neither 
 counts to first order: d action / d theta = -integral of dH/dtheta dt along it, with H = p . f + p^T D p.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,16 +15,14 @@ from torch import Tensor
 from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED, Path
 from torchscape.action.trees import tree_weights
+from torchscape.display import ShownAsTable
 from torchscape.errors import no_equations
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES
-from torchscape.hooks import ShownAsTable
 from torchscape.model.hamiltonian import MOMENTA, hamiltonian
 from torchscape.model.model import Model
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 _ENTRIES_AT_ONCE = 1 << 22
 
@@ -48,7 +43,7 @@ class Sensitivities(ShownAsTable):
         return sorted(zip(self.parameters, effects.tolist(), strict=True), key=lambda pair: -pair[1])
 
 
-def sensitivities(land: Landscape) -> Sensitivities:
+def sensitivities(land: LandscapeData) -> Sensitivities:
     """The derivative of every barrier and potential by every parameter, from the paths already solved."""
     model = land.model
     if model is None:

@@ -25,8 +25,8 @@ from torchscape.report.figures.sweep import chosen_species
 from torchscape.report.kernel import execute
 from torchscape.report.measured import measured
 from torchscape.report.page import to_html
-from torchscape.report.plate import plate
 from torchscape.report.potential_map import potential_map
+from torchscape.report.print_figure import print_figure
 from torchscape.report.style import Unavailable
 from torchscape.sampling.answers import leading_interpretation
 from torchscape.sampling.results import Measurement, process_of
@@ -121,7 +121,7 @@ def _picture(
     process, suited = process_of(interpretation, land.noise == "jumps"), grid.ceiling(land) / 10
     found = densities(plane, grid, measurements, eps) if len(plane.rows) > 1 else []
     walkers = min(found, key=lambda each: (each.process != process, abs(math.log(each.eps / suited))), default=None)
-    return lambda: grid.as_csv(plane) | plate(plane, grid, walkers, ("pdf", "svg"))
+    return lambda: grid.as_csv(plane) | print_figure(plane, grid, walkers, ("pdf", "svg"))
 
 
 def check_report(out: str | Path) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from torchscape.action.results import Barrier
-from torchscape.potential.result import Landscape, State
+from torchscape.potential.data import State
+from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.style import array
 from torchscape.storage.folder import open_sensitivities

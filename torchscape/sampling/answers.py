@@ -18,9 +18,9 @@ from torch import Tensor
 from torchscape.action.results import RELAYED
 from torchscape.action.trees import lowest_exits, recurrent
 from torchscape.arguments import CPU, as_eps
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.files import quoted
-from torchscape.hooks import ShownAsTable
 from torchscape.potential.curl.existence import no_a_type
 from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, log_shares, odds_shifts
 from torchscape.potential.rates.doubts import MOST_DOUBT, doubts, margin

@@ -11,8 +11,9 @@ from torchscape.action.results import Barrier, ItoFactor, Solver
 from torchscape.arguments import CPU
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model
+from torchscape.potential.data import State
 from torchscape.potential.rates.ito import with_ito
-from torchscape.potential.result import Landscape, State
+from torchscape.potential.result import Landscape
 from torchscape.storage.codec import FORMAT, Arrays, decode, decode_fields, encode, encode_fields, finite
 
 # Every other field of a Landscape, and every field of the records in it, is stored under its own name.

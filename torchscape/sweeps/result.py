@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.arguments import CPU, Device, as_device, as_eps, as_tensor
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
-from torchscape.hooks import ShownAsTable
 from torchscape.jobs.pieces import Pieces
 from torchscape.model.accumulators import without_accumulators
 from torchscape.potential.result import Landscape

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from torchscape.display import ShownAsTable
 from torchscape.errors import InputError
-from torchscape.hooks import ShownAsTable
 from torchscape.potential.result import Landscape
 from torchscape.storage.codec import encode_fields, reading
 from torchscape.storage.folder import open_landscape, save_folder

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from torchscape.hooks import ShownAsTable
+from torchscape.display import ShownAsTable
 from torchscape.sampling.results import Shortcut
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]

@@ -1,18 +1,12 @@
 """What a landscape shows, without any fit, about whether it has an A-type process."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from torchscape.action.results import UNCONVERGED
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 _OPEN_LOOP = 0.05  # of the lowest barrier
 
 
-def no_a_type(land: Landscape) -> str | None:
+def no_a_type(land: LandscapeData) -> str | None:
     """The reason, where it is known that there is none. None does not promise that a Q will be found."""
     if land.noise == "jumps":
         return "A-type is a reading of a Langevin equation, and this model jumps."

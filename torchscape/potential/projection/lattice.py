@@ -1,11 +1,8 @@
 """The projection on a grid: coarse to fine, with each cell continued from its neighbours until none gains."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,12 +12,10 @@ from torchscape.action.system import System
 from torchscape.arguments import Progress, quiet
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
+from torchscape.potential.data import LandscapeData
 from torchscape.potential.projection.front import Front, View
 from torchscape.potential.projection.seeds import heights, seeds_of, winding
 from torchscape.potential.rates.hessians import at_attractor
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
 
 _SEGMENTS = {3: 128, 12: 64, math.inf: 32}  # up to each number of variables
 _SEGMENTS_IN_A_TURN = 80
@@ -36,7 +31,7 @@ _GROWTH = 5  # about what the next level and its refinement cost, over this one
 class Lattice:
     """A front over all combinations of the ticks, of which each axis has 2^k + 1."""
 
-    def __init__(self, land: Landscape, visible: Tensor, ticks: Sequence[Tensor], tolerance: float) -> None:
+    def __init__(self, land: LandscapeData, visible: Tensor, ticks: Sequence[Tensor], tolerance: float) -> None:
         assert land.model and land.skeleton
         field = field_for(land.model, land.device)
         known = visible.new_tensor(list(heights(land).values()))
@@ -129,7 +124,7 @@ class Lattice:
                 return
 
 
-def _spread(land: Landscape, field: Field) -> Tensor:
+def _spread(land: LandscapeData, field: Field) -> Tensor:
     """Reactions tie species together, so that an end must move along the slow directions, as walkers in a well do."""
     points = [] if field.model.diagonal_noise else [s.x for s in land.states if s.kind == "point" and s.x is not None]
     wells = [field.scale.new_tensor(c) for x in points if (c := at_attractor(field, x.to(field.device))) is not None]

@@ -4,13 +4,10 @@ phi at a point is the least, over attractors and gates, of their own potential p
 gate spares a path the infinite time that it takes to cross one.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -20,9 +17,7 @@ from torchscape.action.mesh import interpolate
 from torchscape.action.routes.polylines import arc_length
 from torchscape.dynamics.skeleton import Cycle
 from torchscape.kernels.field import Field
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 _PREFIXES, _PHASES = 12, 48
 _FEWEST_TURNS, _MOST_TURNS = 0.3, 8
@@ -36,7 +31,7 @@ class Seeds:
     origin: int  # the position of that start in `heights`
 
 
-def heights(land: Landscape) -> dict[str, float]:
+def heights(land: LandscapeData) -> dict[str, float]:
     """The potential of each attractor and gate where it is known, attractors first."""
     known = {state.id: state.potential for state in land.states if state.potential is not None}
     gates: dict[str, float] = {}
@@ -53,7 +48,7 @@ def winding(cycle: Cycle, tolerance: float) -> tuple[float, float]:
     return turns, math.exp(-2 * turns / relaxation)
 
 
-def seeds_of(land: Landscape, field: Field, visible: Tensor, nodes: int, tolerance: float) -> list[Seeds]:
+def seeds_of(land: LandscapeData, field: Field, visible: Tensor, nodes: int, tolerance: float) -> list[Seeds]:
     """With a copy a turn to either side in each visible angle."""
     shown = (field.period * visible.any(0)).diag()
     turns = itertools.product(*((0 * row, row, -row) for row in shown if row.any()))
@@ -61,7 +56,7 @@ def seeds_of(land: Landscape, field: Field, visible: Tensor, nodes: int, toleran
     return [Seeds(seeds.x + shift, seeds.origin) for seeds in _seeds(land, field, nodes, tolerance) for shift in shifts]
 
 
-def _seeds(land: Landscape, field: Field, nodes: int, tolerance: float) -> Iterator[Seeds]:
+def _seeds(land: LandscapeData, field: Field, nodes: int, tolerance: float) -> Iterator[Seeds]:
     skeleton, origins = land.skeleton, {name: number for number, name in enumerate(heights(land))}
     assert skeleton
     along = torch.linspace(0, 1, nodes, dtype=torch.float64, device=field.device)

@@ -1,12 +1,9 @@
 """The projection at given places, or on a grid."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from numpy.typing import ArrayLike
@@ -18,12 +15,11 @@ from torchscape.arguments import Progress, as_points, as_tensor, quiet
 from torchscape.devices import run_on
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError, no_equations, suggestion
+from torchscape.potential.anywhere import potential_field
+from torchscape.potential.data import LandscapeData
 from torchscape.potential.projection.front import Front
 from torchscape.potential.projection.lattice import Lattice
 from torchscape.potential.projection.seeds import heights, winding
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
 
 Axes = Sequence[str] | ArrayLike
 _GUIDE_TICKS = {1: 129, 2: 33}
@@ -40,7 +36,7 @@ class Projection:
     outside: Tensor  # True where no point of the model's domain was found to lie under the place
 
 
-def as_axes(land: Landscape, axes: Axes) -> Tensor:
+def as_axes(land: LandscapeData, axes: Axes) -> Tensor:
     """(V, N) from one or two names of variables, or from that many rows of weights."""
     names, listed = land.variables, [axes] if isinstance(axes, str) else axes
     if isinstance(listed, Sequence) and any(isinstance(name, str) for name in listed):
@@ -62,7 +58,7 @@ def as_axes(land: Landscape, axes: Axes) -> Tensor:
 
 
 def project_grid(
-    land: Landscape,
+    land: LandscapeData,
     visible: Tensor,
     ticks: Sequence[Tensor],
     tolerance: float,
@@ -77,7 +73,9 @@ def project_grid(
     return lattice.stride, _finished(land, lattice.front, lattice.cells, tolerance)
 
 
-def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float, time_limit: float | None) -> Tensor:
+def project_points(
+    land: LandscapeData, axes: Axes, at: ArrayLike, tolerance: float, time_limit: float | None
+) -> Tensor:
     """`Landscape.projection`."""
     _require_model(land)
     if not isinstance(tolerance, int | float) or not 1e-4 <= tolerance <= 0.1:
@@ -100,7 +98,7 @@ def project_points(land: Landscape, axes: Axes, at: ArrayLike, tolerance: float,
     return torch.where(found.converged, found.value, torch.nan)
 
 
-def _at_places(land: Landscape, visible: Tensor, places: Tensor, tolerance: float) -> Projection:
+def _at_places(land: LandscapeData, visible: Tensor, places: Tensor, tolerance: float) -> Projection:
     """A coarse grid over the places and the states finds the paths that they continue."""
     assert land.model
     turn, first = visible.abs() @ land.model.period.to(places), visible @ land.model.bounds[:, 0].to(places)
@@ -122,14 +120,14 @@ def _at_places(land: Landscape, visible: Tensor, places: Tensor, tolerance: floa
     return _solved_exactly(land, front, _finished(land, front, cells, tolerance), tolerance)
 
 
-def _require_model(land: Landscape) -> None:
+def _require_model(land: LandscapeData) -> None:
     if land.model is None or land.skeleton is None:
         raise no_equations("A projection")
     if not heights(land):
         raise InputError(f"{land.name} has no attractor of known potential, so there is nothing to project.")
 
 
-def _finished(land: Landscape, front: Front, cells: Tensor, tolerance: float) -> Projection:
+def _finished(land: LandscapeData, front: Front, cells: Tensor, tolerance: float) -> Projection:
     assert land.skeleton
     shape, cells = cells.shape, cells.flatten()
     value, error = front.refined(cells, tolerance / _MARGIN)
@@ -146,7 +144,7 @@ def _finished(land: Landscape, front: Front, cells: Tensor, tolerance: float) ->
     return Projection(*(v.view(shape) for v in (torch.where(solved, value, torch.nan), error, converged, outside)))
 
 
-def _solved_exactly(land: Landscape, front: Front, found: Projection, tolerance: float) -> Projection:
+def _solved_exactly(land: LandscapeData, front: Front, found: Projection, tolerance: float) -> Projection:
     """Where polylines are in doubt, phi at their ends. An error in an end changes that only to second order."""
     stiff_cycle = (front.view.lead_in[front.origin] > 0) & (front.patience > 1)
     doubtful = ~found.converged | stiff_cycle | bool(front.view.system.singular or front.view.system.has_jumps)
@@ -154,7 +152,7 @@ def _solved_exactly(land: Landscape, front: Front, found: Projection, tolerance:
         return found
     if front.view.system.has_jumps and front.view.free is not None:
         front.descend_exactly(rows)
-    exact = land.potential_field(front.x[rows, -1].double(), tolerance=tolerance / _MARGIN)
+    exact = potential_field(land, front.x[rows, -1].double(), {"tolerance": tolerance / _MARGIN})
     # The exact solver may have missed the polyline's route.
     agrees = exact.converged & (exact.value <= found.value[rows] + 3 * found.error[rows] + tolerance * exact.value)
     value, converged = found.value.index_put((rows,), exact.value), found.converged.index_put((rows,), agrees)

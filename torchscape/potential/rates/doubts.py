@@ -4,11 +4,8 @@ The formula takes the wells, the saddle and the tube of walkers round the path t
 one way in which they are not. The weights were set against measured rates of random gene networks.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,10 +15,8 @@ from torchscape.action.results import CONVERGED, Barrier, Path
 from torchscape.arguments import CPU
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
+from torchscape.potential.data import LandscapeData
 from torchscape.potential.rates.hessians import at_attractor
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
 
 MOST_DOUBT = math.log(2)
 _SHALLOW, _MEAN, _SCATTER = 0.8, 0.5, 0.1
@@ -33,7 +28,7 @@ def margin(rarity: Tensor) -> Tensor:
     return 12 + rarity / 10
 
 
-def doubts(land: Landscape, eps: Sequence[float]) -> Tensor:
+def doubts(land: LandscapeData, eps: Sequence[float]) -> Tensor:
     """(E, B) in the logarithm of each rate. Infinite where there is no telling, as without the model."""
     levels = torch.tensor(eps, dtype=torch.float64, device=CPU)
     found = torch.full((len(levels), len(land.barriers)), math.inf, dtype=torch.float64, device=CPU)

@@ -1,12 +1,10 @@
 """Probabilities and rates at any noise strength, from the stored potentials and prefactors."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +13,7 @@ from torchscape.action.results import RELAYED
 from torchscape.action.trees import recurrent
 from torchscape.arguments import as_eps
 from torchscape.errors import InputError
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 
 @dataclass(frozen=True)
@@ -28,19 +24,19 @@ class ChannelRates:
     prefactor_known: Tensor  # (B,)
 
 
-def _numbers(land: Landscape, values: Iterable[float | None]) -> Tensor:
+def _numbers(land: LandscapeData, values: Iterable[float | None]) -> Tensor:
     return torch.tensor([math.nan if v is None else v for v in values], dtype=torch.float64, device=land.device)
 
 
-def _levels(land: Landscape, eps: Any) -> Tensor:
+def _levels(land: LandscapeData, eps: Any) -> Tensor:
     return _numbers(land, land.eps if eps is None else as_eps(eps))[:, None]
 
 
-def log_ratio(land: Landscape, eps: Any) -> Tensor:
+def log_ratio(land: LandscapeData, eps: Any) -> Tensor:
     return -_numbers(land, (state.potential for state in land.states)) / _levels(land, eps)
 
 
-def occupancy(land: Landscape, eps: Any) -> Tensor:
+def occupancy(land: LandscapeData, eps: Any) -> Tensor:
     """Laplace's approximation. If any state has no width, all are weighted by their exponents alone."""
     states, lasting = land.states, recurrent([state.id for state in land.states], land.barriers)
     # Once a species can be lost for good, all weight ends in the states that lack it.
@@ -52,7 +48,7 @@ def occupancy(land: Landscape, eps: Any) -> Tensor:
     return weight.masked_fill(~torch.as_tensor(lasting, device=land.device), -math.inf).softmax(1)
 
 
-def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-type") -> ChannelRates:
+def channel_rates(land: LandscapeData, eps: Any = None, interpretation: str = "a-type") -> ChannelRates:
     if interpretation not in ("a-type", "ito"):
         raise InputError(f"There is no rate formula for the interpretation {interpretation!r}. Use a-type or ito.")
     factors = _numbers(
@@ -62,7 +58,7 @@ def channel_rates(land: Landscape, eps: Any = None, interpretation: str = "a-typ
     return ChannelRates(factors.nan_to_num(0) - rarity, factors.isfinite())
 
 
-def rate_matrix(land: Landscape, eps: Any, interpretation: str) -> Tensor:
+def rate_matrix(land: LandscapeData, eps: Any, interpretation: str) -> Tensor:
     """Sums over the saddles between each pair. A relayed barrier is a chain of other transitions, and adds nothing."""
     channels = channel_rates(land, eps, interpretation)
     each = torch.where(channels.prefactor_known, channels.log_rate.exp(), torch.nan)

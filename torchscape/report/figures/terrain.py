@@ -25,7 +25,6 @@ from torchscape.report.figures.overlays import (
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane, choose_plane, window
 from torchscape.report.potential_map import TOLERANCE, PotentialMap, potential_map
-from torchscape.report.relief import Relief
 from torchscape.report.streamlines import streamlines
 from torchscape.report.style import (
     DEPTH,
@@ -40,6 +39,7 @@ from torchscape.report.style import (
     round_up,
     state_looks,
 )
+from torchscape.report.surface import Surface
 from torchscape.text import counted
 
 _ABOVE = 0.012  # curves and points are lifted, so that the surface does not swallow them
@@ -89,25 +89,25 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
     >>> figure = figures.surface(land)
     """
     plane, grid = _map_or_silence(land, axes)
-    looks, relief = state_looks(land), Relief.of(plane, grid)
+    looks, drawn = state_looks(land), Surface.of(plane, grid)
     lighting = {"ambient": 0.7, "diffuse": 0.45, "specular": 0.04, "roughness": 0.9}
-    lines = {"z": {"show": True, "start": 0, "end": relief.top, "size": relief.top / 16, "color": "#8797a8"}}
-    (x, y, z), lift = (values.astype(np.float32) for values in relief.mesh()), _ABOVE * relief.top
-    figure = go.Figure(go.Surface(x=x, y=y, z=z, colorscale=DEPTH, cmin=0, cmax=1.15 * relief.top))
+    lines = {"z": {"show": True, "start": 0, "end": drawn.top, "size": drawn.top / 16, "color": "#8797a8"}}
+    (x, y, z), lift = (values.astype(np.float32) for values in drawn.mesh()), _ABOVE * drawn.top
+    figure = go.Figure(go.Surface(x=x, y=y, z=z, colorscale=DEPTH, cmin=0, cmax=1.15 * drawn.top))
     figure.update_traces(showscale=False, lighting=lighting, contours=lines)
     for state, u, kind in curves(plane):
         width, dash = STROKES[kind]
         line = {"color": looks[state].colour if state else INK, "width": 2.4 * width, "dash": dash}
-        figure.add_scatter3d(x=u[:, 0], y=u[:, 1], z=relief.under(u) + lift, mode="lines", line=line)
+        figure.add_scatter3d(x=u[:, 0], y=u[:, 1], z=drawn.under(u) + lift, mode="lines", line=line)
     states = dict(zip((state.id for state in land.states), state_places(plane), strict=True))
     for name, u in (point_places(plane, "S") | states).items():
-        if name not in relief.heights:
+        if name not in drawn.heights:
             continue
-        ends = np.array([relief.under(u[None])[0], relief.heights[name]]) + lift
+        ends = np.array([drawn.under(u[None])[0], drawn.heights[name]]) + lift
         marker = {"color": looks[name].colour, "size": 7} if name in states else SADDLE | {"size": 4}
         if name[0] != "C":
             figure.add_scatter3d(x=u[:1], y=u[1:], z=ends[1:] + lift, mode="markers", marker=marker)
-        if relief.hides(name, u):
+        if drawn.hides(name, u):
             figure.add_scatter3d(x=u[[0, 0]], y=u[[1, 1]], z=ends, mode="lines", line={"color": GREY, "width": 2})
         if name in states and len(states) <= MOST_LABELS:
             look, rank = looks[name], int((np.array([*states.values()])[:, 0] < u[0]).sum())
@@ -120,11 +120,11 @@ def surface(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
     scene = {
         "xaxis": {"title": titles[0], **wall},
         "yaxis": {"title": titles[1], **wall},
-        "zaxis": {"title": PHI, "tickvals": relief.ticks, "ticktext": [*map(number, relief.ticks)], **wall},
+        "zaxis": {"title": PHI, "tickvals": drawn.ticks, "ticktext": [*map(number, drawn.ticks)], **wall},
         "aspectratio": {"x": 1.5, "y": 1.3, "z": 0.42},
         "camera": {"eye": {"x": -0.25, "y": -1.25, "z": 1.8}, "center": {"x": 0, "y": -0.06, "z": -0.2}},
     }
-    caption = f"{_meaning(plane, relief)} It is cut off at φ = {number(relief.top)}. Drag to turn it."
+    caption = f"{_meaning(plane, drawn)} It is cut off at φ = {number(drawn.top)}. Drag to turn it."
     figure.update_traces(hoverinfo="skip")
     margin = {"l": 0, "r": 0, "b": 0, "t": 40}
     return finish(figure, "The landscape", caption, 580, scene=scene, showlegend=False, margin=margin)
@@ -188,19 +188,19 @@ def _curve(plane: Plane, grid: PotentialMap) -> go.Figure:
     )
 
 
-def _meaning(plane: Plane, relief: Relief | None) -> str:
+def _meaning(plane: Plane, drawn: Surface | None) -> str:
     land = plane.land
     text = "φ is the least action from any state, added to that state's potential."
     if len({state.group for state in land.states}) > 1:
         text += " The states are not all connected, and the basins of those whose potential is unknown are left out."
-    if plane.whole or not relief:
+    if plane.whole or not drawn:
         return text
     text += f" The surface is the lowest φ over the {counted(len(land.variables) - 2, 'direction')} that the axes hide."
     if not plane.plain:
         text += " The axes are the combinations of variables that best separate the states."
     places = dict(zip((state.label for state in land.states), state_places(plane), strict=True))
-    hidden = [s.label for s in land.states if relief.hides(s.id, places[s.label])]
-    gates = sum(relief.hides(name, u) for name, u in point_places(plane, "S").items())
+    hidden = [s.label for s in land.states if drawn.hides(s.id, places[s.label])]
+    gates = sum(drawn.hides(name, u) for name, u in point_places(plane, "S").items())
     if behind := [*hidden, *[counted(gates, "saddle")] * bool(gates)]:
         text += f" Something lower lies in line with {', '.join(behind)}: a stem rises to the true height."
     return f"{text} Paths are laid on the surface. It may hide a barrier, so read those from the tables."

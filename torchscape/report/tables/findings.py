@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from numpy.typing import ArrayLike
 
 from torchscape.action.results import UNCONVERGED
-from torchscape.potential.result import Landscape, State
+from torchscape.potential.data import State
+from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, box, heading, listing, number, points_made
 from torchscape.report.routes import easiest, saved_sensitivities
 from torchscape.report.style import process_name, state_looks

@@ -21,8 +21,8 @@ from torchscape.report.figures.overlays import MOST_LABELS, STROKES, curves, lab
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane
 from torchscape.report.potential_map import PotentialMap
-from torchscape.report.relief import Relief
 from torchscape.report.style import ALERT, DEPTH, GREY, INK, PHI, process_name, round_up, shortened, state_looks
+from torchscape.report.surface import Surface
 from torchscape.report.tree import Tree
 
 _WIDTH = 183 / 25.4  # two columns, in inches
@@ -44,7 +44,7 @@ _STYLE = {
 }
 
 
-def plate(plane: Plane, grid: PotentialMap, walkers: Density | None, formats: Sequence[str]) -> dict[str, bytes]:
+def print_figure(plane: Plane, grid: PotentialMap, walkers: Density | None, formats: Sequence[str]) -> dict[str, bytes]:
     """The surface, the map, the density and the disconnectivity graph, as far as they exist, in each format."""
     # A name in a script that the font lacks is still right in the SVG.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):  # type: ignore[arg-type]
@@ -71,17 +71,18 @@ def _draw(plane: Plane, grid: PotentialMap, walkers: Density | None) -> Figure:
     if flat:
         _curve(panel("Potential"), plane, grid)
     else:
-        relief = Relief.of(plane, grid)
-        _surface(panel(PHI if plane.whole else "Lowest potential φ", "3d"), plane, relief)
+        surface = Surface.of(plane, grid)
+        _surface(panel(PHI if plane.whole else "Lowest potential φ", "3d"), plane, surface)
         axes = panel("States, gates and paths")
-        shading = _shade(axes, plane, relief, relief.across, relief.upward, relief.value)
-        figure.colorbar(shading, ax=axes, label=PHI, ticks=relief.ticks, aspect=30, pad=0.02).outline.set_visible(False)
+        shading = _shade(axes, plane, surface, surface.across, surface.upward, surface.value)
+        bar = figure.colorbar(shading, ax=axes, label=PHI, ticks=surface.ticks, aspect=30, pad=0.02)
+        bar.outline.set_visible(False)
         _overlay(axes, plane, grid, (330, 250))
     if tree.joins:
         _tree(panel("Disconnectivity graph"), land, tree)
     if walkers and not flat:
         axes = panel(f"−ε ln(density), measured: {process_name(walkers.process)}, ε = {number(walkers.eps)}")
-        _shade(axes, plane, relief, walkers.across, walkers.upward, walkers.value)
+        _shade(axes, plane, surface, walkers.across, walkers.upward, walkers.value)
         for state, (x, y) in zip(land.states, state_places(plane), strict=True):
             axes.plot(x, y, "o" if state.kind == "point" else "", ms=2.5, color=state_looks(land)[state.id].colour)
     if not land.complete:
@@ -101,9 +102,9 @@ def _curve(axes: Axes, plane: Plane, grid: PotentialMap) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _surface(axes: Axes3D, plane: Plane, relief: Relief) -> None:
-    looks, (x, y, z) = state_looks(plane.land), relief.mesh(2)
-    filled = np.nan_to_num(z / relief.top, nan=1)
+def _surface(axes: Axes3D, plane: Plane, surface: Surface) -> None:
+    looks, (x, y, z) = state_looks(plane.land), surface.mesh(2)
+    filled = np.nan_to_num(z / surface.top, nan=1)
     light = LightSource(300, 55).hillshade(filled.T[::-1], vert_exag=len(z) / 4)[::-1].T
     colours = _COLOURS(filled / 1.15)
     colours[..., :3] *= 0.8 + 0.2 * light[..., None]
@@ -116,19 +117,19 @@ def _surface(axes: Axes3D, plane: Plane, relief: Relief) -> None:
     for state, u, kind in curves(plane):
         width, dash = STROKES[kind]
         colour = looks[state].colour if state else INK
-        axes.plot(*u.T, relief.under(u), color=colour, lw=0.4 * width, ls=_DASHES[dash], zorder=3)
+        axes.plot(*u.T, surface.under(u), color=colour, lw=0.4 * width, ls=_DASHES[dash], zorder=3)
     states = dict(zip((state.id for state in plane.land.states), state_places(plane), strict=True))
     for name, u in (point_places(plane, "S") | states).items():
-        if name in relief.heights and name[0] != "C":
-            ends = [relief.under(u[None])[0], relief.heights[name]]
+        if name in surface.heights and name[0] != "C":
+            ends = [surface.under(u[None])[0], surface.heights[name]]
             mark = _STATE | {"mfc": looks[name].colour} if name in states else _SADDLE
             axes.plot(u[[0, 0]], u[[1, 1]], ends, color=GREY, lw=0.5, zorder=4)
             axes.plot(*u, ends[1], zorder=5 + (name in states), **mark)
     axes.view_init(58, -76)
     axes.set_box_aspect((1.3, 1.15, 0.45), zoom=1.12)
-    axes.set_zticks(relief.ticks[::2], [*map(number, relief.ticks[::2])])
+    axes.set_zticks(surface.ticks[::2], [*map(number, surface.ticks[::2])])
     low, high = facets[whole].min((0, 1)), facets[whole].max((0, 1))
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(0, relief.top))
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(0, surface.top))
     titles = [shortened(title, 24) for title in plane.titles] if plane.plain else ["Axis 1", "Axis 2"]
     for axis, title in zip((axes.xaxis, axes.yaxis, axes.zaxis), (*titles, ""), strict=True):
         axis.set_label_text(title)
@@ -139,12 +140,12 @@ def _surface(axes: Axes3D, plane: Plane, relief: Relief) -> None:
     axes.grid(False)
 
 
-def _shade(axes: Axes, plane: Plane, relief: Relief, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> QuadContourSet:
-    levels = np.arange(0, relief.top * 1.001, round_up(relief.top / 30))
+def _shade(axes: Axes, plane: Plane, surface: Surface, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> QuadContourSet:
+    levels = np.arange(0, surface.top * 1.001, round_up(surface.top / 30))
     shading = axes.contourf(x, y, z.T.clip(0), levels, cmap=_COLOURS, extend="max")
     axes.contour(x, y, z.T, levels[1:], colors="white", linewidths=0.2, alpha=0.5)
     titles = [shortened(title, 44) for title in plane.named(2 if max(map(len, plane.titles)) > 42 else 3)]
-    axes.set(xlabel=titles[0], ylabel=titles[1], xlim=relief.across[[0, -1]], ylim=relief.upward[[0, -1]])
+    axes.set(xlabel=titles[0], ylabel=titles[1], xlim=surface.across[[0, -1]], ylim=surface.upward[[0, -1]])
     return shading
 
 

@@ -15,7 +15,7 @@ _HIDDEN = 0.03  # of the ceiling
 
 
 @dataclass(frozen=True)
-class Relief:
+class Surface:
     across: np.ndarray
     upward: np.ndarray
     value: np.ndarray
@@ -23,7 +23,7 @@ class Relief:
     heights: dict[str, float]  # the true potential of each state and gate
 
     @classmethod
-    def of(cls, plane: Plane, grid: PotentialMap) -> "Relief":
+    def of(cls, plane: Plane, grid: PotentialMap) -> "Surface":
         return cls(*grid.smoothed(), grid.ceiling(plane.land), heights(plane.land))
 
     @property
