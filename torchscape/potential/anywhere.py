@@ -17,6 +17,7 @@ from torchscape.action.lagrangian import TINY
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
+from torchscape.action.rivals import polylines_can_judge, solve_rivals
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
@@ -91,43 +92,39 @@ def _solve(
         each_batch(points, outcome)
         return outcome
 
-    return moved(
-        in_batches(len(points), model.size * solver.starts * (4 if skeleton.cycles else 1), system, solve), home
-    )
+    paths = max(solver.starts * (4 if skeleton.cycles else 1), len(states) // 2)
+    return moved(in_batches(len(points), model.size * paths, system, solve), home)
 
 
 def _lowest(land: LandscapeData, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
-    """Solve from each point's own attractor, and then from every other whose way out could still be cheaper."""
-    field, outcome = system.field, Outcome.blank(len(x), x.device)
+    """Solve from each point's own attractor, and from every other whose way out could still be cheaper."""
+    field, outcome, parts = system.field, Outcome.blank(len(x), x.device), []
     cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
     known = {number: state for number, state in enumerate(land.states) if state.potential is not None}
-    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
-    floor = _FLOOR * min((barrier.action for barrier in solved), default=TINY)
-
-    potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
-
-    def improve(chosen: dict[int, Tensor]) -> None:
-        parts = []
-        for number, state in known.items():
-            cycle, goal = cycles.get(state.id), chosen[number].nonzero()[:, 0]
-            start = cycle.x[0] if cycle else state.x
-            assert start is not None
-            parts.append(Pairs.of(start, x[goal], goal, origin=number, offset=state.potential or 0.0, source=cycle))
-        solve_pairs(system, Pairs.joined(parts).both_ways(field.model), outcome, solver, land.seed, floor=floor)
+    floor = _FLOOR * min((b.action for b in land.barriers if b.status != UNCONVERGED), default=TINY)
 
     # A point that flows to a state of unknown potential has an unknown potential too.
     wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
     for number, state in known.items():
-        if state.kind == "point" and state.x is not None:
+        assert state.x is not None and state.potential is not None
+        if not (cycle := cycles.get(state.id)):
             resting = ((field.model.wrap(x, state.x) - state.x) / field.scale).abs().amax(1) < _AT_REST
-            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
+            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential, number)
             wanted &= ~resting
-    improve({number: wanted & (basin == number) for number in known})
+        parts.append(Pairs.of(cycle.x[0] if cycle else state.x, x, origin=number, offset=state.potential, source=cycle))
+    pairs = Pairs.joined(parts)
+    pairs = pairs[wanted[pairs.goal].nonzero()[:, 0]].both_ways(field.model)
 
     # A path from another attractor crosses the edge of both basins, and phi on an edge is nowhere below its rim.
-    rims = potentials + x.new_tensor([_lowest_exit(land, state.id) for state in land.states])
-    above = {number: outcome.to_beat > torch.maximum(rims[number], rims[basin]) for number in known}
-    improve({number: wanted & (basin != number) & ((basin < 0) | above[number]) for number in known})
+    rims = x.new_tensor([(state.potential or 0.0) + _lowest_exit(land, state.id) for state in land.states])
+    home = basin[pairs.goal]
+    own = (home == pairs.origin) | (home < 0)
+    bound = rims[pairs.origin].maximum(rims[home]).maximum(pairs.offset).masked_fill(own, -math.inf)
+    if len(pairs) and not cycles and polylines_can_judge(system, solver.effort):
+        bound[solve_rivals(system, pairs, bound, outcome, solver, land.seed, floor)[pairs.goal]] = math.inf
+    for turn in (own, ~own):
+        rows = (turn & (bound < outcome.to_beat[pairs.goal])).nonzero()[:, 0]
+        solve_pairs(system, pairs[rows], outcome, solver, land.seed, floor=floor)
     return outcome
 
 

@@ -1,0 +1,154 @@
+"""Goals that several starts compete for. Polylines pick the winner, so that the exact solver sees little else.
+
+An exact solve costs as much as some hundreds of polylines, and a start that is far behind needs few of either.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchscape import deadline
+from torchscape.action.boundaries import solve_pairs
+from torchscape.action.outcome import Outcome
+from torchscape.action.pairs import Pairs
+from torchscape.action.results import Solver
+from torchscape.action.routes.polylines import FEW
+from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.relax import relax
+from torchscape.action.routes.search import RouteSearch, usual_candidates
+from torchscape.action.routes.unsearched import is_searched
+from torchscape.action.system import System
+from torchscape.action.trials import least
+from torchscape.memory import chunk_bytes, in_chunks
+
+# Shares of the usual number of candidates: for a leader before routes are lent, after that, and at most.
+_OPENING, _LEAST, _MOST = 0.25, 0.5, 2.0
+_STOOD = 1.5  # a leader is searched until it has had this many times the candidates that found its route
+_LENDERS, _OFFERS_AT_ONCE = 4, 1024
+_HALVINGS, _STEPS = 2, 100
+# Shares of a polyline's action that its route may yet lose beyond its doubt: in the search, polished, and halved.
+_COARSE, _POLISHED, _FINE = 0.05, 0.03, 0.003
+_VARIANT = 0.01  # a second route from one start must promise this share, since most are the first with other timing
+_CONFIRMED = 0.01  # the exact solver may fall this far below what the polylines allowed
+_WORKING_COPIES = 4
+
+
+def polylines_can_judge(system: System, effort: float) -> bool:
+    """They overrate a path that winds, and only approximate other noise. In few variables exact solves are cheap."""
+    size = system.field.size
+    return size > FEW and is_searched(size, effort) and not (system.singular or system.has_jumps)
+
+
+def solve_rivals(
+    system: System, pairs: Pairs, bound: Tensor, outcome: Outcome, solver: Solver, seed: int, floor: float
+) -> Tensor:
+    """Improve on an outcome, in place. Returns the goals that are settled: the exact solve bore out the polylines.
+
+    Args:
+        bound: For each pair, a value that it cannot give less than. Each goal needs one at minus infinity.
+    """
+    race = _Race(system, pairs, bound, solver.effort, seed)
+    race.play((bound == -torch.inf).nonzero()[:, 0])
+    race.run_to(_OPENING)
+    race.lend_between_starts()
+    race.lend_between_ends()
+    race.run_to(_LEAST)
+    best, known = race.best(), race.pool
+    close = (bound < best) & (pairs.offset + (1 - _COARSE) * known.action[:, 0] - 2 * known.doubt.amax(1) <= best)
+    rows = (close & best.isfinite()).nonzero()[:, 0]
+    if not len(rows):
+        return torch.zeros_like(outcome.converged)
+    pairs, (routes, lowest) = pairs[rows], _contenders(system, pairs[rows], race.polished(goals=rows), outcome.to_beat)
+    rows = routes.action[:, 0].isfinite().nonzero()[:, 0]
+    solve_pairs(system, pairs[rows], outcome, solver, seed, routes=routes[rows], floor=floor)
+    allowed = pairs.offset + (1 - _CONFIRMED) * lowest - _CONFIRMED * floor
+    allowed = torch.full_like(outcome.value, torch.inf).scatter_reduce(0, pairs.goal, allowed, "amin")
+    return outcome.converged & (outcome.value + outcome.error >= allowed)
+
+
+class _Race(RouteSearch):
+    """A search in short rounds, which gives each pair more candidates the nearer it is to leading its goal."""
+
+    def __init__(self, system: System, pairs: Pairs, bound: Tensor, effort: float, seed: int) -> None:
+        super().__init__(system, pairs.starts(), pairs.end, _OPENING * effort, seed)
+        self._pairs, self._bound, self._usual = pairs, bound, effort * usual_candidates(system.field.size)
+
+    def best(self) -> Tensor:
+        """For each pair, the least value of its goal so far."""
+        value, goal = self._pairs.offset + self.pool.action[:, 0], self._pairs.goal
+        return least(value, goal, value.new_full((int(goal.max()) + 1,), torch.inf))
+
+    def closeness(self) -> Tensor:
+        """The share of its action with which each pair would lead; zero if it cannot."""
+        best, action = self.best(), (self.pool.action - self.pool.doubt)[:, 0]
+        share = ((best - self._pairs.offset) / action).where(action.isfinite(), 1).nan_to_num(1).clamp(0, 1)
+        return share * (self._bound < best)
+
+    def play(self, rows: Tensor) -> None:
+        """One round for these pairs."""
+        each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
+        seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
+        in_chunks(rows, chunk_bytes(self.system.device) // each, partial(self._try, seed))
+
+    def run_to(self, share: float) -> None:
+        for _ in range(1 + int(_MOST * self._usual / self._round)):
+            quota = (_STOOD * self._improved_at).clamp(share * self._usual, _MOST * self._usual)
+            rows = (self.tried < self.closeness().square() * quota).nonzero()[:, 0]
+            if not len(rows) or deadline.expired():
+                return
+            self.play(rows)
+
+    def lend_between_starts(self) -> None:
+        """The pushes that reach an end cheaply from one start often serve another, and chance finds them slowly."""
+        pairs = self._pairs
+        rows, x = self._borrowed(pairs.goal, (pairs.offset + self.pool.action[:, 0]).expand(len(pairs), -1))
+        start = pairs.start[rows, None]
+        bent = x + (1 - self._along[:, None]) ** 2 * (start - x[:, :1])
+        self._offer_bent(rows.repeat(2), torch.cat([bent, torch.cat([start, x[:, 1:]], 1)]))
+
+    def lend_between_ends(self) -> None:
+        ends = self.ends / self.system.field.scale
+        self._offer_bent(*self._borrowed(self._pairs.origin, torch.cdist(ends, ends)))
+
+    def _borrowed(self, group: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """Pairs that may yet lead, each with the best routes of the nearest others in its group."""
+        live = (self.closeness() > 0) & self.pool.action[:, 0].isfinite()
+        others = ((group[:, None] == group) & live[:, None] & live).fill_diagonal_(False)
+        distance, lender = distance.where(others, torch.inf).topk(min(_LENDERS, len(live)), largest=False)
+        rows, ranks = distance.isfinite().nonzero().T
+        return rows, self.pool.x[lender[rows, ranks], 0].double()
+
+    def _offer_bent(self, rows: Tensor, x: Tensor) -> None:
+        x = x + self._along[:, None] ** 2 * (self.ends[rows, None] - x[:, -1:])
+        for part in rows.argsort(stable=True).split(_OFFERS_AT_ONCE):
+            self.offer(rows[part], x[part])
+
+
+def _contenders(system: System, pairs: Pairs, routes: Pool, to_beat: Tensor) -> tuple[Pool, Tensor]:
+    """The routes that may still win once their segments are halved, and the least that each pair's action may be."""
+    value = pairs.offset[:, None] + routes.action
+    bar = least(value[:, 0], pairs.goal, to_beat)[:, None]
+    contends = value.isfinite() & (value - 2 * routes.doubt - _POLISHED * routes.action <= bar)
+    action, going, x = routes.action.where(contends, torch.inf), contends, routes.x[contends]
+    lowest, nodes = action.clone(), routes.x.clone()
+    for halving in range(_HALVINGS):
+        if not len(x):
+            break
+        found = relax(system, torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1], _STEPS)
+        # The error falls fourfold with each halving, so a third of the change is left.
+        error = torch.maximum((action[going] - found.action).abs() / 2, 2 * (found.action - found.rough).abs())
+        action[going] = action[going].minimum(found.action)
+        lowest[going] = (action[going] - error.nan_to_num(torch.inf)).clamp_min(0)
+        nodes[:, :, 1:-1][going] = found.x[:, :: 2 << halving][:, 1:-1].to(nodes)
+        bar = least(pairs.offset + action.amin(1), pairs.goal, to_beat)[:, None]
+        contends = contends & (pairs.offset[:, None] + lowest - _FINE * action <= bar)
+        rivals = torch.zeros_like(to_beat).index_add(0, pairs.goal, contends.sum(1).to(to_beat))[pairs.goal, None]
+        onward = going & contends & (rivals > 1)
+        x, going = found.x[onward[going]], onward
+    own = action.amin(1, keepdim=True)
+    contends &= (action == own) | (lowest < (1 - _VARIANT) * own)
+    order = action.where(contends, torch.inf).argsort(1)
+    action, rough = (column.where(contends, torch.inf).gather(1, order) for column in (routes.action, routes.rough))
+    x = nodes.take_along_dim(order[..., None, None], 1)
+    return Pool(x, action, rough, routes.hits.gather(1, order)), lowest.amin(1)
