@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
+from torchscape.action.free_ends import halved
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Solver
@@ -135,7 +136,7 @@ def _contenders(system: System, pairs: Pairs, routes: Pool, to_beat: Tensor) -> 
     for halving in range(_HALVINGS):
         if not len(x):
             break
-        found = relax(system, torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1], _STEPS)
+        found = relax(system, halved(x), _STEPS)
         # The error falls fourfold with each halving, so a third of the change is left.
         error = torch.maximum((action[going] - found.action).abs() / 2, 2 * (found.action - found.rough).abs())
         action[going] = action[going].minimum(found.action)

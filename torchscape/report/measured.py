@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from torchscape import deadline
 from torchscape.arguments import Device, Progress, as_device, quiet
-from torchscape.potential.projection.seeds import heights
+from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
 from torchscape.sampling.answers import leading_interpretation, one_process
 from torchscape.sampling.curl.find import MOST_MISMATCH, find_curl

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_fill_holes, binary_opening, distance_transform_
 
 from torchscape import deadline
 from torchscape.arguments import Progress, as_tensor, quiet
-from torchscape.potential.projection.seeds import heights
+from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.projection.solve import project_grid
 from torchscape.potential.result import Landscape
 from torchscape.report.kept import kept

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import distance_transform_edt
 
-from torchscape.potential.projection.seeds import heights
+from torchscape.potential.projection.known_paths import heights
 from torchscape.report.plane import Plane
 from torchscape.report.potential_map import PotentialMap
 from torchscape.report.style import round_up

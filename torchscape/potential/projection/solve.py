@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.cost import polyline_device
+from torchscape.action.free_ends import BestPaths
 from torchscape.arguments import Progress, as_points, as_tensor, quiet
 from torchscape.devices import run_on
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.potential.anywhere import potential_field
 from torchscape.potential.data import LandscapeData
-from torchscape.potential.projection.front import Front
-from torchscape.potential.projection.lattice import Lattice
-from torchscape.potential.projection.seeds import heights, winding
+from torchscape.potential.projection.grid import Grid
+from torchscape.potential.projection.known_paths import heights, winding
 
 Axes = Sequence[str] | ArrayLike
 _GUIDE_TICKS = {1: 129, 2: 33}
@@ -67,10 +67,10 @@ def project_grid(
 ) -> tuple[int, Projection]:
     """On every n-th of the 2^k + 1 ticks of each axis, with the least n that about `seconds` allow. Returns n too."""
     _require_model(land)
-    lattice = Lattice(land, visible, ticks, tolerance)
-    lattice.solve(seconds, progress)
+    grid = Grid(land, visible, ticks, tolerance)
+    grid.solve(seconds, progress)
     progress("Refining the projection")
-    return lattice.stride, _finished(land, lattice.front, lattice.cells, tolerance)
+    return grid.stride, _finished(land, grid.best, grid.cells, tolerance)
 
 
 def project_points(
@@ -107,17 +107,17 @@ def _at_places(land: LandscapeData, visible: Tensor, places: Tensor, tolerance: 
     low, high = torch.cat([places, homes]).aminmax(dim=0)
     margin = 0.02 * (visible.abs() @ land.model.scale.to(places))
     along = torch.linspace(0, 1, _GUIDE_TICKS[len(visible)], dtype=places.dtype, device=places.device)
-    lattice = Lattice(land, visible, list(torch.lerp(low - margin, high + margin, along[:, None]).T), tolerance)
-    lattice.solve()
-    guide, known = lattice.front, lattice.cells.flatten()
-    front = Front(guide.view, places, guide.x.shape[1], guide.floor, guide.patience)
+    grid = Grid(land, visible, list(torch.lerp(low - margin, high + margin, along[:, None]).T), tolerance)
+    grid.solve()
+    guide, known = grid.best, grid.cells.flatten()
+    best = BestPaths(guide.problem, places, guide.x.shape[1], guide.floor, guide.patience)
     cells, count = torch.arange(len(places), device=places.device), 3 ** len(visible)
     unit = high - low + margin
     for part in cells.split(4096):
         nearest = torch.cdist(places[part] / unit, guide.places[known] / unit).topk(count, largest=False).indices
-        front.learn(part.repeat_interleave(count), guide, known[nearest.flatten()])
-    front.sow(lattice.seeds, cells, everywhere=False)
-    return _solved_exactly(land, front, _finished(land, front, cells, tolerance), tolerance)
+        best.continue_from(part.repeat_interleave(count), guide, known[nearest.flatten()])
+    best.try_known(grid.known, cells, everywhere=False)
+    return _solved_exactly(land, best, _finished(land, best, cells, tolerance), tolerance)
 
 
 def _require_model(land: LandscapeData) -> None:
@@ -127,32 +127,32 @@ def _require_model(land: LandscapeData) -> None:
         raise InputError(f"{land.name} has no attractor of known potential, so there is nothing to project.")
 
 
-def _finished(land: LandscapeData, front: Front, cells: Tensor, tolerance: float) -> Projection:
+def _finished(land: LandscapeData, best: BestPaths, cells: Tensor, tolerance: float) -> Projection:
     assert land.skeleton
     shape, cells = cells.shape, cells.flatten()
-    value, error = front.refined(cells, tolerance / _MARGIN)
-    origin, solved = front.origin[cells], value.isfinite()
+    value, error = best.refined(cells, tolerance / _MARGIN)
+    origin, solved = best.origin[cells], value.isfinite()
     unwound = {cycle.id: winding(cycle, tolerance)[1] for cycle in land.skeleton.cycles}
     shares = value.new_tensor([unwound.get(name, 0.0) for name in heights(land)])
-    error = error.maximum(shares[origin] * (value - front.view.heights[origin]))
+    error = error.maximum(shares[origin] * (value - best.problem.heights[origin]))
     # A point that flows to a state of unknown potential has an unknown potential too.
     if unknown := [number for number, state in enumerate(land.states) if state.potential is None]:
-        basin = basin_of(front.field, land.skeleton, front.x[cells[solved], -1].double())
+        basin = basin_of(best.field, land.skeleton, best.x[cells[solved], -1].double())
         solved[solved.clone()] = ~torch.isin(basin, basin.new_tensor(unknown))
-    converged = solved & (error <= tolerance * value.clamp_min(front.floor))
-    outside = value.isinf() & front.missed[cells]
+    converged = solved & (error <= tolerance * value.clamp_min(best.floor))
+    outside = value.isinf() & best.missed[cells]
     return Projection(*(v.view(shape) for v in (torch.where(solved, value, torch.nan), error, converged, outside)))
 
 
-def _solved_exactly(land: LandscapeData, front: Front, found: Projection, tolerance: float) -> Projection:
+def _solved_exactly(land: LandscapeData, best: BestPaths, found: Projection, tolerance: float) -> Projection:
     """Where polylines are in doubt, phi at their ends. An error in an end changes that only to second order."""
-    stiff_cycle = (front.view.lead_in[front.origin] > 0) & (front.patience > 1)
-    doubtful = ~found.converged | stiff_cycle | bool(front.view.system.singular or front.view.system.has_jumps)
+    stiff_cycle = (best.problem.lead_in[best.origin] > 0) & (best.patience > 1)
+    doubtful = ~found.converged | stiff_cycle | bool(best.problem.system.singular or best.problem.system.has_jumps)
     if not len(rows := (doubtful & found.value.isfinite()).nonzero()[:, 0]):
         return found
-    if front.view.system.has_jumps and front.view.free is not None:
-        front.descend_exactly(rows)
-    exact = potential_field(land, front.x[rows, -1].double(), {"tolerance": tolerance / _MARGIN})
+    if best.problem.system.has_jumps and best.problem.free is not None:
+        best.descend_exactly(rows)
+    exact = potential_field(land, best.x[rows, -1].double(), {"tolerance": tolerance / _MARGIN})
     # The exact solver may have missed the polyline's route.
     agrees = exact.converged & (exact.value <= found.value[rows] + 3 * found.error[rows] + tolerance * exact.value)
     value, converged = found.value.index_put((rows,), exact.value), found.converged.index_put((rows,), agrees)

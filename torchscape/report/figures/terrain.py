@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-from torchscape.potential.projection.seeds import heights
+from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.overlays import (
     MOST_LABELS,

@@ -1,19 +1,25 @@
-"""The cheapest polyline so far to each of many places in a picture. Each place can learn from any other."""
+"""Least action to ends that are fixed in some directions and free in the rest, for many ends at once.
+
+Each keeps only its cheapest polyline, which is continued to its neighbours. That takes a few descents for each end,
+where a search of its own would take hundreds.
+"""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.routes.candidates import Breeder
 from torchscape.action.routes.compiled import can_compile, precision
 from torchscape.action.routes.polylines import arc_length, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
+from torchscape.action.trials import leaders
 from torchscape.expressions.graph import ordered
 from torchscape.memory import chunk_bytes, in_chunks
-from torchscape.potential.projection.seeds import Seeds
 
 _STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
 _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share
@@ -26,8 +32,8 @@ _REACHED = 1e-5  # of the extent of the box in the picture
 
 
 @dataclass(frozen=True)
-class View:
-    """What is projected, and how. A path's value is its action plus the height of its origin."""
+class FreeEnd:
+    """Only `visible @ x` is fixed at the end. A path's value is its action plus the height of its origin."""
 
     system: System
     visible: Tensor  # (V, N)
@@ -54,6 +60,11 @@ class View:
         return action
 
 
+def halved(x: Tensor) -> Tensor:
+    """The polylines (B, K, N) with a node in the middle of each segment."""
+    return torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
+
+
 def _seconds_for_a_node(system: System) -> float:
     """For one step of a descent, to about a factor of two."""
     model, size = system.field.model, system.field.size
@@ -63,74 +74,68 @@ def _seconds_for_a_node(system: System) -> float:
     return 5e-10 * work * (1 if model.diagonal_noise else 2 + size / 4)
 
 
-class Front:
+class BestPaths:
     """Places (M, V) are values of `visible @ x`. Values below `floor` are held to the absolute error that it has."""
 
-    def __init__(self, view: View, places: Tensor, nodes: int, floor: float, patience: int = 1) -> None:
+    def __init__(self, problem: FreeEnd, places: Tensor, nodes: int, floor: float, patience: int = 1) -> None:
         self.patience = patience  # how many times the usual steps a descent takes
-        self.view, self.field, self.places, self.floor = view, view.system.field, places, floor
-        self.guide = view.system.langevin()  # what descents follow. Under jumps, exact steps are dear.
-        self.extent = view.visible.abs() @ self.field.scale
-        self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(view.system))
+        self.problem, self.field, self.places, self.floor = problem, problem.system.field, places, floor
+        self.guide = problem.system.langevin()  # what descents follow. Under jumps, exact steps are dear.
+        self.extent = problem.visible.abs() @ self.field.scale
+        self.x = places.new_zeros((len(places), nodes, self.field.size), dtype=precision(problem.system))
         self.value = torch.full_like(places[:, 0], torch.inf)
         self.origin = torch.zeros_like(self.value, dtype=torch.long)
-        self.news = torch.zeros_like(self.value, dtype=torch.bool)  # gains that the neighbours have not heard of
-        self.missed = torch.zeros_like(self.news)  # the domain has kept a path from reaching the place
+        self.improved = torch.zeros_like(self.value, dtype=torch.bool)  # gains that the neighbours have not heard of
+        self.missed = torch.zeros_like(self.improved)  # the domain has kept a path from reaching the place
         self.seconds = 0.0  # of two cores, counted and not timed, so that a busy machine gives the same picture
         self._along = torch.linspace(0, 1, nodes, dtype=self.x.dtype, device=places.device)[:, None]
 
-    def sow(self, seeds: list[Seeds], cells: Tensor, *, everywhere: bool) -> None:
-        """Try each seed at the places nearest to its end, or else the nearest seed of each curve at every place."""
-        x = torch.cat([group.x for group in seeds]).to(self.x)
-        origin = cells.new_tensor([group.origin for group in seeds for _ in group.x])
-        apart = torch.cdist(x[:, -1].double() @ self.view.visible.T / self.extent, self.places[cells] / self.extent)
+    def try_known(self, known: Sequence[tuple[int, Tensor]], cells: Tensor, *, everywhere: bool) -> None:
+        """Try each polyline at the places nearest to its end, or else the nearest of each group at every place.
+
+        A group is an origin and polylines (S, K, N) from it.
+        """
+        x = torch.cat([group for _, group in known]).to(self.x)
+        origin = cells.new_tensor([origin for origin, group in known for _ in group])
+        apart = torch.cdist(x[:, -1].double() @ self.problem.visible.T / self.extent, self.places[cells] / self.extent)
         if everywhere:
-            parts = torch.arange(len(x), device=x.device).split([len(group.x) for group in seeds])
-            rows, to = torch.cat([part[apart[part].argmin(0)] for part in parts]), cells.repeat(len(seeds))
+            parts = torch.arange(len(x), device=x.device).split([len(group) for _, group in known])
+            rows, to = torch.cat([part[apart[part].argmin(0)] for part in parts]), cells.repeat(len(known))
         else:
-            nearest = apart.topk(min(len(cells), 2 ** len(self.view.visible)), largest=False).indices
+            nearest = apart.topk(min(len(cells), 2 ** len(self.problem.visible)), largest=False).indices
             rows = torch.arange(len(x), device=x.device).repeat_interleave(nearest.shape[1])
             to = cells[nearest.flatten()]
         self.offer(to, x, origin, rows, _FIRST_STEPS)
 
-    def learn(self, cells: Tensor, teacher: "Front", rows: Tensor) -> None:
-        """Continue the paths in these rows of a front, which may be this one, to the cells."""
-        known = teacher.value[rows].isfinite()
-        self.offer(cells[known], teacher.x, teacher.origin, rows[known], _STEPS)
+    def continue_from(self, cells: Tensor, other: "BestPaths", rows: Tensor) -> None:
+        """Continue the paths in these rows of another set, or of this one, to the cells."""
+        known = other.value[rows].isfinite()
+        self.offer(cells[known], other.x, other.origin, rows[known], _STEPS)
 
-    def mutate(self, cells: Tensor, generator: torch.Generator) -> None:
-        """Try each path with one or two variables driven to a random level, and held there or let go again.
-
-        Below its threshold a gene has no effect, so no descent finds that pushing it would move the others for free.
-        """
-        field, cells = self.field, cells[self.value[cells].isfinite()]
+    def push(self, cells: Tensor, generator: torch.Generator) -> None:
+        """Try each path with one or two variables pushed, as the search for routes does."""
+        cells = cells[self.value[cells].isfinite()]
         x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
-        held = torch.zeros_like(x[:, 0], dtype=torch.bool)
-        for share in (1, 0.3):
-            pick, level, begin, length, used = torch.rand((5, len(x)), generator=generator, device="cpu").to(x)
-            variable = (pick * field.size).long().clamp_max(field.size - 1)
-            since = self._along - 0.7 * begin
-            push = (4 * since).clamp(0, 1) * (4 * (0.5 + length - since)).clamp(0, 1) * (used < share)
-            level = (field.low[variable] + level * field.scale[variable]).to(x)
-            x[rows, :, variable] = x[rows, :, variable].lerp(level[:, None], push.T)
-            held[rows, variable] |= used < share
-        self.offer(cells, x, self.origin[cells], rows, _FIRST_STEPS, held)
+        breeder = Breeder(self.field, x[:, :1], x[:, -1], generator)
+        breeder.along = self._along
+        pushed = breeder.pushed(x[None], rows, 2)
+        self.offer(cells, pushed.x[0], self.origin[cells], rows, _FIRST_STEPS, pushed.held[0])
 
     def refined(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """The values of cells, and their errors, from halving the segments until that changes little."""
         value, error = self._settled(cells, tolerance)
-        if self.view.system.has_jumps and len(solved := cells[value.isfinite()]):
+        if self.problem.system.has_jumps and len(solved := cells[value.isfinite()]):
             sample = solved[:: -(-len(solved) // _EXACT_PATHS)]
             before = self.value[sample]
             self.descend_exactly(sample)
             gain = (before - self.value[sample]) / before.clamp_min(self.floor)
             nearest = torch.cdist(self.places[cells] / self.extent, self.places[sample] / self.extent).argmin(1)
             error = error + gain[nearest] * value.clamp_min(self.floor)
-        if not self.view.system.singular:
+        if not self.problem.system.singular:
             return value, error
         # Polylines need some noise in every variable, and their action falls short in proportion to that leak.
         tighter = copy.copy(self)
-        tighter.view = replace(self.view, system=self.view.system.leaking(_LEAK))
+        tighter.problem = replace(self.problem, system=self.problem.system.leaking(_LEAK))
         closer, further = tighter._settled(cells, tolerance)
         shortfall = ((closer - value) * _LEAK / (1 - _LEAK)).nan_to_num(0, 0, 0)
         return closer + shortfall, error.maximum(further) + shortfall.abs() / 2
@@ -138,33 +143,32 @@ class Front:
     def descend_exactly(self, cells: Tensor) -> None:
         """Relax paths under the jumps themselves."""
         usual = self.guide, self.patience
-        self.guide, self.patience = self.view.system, 1
+        self.guide, self.patience = self.problem.system, 1
         for part in cells.split(_EXACT_PATHS):
-            self.learn(part, self, part)
+            self.continue_from(part, self, part)
         self.guide, self.patience = usual
 
     def _settled(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         value, error = self.value[cells], torch.full_like(self.value[cells], torch.inf)
 
         def refine(rows: Tensor) -> None:
-            front, own = self, cells[rows]
+            finer, own = self, cells[rows]
             for _ in range(_MOST_HALVINGS):
                 if not len(rows) or deadline.expired():
                     return
-                front = front._halved(own)
-                solved = front.value.isfinite()
-                error[rows[solved]] = (value[rows] - front.value)[solved].abs()
-                value[rows[solved]] = front.value[solved]
+                finer = finer._halved(own)
+                solved = finer.value.isfinite()
+                error[rows[solved]] = (value[rows] - finer.value)[solved].abs()
+                value[rows[solved]] = finer.value[solved]
                 own = (solved & (error[rows] > tolerance * value[rows].clamp_min(self.floor))).nonzero()[:, 0]
                 rows = rows[own]
 
         in_chunks(value.isfinite().nonzero()[:, 0], chunk_bytes(cells.device) // (8 * self.x[0].nbytes), refine)
         return value, error
 
-    def _halved(self, cells: Tensor) -> "Front":
-        finer = Front(self.view, self.places[cells], 2 * self.x.shape[1] - 1, self.floor, self.patience)
-        x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
-        x = torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
+    def _halved(self, cells: Tensor) -> "BestPaths":
+        finer = BestPaths(self.problem, self.places[cells], 2 * self.x.shape[1] - 1, self.floor, self.patience)
+        x, rows = halved(self.x[cells]), torch.arange(len(cells), device=cells.device)
         finer.offer(rows, x, self.origin[cells], rows, _STEPS if self.patience > 1 else _FIRST_STEPS)
         return finer
 
@@ -174,32 +178,29 @@ class Front:
         """Bend the polylines x[rows] to end at the cells, relax them, and keep those that are cheaper."""
 
         def attempt(chunk: Tensor) -> None:
-            chunk = chunk[self.view.heights[origin[rows[chunk]]] < self.value[cells[chunk]]]
+            chunk = chunk[self.problem.heights[origin[rows[chunk]]] < self.value[cells[chunk]]]
             if not len(chunk) or deadline.expired():
                 return
             to, source = cells[chunk], rows[chunk]
             starts, fixed = origin[source], None if held is None else held[source]
             paths = self._aimed(x[source], to, starts)
-            relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.view.free)
+            relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.problem.free)
             self.seconds += len(paths) * paths.shape[1] * steps * self.patience * _seconds_for_a_node(self.guide)
             if deadline.expired():  # a path that was not relaxed would pass for one that has settled
                 return
             paths = self._aimed(relaxed.x.to(paths), to, starts)  # the end drifts a little
-            value = self.view.heights[starts] + self.view.action(paths, starts)
-            miss = (paths[:, -1].double() @ self.view.visible.T - self.places[to]).abs() / self.extent
+            value = self.problem.heights[starts] + self.problem.action(paths, starts)
+            miss = (paths[:, -1].double() @ self.problem.visible.T - self.places[to]).abs() / self.extent
             reached, model = miss.amax(1) < _REACHED, self.field.model
             if model.nonnegative and len(model.species) > model.size:  # conservation laws bound the domain too
                 levels = model.expand(paths[:, -1].double())
                 reached &= levels.amin(1) >= -_REACHED * levels.amax(1)
             self.missed[to[~reached]] = True
             value = torch.where(reached, value, torch.inf)
-            order = value.argsort(stable=True)
-            first = order.new_full(self.value.shape, len(order))
-            first.scatter_reduce_(0, to[order], torch.arange(len(order), device=order.device), "amin")
-            best = order[first[first < len(order)]]
-            best = best[value[best] < self.value[to[best]]]
+            leads = leaders(value, to, len(self.value)) == torch.arange(len(to), device=to.device)
+            best = (leads & (value < self.value[to])).nonzero()[:, 0]
             to, value = to[best], value[best]
-            self.news[to] |= self.value[to] - value > _NOTABLE * value.clamp_min(self.floor)
+            self.improved[to] |= self.value[to] - value > _NOTABLE * value.clamp_min(self.floor)
             self.x[to], self.value[to], self.origin[to] = paths[best], value, starts[best]
 
         at_once = chunk_bytes(x.device) // (_WORKING_COPIES * x[:1].nbytes or 1)
@@ -211,12 +212,12 @@ class Front:
         end = x[:, -1].double()
         lowest, movable = end.clamp_max((least or 0) ** 3 * end), torch.ones_like(end)
         for _ in range(1 if least is None else 6):
-            reach = (movable[:, None] * self.view.visible) @ self.view.spread * movable[:, None]
-            miss = self.places[cells] - end @ self.view.visible.T
-            end = end + (torch.linalg.solve_ex(reach @ self.view.visible.T, miss).result[:, None] @ reach)[:, 0]
+            reach = (movable[:, None] * self.problem.visible) @ self.problem.spread * movable[:, None]
+            miss = self.places[cells] - end @ self.problem.visible.T
+            end = end + (torch.linalg.solve_ex(reach @ self.problem.visible.T, miss).result[:, None] @ reach)[:, 0]
             if least is None or not (below := end < lowest).any():
                 break
             end, movable = end.maximum(lowest), torch.where(below, 1e-5 * movable, movable)
-        ramp = torch.where(self.view.lead_in[origin, None, None] > 0, self._along**6, self._along**2)
+        ramp = torch.where(self.problem.lead_in[origin, None, None] > 0, self._along**6, self._along**2)
         bent = torch.addcmul(x, ramp, (end.to(x) - x[:, -1])[:, None])
         return bent if least is None else bent.maximum(x.clamp_max(least**3 * x))

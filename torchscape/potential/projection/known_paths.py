@@ -7,7 +7,6 @@ gate spares a path the infinite time that it takes to cross one.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,14 +20,7 @@ from torchscape.potential.data import LandscapeData
 
 _PREFIXES, _PHASES = 12, 48
 _FEWEST_TURNS, _MOST_TURNS = 0.3, 8
-
-
-@dataclass(frozen=True)
-class Seeds:
-    """Polylines along one curve, which start at the same attractor or gate."""
-
-    x: Tensor  # (S, K, N)
-    origin: int  # the position of that start in `heights`
+Paths = list[tuple[int, Tensor]]  # a position in `heights`, and polylines (S, K, N) along one curve from there
 
 
 def heights(land: LandscapeData) -> dict[str, float]:
@@ -48,32 +40,30 @@ def winding(cycle: Cycle, tolerance: float) -> tuple[float, float]:
     return turns, math.exp(-2 * turns / relaxation)
 
 
-def seeds_of(land: LandscapeData, field: Field, visible: Tensor, nodes: int, tolerance: float) -> list[Seeds]:
+def known_paths(land: LandscapeData, field: Field, visible: Tensor, nodes: int, tolerance: float) -> Paths:
     """With a copy a turn to either side in each visible angle."""
     shown = (field.period * visible.any(0)).diag()
     turns = itertools.product(*((0 * row, row, -row) for row in shown if row.any()))
     shifts = [sum(turn, torch.zeros_like(field.low)) for turn in turns]
-    return [Seeds(seeds.x + shift, seeds.origin) for seeds in _seeds(land, field, nodes, tolerance) for shift in shifts]
+    origins = {name: number for number, name in enumerate(heights(land))}
+    curves = _curves(land, field, nodes, tolerance)
+    return [(origins[name], x + shift) for name, x in curves if name in origins for shift in shifts]
 
 
-def _seeds(land: LandscapeData, field: Field, nodes: int, tolerance: float) -> Iterator[Seeds]:
-    skeleton, origins = land.skeleton, {name: number for number, name in enumerate(heights(land))}
+def _curves(land: LandscapeData, field: Field, nodes: int, tolerance: float) -> Iterator[tuple[str, Tensor]]:
+    skeleton, along = land.skeleton, torch.linspace(0, 1, nodes, dtype=torch.float64, device=field.device)
     assert skeleton
-    along = torch.linspace(0, 1, nodes, dtype=torch.float64, device=field.device)
     for name, x in zip(skeleton.points.ids, skeleton.points.x.to(field.device), strict=True):
-        if name in origins:
-            yield Seeds(x.expand(1, nodes, -1), origins[name])
+        yield name, x.expand(1, nodes, -1)
     for cycle in skeleton.unstable_cycles:
-        if cycle.id in origins:
-            yield Seeds(_arcs(field, cycle, _FEWEST_TURNS, along), origins[cycle.id])
+        yield cycle.id, _arcs(field, cycle, _FEWEST_TURNS, along)
     for cycle in skeleton.cycles:
-        if cycle.id in origins:
-            yield Seeds(_arcs(field, cycle, winding(cycle, tolerance)[0], along), origins[cycle.id])
-    curves = [(barrier.source, barrier.path.x) for barrier in land.barriers if barrier.path and not barrier.via]
-    for name, x in (*curves, *((branch.saddle, branch.x) for branch in skeleton.branches)):
-        if name in origins and len(x) > 1:
-            shares = torch.arange(1, _PREFIXES + 1, device=field.device)[:, None] / _PREFIXES * along
-            yield Seeds(_at(field, x.to(field.device), shares), origins[name])
+        yield cycle.id, _arcs(field, cycle, winding(cycle, tolerance)[0], along)
+    prefixes = torch.arange(1, _PREFIXES + 1, device=field.device)[:, None] / _PREFIXES * along
+    uphill = [(barrier.source, barrier.path.x) for barrier in land.barriers if barrier.path and not barrier.via]
+    for name, x in (*uphill, *((branch.saddle, branch.x) for branch in skeleton.branches)):
+        if len(x) > 1:
+            yield name, _at(field, x.to(field.device), prefixes)
 
 
 def _arcs(field: Field, cycle: Cycle, turns: float, along: Tensor) -> Tensor:
