@@ -1,11 +1,9 @@
 """phi at any point: the least, over attractors, of the attractor's potential plus the action from it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +17,7 @@ from torchscape.action.lagrangian import TINY
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import UNCONVERGED, Path, Solver
+from torchscape.action.rivals import polylines_can_judge, solve_rivals
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.arguments import as_points
@@ -27,9 +26,7 @@ from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError, no_equations
 from torchscape.kernels.select import field_for
-
-if TYPE_CHECKING:
-    from torchscape.potential.result import Landscape
+from torchscape.potential.data import LandscapeData
 
 _AT_REST = 1e-9
 # Near the bottom of a well phi tends to zero, so its error is held to this share of the lowest barrier instead.
@@ -48,7 +45,7 @@ class PotentialField:
 
 
 def potential_field(
-    land: Landscape, x: ArrayLike, options: Mapping[str, Any], time_limit: float | None = None
+    land: LandscapeData, x: ArrayLike, options: Mapping[str, Any], time_limit: float | None = None
 ) -> PotentialField:
     gradients = []
 
@@ -69,14 +66,14 @@ def potential_field(
     return PotentialField(found.value, found.error + inherited, found.converged & sound, gradient, found.origin)
 
 
-def paths_to(land: Landscape, x: Tensor, options: dict[str, Any]) -> list[Path]:
+def paths_to(land: LandscapeData, x: Tensor, options: dict[str, Any]) -> list[Path]:
     """The paths that give phi at those of the points where one converges."""
     found = _solve(land, x, options, lambda points, outcome: None)
     return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
 
 
 def _solve(
-    land: Landscape, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
+    land: LandscapeData, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
 ) -> Outcome:
     if land.model is None or land.skeleton is None:
         raise no_equations("The potential away from the states")
@@ -95,47 +92,43 @@ def _solve(
         each_batch(points, outcome)
         return outcome
 
-    return moved(
-        in_batches(len(points), model.size * solver.starts * (4 if skeleton.cycles else 1), system, solve), home
-    )
+    paths = max(solver.starts * (4 if skeleton.cycles else 1), len(states) // 2)
+    return moved(in_batches(len(points), model.size * paths, system, solve), home)
 
 
-def _lowest(land: Landscape, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
-    """Solve from each point's own attractor, and then from every other whose way out could still be cheaper."""
-    field, outcome = system.field, Outcome.blank(len(x), x.device)
+def _lowest(land: LandscapeData, system: System, x: Tensor, basin: Tensor, solver: Solver) -> Outcome:
+    """Solve from each point's own attractor, and from every other whose way out could still be cheaper."""
+    field, outcome, parts = system.field, Outcome.blank(len(x), x.device), []
     cycles = {cycle.id: cycle for cycle in land.skeleton.cycles} if land.skeleton else {}
     known = {number: state for number, state in enumerate(land.states) if state.potential is not None}
-    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
-    floor = _FLOOR * min((barrier.action for barrier in solved), default=TINY)
-
-    potentials = x.new_tensor([state.potential or 0.0 for state in land.states])
-
-    def improve(chosen: dict[int, Tensor]) -> None:
-        parts = []
-        for number, state in known.items():
-            cycle, goal = cycles.get(state.id), chosen[number].nonzero()[:, 0]
-            start = cycle.x[0] if cycle else state.x
-            assert start is not None
-            parts.append(Pairs.of(start, x[goal], goal, origin=number, offset=state.potential or 0.0, source=cycle))
-        solve_pairs(system, Pairs.joined(parts).both_ways(field.model), outcome, solver, land.seed, floor=floor)
+    floor = _FLOOR * min((b.action for b in land.barriers if b.status != UNCONVERGED), default=TINY)
 
     # A point that flows to a state of unknown potential has an unknown potential too.
     wanted = torch.isin(basin, basin.new_tensor([-1, *known]))
     for number, state in known.items():
-        if state.kind == "point" and state.x is not None:
+        assert state.x is not None and state.potential is not None
+        if not (cycle := cycles.get(state.id)):
             resting = ((field.model.wrap(x, state.x) - state.x) / field.scale).abs().amax(1) < _AT_REST
-            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential or 0.0, number)
+            outcome.record_rest(resting.nonzero()[:, 0], x[resting], state.potential, number)
             wanted &= ~resting
-    improve({number: wanted & (basin == number) for number in known})
+        parts.append(Pairs.of(cycle.x[0] if cycle else state.x, x, origin=number, offset=state.potential, source=cycle))
+    pairs = Pairs.joined(parts)
+    pairs = pairs[wanted[pairs.goal].nonzero()[:, 0]].both_ways(field.model)
 
     # A path from another attractor crosses the edge of both basins, and phi on an edge is nowhere below its rim.
-    rims = potentials + x.new_tensor([_lowest_exit(land, state.id) for state in land.states])
-    above = {number: outcome.to_beat > torch.maximum(rims[number], rims[basin]) for number in known}
-    improve({number: wanted & (basin != number) & ((basin < 0) | above[number]) for number in known})
+    rims = x.new_tensor([(state.potential or 0.0) + _lowest_exit(land, state.id) for state in land.states])
+    home = basin[pairs.goal]
+    own = (home == pairs.origin) | (home < 0)
+    bound = rims[pairs.origin].maximum(rims[home]).maximum(pairs.offset).masked_fill(own, -math.inf)
+    if len(pairs) and not cycles and polylines_can_judge(system, solver.effort):
+        bound[solve_rivals(system, pairs, bound, outcome, solver, land.seed, floor)[pairs.goal]] = math.inf
+    for turn in (own, ~own):
+        rows = (turn & (bound < outcome.to_beat[pairs.goal])).nonzero()[:, 0]
+        solve_pairs(system, pairs[rows], outcome, solver, land.seed, floor=floor)
     return outcome
 
 
-def _lowest_exit(land: Landscape, state: str) -> float:
+def _lowest_exit(land: LandscapeData, state: str) -> float:
     """A lower bound of the action out of a state's basin."""
     exits = [barrier.action - barrier.error for barrier in land.barriers if barrier.source == state]
     return min(exits) if land.complete and exits else -math.inf
