@@ -116,8 +116,7 @@ class BestPaths:
         """Try each path with one or two variables pushed, as the search for routes does."""
         cells = cells[self.value[cells].isfinite()]
         x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
-        breeder = Breeder(self.field, x[:, :1], x[:, -1], generator)
-        breeder.along = self._along
+        breeder = Breeder(self.field, x[:, :1], x[:, -1], generator, len(self._along))
         pushed = breeder.pushed(x[None], rows, 2)
         self.offer(cells, pushed.x[0], self.origin[cells], rows, _FIRST_STEPS, pushed.held[0])
 

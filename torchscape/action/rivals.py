@@ -3,7 +3,6 @@
 An exact solve costs as much as some hundreds of polylines, and a start that is far behind needs few of either.
 """
 
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,7 +20,6 @@ from torchscape.action.routes.search import RouteSearch, usual_candidates
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.system import System
 from torchscape.action.trials import least
-from torchscape.memory import chunk_bytes, in_chunks
 
 # Shares of the usual number of candidates: for a leader before routes are lent, after that, and at most.
 _OPENING, _LEAST, _MOST = 0.25, 0.5, 2.0
@@ -32,7 +30,6 @@ _HALVINGS, _STEPS = 2, 100
 _COARSE, _POLISHED, _FINE = 0.05, 0.03, 0.003
 _VARIANT = 0.01  # a second route from one start must promise this share, since most are the first with other timing
 _CONFIRMED = 0.01  # the exact solver may fall this far below what the polylines allowed
-_WORKING_COPIES = 4
 
 
 def polylines_can_judge(system: System, effort: float) -> bool:
@@ -85,12 +82,6 @@ class _Race(RouteSearch):
         best, action = self.best(), (self.pool.action - self.pool.doubt)[:, 0]
         share = ((best - self._pairs.offset) / action).where(action.isfinite(), 1).nan_to_num(1).clamp(0, 1)
         return share * (self._bound < best)
-
-    def play(self, rows: Tensor) -> None:
-        """One round for these pairs."""
-        each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
-        seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
-        in_chunks(rows, chunk_bytes(self.system.device) // each, partial(self._try, seed))
 
     def run_to(self, share: float) -> None:
         for _ in range(1 + int(_MOST * self._usual / self._round)):

@@ -30,9 +30,11 @@ class Candidates:
 class Breeder:
     """Makes candidates from the starts (G, S, N), of which a cycle has several, to the ends (G, N)."""
 
-    def __init__(self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator) -> None:
+    def __init__(
+        self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator, nodes: int = SEGMENTS + 1
+    ) -> None:
         self.field, self.starts, self.ends, self._generator = field, starts, ends, generator
-        self.along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)[:, None]
+        self.along = torch.linspace(0, 1, nodes, dtype=ends.dtype, device=ends.device)[:, None]
 
     def uniform(self, *shape: int) -> Tensor:
         draws = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")

@@ -59,9 +59,13 @@ class RouteSearch:
             going = (self.tried < self._least) | ~(settled | hopeless) & persist
             if not going.any():
                 return
-            each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
-            seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
-            in_chunks(going.nonzero()[:, 0], chunk_bytes(self.system.device) // each, partial(self._try, seed))
+            self.play(going.nonzero()[:, 0])
+
+    def play(self, goals: Tensor) -> None:
+        """One round for these goals."""
+        each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
+        seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
+        in_chunks(goals, chunk_bytes(self.system.device) // each, partial(self._try, seed))
 
     def offer(self, goals: Tensor, curves: Tensor | Sequence[Tensor]) -> None:
         """Try curves (K, N), each from a start of its goal to the end."""
