@@ -18,13 +18,16 @@ _interrupted = threading.Event()
 
 
 @contextlib.contextmanager
-def within(seconds: float | None) -> Iterator[None]:
-    """Allow the block this long, and no longer than an enclosing block has left. None adds no limit."""
+def within(seconds: float | None, *, firm: bool = False) -> Iterator[None]:
+    """Allow the block this long, and no longer than an enclosing block has left. None adds no limit.
+
+    A `firm` limit, like the outermost, also stops the work that completes a result.
+    """
     if seconds is not None and (not isinstance(seconds, int | float) or not seconds >= 0):
         raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
     inner, outer = _deadlines.get()
     inner = min(inner, math.inf if seconds is None else time.monotonic() + seconds)
-    token = _deadlines.set((inner, inner if math.isinf(outer) else outer))
+    token = _deadlines.set((inner, inner if firm or math.isinf(outer) else outer))
     try:
         yield
     finally:
@@ -56,6 +59,11 @@ def finishing_on_interrupt() -> Iterator[None]:
 def remaining() -> float:
     """Seconds until the limit; infinite where there is none."""
     return 0.0 if _interrupted.is_set() else max(0.0, _deadlines.get()[0] - time.monotonic())
+
+
+def promised() -> float:
+    """Seconds until the limit that the user gave, which may be later than that of this stage."""
+    return _deadlines.get()[1] - time.monotonic()
 
 
 def expired() -> bool:

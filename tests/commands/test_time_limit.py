@@ -2,6 +2,7 @@
 
 import signal
 import types
+from pathlib import Path
 
 import pytest
 
@@ -72,6 +73,17 @@ def test_a_graph_that_could_not_be_compiled_in_time_becomes_a_table(clock):
         return "graph.0.table" in printer.text()
 
     assert is_table(0.5) and not is_table(100)
+
+
+def test_no_time_to_measure_keeps_the_landscape_and_says_so(cli):
+    done = cli("measure toggle --time-limit 0.001 -o out")
+    assert done.status == 3 and "no time to measure" in done.out and not ts.open_measurements(ts.open("out").folder)
+
+
+def test_a_report_that_is_out_of_time_leaves_out_its_figures(cli):
+    ts.landscape(ts.load("toggle")).save("out")
+    done, page = cli("report out --time-limit 0.001"), Path("out/report.html").read_text()
+    assert done.status == 3 and "The time limit left this out" in page and "2 stable points" in page
 
 
 def test_at_the_time_limit_the_folder_is_written_and_the_status_is_3(cli):

@@ -3,7 +3,6 @@
 An exact solve costs as much as some hundreds of polylines, and a start that is far behind needs few of either.
 """
 
-
 import torch
 from torch import Tensor
 

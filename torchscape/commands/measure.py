@@ -1,6 +1,7 @@
 """torchscape measure"""
 
 import argparse
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from torchscape.storage.store import check_writable
 from torchscape.validation.judge import plus_minus
 
 _OPTIONS = ("eps", "interpretation", "error", "seed", "device")
+_SAVING = 0.004  # seconds of a time limit that are kept for each barrier, to set up, sum up and save
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
@@ -36,6 +38,11 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     as_error(options.get("error", 0.1))
     land = _landscape(args, progress)
     assert land.folder
+    if deadline.remaining() <= _SAVING * len(land.barriers):
+        late = (
+            f"The time limit left no time to measure. `torchscape measure` goes on from the results in {land.folder}."
+        )
+        return remarks("Problem", [*land.problems, late]), DOUBTFUL
     work, measured = land.folder / WORK_FOLDER, None
     if args.cluster == "local" and args.workers is None and args.shards is None and not args.no_wait:
         with deadline.finishing_on_interrupt():
@@ -67,7 +74,8 @@ def _measure_and_save(land: Landscape, options: dict[str, Any], progress: Progre
     assert land.folder
     check_writable(land.folder, MEASUREMENT_FILES)
     results = run_id(land.folder)
-    measured = measure(land, progress=progress, **options)
+    with deadline.within(max(0, deadline.remaining() - _SAVING * len(land.barriers)), firm=True):
+        measured = measure(land, progress=progress, **options)
     save_measurement(measured, land.folder, results)
     return measured
 
@@ -81,8 +89,10 @@ def outcome(measured: Measurement | None, work_folder: Path) -> tuple[str, int]:
 
 
 def summary(measured: Measurement) -> str:
+    column = functools.cache(lambda name: getattr(measured, name).cpu().numpy())
+
     def cell(name: str, *at: int) -> str:
-        value, error = (float(getattr(measured, column)[at]) for column in (name, f"{name}_error"))
+        value, error = (float(column(each)[at]) for each in (name, f"{name}_error"))
         return "never" if math.isinf(value) else plus_minus(value, error)
 
     levels, labels = list(enumerate(measured.eps)), list(enumerate(measured.labels))
@@ -92,7 +102,7 @@ def summary(measured: Measurement) -> str:
         for i, label in labels
     ]
     pairs = [
-        (eps, source, target, cell("rates", e, i, j) if measured.rates[e, i, j] else "none seen")
+        (eps, source, target, cell("rates", e, i, j) if column("rates")[e, i, j] else "none seen")
         + (cell("passage_time", e, i, j),)
         for e, eps in levels
         for i, source in labels

@@ -78,11 +78,12 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, list[s
             raise InputError(f"--axes: {model.name} has no variable {name!r}.{suggestion(name, known)}")
     check_report(folder)
     check_writable(folder, (*VALIDATION_FILES, *MEASUREMENT_FILES))
-    land = run.solve_and_save(model, args, progress)
+    with deadline.within(None, firm=True):
+        land = run.solve_and_save(model, args, progress)
     effort, options = args.effort or 1, given(args, "interpretation", "seed", "device")
     found = measured(land, land.eps, effort=effort, store=True, progress=progress, **options)
     parts, checks = [run.summary(land, numbers.summary(land, found, args.interpretation))], []
-    if land.model and land.states and not args.no_validate:
+    if land.model and land.states and not args.no_validate and not deadline.expired():
         effort *= _VALIDATION_EFFORT if all(each.complete for each in found[:1]) else _LEFTOVER_EFFORT
         options |= {"effort": effort / max(2, len(land.states)), "contrast": False}
         check, file = validate.validate_and_save(land, options, progress)

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,13 @@ from jupyter_client.manager import AsyncKernelManager
 from nbformat import NotebookNode
 from papermill.iorw import load_notebook_node
 
+from torchscape import deadline
 from torchscape.arguments import Progress
 from torchscape.errors import InputError
+from torchscape.report.style import DRAW_UNTIL
 
 _STARTUP_SECONDS = 300
+_WRITING = 1.5  # seconds of a time limit that are kept for the last figure and the page
 _LONGEST_SOCKET_PATH = 90
 # The flags keep files in the working folder, which may come from anyone, from being imported in place of a library.
 _LAUNCH = (sys.executable, "-P", "-m", "ipykernel_launcher", "--InteractiveShellApp.ignore_cwd=True")
@@ -72,6 +76,7 @@ def execute(template: Path, parameters: Mapping[str, Any], cwd: Path, progress: 
 
 def _manager(log: Path) -> type[AsyncKernelManager]:
     """The kernel's profile and sockets go in the private folder of its log, so that the home folder plays no part."""
+    until = str(time.time() + deadline.promised() - _WRITING)
 
     class Manager(AsyncKernelManager):
         @property
@@ -83,6 +88,7 @@ def _manager(log: Path) -> type[AsyncKernelManager]:
             if os.name == "posix" and len(bytes(log)) < _LONGEST_SOCKET_PATH:
                 self.transport, self.ip = "ipc", str(log.with_name("socket"))
             env = {**os.environ, "IPYTHONDIR": str(log.parent), "PYTHONPATH": _search_path()}
+            env[DRAW_UNTIL] = until
             with log.open("wb") as stream:
                 await super().start_kernel(**{**options, "env": env, "stdout": stream, "stderr": subprocess.STDOUT})
 

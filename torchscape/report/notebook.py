@@ -1,6 +1,8 @@
 """What the shipped notebooks call to show figures."""
 
 import json
+import os
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ from IPython.display import display
 
 from torchscape.report import figures, tables
 from torchscape.report.markup import Html, folded, paragraph
-from torchscape.report.style import FIGURE, Unavailable, process_name
+from torchscape.report.style import DRAW_UNTIL, FIGURE, Unavailable, process_name
 from torchscape.sampling.results import Measurement
 from torchscape.validation.verdicts import Validation
 
@@ -19,6 +21,8 @@ def show(results: Any, *parts: Callable[..., Any], **options: Any) -> None:
     reasons = set()
     for part in parts:
         try:
+            if time.time() > float(os.environ.get(DRAW_UNTIL, "inf")):
+                raise Unavailable("The time limit left this out. `torchscape report DIR` draws it from the results.")
             made = part(results, **options)
         except Unavailable as reason:
             if not reason.silent and str(reason) not in reasons:

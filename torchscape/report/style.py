@@ -28,6 +28,7 @@ DEPTH = ["#2b3a5e", "#4a6f96", "#86abbf", "#c6dad8", "#faf7ea"]
 LEVEL = ["#f7f5ee", "#c9d6dc", "#86a3bd", "#4d6597", "#27285a"]
 CHANGE = ["#8c510a", "#dfc27d", "#f7f7f5", "#80cdc1", "#01665e"]
 FIGURE = "application/vnd.plotly.v1+json"
+DRAW_UNTIL = "TORCHSCAPE_DRAW_UNTIL"  # tells the kernel of a report the moment at which the time limit ends its work
 EPS, PHI, RATIO = "Noise strength ε", "Potential φ", "Peak ratio exp(−φ/ε)"
 _FONT = "system-ui, -apple-system, 'Segoe UI', Helvetica, Arial, sans-serif"
 _AXIS = {

@@ -36,13 +36,11 @@ def save_measurement(
     basis = measured.process, MEASURED
 
     def of_pairs(name: str, values: Tensor | None, errors: Tensor | None) -> bytes:
-        rows = (
-            (eps, source, target, float(values[e, i, j]), float(errors[e, i, j]), *basis)
-            for e, eps in levels
-            for i, source in states
-            for j, target in states
-            if values is not None and errors is not None and values[e, i, j] > 0
-        )
+        rows = []
+        if values is not None and errors is not None:
+            known, ids = values > 0, measured.states
+            cells = zip(known.nonzero().tolist(), values[known].tolist(), errors[known].tolist(), strict=True)
+            rows = [(measured.eps[e], ids[i], ids[j], value, error, *basis) for (e, i, j), value, error in cells]
         return to_csv(("eps", "from", "to", name, f"{name}_error", "process", "basis"), rows)
 
     of_states = (

@@ -1,5 +1,6 @@
 """What is added to a result folder later. Each part names the results that it belongs to, and opens only with them."""
 
+import functools
 import importlib.metadata
 import json
 import os
@@ -44,7 +45,14 @@ def fingerprint(data: Mapping[str, Any]) -> str:
 
 def run_id(folder: str | Path) -> str:
     """The fingerprint of the results now in a folder."""
-    return fingerprint(read_json(head_of(folder)))
+    with reading(head := head_of(folder)):
+        return _fingerprint_of(head, digest(head.read_bytes()))
+
+
+@functools.lru_cache(maxsize=8)
+def _fingerprint_of(head: Path, content: str) -> str:
+    """Large results are slow to parse, so it is done once for each `content`."""
+    return fingerprint(read_json(head))
 
 
 def holds_run(folder: Path, run: str) -> bool:
