@@ -118,18 +118,18 @@ def test_steps_that_cannot_fit_in_memory_are_refused():
             call()
 
 
-def test_a_tiny_barrier_is_within_the_tolerance_or_says_that_it_is_too_small(typed):
+@pytest.mark.parametrize("feedback", ["", " + 1e-9*x*(y - x^2)"])
+def test_a_tiny_barrier_is_within_the_tolerance_or_says_that_it_is_too_small(typed, feedback):
     """y follows almost for free, but makes the effort vastly larger than the barrier, which is 1 / (4 D_xx)."""
-    text = "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[diffusion]\nx = {}\ny = 1\n[drift]\nx = 'x - x^3{}'\ny = 'x^2 - y'"
-    model = typed(text.format(1e13, ""))
+    text = (
+        "[variables]\nx = [-2, 2]\ny = [-2, 2]\n[diffusion]\nx = 1e13\ny = 1\n[drift]\nx = 'x - x^3{}'\ny = 'x^2 - y'"
+    )
+    model = typed(text.format(feedback))
     for barrier in ts.landscape(model).barriers:
         assert barrier.status == "converged" and barrier.action == pytest.approx(0.25e-13, rel=1e-4, abs=0)
-    paths = ts.least_action(model, [1, 1], [0, 0])
+    paths = ts.least_action(model, [1, 1], [0, 0], tolerance=1e-10, starts=1)
     assert paths.status == ["unconverged"] and "too small to resolve" in paths.reason[0]
-    # Where y acts on x, the barrier cannot be solved without it.
-    for barrier in ts.landscape(typed(text.format(1e13, " + 1e-9*x*(y - x^2)"))).barriers:
-        assert barrier.status == "unconverged" and "too small to resolve" in barrier.reason
-        assert abs(barrier.action - 0.25e-13) <= barrier.error
+    assert 0.25e-13 <= paths.action.item() <= 0.25e-13 + paths.error.item()
 
 
 def test_a_barrier_stays_unconverged_where_there_is_no_fixed_point_to_cut_it_at(typed):

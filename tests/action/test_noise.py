@@ -8,12 +8,6 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import torchscape as ts
-from torchscape.action.outcome import Outcome
-from torchscape.action.pairs import Pairs
-from torchscape.action.results import Solver
-from torchscape.action.system import System
-from torchscape.action.upstream import solve_upstream
-from torchscape.kernels.select import field_for
 
 
 def assert_exact(barriers, values):
@@ -128,13 +122,11 @@ def test_variables_that_only_follow_do_not_change_a_barrier(typed, noise, exact)
         [run]
         noise = "{noise}"
     """)
-    field, found = field_for(model, torch.device("cpu")), Outcome.blank(1, torch.device("cpu"))
-    ends = torch.tensor([[0.5, 0.5 / 3], [0, 0]], dtype=torch.float64)
-    solve_upstream(System.of(field), Pairs.of(*ends), found, Solver(), 0)
+    (barrier,) = ts.landscape(model).barriers
     exact = exact or quad(lambda i: 2 * (1 - 2 * i) / (3 - 2 * i), 0, 0.5)[0]
-    assert found.converged[0] and abs(found.value[0] - exact) <= max(found.error[0], 1e-7)
-    # The whole path has that action too, only if the follower moves as the shared events make it.
-    path = found.paths[0]
+    assert barrier.status == "converged" and abs(barrier.action - exact) <= max(barrier.error, 1e-7)
+    # The whole path has that action only if the follower moves as the shared events make it.
+    path = barrier.path
     inner = (path.x[:, 0] > 0.05) & (path.x[:, 0] < 0.45)
     (infected, recovered), push = path.x[inner].T, -path.momentum[inner, 0]
     rate = infected * (push.exp() if noise == "jumps" else 1 + push) - 3 * recovered

@@ -10,7 +10,6 @@ from random_networks import write_network
 from scipy.interpolate import CubicSpline
 
 import torchscape as ts
-from torchscape.action import lost_routes
 from torchscape.action.barriers import find_barriers
 from torchscape.action.results import Solver
 from torchscape.action.routes.polylines import relax_in_torch, solve_tridiagonal
@@ -83,27 +82,11 @@ def test_a_route_that_the_first_mesh_loses_is_recovered(seed, tmp_path):
     assert land.complete and barrier.action < 0.092
 
 
-def test_a_barrier_that_a_polyline_beats_is_not_called_converged(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchscape.action.lost_routes._MESHES", ())
-    barrier = barrier_past_two_saddles(tmp_path)[1]
-    assert barrier.action < 0.092 or (
-        barrier.status == "unconverged" and "cheaper route, at about 0.09" in barrier.reason
-    )
-
-
-def test_solving_a_beaten_path_again_in_pieces_does_not_clear_it(monkeypatch):
-    def beaten(system, pairs, routes, outcome, *_):
-        outcome.bound[:] = outcome.value / 2
-        lost_routes.flag_beaten(outcome)
-
-    def cleared(system, fixed, outcome, *_):
-        outcome.converged[:], outcome.error[:], outcome.reasons = True, 0, [""] * len(outcome.value)
-
-    monkeypatch.setattr("torchscape.action.solve.recover", beaten)
-    monkeypatch.setattr("torchscape.action.barriers.solve_in_pieces", cleared)
-    for barrier in ts.landscape(ts.load("toggle")).barriers:
-        assert barrier.status == "unconverged" and barrier.reason.count("cheaper route, at about 0.23") == 1
-        assert barrier.error == pytest.approx(barrier.action / 2)
+def test_a_barrier_that_a_polyline_beats_is_given_as_that_polyline(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchscape.action.solve._FINER_STARTS", ())
+    land, barrier = barrier_past_two_saddles(tmp_path)
+    assert polyline_actions(land.model, barrier.path.x[None], 8) <= 1.001 * barrier.action < 0.095
+    assert barrier.status != "unconverged" or ("cheaper route" in barrier.reason and "upper bound" in barrier.reason)
 
 
 def test_a_barrier_records_its_rivals_and_what_is_pushed():

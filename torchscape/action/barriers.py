@@ -7,23 +7,19 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.boundaries import blocked_sides, solve_pairs
-from torchscape.action.corners import solve_in_pieces
+from torchscape.action.boundaries import blocked_escapes, solve_pairs
 from torchscape.action.cost import exact_device, search_device
-from torchscape.action.diagnosis import flag_unresolved
-from torchscape.action.lost_routes import flag_beaten
+from torchscape.action.escapes import Escape, escapes_of, pairs_of
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
-from torchscape.action.results import CONVERGED, RELAYED, UNCONVERGED, Barrier, Solver
+from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relays import Chains, basins_passed, relays
 from torchscape.action.routes.search import RouteSearch
-from torchscape.action.sides import Side, pairs_of, sides_of
 from torchscape.action.solve import search_routes
 from torchscape.action.system import System
-from torchscape.action.upstream import solve_upstream
 from torchscape.arguments import Device, Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import with_gates
@@ -37,9 +33,9 @@ _WRAPPING_UP = 0.002  # seconds kept back for each barrier, to describe and save
 
 @dataclass(frozen=True)
 class _Routed:
-    sides: list[Side]
+    escapes: list[Escape]
     routes: Pool
-    tried: list[int]  # candidates for each side
+    tried: list[int]  # candidates for each escape
 
 
 def find_barriers(
@@ -65,10 +61,10 @@ def find_barriers(
         cut_short = deadline.expired()
     if routed is None:
         return skeleton, []
-    solving = replace(searching, device=exact_device(device, model, len(routed.sides)))
+    solving = replace(searching, device=exact_device(device, model, len(routed.escapes)))
     if skeleton.families:
         solving = replace(solving, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
-    with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(routed.sides))):
+    with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(routed.escapes))):
         found = _solve(solving, skeleton, routed, solver, seed, progress)
         cut_short |= deadline.expired()
     barriers = _described(solving, skeleton, routed, found)
@@ -86,11 +82,11 @@ def _route(
 ) -> tuple[Skeleton, _Routed | None]:
     field = system.true_field
     for turn in range(1, _MOST_PASSES + 1):
-        sides = sides_of(field, skeleton)
-        progress(f"Searching for routes to {len(sides)} barriers")
-        search = _search(system, sides, solver, seed) if sides else None
+        escapes = escapes_of(field, skeleton)
+        progress(f"Searching for routes to {len(escapes)} barriers")
+        search = _search(system, escapes, solver, seed) if escapes else None
         progress("Searching for cheaper exits")
-        exits = cheaper_exits(system, skeleton, sides, _least_actions(search), solver.effort, seed)
+        exits = cheaper_exits(system, skeleton, escapes, _least_actions(search), solver.effort, seed)
         curves = [*trajectories, *(exit.x for exit in exits)]
         straddles, stretches = crossings(field, skeleton, curves) if curves and not deadline.expired() else (None, [])
         if (
@@ -102,34 +98,38 @@ def _route(
         skeleton, trajectories = wider, curves
     if search is None:
         return skeleton, None
-    _offer(search, _continued(sides, search, stretches))
-    if remote := shortcuts(field, skeleton, sides, _least_actions(search), exits):
-        sides, search = sides + remote, search.joined(_search(system, remote, solver, seed))
-    return skeleton, _Routed(sides, search.polished(), search.tried.tolist())
+    _offer(search, _continued(escapes, search, stretches))
+    if remote := shortcuts(field, skeleton, escapes, _least_actions(search), exits):
+        escapes, search = escapes + remote, search.joined(_search(system, remote, solver, seed))
+    return skeleton, _Routed(escapes, search.polished(), search.tried.tolist())
 
 
 def _least_actions(search: RouteSearch | None) -> list[float]:
     return (search.pool.action - search.pool.doubt)[:, 0].tolist() if search else []
 
 
-def _search(system: System, sides: list[Side], solver: Solver, seed: int) -> RouteSearch:
-    search = search_routes(system, pairs_of(sides), solver.effort, seed, [side.uphill for side in sides])
+def _search(system: System, escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:
+    search = search_routes(system, pairs_of(escapes), solver.effort, seed, [escape.uphill for escape in escapes])
     if system.field.size > 1 and not deadline.expired():
         # What switches a state one way cheaply may also start it on another.
         best = search.pool.x[:, 0].double()
-        stretches = [(side.source, x[:cut]) for side, x in zip(sides, best, strict=True) for cut in (len(x) // 2, None)]
-        _offer(search, [*relays(system.field, sides, search.pool), *_continued(sides, search, stretches)])
+        stretches = [
+            (escape.source, x[:cut]) for escape, x in zip(escapes, best, strict=True) for cut in (len(x) // 2, None)
+        ]
+        _offer(search, [*relays(system.field, escapes, search.pool), *_continued(escapes, search, stretches)])
     return search
 
 
-def _continued(sides: list[Side], search: RouteSearch, stretches: list[tuple[str, Tensor]]) -> list[tuple[int, Tensor]]:
+def _continued(
+    escapes: list[Escape], search: RouteSearch, stretches: list[tuple[str, Tensor]]
+) -> list[tuple[int, Tensor]]:
     """Each curve out of a state, continued by a line to each of that state's gates."""
     return [
-        (row, torch.cat([x, side.ends.end]))
-        for row, side in enumerate(sides)
+        (row, torch.cat([x, escape.ends.end]))
+        for row, escape in enumerate(escapes)
         for source, x in stretches
         # A route's own stretches would only pass for fresh evidence of it.
-        if source == side.source and not torch.equal(x[:2], search.pool.x[row, 0, :2].double())
+        if source == escape.source and not torch.equal(x[:2], search.pool.x[row, 0, :2].double())
     ]
 
 
@@ -141,55 +141,51 @@ def _offer(search: RouteSearch, curves: list[tuple[int, Tensor]]) -> None:
 def _solve(
     system: System, skeleton: Skeleton, routed: _Routed, solver: Solver, seed: int, progress: Progress
 ) -> Outcome:
-    field, sides, routes, pairs = system.field, routed.sides, routed.routes, pairs_of(routed.sides)
-    found, hints = Outcome.blank(len(sides), field.device), [side.uphill for side in sides]
-    for share in deadline.paced(len(sides), _FEWEST_AT_ONCE):
+    field, escapes, routes, pairs = system.field, routed.escapes, routed.routes, pairs_of(routed.escapes)
+    found, hints = Outcome.blank(len(escapes), field.device), [escape.uphill for escape in escapes]
+    for share in deadline.paced(len(escapes), _FEWEST_AT_ONCE):
         rows = pairs.goal[share]
         solve_pairs(
             system, pairs[rows], found, solver, seed, routes=routes[rows], hints=hints[share], progress=progress
         )
-    flag_unresolved(found, solver.tolerance)
-    solve_upstream(system, pairs, found, solver, seed)
-    solve_in_pieces(system, skeleton.points.x, found, solver, seed)
-    flag_beaten(found)
-    flag_unresolved(found, solver.tolerance)
+    found.flag_unresolved(solver.tolerance)
     if solver.scheme == "paper":
         found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     return found
 
 
-def _idle_shortcuts(skeleton: Skeleton, sides: list[Side], found: Outcome) -> list[bool]:
+def _idle_shortcuts(skeleton: Skeleton, escapes: list[Escape], found: Outcome) -> list[bool]:
     """A polyline can step over a thin ridge. Solved exactly, its shortcut is then only the chain that was known."""
     own = {(branch.saddle, branch.attractor) for branch in skeleton.branches}
-    direct = found.converged.new_tensor([(side.gate, side.source) in own for side in sides])
-    chains = Chains(sides, (found.value - 3 * found.error).where(direct & found.converged, torch.inf).tolist())
-    solved = zip(sides, (~direct & found.converged).tolist(), (found.value + 3 * found.error).tolist(), strict=True)
-    return [remote and most >= chains.cost(side.source, side.target or "") for side, remote, most in solved]
+    direct = found.converged.new_tensor([(escape.gate, escape.source) in own for escape in escapes])
+    chains = Chains(escapes, (found.value - 3 * found.error).where(direct & found.converged, torch.inf).tolist())
+    solved = zip(escapes, (~direct & found.converged).tolist(), (found.value + 3 * found.error).tolist(), strict=True)
+    return [remote and most >= chains.cost(escape.source, escape.target or "") for escape, remote, most in solved]
 
 
 def _described(system: System, skeleton: Skeleton, routed: _Routed, found: Outcome) -> list[Barrier]:
-    field, sides, barriers, hits = system.field, routed.sides, [], found.hits.tolist()
-    gate_blocked, blocked = blocked_sides(field, skeleton, sides)
-    idle = _idle_shortcuts(skeleton, sides, found)
-    for row, (side, path) in enumerate(zip(sides, found.paths, strict=True)):
+    field, escapes, barriers, hits = system.field, routed.escapes, [], found.hits.tolist()
+    gate_blocked, blocked = blocked_escapes(field, skeleton, escapes)
+    idle = _idle_shortcuts(skeleton, escapes, found)
+    for row, (escape, path) in enumerate(zip(escapes, found.paths, strict=True)):
         if gate_blocked[row] and not found.converged[row]:
             continue  # there is no way back, so no number is missing
         if idle[row]:
             continue
         in_time = not deadline.overdue()
-        via = basins_passed(field, skeleton, side, path) if path and found.converged[row] and in_time else ()
+        via = basins_passed(field, skeleton, escape, path) if path and found.converged[row] and in_time else ()
         barriers.append(
             Barrier(
-                side.source,
-                side.gate,
-                side.target,
+                escape.source,
+                escape.gate,
+                escape.target,
                 float(found.value[row]),
                 float(found.error[row]),
-                RELAYED if via else CONVERGED if found.converged[row] else UNCONVERGED,
+                Status.RELAYED if via else Status.CONVERGED if found.converged[row] else Status.UNCONVERGED,
                 found.reasons[row],
                 via,
                 path,
-                routes=1 if any((*side.ends.source, *side.ends.gate)) else int(found.routes[row]),
+                routes=1 if any((*escape.ends.source, *escape.ends.gate)) else int(found.routes[row]),
                 candidates=routed.tried[row],
                 hits=hits[row],
                 alternatives=distinct_routes(system, routed.routes, row, float(found.value[row])) if in_time else (),

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.diagnosis import leaves_domain, stopped
+from torchscape.action.diagnosis import Cause, leaves_domain
+from torchscape.action.escapes import Escape, attractors
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
-from torchscape.action.lost_routes import flag_beaten
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
 from torchscape.action.routes.pool import Pool
-from torchscape.action.sides import Side, attractors
 from torchscape.action.solve import solve_regular
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
@@ -29,10 +28,6 @@ from torchscape.kernels.field import Field
 from torchscape.model.faces import Faces
 from torchscape.model.variants import in_roots, on_face, with_leak, with_walls
 
-_UNREACHABLE = (
-    "The noise cannot reach it: as the noise on the other variables is taken away, the action grows without bound. "
-    "Give noise to a variable that drives the ones that must change."
-)
 _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought afresh
 _BLOCKED_ELEMENTS = 128  # a way out of an extinct state is never taken, so it is not worth a long wait
 _TRACE = 1e-16  # of a variable's range: stands for zero, where the drift of its square root is 0 / 0
@@ -64,7 +59,7 @@ def solve_pairs(
     )
     if deadline.expired():
         for goal in pairs.goal[special & outcome.value[pairs.goal].isnan()].tolist():
-            outcome.reasons[goal] = f"The error is not known: {stopped()}."
+            outcome.reasons[goal] = Cause.STOPPED.reason()
     elif system.singular and len(pairs):
         progress("Taking away the noise of the variables that have none")
         _improve(outcome, pairs, _without_leak(system[pairs.goal], _alone(pairs), solver, seed, floor))
@@ -75,7 +70,6 @@ def solve_pairs(
         for kind in kinds[special].unique(dim=0) if special.any() else ():
             chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]
             _improve(outcome, chosen, _at_faces(system[chosen.goal], _alone(chosen), kind, solver, seed, floor))
-            flag_beaten(outcome)
     if system.field.model.nonnegative and not system.singular:
         _keep_inside(system, pairs, outcome, before, solver, seed, floor)
     return outcome
@@ -89,17 +83,17 @@ def extinct(field: Field, x: Tensor) -> Tensor:
     return (field.diffusion_diagonal(x) <= _SILENT * usual) & (x.abs() <= 1e-12 * field.scale)
 
 
-def blocked_sides(field: Field, skeleton: Skeleton, sides: list[Side]) -> tuple[list[bool], list[bool]]:
-    """Whether each side's gate holds a species that its source has lost for good, and whether gate or target does.
+def blocked_escapes(field: Field, skeleton: Skeleton, escapes: list[Escape]) -> tuple[list[bool], list[bool]]:
+    """Whether each escape's gate holds a species that its source has lost for good, and whether gate or target does.
 
     A gate may lie in the source's face, and the flow from it leave that face by rounding alone.
     """
     if field.model.constant_noise:
-        return [False] * len(sides), [False] * len(sides)
+        return [False] * len(escapes), [False] * len(escapes)
     faces, places = Faces(field.model), attractors(skeleton)
     lost, absent = ({id: test(x) for id, x in places.items()} for test in (faces.lost, faces.absent))
-    gates = [bool(lost[side.source] - faces.absent(side.ends.end)) for side in sides]
-    targets = [bool(side.target and lost[side.source] - absent[side.target]) for side in sides]
+    gates = [bool(lost[escape.source] - faces.absent(escape.ends.end)) for escape in escapes]
+    targets = [bool(escape.target and lost[escape.source] - absent[escape.target]) for escape in escapes]
     return gates, [gate or target for gate, target in zip(gates, targets, strict=True)]
 
 
@@ -125,7 +119,7 @@ def _without_leak(system: System, pairs: Pairs, solver: Solver, seed: int, floor
             return refine(leaking, resumed(leaking, chosen, near), found, finer, floor=floor)
         return solve_regular(leaking, chosen, found, finer, seed, near=near, floor=floor)
 
-    return limit_of(solve, len(pairs), system.field.device, solver, floor, _UNREACHABLE)
+    return limit_of(solve, len(pairs), system.field.device, solver, floor, Cause.UNREACHABLE)
 
 
 def _at_faces(system: System, pairs: Pairs, gone: Tensor, solver: Solver, seed: int, floor: float) -> Outcome:
@@ -145,7 +139,7 @@ def _at_faces(system: System, pairs: Pairs, gone: Tensor, solver: Solver, seed: 
         leaking = system[rows].with_model(with_leak(field.model, share * _FIRST_LEAK * usual * silent))
         return _by_roots(leaking, _alone(pairs[rows]), first, last, solver=finer, seed=seed, floor=floor)
 
-    return limit_of(solve, len(pairs), field.device, solver, floor, _UNREACHABLE)
+    return limit_of(solve, len(pairs), field.device, solver, floor, Cause.UNREACHABLE)
 
 
 def _by_roots(
@@ -217,5 +211,4 @@ def _keep_inside(
         return solve_regular(walled, chosen, found, finer, seed, floor=floor)
 
     outcome.take(pairs.goal, before, pairs.goal)
-    outcome.bound[pairs.goal] = before.bound[pairs.goal]  # the polyline may have left the domain too
-    _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, "No path stays above zero."))
+    _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, Cause.BELOW_ZERO))

@@ -1,21 +1,25 @@
 """First paths to a cycle that repels weakly, which the flow leaves only in many turns.
 
 The cheapest climb then makes the same turns as the descent, in the same sense but in the opposite order. It strays so
-little from the flow that an optimiser can neither add turns to it nor hold it on a coarse mesh.
+little from the flow that an optimiser cannot add hundreds of turns to it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.action.estimate import estimate
-from torchscape.action.first_paths import trials_of
-from torchscape.action.mesh import node_positions
+from torchscape import deadline
+from torchscape.action import rays
+from torchscape.action.functional import sample
+from torchscape.action.mesh import Mesh, node_positions
 from torchscape.action.pairs import Pairs
+from torchscape.action.spacing import respaced
 from torchscape.action.system import System
 from torchscape.action.trials import Trials
+from torchscape.arguments import CPU
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration
 from torchscape.dynamics.skeleton import Cycle
@@ -23,36 +27,26 @@ from torchscape.dynamics.skeleton import Cycle
 _WEAK = 8.0  # the largest multiplier of a gate that counts as weak
 _NEAR = 2e-3  # of the way between the ends. What lies nearer to one costs about the square of this.
 _MOST_TURNS, _PHASES = 500, 256
-_LEAST_ELEMENTS = 3  # for each turn
-_RESOLVED = 0.01  # of the action, as the error of the first mesh
+_ELEMENTS = 6  # at least, for each turn
 
 
-def coil(system: System, pair: Pairs, uphill: Tensor) -> Trials | None:
-    """The trial path for one pair, from the reversed branch (K, N) between its ends, if the flow winds all the way."""
+def coil(system: System, pair: Pairs, uphill: Tensor, optimizer: str) -> list[Trials]:
+    """The ray for one pair, from the reversed branch (K, N) between its ends, if the flow winds all the way."""
     from scipy.interpolate import CubicSpline
 
     gate = pair.gate[0]
-    if not gate or gate.shift is not None or gate.multipliers[0].abs() > _WEAK:
-        return None
+    if not gate or gate.shift is not None or gate.multipliers[0].abs() > _WEAK or deadline.expired():
+        return []
     turns = _descent(Box(system.field), gate, uphill[-1].lerp(uphill[-2], 0.02).cpu())
     if turns is None or (x := _anchored(_climb(turns), pair, system.field.scale.cpu().numpy())) is None:
-        return None
-    curve, least = CubicSpline(np.linspace(0, 1, len(x)), x), _LEAST_ELEMENTS * len(turns)
-    edges = np.linspace(0, 1, 2 ** math.ceil(math.log2(least)) + 1)
-    while True:
-        for _ in range(3):
-            nodes = pair.start.new_tensor(curve(node_positions(torch.from_numpy(edges)[None]).numpy()))
-            trials = trials_of(system, pair, nodes, 1)
-            found = estimate(system[pair.goal], nodes, trials.slowest)
-            if not found.action.isfinite():
-                return None
-            share = found.local[0].cpu().numpy() ** (1 / 9)  # an element's error grows as this power of its length
-            spread = np.r_[0, np.maximum(share / share.mean(), least * np.diff(edges)).cumsum()]
-            edges = np.interp(np.linspace(0, spread[-1], len(edges)), spread, edges)
-        if found.local.sum() < _RESOLVED * found.action or len(edges) > 8 * least:
-            trials.stalled[:] = True  # only Newton's method follows so narrow a valley
-            return trials
-        edges = np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
+        return []
+    elements = 2 ** math.ceil(math.log2(_ELEMENTS * len(turns)))
+    if not rays.can_descend(optimizer, 2 * elements, system):
+        return []
+    places = node_positions(torch.linspace(0, 1, len(x) // 8, dtype=torch.float64, device=CPU)[None])
+    nodes = pair.start.new_tensor(CubicSpline(np.linspace(0, 1, len(x)), x)(places.numpy()))
+    mesh = respaced(system, Mesh(nodes, sample(system[pair.goal], nodes).h), elements)
+    return [replace(Trials.of(system, pair, mesh.x, 1), h=mesh.h)]
 
 
 def _descent(box: Box, gate: Cycle, start: Tensor) -> np.ndarray | None:

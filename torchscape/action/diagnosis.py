@@ -1,17 +1,63 @@
 """Why a path did not converge, and what to try."""
 
+import math
+from enum import Enum
+
 import torch
 from torch import Tensor
 
 from torchscape import deadline
 from torchscape.action.mesh import Mesh
-from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
 from torchscape.action.system import System
 from torchscape.kernels.field import Field
 
 _SINGULAR = 1e-7
 _OUTSIDE = 2e-3  # of a species' highest value on the path
+UPPER_BOUND = "The value is an upper bound: the action of the best path that was found."
+
+
+class Cause(Enum):
+    """What kept a path from converging, and the remedy."""
+
+    STOPPED = "{limit} stopped the work", "Run it again with more time"
+    NO_PATH = (
+        "no path with a finite action was found, as the drift is undefined or the diffusion matrix is singular on "
+        "every route tried",
+        "Check both between the two ends. For a reaction network, try --noise additive",
+    )
+    SINGULAR_NOISE = "the noise vanishes in some direction on the path, as at an extinct state", "Try --noise additive"
+    UNREACHABLE = (
+        "the noise cannot reach it, since the action grows without bound as that on the other variables is taken away",
+        "Give noise to a variable that drives the ones that must change",
+    )
+    BELOW_ZERO = "no path stays above zero", "Check the rates at which each species is made"
+    UNSETTLED_LIMIT = "it is the limit of nearby problems, whose actions have not settled", "Try a looser --tolerance"
+    TOO_SMALL = "it is too small to resolve beside the speed of the flow", "Try a looser --tolerance"
+    FIRST_ORDER = "{optimizer} stalled, as it does on stiff or rotating models", "Try --optimizer auto"
+    STALLED = (
+        "the optimiser stalled, as it can on a kink or a very stiff drift",
+        "Try more --starts, or a looser --tolerance",
+    )
+    COARSE_MESH = (
+        "{elements} elements do not resolve the path, as with fast rotation or a jump in the drift",
+        "Try a larger --max-elements, or a looser --tolerance",
+    )
+    LARGE_MESH = "a mesh finer than {elements} elements does not fit this optimiser", "Try a looser --tolerance"
+    LOST_ROUTE = (
+        "the search found a cheaper route than any that was solved",
+        "Try another --seed, or a higher --max-elements",
+    )
+
+    def __init__(self, account: str, remedy: str) -> None:
+        self.account, self.remedy = account, remedy
+
+    def words(self, **details: object) -> str:
+        return f"{self.account.format(limit=deadline.cause(), **details)}. {self.remedy}"
+
+    def reason(self, relative: float = math.inf, **details: object) -> str:
+        reached = f"The relative error is about {relative:.1g}" if 0 <= relative < 1 else "The error is not known"
+        return f"{reached}: {self.words(**details)}."
 
 
 def leaves_domain(field: Field, x: Tensor, times: float = 1.0) -> Tensor:
@@ -35,54 +81,25 @@ def meets_singular_noise(system: System, x: Tensor) -> Tensor:
 
 
 def stopped() -> str:
-    return f"{deadline.cause()} stopped the work. Run it again with more time"
-
-
-def too_small(value: float, error: float) -> str:
-    if error < value:
-        return (
-            f"It is too small to resolve beside the speed of the flow: rounding leaves a relative error of about "
-            f"{error / value:.1g}. Try a looser --tolerance."
-        )
-    return f"It is too small to resolve beside the speed of the flow. It lies between 0 and about {value + error:.1g}."
-
-
-def flag_unresolved(outcome: Outcome, tolerance: float, positive: Tensor | bool = True) -> None:
-    """A goal that is known to be `positive`, as every barrier is, has not converged if it was settled as zero."""
-    for goal in (outcome.converged & positive & ~(outcome.error <= tolerance * outcome.value)).nonzero()[:, 0].tolist():
-        outcome.converged[goal] = False
-        outcome.reasons[goal] = too_small(float(outcome.value[goal]), float(outcome.error[goal]))
+    return Cause.STOPPED.words()
 
 
 def diagnose(
-    system: System, mesh: Mesh, solver: Solver, converged: Tensor, error: Tensor, remainder: Tensor, value: Tensor
+    system: System, mesh: Mesh, solver: Solver, error: Tensor, remainder: Tensor, rounding: Tensor, value: Tensor
 ) -> list[str]:
-    """A reason for each path, empty for those that converged."""
-    reasons = [""] * len(converged)
-    rows = (~converged).nonzero()[:, 0]
-    if not len(rows):
-        return reasons
-    singular = meets_singular_noise(system[rows], mesh.x[rows])
-    columns = rows, singular, (remainder >= error / 2)[rows], (error / value)[rows]
-    for row, is_singular, stalled, relative in zip(*(column.tolist() for column in columns), strict=True):
-        reached = f"The relative error is about {relative:.1g}" if relative < 1 else "The error is not known"
-        if deadline.expired():
-            cause = stopped()
-        elif is_singular:
-            cause = "the noise vanishes in some direction on the path, as at an extinct state. Try --noise additive"
-        elif stalled and solver.optimizer in ("lbfgs", "adam"):
-            cause = f"{solver.optimizer} stalled, as it does on stiff or rotating models. Try --optimizer auto"
+    """A reason for each of these unconverged paths."""
+    reasons = []
+    columns = meets_singular_noise(system, mesh.x), remainder >= error / 2, rounding >= error / 2, error / value
+    for singular, stalled, rounded, relative in zip(*(column.tolist() for column in columns), strict=True):
+        if rounded:
+            cause = Cause.TOO_SMALL
+        elif deadline.expired():
+            cause = Cause.STOPPED
+        elif singular:
+            cause = Cause.SINGULAR_NOISE
         elif stalled:
-            cause = (
-                "the optimiser stalled, as it can on a kink or a very stiff drift. "
-                "Try more --starts, or a looser --tolerance"
-            )
-        elif 2 * mesh.elements > solver.max_elements:
-            cause = (
-                f"{mesh.elements} elements do not resolve the path, as with fast rotation or a jump in the drift. "
-                "Try a larger --max-elements, or a looser --tolerance"
-            )
+            cause = Cause.FIRST_ORDER if solver.optimizer in ("lbfgs", "adam") else Cause.STALLED
         else:
-            cause = f"a mesh finer than {mesh.elements} elements does not fit this optimiser. Try a looser --tolerance"
-        reasons[row] = f"{reached}: {cause}."
+            cause = Cause.COARSE_MESH if 2 * mesh.elements > solver.max_elements else Cause.LARGE_MESH
+        reasons.append(f"{cause.reason(relative, optimizer=solver.optimizer, elements=mesh.elements)} {UPPER_BOUND}")
     return reasons

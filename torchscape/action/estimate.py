@@ -1,16 +1,20 @@
 """What a solved mesh says about its own error, and the paths that it hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchscape.action.functional import gradient, sample
 from torchscape.action.lagrangian import dot
-from torchscape.action.mesh import CHECKING_POINTS, Mesh, contract
+from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, contract, gauss_rule
 from torchscape.action.results import Path
+from torchscape.action.routes.polylines import response
 from torchscape.action.system import System, heavy
+from torchscape.action.tolerances import TOLERANCES
 from torchscape.dynamics.box import Box
+from torchscape.dynamics.skeleton import Cycle
 from torchscape.kernels.field import Field
 
 _REST = 1e-6
@@ -25,6 +29,14 @@ class Estimate:
     local: Tensor  # (B, E) the error of each element
     tails: Tensor  # (B, 2) what a longer stay near each end would save
     effort: Tensor  # (B,)
+    rounding: Tensor  # (B,)
+
+    def __getitem__(self, rows: Tensor) -> "Estimate":
+        return Estimate(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def indicated(self) -> Tensor:
+        return (self.local.sum(1) + self.tails.sum(1)).nan_to_num(torch.inf, torch.inf)
 
 
 def _eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,6 +86,12 @@ def slowest_modes(system: System, ends: Tensor) -> Tensor:
     return modes if system.eps is None else torch.where(system.eps.flatten() == 0, modes, torch.inf)
 
 
+def settling_time(cycle: Cycle) -> float:
+    """The longest time in which a small departure from a cycle shrinks or grows by a factor of e."""
+    exponents = cycle.multipliers.abs().clamp(1e-8, 1e8).log().abs().sort().values  # the first is that of the phase
+    return cycle.period / max(float(exponents[1]), 1e-8) if len(exponents) > 1 else 0.0
+
+
 @heavy
 def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
     """Evaluate on a finer rule. Three things count as error:
@@ -85,32 +103,55 @@ def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
     fine = sample(system, x, working.h, CHECKING_POINTS)
     modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
     local = modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
-    horizon = torch.minimum(1 / slowest.real.abs(), 1e3 * fine.h.sum(1, keepdim=True))
-    rates = torch.stack([fine.lagrangian[end, :, end] for end in (0, -1)], 1)
-    return Estimate(fine.h, fine.action, local, rates / 2 * horizon, fine.effort.sum(1))
-
-
-def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
-    return [Path(*fields) for fields in zip(*_path_columns(system, mesh), strict=True)]
+    tails, effort = tail_errors(fine.lagrangian, fine.h, slowest), fine.effort.sum(1)
+    return Estimate(fine.h, fine.action, local, tails, effort, TOLERANCES.rounding * effort)
 
 
 @heavy
-def _path_columns(system: System, mesh: Mesh) -> tuple[Tensor, ...]:
+def proven_action(system: System, mesh: Mesh) -> Tensor:
+    """(B,): the action of the paths as they are, erring upwards by the change from one rule to a finer."""
+    coarse, fine = (sample(system, mesh.x, mesh.h, points).action for points in (CHECKING_POINTS, 2 * CHECKING_POINTS))
+    return torch.where(fine.isfinite() & coarse.isfinite(), fine + (fine - coarse).abs(), coarse)
+
+
+def stiffness(system: System, x: Tensor, h: Tensor) -> Tensor:
+    """(B,): how many relaxation times of its fastest variable each path lasts."""
+    middles = x[:, DEGREE // 2 :: DEGREE]
+    rates = response(system.field, middles, 0) * system.field.diffusion_diagonal(middles)
+    return (rates.nan_to_num(0).amax(2).sqrt() * h).sum(1)
+
+
+def tail_errors(lagrangian: Tensor, h: Tensor, slowest: Tensor) -> Tensor:
+    horizon = torch.minimum(1 / slowest.real.abs(), 1e3 * h.sum(1, keepdim=True))
+    return torch.stack([lagrangian[end, :, end] for end in (0, -1)], 1) / 2 * horizon
+
+
+def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
+    return [Path(*fields) for fields in zip(*_mesh_columns(system, mesh), strict=True)]
+
+
+@heavy
+def _mesh_columns(system: System, mesh: Mesh) -> tuple[Tensor, ...]:
     at = sample(system, mesh.x, mesh.h, CHECKING_POINTS)
-    rule = at.rule
+    # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
+    slope = gradient(system, at)
+    return path_columns(mesh, at.x, at.momentum, at.lagrangian, (-slope[:, 0], slope[:, -1]))
+
+
+def path_columns(
+    mesh: Mesh, x: Tensor, momentum: Tensor, lagrangian: Tensor, end_momenta: tuple[Tensor, Tensor]
+) -> tuple[Tensor, ...]:
+    """The fields of each `Path`, from values at the points of the checking rule."""
+    rule, h, zero = gauss_rule(CHECKING_POINTS, x.device), mesh.h, torch.zeros_like(mesh.h[:, 0])
 
     def in_order(values: Tensor, first: Tensor, last: Tensor) -> Tensor:
         return torch.cat([first[:, None], values.movedim(0, 2).flatten(1, 2), last[:, None]], 1)
 
-    zero = torch.zeros_like(at.h[:, 0])
-    times = at.h.cumsum(1) - at.h * (1 - rule.points[:, None, None])
-    spent = at.cost.cumsum(1) - at.cost + contract(rule.running, at.lagrangian) * at.h
-    # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
-    slope = gradient(system, at)
+    cost = contract(rule.weights, lagrangian) * h
     return (
-        in_order(times, zero, at.h.sum(1)),
-        in_order(at.x, mesh.x[:, 0], mesh.x[:, -1]),
-        in_order(at.momentum, -slope[:, 0], slope[:, -1]),
-        in_order(spent, zero, at.action),
-        in_order(rule.weights[:, None, None] * at.h, zero, zero),
+        in_order(h.cumsum(1) - h * (1 - rule.points[:, None, None]), zero, h.sum(1)),
+        in_order(x, mesh.x[:, 0], mesh.x[:, -1]),
+        in_order(momentum, *end_momenta),
+        in_order(cost.cumsum(1) - cost + contract(rule.running, lagrangian) * h, zero, cost.sum(1)),
+        in_order(rule.weights[:, None, None] * h, zero, zero),
     )

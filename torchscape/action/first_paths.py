@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.action.mesh import CHECKING_POINTS, interpolate, node_positions
+from torchscape.action.estimate import settling_time
+from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, interpolate, node_positions
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path
 from torchscape.action.routes.polylines import arc_length, resampled
@@ -55,7 +56,7 @@ def first_trials(
         return []
     field, goal = system.field, pairs.goal
     core = resampled(field, curves, eased(elements, curves.device))
-    trials = trials_of(system, pairs, core, hits)
+    trials = Trials.of(system, pairs, core, hits)
     cyclic = [row for row, ends in enumerate(zip(pairs.source, pairs.gate, strict=True)) if any(ends)]
     found = [trials[~torch.isin(torch.arange(len(goal), device=goal.device), goal.new_tensor(cyclic))]]
     for row in cyclic:
@@ -65,7 +66,7 @@ def first_trials(
 
 
 def can_resume(path: Path) -> bool:
-    """Whether it is the path of one mesh, and not joined from several or made by the paper's scheme."""
+    """Whether it is the path of one mesh, and not a polyline or made by the paper's scheme."""
     return bool((path.weight > 0).sum() == len(path.t) - 2) and (len(path.t) - 2) % (2 * CHECKING_POINTS) == 0
 
 
@@ -73,27 +74,12 @@ def resumed(system: System, pairs: Pairs, paths: Sequence[Path | None]) -> list[
     """Solved paths of a nearby problem, each on half of its elements."""
     trials = []
     for row, path in enumerate(paths):
-        if path:
+        if path and can_resume(path):
             time = path.weight[1:-1].view(-1, 2 * CHECKING_POINTS).sum(1).cumsum(0)
             x = interpolate(path.t[None], path.x[None], node_positions(torch.nn.functional.pad(time, (1, 0))[None]))
             x[0, 0], x[0, -1] = path.x[0], path.x[-1]
-            trials.append(trials_of(system, pairs[pairs.goal.new_tensor([row])], x, 0))
+            trials.append(Trials.of(system, pairs[pairs.goal.new_tensor([row])], x, 0))
     return trials
-
-
-def trials_of(system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
-    trials = Trials.of(system, x, pairs.goal, origin=pairs.origin, offset=pairs.offset, hits=hits)
-    for side, cycles in enumerate((pairs.source, pairs.gate)):
-        for row, cycle in enumerate(cycles):
-            if cycle:
-                trials.slowest[row, side], trials.on_cycle[row, side] = 1 / max(settling_time(cycle), 1e-300), True
-    return trials
-
-
-def settling_time(cycle: Cycle) -> float:
-    """The longest time in which a small departure from a cycle shrinks or grows by a factor of e."""
-    exponents = cycle.multipliers.abs().clamp(1e-8, 1e8).log().abs().sort().values  # the first is that of the phase
-    return cycle.period / max(float(exponents[1]), 1e-8) if len(exponents) > 1 else 0.0
 
 
 def _with_laps(field: Field, curve: Tensor, least: int, source: Cycle | None, gate: Cycle | None) -> Tensor:
@@ -107,13 +93,13 @@ def _with_laps(field: Field, curve: Tensor, least: int, source: Cycle | None, ga
     spare = max(4 * sum(turns), elements * sum(turns) // (sum(turns) + least // 4))
     core = resampled(field, curve[None], eased(elements - spare, curve.device))[0]
     before = spare * turns[0] // sum(turns)
-    parts = [_laps(field, source, core[0], -turns[0], before).flip(0)[:-1]] if source else []
-    parts += [core, _laps(field, gate, core[-1], turns[1], spare - before)[1:]] if gate else [core]
+    parts = [laps(field, source, core[0], -turns[0], before).x[0].flip(0)[:-1]] if source else []
+    parts += [core, laps(field, gate, core[-1], turns[1], spare - before).x[0, 1:]] if gate else [core]
     return torch.cat(parts)
 
 
-def _laps(field: Field, cycle: Cycle, point: Tensor, turns: int, elements: int) -> Tensor:
-    """The nodes of whole turns from a point of a cycle; backwards in time where `turns` is negative."""
+def laps(field: Field, cycle: Cycle, point: Tensor, turns: int, elements: int) -> Mesh:
+    """Whole turns from a point of a cycle; backwards in time where `turns` is negative."""
     loop = cycle.closed
     away = (point - field.model.wrap(cycle.x, point)) / field.scale
     first = int(away.norm(dim=1).argmin())
@@ -124,4 +110,5 @@ def _laps(field: Field, cycle: Cycle, point: Tensor, turns: int, elements: int) 
     time = node_positions(edges.floor() + interpolate(progress[None], phase[None, :, None], edges[None] % 1)[..., 0])
     time[0, -1] = phase[first] + turns  # a stored point, which is exactly on the cycle
     nodes = interpolate(phase[None], loop[None], time % 1)[0] + time[0, :, None].floor() * (loop[-1] - loop[0])
-    return nodes + (field.model.wrap(loop[first], point) - loop[first])
+    nodes = nodes + (field.model.wrap(loop[first], point) - loop[first])
+    return Mesh(nodes[None], time[:, ::DEGREE].diff().abs() * cycle.period)

@@ -12,8 +12,6 @@ from torch import Tensor
 from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.cost import host_for, search_device
-from torchscape.action.diagnosis import flag_unresolved
-from torchscape.action.estimate import is_stable
 from torchscape.action.gradient import with_gradient
 from torchscape.action.outcome import Outcome, in_batches
 from torchscape.action.pairs import Pairs
@@ -38,7 +36,7 @@ class Paths(ShownAsTable):
 
     action: Tensor
     error: Tensor  # an estimate of the absolute error
-    status: list[Any]  # "converged" or "unconverged"
+    status: list[Any]  # each a `Status`: "converged" or "unconverged"
     reason: list[Any]  # why a path is unconverged, and what to try
     paths: list[Any]  # a `Path`, or None where no path has a finite action
     eps: tuple[float, ...] | None = None
@@ -51,8 +49,6 @@ def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: i
     outcome.record_rest(still.nonzero()[:, 0], start[still])
     goal = (~still).nonzero()[:, 0]
     solve_pairs(system, Pairs.of(start[goal], end[goal], goal).both_ways(system.field.model), outcome, solver, seed)
-    if (doubtful := outcome.converged & ~still & (outcome.error > solver.tolerance * outcome.value)).any():
-        flag_unresolved(outcome, solver.tolerance, doubtful & is_stable(system, start))
     if solver.scheme == "paper" and len(start):
         return by_paper_scheme(system, start, end, solver, outcome)
     return outcome

@@ -7,20 +7,24 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.diagnosis import UPPER_BOUND, Cause
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
 
 _RATIO, _MOST_STEPS = 1 / 6, 10
 _GROWING, _UNBOUNDED = 2.0, 5  # steps on end, in each of which the action grew by that factor
+_NO_BOUND = "The value is that of an easier problem nearby, and no bound."
 
 # From the small parameter, the goals that are still open, their paths so far, and a solver: an outcome for those goals.
 Nearby = Callable[[float, Tensor, list[Path | None], Solver], Outcome]
 
 
-def limit_of(solve: Nearby, goals: int, device: torch.device, solver: Solver, floor: float, unbounded: str) -> Outcome:
+def limit_of(
+    solve: Nearby, goals: int, device: torch.device, solver: Solver, floor: float, unbounded: Cause
+) -> Outcome:
     """Shrink the parameter from 1, and extrapolate to zero by Richardson's rule, until that stops changing.
 
-    `unbounded` is the reason to give where the action has no limit.
+    `unbounded` is the cause to give where the action has no limit.
     """
     found, rows = Outcome.blank(goals, device), torch.arange(goals, device=device)
     finer = replace(solver, tolerance=max(solver.tolerance / 2, 1e-10))
@@ -39,7 +43,8 @@ def limit_of(solve: Nearby, goals: int, device: torch.device, solver: Solver, fl
             if path and path.action[-1] > 0:
                 near.paths[number] = replace(path, action=path.action * (near.value[number] / path.action[-1]))
             if solved[number] and not near.converged[number]:
-                near.reasons[number] = "It is the limit of nearby problems, whose actions have not settled."
+                near.reasons[number] = Cause.UNSETTLED_LIMIT.reason()
+            near.reasons[number] = near.reasons[number].replace(UPPER_BOUND, _NO_BOUND)
         near.hits = torch.maximum(near.hits, found.hits[rows])
         found.take(rows, near)
         for row in rows[growing[rows] >= _UNBOUNDED].tolist():
@@ -47,7 +52,7 @@ def limit_of(solve: Nearby, goals: int, device: torch.device, solver: Solver, fl
                 torch.nan,
                 torch.inf,
                 None,
-                unbounded,
+                unbounded.reason(),
             )
         rows = rows[~near.converged & found.value[rows].isfinite() & (solved | (growing[rows] > 0))]
         if not len(rows) or deadline.expired():

@@ -8,14 +8,11 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torchscape.action.diagnosis import UPPER_BOUND, Cause
 from torchscape.action.results import Path
 from torchscape.action.system import System
 from torchscape.memory import in_chunks
 
-_NO_FINITE_PATH = (
-    "No path with a finite action was found: the drift is undefined or the diffusion matrix is singular on every "
-    "route tried. Check both between the two ends. For a reaction network, try --noise additive."
-)
 # Paths in flight at once, times their variables. The optimisers cut these into smaller chunks again.
 _VALUES_AT_ONCE = 2**15
 
@@ -31,29 +28,34 @@ class Outcome:
     reasons: list[str]
     paths: list[Path | None]
     hits: Tensor  # how many independent starts ended within 1% of the value
-    bound: Tensor  # the action of a polyline that the exact solver could not match, or infinity
 
     @classmethod
     def blank(cls, goals: int, device: torch.device) -> Outcome:
         value = torch.full((goals,), torch.nan, dtype=torch.float64, device=device)
         error, to_beat = torch.full_like(value, torch.inf), torch.full_like(value, torch.inf)
         origin = torch.full_like(value, -1, dtype=torch.long)
-        reasons, hits, bound = [_NO_FINITE_PATH] * goals, origin + 1, to_beat.clone()
-        return cls(value, error, to_beat, origin > 0, origin, -origin, reasons, [None] * goals, hits, bound)
+        reasons, hits = [Cause.NO_PATH.reason()] * goals, origin + 1
+        return cls(value, error, to_beat, origin > 0, origin, -origin, reasons, [None] * goals, hits)
 
     def copy(self) -> Outcome:
         return Outcome(*(v.clone() if isinstance(v, Tensor) else list(v) for v in vars(self).values()))  # type: ignore[arg-type]
 
     def take(self, goals: Tensor, other: Outcome, rows: Tensor | None = None) -> None:
-        """Replace these goals by the other outcome's, or by some rows of it. Their bounds stand."""
+        """Replace these goals by the other outcome's, or by some rows of it."""
         rows = torch.arange(len(goals), device=goals.device) if rows is None else rows
-        for field in (field for field in fields(self) if field.name != "bound"):
+        for field in fields(self):
             mine, theirs = getattr(self, field.name), getattr(other, field.name)
             if isinstance(mine, Tensor):
                 mine[goals] = theirs[rows]
             else:
                 for goal, row in zip(goals.tolist(), rows.tolist(), strict=True):
                     mine[goal] = theirs[row]
+
+    def flag_unresolved(self, tolerance: float) -> None:
+        """For goals that are known to be positive, as barriers are: one that was settled as zero has not converged."""
+        for goal in (self.converged & ~(self.error <= tolerance * self.value)).nonzero()[:, 0].tolist():
+            reason = Cause.TOO_SMALL.reason(float(self.error[goal] / self.value[goal]))
+            self.converged[goal], self.reasons[goal] = False, f"{reason} {UPPER_BOUND}"
 
     def record_rest(self, goals: Tensor, x: Tensor, value: float = 0.0, origin: int = 0) -> None:
         """Settle goals whose path starts where it ends, and so takes no time and costs nothing."""

@@ -1,35 +1,53 @@
-"""The refinement loop: minimise, estimate the error, drop the starts that cannot win, double the mesh.
+"""The refinement loop: descend, estimate the error, drop the paths that cannot win, and refine the others.
 
-A goal's value is the least of offset + action over its trial paths.
+A goal's value is the least of offset + action over its trial paths. A path in a narrow valley goes on as a ray.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchscape import deadline
-from torchscape.action.diagnosis import diagnose, leaves_domain, too_small
-from torchscape.action.estimate import Estimate, estimate, sampled_paths
+from torchscape.action import rays, remesh
+from torchscape.action.diagnosis import UPPER_BOUND, Cause, diagnose, leaves_domain
+from torchscape.action.estimate import Estimate, estimate, is_stable, proven_action, sampled_paths, stiffness
+from torchscape.action.functional import Descent
 from torchscape.action.mesh import Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
 from torchscape.action.system import System
-from torchscape.action.trials import SAME_ROUTE, Trials, apart, count_routes, equal_effort, leaders, least
+from torchscape.action.tolerances import TOLERANCES
+from torchscape.action.trials import Trials, apart, count_routes, equal_effort, leaders, least
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
 
-# An action of zero cannot have a relative error, so one that may be zero is held to this share of the path's effort.
-# So is any tiny one, if the caller accepts absolute errors by giving a floor.
-_NEGLIGIBLE, _ROUNDING = 1e-6, 1e-14
-# Meshes that a start may spend above another's action before it is given up.
-_PATIENCE = 3
-_LEAST_TAIL, _TAIL_SHARE = 0.1, 0.01  # of the tolerance: the error from which a tail is drawn out, and what is left
+_PATIENCE = 3  # meshes that a start may spend above another's action before it is given up
 _FIRST_LOOK = 8  # elements, on which a path may overshoot zero for want of resolution
+_FIRST_RAYS = 64  # elements. On fewer, a ray can ride on the error of its mesh.
+# A ray that turns by 100 radians or more may have 8 times `max_elements`, until it has 8 for each radian.
+_WINDING, _ROOM, _PER_RADIAN = 100, 8, 8
+
+
+@dataclass(frozen=True)
+class _Level:
+    """Paths after their descent on one mesh. The tensors are (B,)."""
+
+    trials: Trials
+    descent: Descent
+    found: Estimate
+    value: Tensor
+    change: Tensor  # from the mesh before
+    error: Tensor
+    target: Tensor  # the error at which it has converged
+    upper: Tensor  # what another path must fall below to be the better
+    converged: Tensor
+    finished: Tensor  # it has converged, or can get no further
+    narrow: Tensor  # it goes on as a ray
 
 
 def refine(
@@ -42,122 +60,160 @@ def refine(
     progress: Progress = quiet,
 ) -> Outcome:
     """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
-    waiting = [trials for trials in first if len(trials.goal)]
+    waiting = list(first)
     ended = [(torch.arange(len(outcome.hits), device=outcome.hits.device), outcome.value.clone(), outcome.hits)]
-    while waiting:
-        elements = min(trials.elements for trials in waiting)
-        if not can_descend(solver.optimizer, elements, system):
+    while waiting := [trials for trials in waiting if len(trials.goal)]:
+        elements, are_rays = kind = min(trials.kind for trials in waiting)
+        if not are_rays and not can_descend(solver.optimizer, elements, system):
             raise InputError(f"The optimizer {solver.optimizer!r} cannot hold paths of this size. Use auto.")
-        trials = Trials.joined([trials for trials in waiting if trials.elements == elements])
-        waiting = [trials for trials in waiting if trials.elements != elements]
-        progress(f"Minimising {len(trials.goal)} paths on {elements} elements")
-        waiting += [
-            survivors for survivors in _level(system, trials, solver, floor, outcome, ended) if len(survivors.goal)
-        ]
+        trials = Trials.joined([trials for trials in waiting if trials.kind == kind])
+        waiting, own = [trials for trials in waiting if trials.kind != kind], system[trials.goal]
+        progress(f"Minimising {len(trials.goal)} {'rays' if are_rays else 'paths'} on {elements} elements")
+        level = _judged(own, *_descended(own, trials, solver), solver, floor)
+        _record(own, level, outcome, solver)
+        going = _contending(level, outcome)
+        ended.append((trials.goal[~going], level.value[~going], trials.hits[~going]))
+        waiting += _refined(own, level, *_merged(own, level, going, len(outcome.value)), solver)
     goal, value, hits = map(torch.cat, zip(*ended, strict=True))
     outcome.hits = torch.zeros_like(outcome.hits).index_add_(0, goal, hits * (value <= 1.01 * outcome.value[goal]))
+    for place in goal[len(outcome.hits) :].unique().tolist() if deadline.expired() else ():
+        if outcome.reasons[place].endswith(UPPER_BOUND):
+            relative = float(outcome.error[place] / outcome.value[place])
+            outcome.reasons[place] = f"{Cause.STOPPED.reason(relative)} {UPPER_BOUND}"
     return outcome
 
 
-def _level(
-    whole: System,
-    trials: Trials,
-    solver: Solver,
-    floor: float,
-    outcome: Outcome,
-    ended: list[tuple[Tensor, Tensor, Tensor]],
-) -> list[Trials]:
-    """Work on one mesh size, record what finishes, and return what goes on.
+def _descended(system: System, trials: Trials, solver: Solver) -> tuple[Trials, Descent, Estimate]:
+    if not trials.are_rays:
+        descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
+        return replace(trials, x=descent.x, stalled=stalled), descent, estimate(system, descent.x, trials.slowest)
+    resting = trials.slowest[:, 1].isfinite() & ~trials.on_cycle[:, 1]
+    descent, h = rays.descend_rays(system, Mesh(trials.x, trials.h), trials.slack, resting)
+    return replace(trials, x=descent.x, h=h), descent, rays.estimate_rays(system, Mesh(descent.x, h), trials.slowest)
 
-    `ended` gains the goal, value and hits of each path that stops.
-    """
-    system, goal, to_beat = whole[trials.goal], trials.goal, outcome.to_beat
-    descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
-    trials, remainder = replace(trials, x=descent.x, stalled=stalled), descent.remainder
-    found = estimate(system, trials.x, trials.slowest)
-    indicated = (found.local.sum(1) + found.tails.sum(1)).nan_to_num(torch.inf, torch.inf)
-    value, change = trials.offset + found.action, (trials.previous - found.action).abs()
+
+def _judged(system: System, trials: Trials, descent: Descent, found: Estimate, solver: Solver, floor: float) -> _Level:
+    value, change = trials.pairs.offset + found.action, (trials.previous - found.action).abs()
     # The change from the mesh before measures that mesh's error, so it is usually far above this one's.
-    error = torch.maximum(change, 3 * indicated) + remainder.minimum(found.action) + _ROUNDING * found.effort
-    size = torch.where((value > error) & (not floor), value, torch.maximum(value, _NEGLIGIBLE * found.effort))
-    target = solver.tolerance * size.clamp_min(floor)
-    alive = value.isfinite()
-    converged = alive & (error <= target)
-    finer = 2 * trials.elements
-    last = finer > solver.max_elements or not can_descend(solver.optimizer, finer, whole) or deadline.expired()
-    rounded = error <= 2 * _ROUNDING * found.effort
-    finished = alive if last else converged | alive & rounded
-    if whole.field.model.nonnegative and not whole.walled and trials.elements > _FIRST_LOOK:
-        finished = finished | alive & leaves_domain(whole.field, trials.x, 5)  # the caller has to start again
-
+    error = torch.maximum(change, 3 * found.indicated) + descent.remainder.minimum(found.action) + found.rounding
+    may_vanish = (value <= error) | bool(floor)
+    size = torch.where(may_vanish, value.maximum(TOLERANCES.negligible * found.effort), value).clamp_min(floor)
+    if not floor and (may_vanish & (error <= solver.tolerance * size)).any():
+        size = value.where(trials.on_cycle[:, 0] | is_stable(system, trials.x[:, 0]), size)  # no climb is free
+    target, alive = solver.tolerance * size, value.isfinite()
+    good, stuck, last = error <= target, error <= 2 * found.rounding, _is_last(system, trials, found, solver)
+    narrow = torch.zeros_like(good)
+    if not trials.are_rays:
+        stiff = stiffness(system, trials.x, found.h).where(found.action > target, 0)
+        if not last and rays.can_descend(solver.optimizer, 4 * max(trials.elements, _FIRST_RAYS), system):
+            narrow = _is_narrow(trials, descent, found, target, stuck) & ~good
+            narrow = alive & (narrow | (stiff > TOLERANCES.stiff) & (good | (trials.elements >= _FIRST_RAYS)))
+        # No ray can check these, so nothing is known of what the optimiser has left.
+        unchecked = good & ~narrow & (stiff > TOLERANCES.too_stiff)
+        error, good, stuck = error.masked_fill(unchecked, torch.inf), good & ~unchecked, stuck | unchecked
+        descent.remainder[unchecked] = torch.inf
+    converged, finished = alive & ~narrow & good, alive & ~narrow & (good | stuck | last)
+    if system.field.model.nonnegative and not system.walled and trials.elements > _FIRST_LOOK:
+        finished |= alive & leaves_domain(system.field, trials.x, 5)  # the caller has to start again
     # A path that has not converged beats one that has only if it is lower beyond doubt.
-    upper = torch.where(converged, value - error, value + 3 * indicated).nan_to_num(torch.inf, torch.inf)
-    rank = torch.where(finished, torch.where(converged, value, upper.clamp_max(1e300)), torch.inf)
-    rows = torch.arange(len(goal), device=goal.device)
-    won = ((leaders(rank, goal, len(to_beat)) == rows) & (rank < to_beat[goal])).nonzero()[:, 0]
-    if len(won):
-        mesh, places = Mesh(trials.x, found.h)[won], goal[won]
-        to_beat[places] = upper[won].clamp_max(1e300)
-        outcome.value[places], outcome.error[places] = value[won], error[won]
-        outcome.converged[places], outcome.origin[places] = converged[won], trials.origin[won]
-        tied = (value - outcome.value[goal]).abs() + indicated <= 3 * target
-        tied &= equal_effort(found.effort, leaders(rank, goal, len(to_beat)))
-        outcome.routes[places] = count_routes(system, trials.x[tied], goal[tied], len(to_beat))[places].maximum(
-            trials.routes[won]
-        )
-        reasons = diagnose(system[won], mesh, solver, converged[won], error[won], remainder[won], value[won])
-        for place, path, reason in zip(places.tolist(), sampled_paths(system[won], mesh), reasons, strict=True):
-            outcome.paths[place], outcome.reasons[place] = path, reason
-        for place in places[(rounded & ~converged)[won]].tolist():
-            outcome.reasons[place] = too_small(float(outcome.value[place]), float(outcome.error[place]))
+    upper = torch.where(converged, value - error, value + 3 * found.indicated).nan_to_num(torch.inf, torch.inf)
+    if trials.are_rays:
+        upper = upper.where(converged | (found.local.sum(1) < TOLERANCES.resolved * found.action), torch.inf)
+    return _Level(trials, descent, found, value, change, error, target, upper, converged, finished, narrow)
 
-    ceiling = least(upper, goal, to_beat)
+
+def _is_last(system: System, trials: Trials, found: Estimate, solver: Solver) -> bool:
+    finer, most = 2 * trials.elements, solver.max_elements
+    radians = (found.h.sum(1) * trials.slowest.imag.abs().amax(1) * trials.on_cycle.any(1)).max()
+    if trials.are_rays and radians > max(_WINDING, trials.elements / _PER_RADIAN):
+        most *= _ROOM
+    fits = (rays.can_descend if trials.are_rays else can_descend)(solver.optimizer, finer, system)
+    return finer > most or not fits or deadline.expired()
+
+
+def _is_narrow(trials: Trials, descent: Descent, found: Estimate, target: Tensor, rounded: Tensor) -> Tensor:
+    """Which paths hardly stray from the flow, or need laps of a cycle, and are not about to converge anyway."""
+    weak = found.effort > TOLERANCES.weak * found.action
+    winding = trials.on_cycle.any(1) & (~descent.settled | (found.tails.sum(1) > found.local.sum(1)))
+    slow = ~(descent.settled & (found.indicated < 10 * target)) & (trials.elements >= _FIRST_RAYS)
+    return (weak | winding) & (slow | rounded)
+
+
+def _record(system: System, level: _Level, outcome: Outcome, solver: Solver) -> None:
+    """Keep each goal's best finished path. A ray is kept meanwhile too, since the next mesh may not hold it."""
+    trials, found, value, goal = level.trials, level.found, level.value, level.trials.goal
+    meanwhile = level.upper.where(level.narrow | trials.are_rays, torch.inf) + TOLERANCES.resolved * found.action
+    bar = torch.where(level.finished, level.upper.clamp_max(1e300), meanwhile).nan_to_num(torch.inf, torch.inf)
+    rank = value.where(level.converged, bar)
+    leader = leaders(rank, goal, len(outcome.value))
+    won = (leader == torch.arange(len(goal), device=goal.device)) & (rank < outcome.to_beat[goal])
+    if not won.any():
+        return
+    tied = ((value - value[leader]).abs() + found.indicated <= 3 * level.target) & equal_effort(found.effort, leader)
+    routes = count_routes(system, trials.x[tied], goal[tied], len(outcome.value))[goal].maximum(trials.routes)
+    for converged in (True, False):
+        if not len(rows := (won & (level.converged == converged)).nonzero()[:, 0]):
+            continue
+        own, mesh, places, error = system[rows], Mesh(trials.x, found.h)[rows], goal[rows], level.error[rows]
+        action, reasons = found.action[rows], [""] * len(rows)
+        if not converged:
+            action = proven_action(own, mesh)
+            error = error + (action - found.action[rows]).abs()
+            parts = level.error, level.descent.remainder, found.rounding, value
+            reasons = diagnose(own, mesh, solver, *(part[rows] for part in parts))
+        outcome.value[places], outcome.error[places] = trials.pairs.offset[rows] + action, error
+        outcome.to_beat[places], outcome.converged[places] = bar[rows], converged
+        outcome.origin[places], outcome.routes[places] = trials.pairs.origin[rows], routes[rows]
+        paths = (rays.sampled_rays if trials.are_rays and converged else sampled_paths)(own, mesh)
+        for place, path, reason in zip(places.tolist(), paths, reasons, strict=True):
+            outcome.paths[place], outcome.reasons[place] = path, reason
+
+
+def _contending(level: _Level, outcome: Outcome) -> Tensor:
+    """Which paths may yet improve on their goals. Counts the meshes that each has spent behind."""
+    trials, value, change, goal = level.trials, level.value, level.change, level.trials.goal
+    indicated, remainder = level.found.indicated, level.descent.remainder
+    ceiling = least(level.upper, goal, outcome.to_beat)
     # Where Newton's matrix is not positive the remainder says little, and the last change is the better guide.
     lower = value - 10 * (indicated + torch.minimum(remainder, change)) - change.nan_to_num(0, 0)
-    behind = torch.where(value > ceiling, trials.behind + 1, 0)
-    going = alive & ~finished & ~(lower > ceiling) & (behind < _PATIENCE)
+    trials.behind.copy_(torch.where(value > ceiling, trials.behind + 1, 0))
     gain = outcome.value[goal] - value + 3 * (indicated + remainder)
-    going &= ~(outcome.converged[goal] & (gain < outcome.error[goal].maximum(target / 2)))
-    leader = leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, len(to_beat))
-    # Of paths whose actions agree, as those of mirror images do, one is enough.
-    tied = going & ((value - value[leader]).abs() + torch.minimum(remainder, change) <= target)
-    tied &= indicated <= 10 * target
-    images = tied & equal_effort(found.effort, leader)
-    routes = count_routes(system, trials.x[images], goal[images], len(to_beat))[goal].maximum(trials.routes)
-    merged = going & (leader != rows) & (tied | (apart(system, trials.x, leader) <= SAME_ROUTE))
-    hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
-    ended.append((goal[~going], value[~going], hits[~going]))
-    going &= ~merged
-    slack = (torch.maximum(0.02 * target, 0.01 * indicated) / found.action).nan_to_num(1).clamp_max(0.01)
-    tighter, trials = slack < trials.slack / 2, replace(trials, slack=slack, hits=hits, routes=routes)
-    # What is left to the optimiser is cheaper to remove on this mesh than on the next.
-    again = going & descent.settled & (remainder > torch.maximum(0.3 * target, indicated)) & tighter
-    going &= ~again
-    survivors = replace(trials, previous=found.action, behind=behind)[going]
-    if going.any():
-        estimated = Estimate(*(getattr(found, field.name)[going] for field in fields(found)))
-        survivors = replace(survivors, x=_finer(system[going], survivors, estimated, target[going], solver))
-    return [trials[again], survivors]
+    lost = (lower > ceiling) | outcome.converged[goal] & (gain < outcome.error[goal].maximum(level.target / 2))
+    return value.isfinite() & ~level.finished & (~lost | level.narrow) & (trials.behind < _PATIENCE)
 
 
-def _finer(system: System, trials: Trials, found: Estimate, target: Tensor, solver: Solver) -> Tensor:
-    """The nodes of the next mesh, with more time near each end whose tail is too short.
+def _merged(system: System, level: _Level, going: Tensor, goals: int) -> tuple[Trials, Tensor]:
+    """The trials with the hits of those that have joined them, and which go on.
 
-    With free durations a tail grows only by a crawl along a soft, curved valley. With fixed ones it is almost a linear
-    problem, so it is drawn out that way first.
+    Of paths whose actions agree, as those of mirror images do, one is enough.
     """
-    # The error of a tail falls as exp(-2 |Re eigenvalue| t), and an element can follow two or three radians.
-    wanted = (found.tails / (_TAIL_SHARE * target[:, None])).clamp(1, 1e4).log() / (2 * trials.slowest.real.abs())
-    longest = 2.5 / trials.slowest.abs()
-    short = (found.tails > torch.maximum(_LEAST_TAIL * target, found.local.sum(1) / 2)[:, None]) & ~trials.on_cycle
-    short &= (wanted > 2 * found.h[:, [0, -1]]) & (longest < 1e3 * found.h.sum(1, keepdim=True))
-    most = 3 * trials.elements // (4 * short.sum(1, keepdim=True).clamp_min(1))
-    rests = torch.where(short, wanted / longest, 0).ceil().long().minimum(most)
-    lengths = torch.where(short, torch.minimum(wanted / rests, longest), 0)
-    error = found.local.clone()
-    error[:, [0, -1]] += found.tails * ~short
-    mesh = Mesh(trials.x, found.h).doubled(error, rests, lengths)
-    if len(rows := short.any(1).nonzero()[:, 0]):
-        held = replace(system[rows], durations=mesh.h[rows])
-        mesh.x[rows] = descend(held, mesh.x[rows], trials.slack[rows], trials.stalled[rows], solver.optimizer)[0].x
-    return mesh.x
+    trials, value, goal, indicated = level.trials, level.value, level.trials.goal, level.found.indicated
+    leader = leaders(torch.where(going, value + indicated.clamp_max(1e300), torch.inf), goal, goals)
+    tied = (value - value[leader]).abs() + torch.minimum(level.descent.remainder, level.change) <= level.target
+    tied &= going & (indicated <= 10 * level.target)
+    images = tied & equal_effort(level.found.effort, leader)
+    routes = count_routes(system, trials.x[images], goal[images], goals)[goal].maximum(trials.routes)
+    merged = going & (leader != torch.arange(len(goal), device=goal.device))
+    merged &= tied | (apart(system, trials.x, leader) <= TOLERANCES.same_route)
+    hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
+    return replace(trials, hits=hits, routes=routes), going & ~merged
+
+
+def _refined(system: System, level: _Level, trials: Trials, going: Tensor, solver: Solver) -> list[Trials]:
+    """Those that go on: as rays, on the same mesh with less slack, or on a finer one."""
+    found, target = level.found, level.target
+    slack = (torch.maximum(0.02 * target, 0.01 * found.indicated) / found.action).nan_to_num(1).clamp_max(0.01)
+    # What is left to the optimiser is cheaper to remove on this mesh than on the next.
+    again = level.descent.settled & (level.descent.remainder > torch.maximum(0.3 * target, found.indicated))
+    again, trials = going & ~level.narrow & again & (slack < trials.slack / 2), replace(trials, slack=slack)
+    waiting = [trials[again]]
+    if (rows := going & level.narrow).any():
+        fresh = replace(trials, h=found.h, slack=slack.clamp_max(solver.tolerance), previous=found.action + torch.inf)
+        waiting.append(remesh.as_rays(system[rows], fresh[rows], max(trials.elements, _FIRST_RAYS)))
+    if (rows := going & ~level.narrow & ~again).any():
+        chosen = system[rows], replace(trials, previous=found.action)[rows], found[rows], target[rows]
+        if trials.are_rays:
+            waiting.append(remesh.finer_rays(*chosen, level.descent.settled[rows]))
+        else:
+            waiting.append(remesh.finer(*chosen, solver.optimizer))
+    return waiting

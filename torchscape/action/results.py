@@ -6,18 +6,31 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from enum import StrEnum
 from typing import Any, Final, Literal, NamedTuple, TypedDict, get_args
 
 from torch import Tensor
 
 from torchscape.errors import InputError, check_count, suggestion
 
-Status = Literal["converged", "relayed", "unconverged"]
 Optimizer = Literal["auto", "lbfgs", "newton", "adam"]
 Scheme = Literal["adaptive", "paper"]
-CONVERGED: Final = "converged"
-RELAYED: Final = "relayed"
-UNCONVERGED: Final = "unconverged"
+
+
+class Status(StrEnum):
+    """How far an action can be trusted. Each member equals the word that is saved."""
+
+    CONVERGED = "converged"  #: its error is within the tolerance
+    RELAYED = "relayed"  #: it has converged, on a path that passes the basins of other attractors
+    UNCONVERGED = "unconverged"  #: the reason says why, what to try, and whether it is an upper bound
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+CONVERGED: Final = Status.CONVERGED
+RELAYED: Final = Status.RELAYED
+UNCONVERGED: Final = Status.UNCONVERGED
 
 
 class SolverOptions(TypedDict, total=False):
@@ -159,6 +172,9 @@ class Barrier:
     blocked: bool = False
     ito_error: float = _on_demand()  #: of `log_ito_prefactor`, so the relative error of the prefactor
     ito_reason: str = _on_demand()  #: why there is no Ito prefactor
+
+    def __post_init__(self) -> None:
+        vars(self)["status"] = Status(self.status)  # a saved folder gives the word
 
     def with_ito(self, factor: ItoFactor | Callable[[], ItoFactor]) -> Barrier:
         """A copy with this Ito prefactor, or with the function that computes it."""

@@ -1,17 +1,20 @@
-"""The least action for pairs of ends: a wide, coarse search for routes, and then the exact solve of the few best."""
+"""The least action for pairs of ends: a wide, coarse search for routes, and then the exact solve of the few best.
+
+Each way of proposing paths sees what those before it have left open, and hands its paths to the same loop.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.bounds import beating, keep_polylines
 from torchscape.action.coils import coil
-from torchscape.action.diagnosis import stopped
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
-from torchscape.action.lost_routes import recover
 from torchscape.action.optimizers.descend import can_descend
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
@@ -23,13 +26,12 @@ from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
 from torchscape.action.routes.unsearched import Unsearched, is_searched
 from torchscape.action.system import System
-from torchscape.action.trials import Trials, leaders
+from torchscape.action.tolerances import TOLERANCES
+from torchscape.action.trials import Trials
 from torchscape.arguments import Progress, quiet
 
-_CONTENDS = 0.03  # a route this far above the best, on the coarse mesh, may still turn out to be the lower
 _DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is doubled, and doubled again
-_ROOM = 8  # times its first mesh, which a path of many turns may have whatever `max_elements` is
-_CONFIRMED = 0.05  # polylines resolve a route if the exact solve moves its action by no more than this
+_FINER_STARTS = (32, 128)  # elements
 
 
 def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints: Sequence[Tensor] = ()) -> RouteSearch:
@@ -68,76 +70,105 @@ def solve_regular(
     if not len(pairs):
         return outcome
     routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
-    if deadline.expired():
-        return _keep_polylines(pairs, routes, outcome)
-    coiled = torch.zeros_like(pairs.goal, dtype=torch.bool)
-    for row, hint in enumerate(hints):
-        trials = (
-            coil(system, pairs[pairs.goal.new_tensor([row])], hint)
-            if pairs.gate[row] and not deadline.expired()
-            else None
-        )
-        if trials and can_descend(solver.optimizer, trials.elements, system):
-            roomy = replace(solver, max_elements=max(solver.max_elements, _ROOM * trials.elements))
-            refine(system, [trials], outcome, roomy, floor=floor, progress=progress)
-            coiled[row] = True
-    value = pairs.offset[:, None] + routes.action
-    coarse = torch.full_like(outcome.to_beat, torch.inf).scatter_reduce(0, pairs.goal, value[:, 0], "amin")
-    bar = torch.minimum(coarse, outcome.to_beat)[pairs.goal, None]
-    contends = value.isfinite() & (value - 2 * routes.doubt - _CONTENDS * routes.action.abs() <= bar)
-    # The phase at which a route leaves a cycle is for the exact solver to settle.
-    contends &= ~(routes.variants(system.field.scale) & contends.new_tensor([*map(bool, pairs.source)])[:, None])
-    contends &= contends.cumsum(1) <= solver.starts
-    # A long or winding route would be lost on a mesh that is too coarse for it.
-    doublings = torch.bucketize(routes.doubt / routes.action, value.new_tensor(_DOUBTS))
-    first = resumed(system, pairs, near)
-    for number in doublings[contends].unique().tolist():
-        rows, ranks = (contends & (doublings == number)).nonzero().T
-        elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(solver.max_elements / 2)))
-        first += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
-    # Polylines overrate a route by more, the more it turns, so they cannot be left to choose the number of turns.
-    first += _spiral_trials(system, pairs) if system.field.size <= FEW and not any(near) else []
-    refine(system, first, outcome, solver, floor=floor, progress=progress)
-
-    # On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own.
-    own = outcome.value[pairs.goal] - pairs.offset
-    slack = _CONFIRMED * own.clamp_min(floor) + torch.minimum(2 * routes.doubt[:, 0], 2 * _CONFIRMED * own)
-    confirmed = (coarse - outcome.value)[pairs.goal].abs() <= slack
-    beaten = ~contends[:, 0] & (routes.doubt[:, 0] <= _CONFIRMED * routes.action[:, 0]) & routes.action[:, 0].isfinite()
-    coiled &= (outcome.value < coarse)[pairs.goal]
-    rows = (~(coiled | outcome.converged[pairs.goal] & (confirmed | beaten | any(near)))).nonzero()[:, 0]
-    if len(rows) and system.field.size > 1 and not deadline.expired():
-        first = _plain_trials(system, pairs[rows], [hints[row] for row in rows.tolist() if hints], solver, seed)
-        refine(system, first, outcome, solver, floor=floor, progress=progress)
-    recover(system, pairs, routes, outcome, solver, floor)
-    return _keep_polylines(pairs, routes, outcome) if deadline.expired() else outcome
-
-
-def _keep_polylines(pairs: Pairs, routes: Pool, outcome: Outcome) -> Outcome:
-    """Goals that the exact solver had no time for get the action of their best polyline, if there is one."""
-    value = pairs.offset + routes.action[:, 0]
-    best = leaders(value, pairs.goal, len(outcome.value)) == torch.arange(len(value), device=value.device)
-    rows = (best & outcome.value[pairs.goal].isnan()).nonzero()[:, 0]
-    goals = pairs.goal[rows]
-    outcome.value[goals], outcome.origin[goals] = value[rows].nan_to_num(posinf=torch.nan), pairs.origin[rows]
-    for goal in goals.tolist():
-        outcome.reasons[goal] = f"The error is not known: {stopped()}."
+    source = _Proposals(system, pairs, routes, outcome, solver, floor)
+    for propose in (
+        partial(source.first_choices, hints, near),
+        partial(source.best_routes, source.coiled),
+        partial(source.plain_curves, hints, any(near), seed),
+        *(partial(source.lost_routes, elements) for elements in _FINER_STARTS),
+    ):
+        if not deadline.expired() and (trials := propose()):
+            refine(system, trials, outcome, solver, floor=floor, progress=progress)
+    keep_polylines(system, pairs, routes, outcome, floor)
     return outcome
 
 
-def _plain_trials(system: System, pairs: Pairs, hints: list[Tensor], solver: Solver, seed: int) -> list[Trials]:
-    field, starts, trials = system.field, pairs.starts(), []
-    searched = is_searched(field.size, solver.effort)  # where that was too dear, so are many starts
-    count = solver.starts if searched else -(-solver.starts // 2)
-    for number in range(count):
-        start = starts[:, number * starts.shape[1] // count]
-        trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
-    trials += _spiral_trials(system, pairs)[: None if searched else 1] if field.size > FEW else []
-    for row, hint in enumerate(hints):
-        if deadline.expired():
-            break
-        trials += first_trials(system, pairs[pairs.goal.new_tensor([row])], hint[None])
-    return trials
+@dataclass
+class _Proposals:
+    """The rounds of first paths."""
+
+    system: System
+    pairs: Pairs
+    routes: Pool
+    outcome: Outcome
+    solver: Solver
+    floor: float
+
+    def __post_init__(self) -> None:
+        pairs, unknown = self.pairs, torch.full_like(self.outcome.to_beat, torch.inf)
+        self.best_polyline = unknown.scatter_reduce(0, pairs.goal, pairs.offset + self.routes.action[:, 0], "amin")
+        self.coiled = torch.zeros_like(pairs.goal, dtype=torch.bool)
+        self.outclassed = self.coiled.clone()  # no polyline of the pair was worth a solve
+
+    def contends(self) -> Tensor:
+        """(G, P): the polylines that are worth an exact solve, beside what is known."""
+        pairs, routes = self.pairs, self.routes
+        value = pairs.offset[:, None] + routes.action
+        bar = torch.minimum(self.best_polyline, self.outcome.to_beat)[pairs.goal, None]
+        contends = value.isfinite() & (value - 2 * routes.doubt - TOLERANCES.contends * routes.action.abs() <= bar)
+        # The phase at which a route leaves a cycle is for the exact solver to settle.
+        from_cycle = contends.new_tensor([*map(bool, pairs.source)])
+        contends &= ~(routes.variants(self.system.field.scale) & from_cycle[:, None])
+        return contends & (contends.cumsum(1) <= self.solver.starts)
+
+    def first_choices(self, hints: Sequence[Tensor], near: Sequence[Path | None]) -> list[Trials]:
+        """The polylines of a pair that has a coil wait for its result, which most of them cannot approach."""
+        system, pairs, trials = self.system, self.pairs, resumed(self.system, self.pairs, near)
+        for row, hint in enumerate(hints):
+            if pairs.gate[row]:
+                found = coil(system, pairs[pairs.goal.new_tensor([row])], hint, self.solver.optimizer)
+                trials, self.coiled[row] = trials + found, bool(found)
+        trials += self.best_routes(~self.coiled)
+        # Polylines overrate a route by more, the more it turns, so they cannot be left to choose the number of turns.
+        if system.field.size <= FEW and not any(near) and not self.coiled.all():
+            trials += _spiral_trials(system, pairs[(~self.coiled).nonzero()[:, 0]])
+        return trials
+
+    def best_routes(self, chosen: Tensor) -> list[Trials]:
+        if not chosen.any():
+            return []
+        system, pairs, routes = self.system, self.pairs, self.routes
+        # A long or winding route would be lost on a mesh that is too coarse for it.
+        doublings = torch.bucketize(routes.doubt / routes.action, routes.action.new_tensor(_DOUBTS))
+        contends, trials = self.contends() & chosen[:, None], []
+        self.outclassed[chosen] = ~contends[chosen, 0]
+        for number in doublings[contends].unique().tolist():
+            rows, ranks = (contends & (doublings == number)).nonzero().T
+            elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(self.solver.max_elements / 2)))
+            trials += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
+        return trials
+
+    def plain_curves(self, hints: Sequence[Tensor], trusted: bool, seed: int) -> list[Trials]:
+        """On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own."""
+        system, outcome, field, goal = self.system, self.outcome, self.system.field, self.pairs.goal
+        own, share = outcome.value[goal] - self.pairs.offset, TOLERANCES.confirmed
+        action, doubt = self.routes.action[:, 0], self.routes.doubt[:, 0]
+        slack = share * own.clamp_min(self.floor) + torch.minimum(2 * doubt, 2 * share * own)
+        confirmed = (self.best_polyline - outcome.value)[goal].abs() <= slack
+        beaten = self.outclassed & (doubt <= share * action) & action.isfinite()
+        coiled = self.coiled & (outcome.value < self.best_polyline)[goal]
+        rows = (~(coiled | outcome.converged[goal] & (confirmed | beaten | trusted))).nonzero()[:, 0]
+        if not len(rows) or field.size == 1:
+            return []
+        pairs, searched = self.pairs[rows], is_searched(field.size, self.solver.effort)
+        count = self.solver.starts if searched else -(-self.solver.starts // 2)  # where that was too dear, so are these
+        starts, trials = pairs.starts(), []
+        for number in range(count):
+            start = starts[:, number * starts.shape[1] // count]
+            trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
+        trials += _spiral_trials(system, pairs)[: None if searched else 1] if field.size > FEW else []
+        for row in rows.tolist() if hints else ():
+            if not deadline.expired():
+                trials += first_trials(system, self.pairs[rows.new_tensor([row])], hints[row][None])
+        return trials
+
+    def lost_routes(self, elements: int) -> list[Trials]:
+        """On a coarse mesh a path can slide off its route. A polyline that beats the result shows that it has."""
+        system, solver, routes = self.system, self.solver, self.routes
+        if 2 * elements > solver.max_elements or not can_descend(solver.optimizer, elements, system):
+            return []
+        rows = beating(system, self.pairs, routes, self.outcome, self.floor)[0]
+        return first_trials(system, self.pairs[rows], routes.x[rows, 0], elements, routes.hits[rows, 0])
 
 
 def _spiral_trials(system: System, pairs: Pairs) -> list[Trials]:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
-from torchscape.action.estimate import slowest_modes
+from torchscape.action.estimate import settling_time, slowest_modes
 from torchscape.action.mesh import DEGREE
+from torchscape.action.pairs import Pairs
 from torchscape.action.routes.polylines import FEW, resampled
 from torchscape.action.system import System
-
-SAME_ROUTE, _OTHER_ROUTE = 0.02, 0.1
-_FIRST_SLACK = 3e-4
+from torchscape.action.tolerances import TOLERANCES
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,9 @@ class Trials:
     """Paths on meshes of one size, with what is known about each."""
 
     x: Tensor  # (B, nodes, N)
-    goal: Tensor
-    origin: Tensor  # the caller's label for where the path starts
-    offset: Tensor
-    slowest: Tensor  # (B, 2) the slowest eigenvalue at each end
-    on_cycle: Tensor  # (B, 2)
+    h: Tensor  # (B, E) the durations of a ray. Other paths have none (B, 0): each element takes its best.
+    pairs: Pairs
+    slowest: Tensor  # (B, 2) the slowest eigenvalue at each end, or a cycle's slowest exponent and its frequency
     previous: Tensor  # the action on the mesh before
     slack: Tensor  # the share of the action that the optimiser may leave
     stalled: Tensor
@@ -35,30 +33,43 @@ class Trials:
     routes: Tensor  # how many different paths it stands for, which share its action
 
     @classmethod
-    def of(
-        cls,
-        system: System,
-        x: Tensor,
-        goal: Tensor,
-        *,
-        origin: Tensor | int = 0,
-        offset: Tensor | float = 0.0,
-        hits: Tensor | int = 1,
-    ) -> Trials:
-        slowest = torch.stack([slowest_modes(system[goal], x[:, end]) for end in (0, -1)], 1)
-        zero, unknown = torch.zeros_like(goal), torch.full_like(x[:, 0, 0], torch.inf)
-        labels = zero + origin, torch.zeros_like(unknown) + offset
-        slack = torch.full_like(unknown, _FIRST_SLACK / (15 if x.shape[2] <= FEW else 1))
-        return cls(
-            x, goal, *labels, slowest, slowest.real.isnan(), unknown, slack, zero > 0, zero, zero + hits, zero + 1
-        )
+    def of(cls, system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
+        slowest = torch.stack([slowest_modes(system[pairs.goal], x[:, end]) for end in (0, -1)], 1)
+        for side, cycles in enumerate((pairs.source, pairs.gate)):
+            for row, cycle in enumerate(cycles):
+                if cycle:
+                    slowest[row, side].real.fill_(1 / max(settling_time(cycle), 1e-300))
+                    slowest[row, side].imag.fill_(2 * math.pi / cycle.period)
+        zero, unknown = torch.zeros_like(pairs.goal), torch.full_like(x[:, 0, 0], torch.inf)
+        slack = torch.full_like(unknown, TOLERANCES.first_slack / (15 if x.shape[2] <= FEW else 1))
+        return cls(x, x[:, :0, 0], pairs, slowest, unknown, slack, zero > 0, zero, zero + hits, zero + 1)
 
     @classmethod
     def joined(cls, parts: Sequence[Trials]) -> Trials:
-        return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*(torch.cat(c) if isinstance(c[0], Tensor) else Pairs.joined(c) for c in columns))  # type: ignore[arg-type]
 
     def __getitem__(self, rows: Tensor) -> Trials:
+        rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         return Trials(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def goal(self) -> Tensor:
+        return self.pairs.goal
+
+    @property
+    def on_cycle(self) -> Tensor:
+        """(B, 2)."""
+        return self.stalled.new_tensor([[*map(bool, ends)] for ends in (self.pairs.source, self.pairs.gate)]).T
+
+    @property
+    def are_rays(self) -> bool:
+        return self.h.shape[1] > 0
+
+    @property
+    def kind(self) -> tuple[int, bool]:
+        """Trials of one kind share a batch."""
+        return self.elements, self.are_rays
 
     @property
     def elements(self) -> int:
@@ -87,7 +98,7 @@ def count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor:
     count = goal.new_zeros(goals)
     while len(x):
         count[goal] += 1
-        others = apart(system, x, leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > _OTHER_ROUTE
+        others = apart(system, x, leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > TOLERANCES.other_route
         x, goal = x[others], goal[others]
     return count
 

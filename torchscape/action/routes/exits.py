@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.escapes import Escape, attractors, cycle_named
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import CONVERGED, Barrier
 from torchscape.action.routes.polylines import resampled
 from torchscape.action.routes.relays import Chains
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.unsearched import is_searched
-from torchscape.action.sides import Side, attractors, cycle_named
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.dynamics.basins import basin_of
@@ -40,9 +40,9 @@ class Exit:
 
 
 def cheaper_exits(
-    system: System, skeleton: Skeleton, sides: list[Side], actions: list[float], effort: float, seed: int
+    system: System, skeleton: Skeleton, escapes: list[Escape], actions: list[float], effort: float, seed: int
 ) -> list[Exit]:
-    """Polylines between attractors that cost less than any chain of sides with these actions, the cheapest first."""
+    """Polylines between attractors that cost less than any chain of escapes with these actions, the cheapest first."""
     field, places = system.field, {name: x[0] for name, x in attractors(skeleton).items()}
     if len(places) < 2 or field.size == 1 or not is_searched(field.size, effort) or deadline.expired():
         return []
@@ -58,7 +58,7 @@ def cheaper_exits(
     search.run(persist=False)
     if deadline.expired():
         return []
-    chains = Chains(sides, actions)
+    chains = Chains(escapes, actions)
     known = pairs.offset.new_tensor([chains.cost(source, target) for source, target in names])
     rows = ((search.pool.action - 2 * search.pool.doubt)[:, 0] < _CHEAPER * known).nonzero()[:, 0]
     if not len(rows):
@@ -66,11 +66,11 @@ def cheaper_exits(
     routes = search.polished(1, rows)
     found = zip(rows.tolist(), routes.action[:, 0].tolist(), routes.x[:, 0], strict=True)
     exits = [Exit(names[row][0], names[row][1], action, x) for row, action, x in found]
-    return sorted(_cheaper(exits, sides, actions), key=lambda exit: exit.action)
+    return sorted(_cheaper(exits, escapes, actions), key=lambda exit: exit.action)
 
 
-def _cheaper(exits: list[Exit], sides: list[Side], actions: list[float]) -> list[Exit]:
-    chains = Chains(sides, actions)
+def _cheaper(exits: list[Exit], escapes: list[Escape], actions: list[float]) -> list[Exit]:
+    chains = Chains(escapes, actions)
     return [exit for exit in exits if exit.action < _CHEAPER * chains.cost(exit.source, exit.target)]
 
 
@@ -86,24 +86,24 @@ def crossings(field: Field, skeleton: Skeleton, curves: Sequence[Tensor]) -> tup
 
 
 def shortcuts(
-    field: Field, skeleton: Skeleton, sides: list[Side], actions: list[float], exits: list[Exit]
-) -> list[Side]:
+    field: Field, skeleton: Skeleton, escapes: list[Escape], actions: list[float], exits: list[Exit]
+) -> list[Escape]:
     """The exits that potentials rest on, each as the climb to the gate of its target that it passes most closely."""
-    if not (exits := _cheaper(exits, sides, actions)):
+    if not (exits := _cheaper(exits, escapes, actions)):
         return []
-    links = [(side.source, side.target, action) for side, action in zip(sides, actions, strict=True)]
+    links = [(escape.source, escape.target, action) for escape, action in zip(escapes, actions, strict=True)]
     links += [(exit.source, exit.target, exit.action) for exit in exits]
     barriers = [Barrier(source, None, target, action, 0.0, CONVERGED) for source, target, action in links]
-    used = np.abs(tree_weights(list(attractors(skeleton)), barriers)[:, len(sides) :]).sum(0) > 0
-    found: dict[tuple[str, str], Side] = {}
+    used = np.abs(tree_weights(list(attractors(skeleton)), barriers)[:, len(escapes) :]).sum(0) > 0
+    found: dict[tuple[str, str], Escape] = {}
     for exit in (exit for exit, needed in zip(exits, used, strict=True) if needed):
-        own = {side.gate for side in sides if side.source == exit.source}
-        entries = [side for side in sides if side.target == exit.target and side.gate not in own]
+        own = {escape.gate for escape in escapes if escape.source == exit.source}
+        entries = [escape for escape in escapes if escape.target == exit.target and escape.gate not in own]
         if entries:
-            copies = torch.stack([field.model.wrap(side.ends.end, exit.x).expand_as(exit.x) for side in entries])
+            copies = torch.stack([field.model.wrap(escape.ends.end, exit.x).expand_as(exit.x) for escape in entries])
             number, node = divmod(int(((copies - exit.x) / field.scale).norm(dim=2).argmin()), len(exit.x))
             entry, end = entries[number], copies[number, node]
             ends = Pairs.of(exit.x[0], end, source=cycle_named(skeleton, exit.source), gate=entry.ends.gate[0])
             climb = torch.cat([exit.x[: max(1, node)], end[None]])
-            found[exit.source, entry.gate] = Side(exit.source, entry.gate, exit.target, ends, climb, entry.downhill)
+            found[exit.source, entry.gate] = Escape(exit.source, entry.gate, exit.target, ends, climb, entry.downhill)
     return list(found.values())

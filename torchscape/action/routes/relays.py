@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchscape import deadline
+from torchscape.action.escapes import Escape, attractors
 from torchscape.action.results import Path
 from torchscape.action.routes.pool import Pool
-from torchscape.action.sides import Side, attractors
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
@@ -24,12 +24,12 @@ _NEAR = 0.1
 
 
 class Chains:
-    """Barriers in a row, by sides that have these actions."""
+    """Barriers in a row, by escapes that have these actions."""
 
-    def __init__(self, sides: list[Side], actions: list[float]) -> None:
-        self._sides, self._actions, self._leaving = sides, actions, defaultdict(list)
-        for row, side in enumerate(sides):
-            self._leaving[side.source].append(row)
+    def __init__(self, escapes: list[Escape], actions: list[float]) -> None:
+        self._escapes, self._actions, self._leaving = escapes, actions, defaultdict(list)
+        for row, escape in enumerate(escapes):
+            self._leaving[escape.source].append(row)
         self._from = functools.cache(self.cheapest)
 
     def cost(self, source: str, target: str) -> float:
@@ -38,7 +38,7 @@ class Chains:
     def cheapest(
         self, source: str, avoiding: str | None = None, below: float = math.inf
     ) -> dict[str, tuple[float, list[int]]]:
-        """For each attractor that barriers lead to from the source: their least sum, and the sides on the way."""
+        """For each attractor that barriers lead to from the source: their least sum, and the escapes on the way."""
         reached: dict[str, tuple[float, list[int]]] = {}
         waiting: list[tuple[float, str, list[int]]] = [(0.0, source, [])]
         while waiting:
@@ -46,42 +46,46 @@ class Chains:
             if state not in reached and cost < below:
                 reached[state] = cost, chain
                 for row in self._leaving[state]:
-                    if (target := self._sides[row].target) and self._sides[row].gate != avoiding:
+                    if (target := self._escapes[row].target) and self._escapes[row].gate != avoiding:
                         heapq.heappush(waiting, (cost + self._actions[row], target, [*chain, row]))
         return reached
 
 
-def relays(field: Field, sides: list[Side], routes: Pool) -> Iterator[tuple[int, Tensor]]:
-    """For each side, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
+def relays(field: Field, escapes: list[Escape], routes: Pool) -> Iterator[tuple[int, Tensor]]:
+    """For each escape, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
     actions, climbs = routes.action[:, 0].tolist(), routes.x[:, 0].double()
-    chains = Chains(sides, actions)
-    for row, side in enumerate(sides):
+    chains = Chains(escapes, actions)
+    for row, escape in enumerate(escapes):
         if deadline.expired():
             return
-        reached = chains.cheapest(side.source, side.gate, _MARGIN * actions[row])
-        lasts = [last for last, other in enumerate(sides) if other.gate == side.gate and other.source != side.source]
+        reached = chains.cheapest(escape.source, escape.gate, _MARGIN * actions[row])
+        lasts = [
+            last for last, other in enumerate(escapes) if other.gate == escape.gate and other.source != escape.source
+        ]
         for last in lasts:
-            cost, chain = reached.get(sides[last].source, (math.inf, []))
+            cost, chain = reached.get(escapes[last].source, (math.inf, []))
             if cost + actions[last] < _MARGIN * actions[row]:
                 curve = climbs[chain[0], :1]
-                for part in [*(p for step in chain for p in (climbs[step], sides[step].downhill)), climbs[last]]:
+                for part in [*(p for step in chain for p in (climbs[step], escapes[step].downhill)), climbs[last]]:
                     curve = torch.cat([curve, part + (field.model.wrap(part[0], curve[-1]) - part[0])])
                 # Round a ring it may end a turn away, which is the barrier of the other side.
-                if ((curve[-1] - side.ends.end) / field.scale).abs().max() < 0.5:
-                    yield row, torch.cat([curve, side.ends.end])
+                if ((curve[-1] - escape.ends.end) / field.scale).abs().max() < 0.5:
+                    yield row, torch.cat([curve, escape.ends.end])
 
 
-def basins_passed(field: Field, skeleton: Skeleton, side: Side, path: Path) -> tuple[str, ...]:
+def basins_passed(field: Field, skeleton: Skeleton, escape: Escape, path: Path) -> tuple[str, ...]:
     """The other attractors through whose basins a path runs."""
     points, scaled = skeleton.points, path.x / field.scale
-    others = [row for row, id in enumerate(points.ids) if id not in (side.source, side.gate, side.target)]
+    others = [row for row, id in enumerate(points.ids) if id not in (escape.source, escape.gate, escape.target)]
     # The best way out of a basin passes close to a fixed point on its edge, so most paths need no closer look.
     reach = _NEAR * (scaled[-1] - scaled[0]).norm()
     near = (torch.cdist(field.model.wrap(path.x) / field.scale, points.x[others] / field.scale) < reach).any()
-    if not near and any((branch.saddle, branch.attractor) == (side.gate, side.source) for branch in skeleton.branches):
+    if not near and any(
+        (branch.saddle, branch.attractor) == (escape.gate, escape.source) for branch in skeleton.branches
+    ):
         return ()
     # Near its gate a path runs along the edge of the basin, and rounding decides the side.
     clear = (path.action < 0.999 * path.action[-1]) & ((scaled - scaled[-1]).norm(dim=1) > reach / 10)
     names: list[str] = list(attractors(skeleton))
     visited: Tensor = basin_of(field, skeleton, path.x[clear][:: max(1, len(path.x) // 64)])
-    return tuple(dict.fromkeys(names[k] for k in visited.tolist() if k >= 0 and names[k] != side.source))
+    return tuple(dict.fromkeys(names[k] for k in visited.tolist() if k >= 0 and names[k] != escape.source))

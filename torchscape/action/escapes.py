@@ -1,4 +1,4 @@
-"""The sides of the gates: each is one barrier to be found."""
+"""The escapes from the attractors, one on each side of each gate. Each is a barrier to be found."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from torchscape.kernels.field import Field
 
 
 @dataclass(frozen=True)
-class Side:
+class Escape:
     """The climb from an attractor to a gate. Angles are shifted so that it starts from the attractor as listed."""
 
     source: str
@@ -32,11 +32,11 @@ def cycle_named(skeleton: Skeleton, name: str) -> Cycle | None:
     return next((cycle for cycle in (*skeleton.cycles, *skeleton.unstable_cycles) if cycle.id == name), None)
 
 
-def sides_of(field: Field, skeleton: Skeleton) -> list[Side]:
+def escapes_of(field: Field, skeleton: Skeleton) -> list[Escape]:
     """One for each branch of a gate that reaches an attractor."""
     places = attractors(skeleton)
 
-    def side(near: Branch, far: Branch, source: str) -> Side:
+    def escape(near: Branch, far: Branch, source: str) -> Escape:
         copies = field.model.wrap(places[source], near.x[-1])
         phase = ((copies - near.x[-1]) / field.scale).norm(dim=1).argmin()
         start, gate = places[source][phase], cycle_named(skeleton, near.saddle)
@@ -44,12 +44,12 @@ def sides_of(field: Field, skeleton: Skeleton) -> list[Side]:
         gate = gate and replace(gate, x=gate.x + shift)
         ends = Pairs.of(start, near.x[0] + shift, source=cycle_named(skeleton, source), gate=gate)
         uphill = torch.cat([start[None], near.x.flip(0) + shift])
-        return Side(source, near.saddle, far.attractor, ends, uphill, far.x + shift)
+        return Escape(source, near.saddle, far.attractor, ends, uphill, far.x + shift)
 
     pairs = zip(skeleton.branches[0::2], skeleton.branches[1::2], strict=True)
-    return [side(near, far, near.attractor) for pair in pairs for near, far in (pair, pair[::-1]) if near.attractor]
+    return [escape(near, far, near.attractor) for pair in pairs for near, far in (pair, pair[::-1]) if near.attractor]
 
 
-def pairs_of(sides: list[Side]) -> Pairs:
-    pairs = Pairs.joined([side.ends for side in sides])
-    return replace(pairs, goal=torch.arange(len(sides), device=pairs.goal.device))
+def pairs_of(escapes: list[Escape]) -> Pairs:
+    pairs = Pairs.joined([escape.ends for escape in escapes])
+    return replace(pairs, goal=torch.arange(len(escapes), device=pairs.goal.device))
