@@ -22,7 +22,7 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.results import Solver
 from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
-from torchscape.action.trials import Trials, apart, count_routes, equal_effort, leaders, least
+from torchscape.action.trials import Trials, apart, climbs_apart, count_routes, equal_effort, leaders, least
 from torchscape.arguments import Progress, quiet
 from torchscape.errors import InputError
 
@@ -194,7 +194,10 @@ def _merged(system: System, level: _Level, going: Tensor, goals: int) -> tuple[T
     images = tied & equal_effort(level.found.effort, leader)
     routes = count_routes(system, trials.x[images], goal[images], goals)[goal].maximum(trials.routes)
     merged = going & (leader != torch.arange(len(goal), device=goal.device))
-    merged &= tied | (apart(system, trials.x, leader) <= TOLERANCES.same_route)
+    same = tied | (apart(system, trials.x, leader) <= TOLERANCES.same_route)
+    if (lapping := merged & ~same & trials.on_cycle[:, 1]).any() and not trials.are_rays:
+        same |= lapping & (climbs_apart(system, trials.x, leader) <= TOLERANCES.same_route)
+    merged &= same
     hits = trials.hits.index_add(0, leader[merged], trials.hits[merged])
     return replace(trials, hits=hits, routes=routes), going & ~merged
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchscape.action.estimate import settling_time, slowest_modes
-from torchscape.action.mesh import DEGREE
+from torchscape.action.functional import sample
+from torchscape.action.mesh import DEGREE, interpolate
 from torchscape.action.pairs import Pairs
 from torchscape.action.routes.polylines import FEW, resampled
 from torchscape.action.system import System
@@ -103,8 +104,20 @@ def count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor:
     return count
 
 
+def climbs_apart(system: System, x: Tensor, other: Tensor) -> Tensor:
+    """As `apart`, but at even shares of the action, so that laps of a cycle, which cost nothing, do not count."""
+    at = sample(system, x)
+    cost, places = (
+        v.movedim(0, 2).flatten(1, 2) for v in (at.lagrangian * at.rule.weights[:, None, None] * at.h, at.x)
+    )
+    spent, shares = cost.cumsum(1) - cost / 2, torch.linspace(0.02, 0.995, 24, dtype=x.dtype, device=x.device)
+    return _strayed(interpolate(spent, places, spent[:, -1:] * shares) / system.field.scale, other)
+
+
+def _strayed(route: Tensor, other: Tensor) -> Tensor:
+    return (route - route[other]).abs().amax((1, 2)) / (route.amax(1) - route.amin(1)).amax(1)
+
+
 def apart(system: System, x: Tensor, other: Tensor) -> Tensor:
     """How far each path strays from the path in row `other`, as a share of its extent."""
-    route = resampled(system.field, x, torch.linspace(0, 1, 12, device=x.device)) / system.field.scale
-    extent = (route.amax(1) - route.amin(1)).amax(1)
-    return (route - route[other]).abs().amax((1, 2)) / extent
+    return _strayed(resampled(system.field, x, torch.linspace(0, 1, 12, device=x.device)) / system.field.scale, other)

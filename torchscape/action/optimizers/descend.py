@@ -99,9 +99,10 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     if optimizer != "auto" or not _newton_fits(system, elements):
         run(METHODS["lbfgs" if optimizer == "auto" else optimizer], torch.ones_like(stalled))
         return result, stalled
-    # Newton's cost grows faster with the size, so it is worth waiting longer before turning to it.
-    stalled = stalled & (size <= _PATIENT_VARIABLES) | (deadline.expired() or _needs_newton(system, x))
-    run(_lbfgs(min(size**2 // 2, _LBFGS_ALONE)), ~stalled)
+    # A step of Newton costs more with many variables, and one of L-BFGS with many elements.
+    patient, iterations = size > _PATIENT_VARIABLES, min(size**2 // 2, _LBFGS_ALONE)
+    stalled = stalled & (not patient) | (deadline.expired() or _needs_newton(system, x))
+    run(_lbfgs(iterations if patient else iterations // max(1, elements // 32)), ~stalled)
     stalled = stalled | ~result.settled
     run(METHODS["newton"], stalled)
     return result, stalled
