@@ -7,7 +7,7 @@ import numpy as np
 from harness import Figure, timed
 
 import torchscape as ts
-from torchscape.arguments import CPU, quiet
+from torchscape.common.arguments import CPU, quiet
 from torchscape.model.equations import Equations
 from torchscape.report.potential_map import potential_map
 from torchscape.sampling.curl.find import find_curl

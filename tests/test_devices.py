@@ -9,9 +9,9 @@ import torch
 from pretend_gpu import CPU, GPU, LIBRARY, counts, pretend_gpu
 
 import torchscape as ts
-from torchscape import cards, deadline, devices
 from torchscape.action.cost import exact_device, search_device
 from torchscape.action.mesh import Mesh
+from torchscape.common import cards, deadline, devices
 from torchscape.sampling.simulate import plan_simulation
 from torchscape.sampling.tally import run_walkers
 

@@ -9,9 +9,9 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from torchscape import deadline
 from torchscape.commands.options import build_parser
 from torchscape.commands.terminal import BAD_INPUT, INTERRUPTED, ProgressLine, printable
+from torchscape.common import deadline
 from torchscape.errors import InputError
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchscape.arguments import Device, as_device
+from torchscape.common.arguments import Device, as_device
 from torchscape.errors import InputError
 from torchscape.jobs.simulation_folder import open_simulation
 from torchscape.model.model import Model

@@ -12,7 +12,7 @@ from torchscape.action.mesh import DEGREE, node_positions
 from torchscape.action.optimizers.fused import FusedLinearisation
 from torchscape.action.optimizers.linearise import Linearisation
 from torchscape.action.system import System
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.kernels.select import field_for
 
 

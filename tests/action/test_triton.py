@@ -14,7 +14,7 @@ from torchscape.action.optimizers import fused
 from torchscape.action.routes.compiled import descent_program
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.kernels import select
 
 

@@ -36,7 +36,7 @@ def test_wrong_numbers_and_failures_get_advice(capsys, monkeypatch):
     ],
 )
 def test_a_card_that_torch_cannot_use_gets_its_cause_and_command(capsys, monkeypatch, card, cuda, said):
-    monkeypatch.setattr("torchscape.cards.subprocess", mock.Mock(run=lambda *_, **__: mock.Mock(stdout=card)))
+    monkeypatch.setattr("torchscape.common.cards.subprocess", mock.Mock(run=lambda *_, **__: mock.Mock(stdout=card)))
     monkeypatch.setattr("torchscape.commands.doctor.TARGETS", {})
     monkeypatch.setattr("torch.version.cuda", cuda)
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)

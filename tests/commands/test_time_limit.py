@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 import torchscape as ts
-from torchscape import deadline
 from torchscape.action import barriers
 from torchscape.action.optimizers import descend
 from torchscape.action.routes import relax
+from torchscape.common import deadline
 from torchscape.expressions.graph import apply, total, variable
 from torchscape.kernels.llvm.printer import VectorPrinter
 from torchscape.potential import build

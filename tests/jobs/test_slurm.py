@@ -10,7 +10,7 @@ import torch
 
 import torchscape as ts
 from torchscape.cli import main
-from torchscape.files import bundled
+from torchscape.common.files import bundled
 from torchscape.jobs.pieces import Pieces, read_plan
 from torchscape.jobs.slurm import queued
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from triton_compile import cubin
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.expressions.graph import ONE, OPERATIONS, apply, const, parameter, variable
 from torchscape.kernels import cache, select
 from torchscape.kernels.autograd_field import AutogradField

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import torchscape as ts
-from torchscape.arguments import CPU, quiet
+from torchscape.common.arguments import CPU, quiet
 from torchscape.kernels.select import field_for
 from torchscape.potential.curl.existence import no_a_type
 from torchscape.potential.curl.ridges import fit_ridges

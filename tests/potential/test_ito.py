@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import spsolve
 
 import torchscape as ts
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.potential.rates import ito
 
 # Its own mirror image. At its saddles the stable direction is the slower one, so phi has no Hessian there.

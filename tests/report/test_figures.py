@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 import pytest
 
 import torchscape as ts
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.model.table import BarrierTable
 from torchscape.report import figures, potential_map, tables
 from torchscape.report.densities import densities

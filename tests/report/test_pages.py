@@ -10,8 +10,8 @@ import nbformat
 import pytest
 
 import torchscape as ts
-from torchscape.arguments import quiet
-from torchscape.files import bundled
+from torchscape.common.arguments import quiet
+from torchscape.common.files import bundled
 from torchscape.report import render
 from torchscape.report.paper.__main__ import main as paper
 

@@ -11,7 +11,7 @@ from random_networks import write_network
 from scipy.integrate import cumulative_trapezoid
 
 import torchscape as ts
-from torchscape.arguments import CPU, quiet
+from torchscape.common.arguments import CPU, quiet
 from torchscape.sampling.escapes.campaign import Campaign
 from torchscape.sampling.escapes.estimates import ESCAPE
 from torchscape.sampling.escapes.exits import Exits

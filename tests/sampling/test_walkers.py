@@ -8,7 +8,7 @@ from scipy import stats
 from triton_compile import cubin
 
 import torchscape as ts
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.kernels.philox import normals, philox
 from torchscape.kernels.select import TARGETS
 from torchscape.kernels.torch_walk import compile_walk, noise_program

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import torchscape as ts
-from torchscape.arguments import CPU, quiet
+from torchscape.common.arguments import CPU, quiet
 from torchscape.sampling.escapes.exits import Exits
 from torchscape.sampling.measure import NO_CURL, sampler_for
 from torchscape.validation.escapes import by_escapes

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.boundaries import blocked_escapes, solve_pairs
 from torchscape.action.cost import exact_device, search_device
 from torchscape.action.escapes import Escape, escapes_of, pairs_of
@@ -15,12 +14,13 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
-from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.relays import Chains, basins_passed, relays
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.solve import search_routes
 from torchscape.action.system import System
-from torchscape.arguments import Device, Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
@@ -34,7 +34,7 @@ _WRAPPING_UP = 0.002  # seconds kept back for each barrier, to describe and save
 @dataclass(frozen=True)
 class _Routed:
     escapes: list[Escape]
-    routes: Pool
+    routes: Minima
     tried: list[int]  # candidates for each escape
 
 
@@ -105,18 +105,18 @@ def _route(
 
 
 def _least_actions(search: RouteSearch | None) -> list[float]:
-    return (search.pool.action - search.pool.doubt)[:, 0].tolist() if search else []
+    return (search.minima.action - search.minima.doubt)[:, 0].tolist() if search else []
 
 
 def _search(system: System, escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:
     search = search_routes(system, pairs_of(escapes), solver.effort, seed, [escape.uphill for escape in escapes])
     if system.field.size > 1 and not deadline.expired():
         # What switches a state one way cheaply may also start it on another.
-        best = search.pool.x[:, 0].double()
+        best = search.minima.x[:, 0].double()
         stretches = [
             (escape.source, x[:cut]) for escape, x in zip(escapes, best, strict=True) for cut in (len(x) // 2, None)
         ]
-        _offer(search, [*relays(system.field, escapes, search.pool), *_continued(escapes, search, stretches)])
+        _offer(search, [*relays(system.field, escapes, search.minima), *_continued(escapes, search, stretches)])
     return search
 
 
@@ -129,7 +129,7 @@ def _continued(
         for row, escape in enumerate(escapes)
         for source, x in stretches
         # A route's own stretches would only pass for fresh evidence of it.
-        if source == escape.source and not torch.equal(x[:2], search.pool.x[row, 0, :2].double())
+        if source == escape.source and not torch.equal(x[:2], search.minima.x[row, 0, :2].double())
     ]
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.diagnosis import Cause, leaves_domain
 from torchscape.action.escapes import Escape, attractors
 from torchscape.action.first_paths import resumed
@@ -18,11 +17,12 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
-from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.minima import Minima
 from torchscape.action.solve import solve_regular
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
 from torchscape.model.faces import Faces
@@ -43,7 +43,7 @@ def solve_pairs(
     solver: Solver,
     seed: int,
     *,
-    routes: Pool | None = None,
+    routes: Minima | None = None,
     hints: Sequence[Tensor] = (),
     floor: float = 0.0,
     progress: Progress = quiet,

@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchscape import deadline
 from torchscape.action.diagnosis import UPPER_BOUND, Cause
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import segments
-from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trials import leaders
+from torchscape.common import deadline
 
 _PIECES = 8  # of each segment, so that none steps over a ridge
 
 
-def beating(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, floor: float) -> tuple[Tensor, Tensor]:
+def beating(system: System, pairs: Pairs, routes: Minima, outcome: Outcome, floor: float) -> tuple[Tensor, Tensor]:
     """The pairs whose best polyline is lower than their goal, and those actions, erring upwards."""
 
     def beats(rows: Tensor, action: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def beating(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, floor:
     return rows[still], (action + 2 * doubt)[still]
 
 
-def keep_polylines(system: System, pairs: Pairs, routes: Pool, outcome: Outcome, floor: float) -> None:
+def keep_polylines(system: System, pairs: Pairs, routes: Minima, outcome: Outcome, floor: float) -> None:
     """A goal that a polyline beats takes that as its path, and is unconverged."""
     rows, action = beating(system, pairs, routes, outcome, floor)
     value, goal = pairs.offset[rows] + action, pairs.goal[rows]

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action import rays
 from torchscape.action.functional import sample
 from torchscape.action.mesh import Mesh, node_positions
@@ -19,7 +18,8 @@ from torchscape.action.pairs import Pairs
 from torchscape.action.spacing import respaced
 from torchscape.action.system import System
 from torchscape.action.trials import Trials
-from torchscape.arguments import CPU
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration
 from torchscape.dynamics.skeleton import Cycle

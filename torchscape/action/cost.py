@@ -6,8 +6,8 @@ from torchscape.action.first_paths import FIRST_ELEMENTS
 from torchscape.action.mesh import WORKING_POINTS
 from torchscape.action.routes.candidates import SEGMENTS
 from torchscape.action.routes.search import usual_candidates
-from torchscape.arguments import CPU, Device
-from torchscape.devices import device_for
+from torchscape.common.arguments import CPU, Device
+from torchscape.common.devices import device_for
 from torchscape.model.model import Model
 
 # Seconds of one core for each variable, from the benchmarks of barriers.

@@ -6,10 +6,10 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.mesh import Mesh
 from torchscape.action.results import Solver
 from torchscape.action.system import System
+from torchscape.common import deadline
 from torchscape.kernels.field import Field
 
 _SINGULAR = 1e-7

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.routes.candidates import Breeder
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.polylines import arc_length, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
+from torchscape.common import deadline
+from torchscape.common.memory import chunk_bytes, in_chunks
 from torchscape.expressions.graph import ordered
-from torchscape.memory import chunk_bytes, in_chunks
 
 _STEPS, _FIRST_STEPS = 25, 50  # from a neighbour's path, and from a crude one
 _NOTABLE = 0.01  # a place tells its neighbours of a gain of this share

@@ -9,7 +9,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.cost import host_for, search_device
 from torchscape.action.gradient import with_gradient
@@ -18,9 +17,10 @@ from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme, check_steps
 from torchscape.action.results import CONVERGED, UNCONVERGED, Solver, SolverOptions
 from torchscape.action.system import System
-from torchscape.arguments import Device, as_device, as_eps, as_points, as_seed, takes
-from torchscape.devices import moved
-from torchscape.display import ShownAsTable
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, as_device, as_eps, as_points, as_seed, takes
+from torchscape.common.devices import moved
+from torchscape.common.display import ShownAsTable
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for

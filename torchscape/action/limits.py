@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.diagnosis import UPPER_BOUND, Cause
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
+from torchscape.common import deadline
 
 _RATIO, _MOST_STEPS = 1 / 6, 10
 _GROWING, _UNBOUNDED = 2.0, 5  # steps on end, in each of which the action grew by that factor

@@ -10,7 +10,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from torchscape.devices import moved
+from torchscape.common.devices import moved
 
 DEGREE = 4
 # The Gauss-Lobatto nodes of an element, on [0, 1].

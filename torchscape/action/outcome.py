@@ -11,7 +11,7 @@ from torch import Tensor
 from torchscape.action.diagnosis import UPPER_BOUND, Cause
 from torchscape.action.results import Path
 from torchscape.action.system import System
-from torchscape.memory import in_chunks
+from torchscape.common.memory import in_chunks
 
 # Paths in flight at once, times their variables. The optimisers cut these into smaller chunks again.
 _VALUES_AT_ONCE = 2**15

@@ -12,8 +12,8 @@ from torchscape.action.optimizers.precondition import Whitened
 from torchscape.action.outcome import Outcome
 from torchscape.action.results import Path, Solver
 from torchscape.action.system import System, heavy
+from torchscape.common.memory import check_fits, chunk_bytes
 from torchscape.errors import InputError
-from torchscape.memory import check_fits, chunk_bytes
 
 _ITERATIONS = 5000
 _SLACK = 1e-7

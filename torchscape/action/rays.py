@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchscape import deadline
 from torchscape.action.collocation import Collocated, NewtonSystem, Step, collocated, radau_rule
 from torchscape.action.estimate import Estimate, path_columns, tail_errors
 from torchscape.action.functional import Descent, sample
@@ -22,6 +21,7 @@ from torchscape.action.results import Path
 from torchscape.action.spacing import respaced
 from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
+from torchscape.common import deadline
 
 _ROUNDS, _ITERATIONS, _CORRECTIONS, _SHORTENINGS = 3, 25, 10, 3
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e5

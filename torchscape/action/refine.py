@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action import rays, remesh
 from torchscape.action.diagnosis import UPPER_BOUND, Cause, diagnose, leaves_domain
 from torchscape.action.estimate import Estimate, estimate, is_stable, proven_action, sampled_paths, stiffness
@@ -23,7 +22,8 @@ from torchscape.action.results import Solver
 from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trials import Trials, apart, climbs_apart, count_routes, equal_effort, leaders, least
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
 from torchscape.errors import InputError
 
 _PATIENCE = 3  # meshes that a start may spend above another's action before it is given up

@@ -6,19 +6,19 @@ An exact solve costs as much as some hundreds of polylines, and a start that is 
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.free_ends import halved
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Solver
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import FEW
-from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relax import relax
 from torchscape.action.routes.search import RouteSearch, usual_candidates
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.system import System
 from torchscape.action.trials import least
+from torchscape.common import deadline
 
 # Shares of the usual number of candidates: for a leader before routes are lent, after that, and at most.
 _OPENING, _LEAST, _MOST = 0.25, 0.5, 2.0
@@ -51,7 +51,7 @@ def solve_rivals(
     race.lend_between_starts()
     race.lend_between_ends()
     race.run_to(_LEAST)
-    best, known = race.best(), race.pool
+    best, known = race.best(), race.minima
     close = (bound < best) & (pairs.offset + (1 - _COARSE) * known.action[:, 0] - 2 * known.doubt.amax(1) <= best)
     rows = (close & best.isfinite()).nonzero()[:, 0]
     if not len(rows):
@@ -73,12 +73,12 @@ class _Race(RouteSearch):
 
     def best(self) -> Tensor:
         """For each pair, the least value of its goal so far."""
-        value, goal = self._pairs.offset + self.pool.action[:, 0], self._pairs.goal
+        value, goal = self._pairs.offset + self.minima.action[:, 0], self._pairs.goal
         return least(value, goal, value.new_full((int(goal.max()) + 1,), torch.inf))
 
     def closeness(self) -> Tensor:
         """The share of its action with which each pair would lead; zero if it cannot."""
-        best, action = self.best(), (self.pool.action - self.pool.doubt)[:, 0]
+        best, action = self.best(), (self.minima.action - self.minima.doubt)[:, 0]
         share = ((best - self._pairs.offset) / action).where(action.isfinite(), 1).nan_to_num(1).clamp(0, 1)
         return share * (self._bound < best)
 
@@ -93,7 +93,7 @@ class _Race(RouteSearch):
     def lend_between_starts(self) -> None:
         """The pushes that reach an end cheaply from one start often serve another, and chance finds them slowly."""
         pairs = self._pairs
-        rows, x = self._borrowed(pairs.goal, (pairs.offset + self.pool.action[:, 0]).expand(len(pairs), -1))
+        rows, x = self._borrowed(pairs.goal, (pairs.offset + self.minima.action[:, 0]).expand(len(pairs), -1))
         start = pairs.start[rows, None]
         bent = x + (1 - self._along[:, None]) ** 2 * (start - x[:, :1])
         self._offer_bent(rows.repeat(2), torch.cat([bent, torch.cat([start, x[:, 1:]], 1)]))
@@ -104,11 +104,11 @@ class _Race(RouteSearch):
 
     def _borrowed(self, group: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
         """Pairs that may yet lead, each with the best routes of the nearest others in its group."""
-        live = (self.closeness() > 0) & self.pool.action[:, 0].isfinite()
+        live = (self.closeness() > 0) & self.minima.action[:, 0].isfinite()
         others = ((group[:, None] == group) & live[:, None] & live).fill_diagonal_(False)
         distance, lender = distance.where(others, torch.inf).topk(min(_LENDERS, len(live)), largest=False)
         rows, ranks = distance.isfinite().nonzero().T
-        return rows, self.pool.x[lender[rows, ranks], 0].double()
+        return rows, self.minima.x[lender[rows, ranks], 0].double()
 
     def _offer_bent(self, rows: Tensor, x: Tensor) -> None:
         x = x + self._along[:, None] ** 2 * (self.ends[rows, None] - x[:, -1:])
@@ -116,7 +116,7 @@ class _Race(RouteSearch):
             self.offer(rows[part], x[part])
 
 
-def _contenders(system: System, pairs: Pairs, routes: Pool, to_beat: Tensor) -> tuple[Pool, Tensor]:
+def _contenders(system: System, pairs: Pairs, routes: Minima, to_beat: Tensor) -> tuple[Minima, Tensor]:
     """The routes that may still win once their segments are halved, and the least that each pair's action may be."""
     value = pairs.offset[:, None] + routes.action
     bar = least(value[:, 0], pairs.goal, to_beat)[:, None]
@@ -142,4 +142,4 @@ def _contenders(system: System, pairs: Pairs, routes: Pool, to_beat: Tensor) -> 
     order = action.where(contends, torch.inf).argsort(1)
     action, rough = (column.where(contends, torch.inf).gather(1, order) for column in (routes.action, routes.rough))
     x = nodes.take_along_dim(order[..., None, None], 1)
-    return Pool(x, action, rough, routes.hits.gather(1, order)), lowest.amin(1)
+    return Minima(x, action, rough, routes.hits.gather(1, order)), lowest.amin(1)

@@ -11,7 +11,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.bounds import beating, keep_polylines
 from torchscape.action.coils import coil
 from torchscape.action.first_paths import FIRST_ELEMENTS, bent_lines, first_trials, resumed
@@ -20,15 +19,16 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import FEW
-from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
 from torchscape.action.routes.unsearched import Unsearched, is_searched
 from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trials import Trials
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
 
 _DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is doubled, and doubled again
 _FINER_STARTS = (32, 128)  # elements
@@ -53,7 +53,7 @@ def solve_regular(
     solver: Solver,
     seed: int,
     *,
-    routes: Pool | None = None,
+    routes: Minima | None = None,
     hints: Sequence[Tensor] = (),
     near: Sequence[Path | None] = (),
     floor: float = 0.0,
@@ -89,7 +89,7 @@ class _Proposals:
 
     system: System
     pairs: Pairs
-    routes: Pool
+    routes: Minima
     outcome: Outcome
     solver: Solver
     floor: float

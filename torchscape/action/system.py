@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchscape.devices import moved
+from torchscape.common.devices import moved
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import TARGETS, backend, field_for
 from torchscape.model.model import Model

@@ -2,9 +2,9 @@
 
 import argparse
 
-from torchscape.arguments import Progress
 from torchscape.commands import measure, simulate, sweep
 from torchscape.commands.status import work_folder
+from torchscape.common.arguments import Progress
 from torchscape.jobs.measurement import MEASUREMENT, collect_measurement
 from torchscape.jobs.pieces import read_plan
 from torchscape.jobs.simulation_folder import collect_simulation

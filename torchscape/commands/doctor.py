@@ -8,9 +8,9 @@ import shutil
 
 import torch
 
-from torchscape.arguments import CPU, Progress
-from torchscape.cards import advice, fault
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.common.arguments import CPU, Progress
+from torchscape.common.cards import advice, fault
 from torchscape.kernels.cache import cache_folder
 from torchscape.kernels.doctor import checks
 from torchscape.kernels.select import TARGETS

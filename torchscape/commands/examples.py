@@ -4,8 +4,8 @@ import argparse
 import tomllib
 from pathlib import Path
 
-from torchscape.arguments import Progress
 from torchscape.commands.terminal import DONE, paragraphs, table
+from torchscape.common.arguments import Progress
 from torchscape.errors import InputError, suggestion
 from torchscape.readers.load import examples
 

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchscape.arguments import Progress
 from torchscape.commands.options import MODEL_OPTIONS, SLURM_OPTIONS, SOLVER_OPTIONS
+from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import slurm_options
 from torchscape.model.model import Model

@@ -6,8 +6,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-from torchscape import deadline
-from torchscape.arguments import Progress
 from torchscape.commands import run
 from torchscape.commands.inputs import (
     cluster_options,
@@ -19,6 +17,8 @@ from torchscape.commands.inputs import (
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.commands.validate import corrected, open_with_model
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
 from torchscape.potential.result import Landscape

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 from torchscape.commands.terminal import paragraphs, remarks, table
+from torchscape.common.text import exponential
 from torchscape.potential.result import Landscape
 from torchscape.sampling.answers import BOUND, FORMULA, UNKNOWN, Answer, Answers, answers, shown_interpretations
 from torchscape.sampling.results import Measurement
-from torchscape.text import exponential
 from torchscape.validation.judge import plus_minus
 
 

@@ -4,8 +4,6 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchscape import deadline
-from torchscape.arguments import Progress, as_device, as_eps
 from torchscape.commands import numbers, run, validate
 from torchscape.commands.inputs import (
     given,
@@ -17,6 +15,8 @@ from torchscape.commands.inputs import (
 )
 from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, as_device, as_eps
 from torchscape.errors import InputError, suggestion
 from torchscape.model.model import Model
 from torchscape.report.measured import measured

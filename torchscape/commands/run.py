@@ -3,19 +3,19 @@
 import argparse
 import shlex
 
-from torchscape import deadline
 from torchscape.action.results import UNCONVERGED
-from torchscape.arguments import Progress
 from torchscape.commands import numbers
 from torchscape.commands.inputs import load_model, model_words, output_folder, solver_options
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress
+from torchscape.common.text import counted, exponential
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
 from torchscape.potential.rates.formulas import log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
-from torchscape.text import counted, exponential
 
 _MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
 _NOISE = {

@@ -3,13 +3,13 @@
 import argparse
 import shlex
 
-from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, load_equations, model_words, output_folder
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
-from torchscape.files import quoted
+from torchscape.common.arguments import Progress
+from torchscape.common.files import quoted
+from torchscape.common.text import counted, listed
 from torchscape.sweeps.scan import scan
 from torchscape.sweeps.scan_result import Scan, check_scan_folder
-from torchscape.text import counted, listed
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:

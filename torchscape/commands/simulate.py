@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_equations, output_folder
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, paragraphs, remarks, table
+from torchscape.common.arguments import Progress
+from torchscape.common.text import counted
 from torchscape.jobs.simulation import simulate_sharded
 from torchscape.sampling.results import Ensemble
-from torchscape.text import counted
 
 _OPTIONS = ("eps", "interpretation", "start", "walkers", "dt", "burn_in", "bins", "shards", "seed", "device")
 

@@ -4,10 +4,10 @@ import argparse
 import os
 from pathlib import Path
 
-from torchscape.arguments import Progress
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
+from torchscape.common.arguments import Progress
+from torchscape.common.files import quoted
 from torchscape.errors import InputError
-from torchscape.files import quoted
 from torchscape.jobs.dispatch import Completion, describe_tasks, is_running, tasks_in_queue
 from torchscape.jobs.measurement import WORK_FOLDER
 from torchscape.jobs.pieces import Pieces, read_plan

@@ -4,19 +4,19 @@ import argparse
 import math
 
 from torchscape.action.trees import lowest_exits
-from torchscape.arguments import Progress
 from torchscape.commands import run
 from torchscape.commands.inputs import given, load_model, refuse_model_options, result_folder
 from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
-from torchscape.files import quoted
+from torchscape.common.arguments import Progress
+from torchscape.common.files import quoted
+from torchscape.common.text import counted
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.steer import steer
 from torchscape.sweeps.steer_result import STEERING_FILES, Steering
-from torchscape.text import counted
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:

@@ -9,19 +9,19 @@ from typing import Any
 
 import torch
 
-from torchscape.arguments import Progress
 from torchscape.commands.inputs import cluster_options, given, load_model, output_folder, solver_options
 from torchscape.commands.status import submitted, unfinished
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.common.arguments import Progress
+from torchscape.common.files import quoted
+from torchscape.common.text import counted
 from torchscape.errors import InputError
-from torchscape.files import quoted
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.readers.load import load_builder, load_racipe
 from torchscape.readers.racipe import ROW, has_ensemble
 from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit, quartiles
 from torchscape.sweeps.sweep import sweep
-from torchscape.text import counted
 
 _MOST_STATES = 6
 

@@ -6,10 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torchscape import deadline
-from torchscape.arguments import Progress
 from torchscape.commands.inputs import given, python_model
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.flow import Flow
 from torchscape.dynamics.jacobians import DenseJacobians, Jacobians, SparseJacobians
 from torchscape.dynamics.poles import pole_guards

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.dynamics.box import LEAST_TRACE, Box
 from torchscape.kernels.llvm.flow import HELD, STEP, TIME, UNTIL
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING, UNDEFINED, Fates, follow, until_decided
 from torchscape.dynamics.box import Box

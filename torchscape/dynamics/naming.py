@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.dynamics.basins import MOVING, trapping_regions
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.branches import Separatrix, as_curve

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.jacobians import Jacobians, Solve
 

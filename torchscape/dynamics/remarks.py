@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
+from torchscape.common.text import listed
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
 from torchscape.dynamics.box import MATRIX_ENTRIES
 from torchscape.dynamics.branches import BARRED
@@ -13,7 +14,6 @@ from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
 from torchscape.dynamics.skeleton import Skeleton
-from torchscape.text import listed
 
 Names = dict[Root | PeriodicOrbit, str]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.integrate import Integration, Trajectory
 from torchscape.dynamics.poles import pole_ceilings, pole_guards

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.display import ShownAsTable
+from torchscape.common.display import ShownAsTable
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.box import Box
 
 

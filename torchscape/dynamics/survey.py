@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, as_seed, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_seed, quiet
 from torchscape.dynamics.basins import follow
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.naming import as_portrait, as_skeleton, extended

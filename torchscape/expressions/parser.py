@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, NoReturn
 
+from torchscape.common.text import listed, plain_signs, shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS, MANY, power
 from torchscape.expressions.graph import Expr, const
-from torchscape.text import listed, plain_signs, shown
 
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|\S)")

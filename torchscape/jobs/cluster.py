@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchscape.common.text import decode
 from torchscape.errors import InputError, suggestion
 from torchscape.jobs.slurm import check_available
-from torchscape.text import decode
 
 _NAME = r"\w[\w.,-]*"
 # Each option ends up in a batch script, so only text of its own form passes.

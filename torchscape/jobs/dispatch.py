@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device
 from torchscape.errors import InputError
 from torchscape.jobs import slurm
 from torchscape.jobs.cluster import Cluster

@@ -15,9 +15,9 @@ import loky
 import torch
 from loky.process_executor import TerminatedWorkerError
 
-from torchscape import deadline
-from torchscape.arguments import Progress, as_device
-from torchscape.devices import WORKER
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, as_device
+from torchscape.common.devices import WORKER
 from torchscape.errors import InputError
 from torchscape.jobs import worker
 from torchscape.jobs.pieces import Batch, Parcel

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, quiet
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch

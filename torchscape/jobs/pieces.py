@@ -18,10 +18,10 @@ import cloudpickle
 import numpy as np
 import torch
 
-from torchscape import deadline
-from torchscape.arguments import as_device
+from torchscape.common import deadline
+from torchscape.common.arguments import as_device
+from torchscape.common.files import write_atomically
 from torchscape.errors import InputError
-from torchscape.files import write_atomically
 from torchscape.model.model import Source
 from torchscape.storage.codec import FORMAT, Arrays, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.model_data import source_copy

@@ -11,8 +11,8 @@ from typing import Any, Unpack
 import torch
 from numpy.typing import ArrayLike
 
-from torchscape.arguments import Device, Progress, quiet, takes
-from torchscape.cards import missing_code
+from torchscape.common.arguments import Device, Progress, quiet, takes
+from torchscape.common.cards import missing_code
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch

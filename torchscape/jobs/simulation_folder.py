@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
 from torchscape.sampling.answers import MEASURED
 from torchscape.sampling.plan import Protocol

@@ -15,9 +15,9 @@ from typing import Any
 
 from loky.backend import resource_tracker
 
-from torchscape.arguments import quiet
+from torchscape.common.arguments import quiet
+from torchscape.common.files import write_atomically
 from torchscape.errors import InputError
-from torchscape.files import write_atomically
 from torchscape.jobs.local import run_locally
 from torchscape.jobs.pieces import Batch, Parcel, Pieces
 from torchscape.kernels.cache import triton_folder

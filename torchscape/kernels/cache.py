@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from torchscape.files import write_atomically
+from torchscape.common.files import write_atomically
 
 _CHECKSUM_BYTES = 32
 _JOB_IDS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")

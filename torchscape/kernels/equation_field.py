@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO
 from torchscape.kernels.field import Field

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchscape.devices import moved
+from torchscape.common.devices import moved
 from torchscape.model.model import Model
 
 

@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from torchscape.common.text import listed
 from torchscape.expressions.graph import Expr, variable
 from torchscape.expressions.numbers import inputs_of
 from torchscape.model.equations import Jump
 from torchscape.model.model import Model
 from torchscape.model.phases import without_common_shifts
-from torchscape.text import listed
 
 
 def accumulators(drift: Sequence[Expr], growing: Collection[int] = (), needed: Collection[int] = ()) -> set[int]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 
 

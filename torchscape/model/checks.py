@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
+from torchscape.common.text import listed
 from torchscape.errors import InputError
 from torchscape.expressions.graph import ZERO, Expr, ordered
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.model import Model
-from torchscape.text import listed
 
 _POINTS = 256
 _MOST_PROBED = 200  # variables, each of which is taken below zero in turn

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES

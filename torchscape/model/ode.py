@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 from torchscape.expressions.calculus import stratonovich_drift
 from torchscape.expressions.graph import ONE, ZERO, Expr, const

@@ -9,11 +9,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchscape.common.text import listed
 from torchscape.expressions.graph import ZERO, Expr, const, parameter, total, variable
 from torchscape.model.checks import sample
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
-from torchscape.text import listed
 
 _MOST_ANGLES = 512  # the noise of the differences is a full matrix
 _POINTS = 4

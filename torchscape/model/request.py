@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
+from torchscape.common.text import listed, shown
 from torchscape.errors import InputError, suggestion
-from torchscape.text import listed, shown
 
 Noise = Literal["reactions", "additive", "jumps"]
 NOISES = get_args(Noise)

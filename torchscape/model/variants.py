@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, ZERO, Expr, apply, parameter, variable
 from torchscape.model.checks import sample

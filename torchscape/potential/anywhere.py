@@ -10,7 +10,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.boundaries import solve_pairs
 from torchscape.action.cost import host_for, search_device
 from torchscape.action.lagrangian import TINY
@@ -20,8 +19,9 @@ from torchscape.action.results import UNCONVERGED, Path, Solver
 from torchscape.action.rivals import polylines_can_judge, solve_rivals
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
-from torchscape.arguments import as_points
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.arguments import as_points
+from torchscape.common.devices import moved
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError, no_equations

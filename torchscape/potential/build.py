@@ -10,14 +10,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.barriers import find_barriers
 from torchscape.action.cost import host_for
 from torchscape.action.paper import check_steps
 from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, SolverOptions
 from torchscape.action.trees import cycle_residual, groups, tree_weights
-from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.common.devices import moved
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.dynamics.window import window_of

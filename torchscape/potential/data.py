@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Barrier, Solver
-from torchscape.arguments import Device
+from torchscape.common.arguments import Device
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 

@@ -11,12 +11,12 @@ from torchscape.action.routes.search import ENOUGH_HITS
 from torchscape.action.routes.unsearched import MOST_SEARCHED, is_searched
 from torchscape.action.system import System
 from torchscape.action.trees import reachable, recurrent
+from torchscape.common.text import counted, listed
 from torchscape.kernels.select import field_for
 from torchscape.model.faces import Faces
 from torchscape.model.variants import with_jumps
 from torchscape.potential.rates.prefactors import MOST_VARIABLES_FOR_WIDTHS
 from torchscape.potential.result import Landscape
-from torchscape.text import counted, listed
 
 # A residual below this share of the lowest barrier is within the rounding of a published table.
 _NOTABLE_RESIDUAL = 0.01

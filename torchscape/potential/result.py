@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape.action.results import SolverOptions
-from torchscape.arguments import takes
-from torchscape.display import ShownAsTable
+from torchscape.common.arguments import takes
+from torchscape.common.display import ShownAsTable
 from torchscape.potential.anywhere import PotentialField, potential_field
 from torchscape.potential.data import LandscapeData
 from torchscape.potential.projection.solve import Axes, project_points

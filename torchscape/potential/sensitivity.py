@@ -15,7 +15,7 @@ from torch import Tensor
 from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED, Path
 from torchscape.action.trees import tree_weights
-from torchscape.display import ShownAsTable
+from torchscape.common.display import ShownAsTable
 from torchscape.errors import no_equations
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.evaluate import Evaluator

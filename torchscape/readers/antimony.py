@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
+from torchscape.common.text import plain_signs
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.readers.negative_states import admit_negative_states
 from torchscape.readers.sbml.read import read_sbml
-from torchscape.text import plain_signs
 
 _TEXT_OR_COMMENT = re.compile(r'```.*?```|"[^"\n]*"|/\*.*?\*/|(?://|#)[^\n]*', re.DOTALL)
 

@@ -4,13 +4,13 @@ import math
 import re
 from pathlib import Path
 
+from torchscape.common.text import at, listed, plain_signs, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.parser import NUMBER
 from torchscape.model.request import Request
 from torchscape.model.table import BarrierTable
 from torchscape.readers.delimited import Row, Table, read_table
-from torchscape.text import at, listed, plain_signs, shown
 
 _THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2},[0-9]{3}")
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchscape.common.text import listed, shown
 from torchscape.errors import InputError, suggestion
-from torchscape.text import listed, shown
 
 BARRIERS, EDGES = "barrier", "type"
 # Each column with the headings that it goes by. The third column tells the two kinds of table apart.

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from torchscape.common.text import at, listed, plain_signs, shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
 from torchscape.expressions.graph import ONE, Expr, apply, parameter, total, variable
@@ -13,7 +14,6 @@ from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.readers.barrier_table import look_alikes
 from torchscape.readers.delimited import Table, read_table
-from torchscape.text import at, listed, plain_signs, shown
 
 _ACTIVATES = (
     "1 + -> --> → activates activate activation activator activating positive promotes induces stimulates "

@@ -11,9 +11,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchscape.common.files import bundled
+from torchscape.common.text import WINDOWS, at, decode, encoding_of
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
-from torchscape.files import bundled
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model, Source
 from torchscape.model.request import NOISES, Noise, Request, as_choice, as_number, as_range, unknown
@@ -21,7 +22,6 @@ from torchscape.model.table import BarrierTable
 from torchscape.readers.formats import FORMATS, format_of
 from torchscape.readers.python import names_a_function, read_python
 from torchscape.readers.racipe import RacipeEnsemble, has_ensemble, is_result, read_ensemble
-from torchscape.text import WINDOWS, at, decode, encoding_of
 
 _SUFFIXES = {".csv", ".xml", *(suffix for each in FORMATS for suffix in each.suffixes)}
 

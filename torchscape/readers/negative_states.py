@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from torchscape.common.text import listed
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import ordered
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.model import Model
-from torchscape.text import listed
 
 _MOST_VARIABLES, _STARTS, _STEPS = 60, 64, 60
 

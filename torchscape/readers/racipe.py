@@ -18,6 +18,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from torchscape.common.text import at, decode, listed, plain_signs, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS
@@ -26,7 +27,6 @@ from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.request import as_number
 from torchscape.readers.edge_list import Edge, edges_of
-from torchscape.text import at, decode, listed, plain_signs, shown
 
 ROW = "racipe_row"
 _BELOW_ZERO = 0.01  # the share by which a rate can go on changing where a level is negative

@@ -2,12 +2,12 @@
 
 import re
 
+from torchscape.common.text import listed, shown
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.readers.delimited import EDGES, Row, Table, kind_of, split_cells
 from torchscape.readers.edge_list import hill_network, read_edges, signed_edges
-from torchscape.text import listed, shown
 
 
 def read_sif(text: str, filename: str, request: Request) -> Model:

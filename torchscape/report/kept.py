@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.potential.result import Landscape
 from torchscape.storage.parts import open_part, save_part
 from torchscape.storage.store import digest

@@ -17,8 +17,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbformat import NotebookNode
 from papermill.iorw import load_notebook_node
 
-from torchscape import deadline
-from torchscape.arguments import Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.report.style import DRAW_UNTIL
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from torchscape.text import exponential as in_full
+from torchscape.common.text import exponential as in_full
 
 UNKNOWN = "–"
 _MOST_ROWS = 400

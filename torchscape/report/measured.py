@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, quiet
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
 from torchscape.sampling.answers import leading_interpretation, one_process

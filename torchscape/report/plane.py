@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchscape.arguments import as_tensor
+from torchscape.common.arguments import as_tensor
 from torchscape.errors import InputError
 from torchscape.potential.projection.solve import as_axes
 from torchscape.potential.result import Landscape

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator, griddata
 from scipy.ndimage import binary_fill_holes, binary_opening, distance_transform_edt, median_filter
 
-from torchscape import deadline
-from torchscape.arguments import Progress, as_tensor, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, as_tensor, quiet
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.projection.solve import project_grid
 from torchscape.potential.result import Landscape

@@ -13,10 +13,10 @@ from typing import Any
 import nbformat
 from numpy.typing import ArrayLike
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_eps, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_eps, quiet
+from torchscape.common.files import bundled
 from torchscape.errors import InputError
-from torchscape.files import bundled
 from torchscape.folders import open as open_folder
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
 from torchscape.readers.racipe import ROW
 from torchscape.report.markup import number
 from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, show_first, slider
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
-from torchscape.text import listed
 
 _MOST_SLICES = 40
 BANDS = " A grey band holds a bifurcation."

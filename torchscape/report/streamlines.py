@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchscape.arguments import as_tensor
+from torchscape.common.arguments import as_tensor
 from torchscape.report.plane import Plane
 from torchscape.report.style import array
 

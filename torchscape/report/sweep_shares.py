@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.report.style import process_name
 from torchscape.sampling.answers import BOUND, answers
 from torchscape.sweeps.result import DONE, Sweep

@@ -17,10 +17,11 @@ from torch import Tensor
 
 from torchscape.action.results import RELAYED
 from torchscape.action.trees import lowest_exits, recurrent
-from torchscape.arguments import CPU, as_eps
-from torchscape.display import ShownAsTable
+from torchscape.common.arguments import CPU, as_eps
+from torchscape.common.display import ShownAsTable
+from torchscape.common.files import quoted
+from torchscape.common.text import listed
 from torchscape.errors import InputError
-from torchscape.files import quoted
 from torchscape.potential.curl.existence import no_a_type
 from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, log_shares, odds_shifts
 from torchscape.potential.rates.doubts import MOST_DOUBT, doubts, margin
@@ -30,7 +31,6 @@ from torchscape.sampling.escapes.campaign import MOST_RARITY
 from torchscape.sampling.integrator import A_TYPE, INTERPRETATIONS, ITO, STRATONOVICH
 from torchscape.sampling.options import as_option
 from torchscape.sampling.results import Measurement, process_of
-from torchscape.text import listed
 
 Basis = Literal["measured", "formula", "formula, upper bound", "unknown"]
 MEASURED, FORMULA, BOUND, UNKNOWN = get_args(Basis)

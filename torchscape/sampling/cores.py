@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.skeleton import Cycle, Skeleton
 from torchscape.expressions.graph import ONE, Expr, apply, total, variable
 from torchscape.kernels.field import Field

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered
 from torchscape.kernels.program import unroll_powers

@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.expressions.calculus import divergence
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import (

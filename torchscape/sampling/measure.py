@@ -8,8 +8,8 @@ from dataclasses import replace
 import torch
 from numpy.typing import ArrayLike
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model

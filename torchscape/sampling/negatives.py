@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchscape.common.text import listed
 from torchscape.model.model import Model
-from torchscape.text import listed
 
 _NOTABLE = 0.01
 

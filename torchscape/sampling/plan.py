@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.sampling.cores import Core
 from torchscape.sampling.integrator import Integrator
 

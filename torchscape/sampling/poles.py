@@ -5,7 +5,7 @@ import weakref
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.poles import pole_guards
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr

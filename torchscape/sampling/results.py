@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchscape.display import ShownAsTable
+from torchscape.common.display import ShownAsTable
 from torchscape.sampling.integrator import JUMP_SCHEMES, walkers_of
 
 

@@ -11,9 +11,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet, takes
-from torchscape.devices import device_for, run_on
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Device, Progress, as_device, as_eps, as_points, as_seed, quiet, takes
+from torchscape.common.devices import device_for, run_on
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.kernels.select import field_for

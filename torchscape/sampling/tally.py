@@ -11,8 +11,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, quiet
 from torchscape.errors import InputError
 from torchscape.kernels.torch_walk import compile_walk
 from torchscape.kernels.walk import GROUPS, Batch, Segment, WalkProgram

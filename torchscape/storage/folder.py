@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from torchscape.arguments import CPU, Device, as_device, as_tensor, is_auto
+from torchscape.common.arguments import CPU, Device, as_device, as_tensor, is_auto
 from torchscape.errors import InputError
 from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchscape.action.results import Barrier, ItoFactor, Solver
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model
 from torchscape.potential.data import State

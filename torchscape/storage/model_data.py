@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model, Source

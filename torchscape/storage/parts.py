@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.errors import InputError
 from torchscape.storage.codec import FORMAT, Arrays, decode, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.store import HEADS, PLAN, digest, settle, write_files

@@ -18,8 +18,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from torchscape.common.files import write_atomically
 from torchscape.errors import InputError
-from torchscape.files import write_atomically
 
 MANIFEST, PLAN = "manifest.json", "plan.json"
 RESULT, SWEEP, SIMULATION, SCAN = "result.json", "sweep.json", "simulation.json", "scan.json"

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import VARIABLES, apply, parameter, slot, substitute
 from torchscape.kernels.program import Output, Program

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
@@ -14,7 +15,6 @@ from torchscape.model.model import Fields, Model
 from torchscape.model.request import unknown
 from torchscape.model.variants import in_torch
 from torchscape.sweeps.decay import own_decay
-from torchscape.text import listed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
 from torchscape.storage.codec import FORMAT, encode_fields, reading, to_json
 from torchscape.storage.landscape_data import landscape_from_data, state_shares

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
-from torchscape.arguments import CPU, Device, as_device, as_eps, as_tensor
-from torchscape.display import ShownAsTable
+from torchscape.common.arguments import CPU, Device, as_device, as_eps, as_tensor
+from torchscape.common.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.jobs.pieces import Pieces
 from torchscape.model.accumulators import without_accumulators

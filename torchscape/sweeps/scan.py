@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, as_seed, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_seed, quiet
+from torchscape.common.text import at, listed
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
@@ -17,7 +18,6 @@ from torchscape.model.request import as_range
 from torchscape.sweeps.branches import CELLS, Axis, Branches, BranchTracer
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.scan_result import Scan, Stretch
-from torchscape.text import at, listed
 
 _FOLD = 10
 _SLIVER = 1e-4  # of a cell. Branches that meet, as at a pitchfork, end this near to one another.

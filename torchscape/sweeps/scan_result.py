@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchscape.arguments import CPU
-from torchscape.display import ShownAsTable
+from torchscape.common.arguments import CPU
+from torchscape.common.display import ShownAsTable
 from torchscape.storage.codec import FORMAT, decode_fields, encode_fields, read_json, reading, to_json
 from torchscape.storage.parts import fingerprint, holds_run, versions
 from torchscape.storage.store import SCAN, check_kind, check_writable, write_files

@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from scipy.optimize import linprog
 
-from torchscape import deadline
 from torchscape.action.trees import lowest_exits
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
+from torchscape.common.text import listed
 from torchscape.errors import InputError, check_count
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
@@ -26,7 +27,6 @@ from torchscape.potential.result import Landscape
 from torchscape.sweeps.continuation import follow, separation
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.steer_result import Intervention, Steering
-from torchscape.text import listed
 
 _MOST_SOLVES, _FIRST_RADIUS = 10, math.log(2)
 _MARGIN = 0.05  # of the target's height or its lowest barrier, whichever is larger

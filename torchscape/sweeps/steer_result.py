@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchscape.display import ShownAsTable
+from torchscape.common.display import ShownAsTable
 from torchscape.errors import InputError
 from torchscape.potential.result import Landscape
 from torchscape.storage.codec import encode_fields, reading

@@ -14,9 +14,10 @@ from typing import Any, Unpack
 import torch
 from numpy.typing import ArrayLike
 
-from torchscape import deadline
 from torchscape.action.results import Solver, SolverOptions
-from torchscape.arguments import CPU, Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.common.text import at
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -38,7 +39,6 @@ from torchscape.sweeps.family import Family, knockdown_targets
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
 from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes
 from torchscape.sweeps.result import Sweep
-from torchscape.text import at
 
 
 @takes(SolverOptions)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU, as_tensor
+from torchscape.common.arguments import CPU, as_tensor
 from torchscape.readers.racipe import ROW
 from torchscape.sweeps.continuation import RESOLUTION, separation
 from torchscape.sweeps.grid import ParameterGrid

@@ -7,7 +7,7 @@ part that falls with eps, so the change from one slope to the next bounds what i
 import math
 from typing import NamedTuple
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.results import CONVERGED, Barrier
-from torchscape.arguments import Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress
 from torchscape.kernels.walk import GROUPS
 from torchscape.potential.result import Landscape
 from torchscape.sampling.curl.find import Curl

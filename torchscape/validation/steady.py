@@ -2,8 +2,8 @@
 
 import math
 
-from torchscape import deadline
 from torchscape.action.results import RELAYED
+from torchscape.common import deadline
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.sampling.integrator import A_TYPE, ITO
 from torchscape.sampling.summary import crossings, mixed, mixing_time

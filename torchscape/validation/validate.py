@@ -6,8 +6,9 @@ import functools
 
 from numpy.typing import ArrayLike
 
-from torchscape import deadline
-from torchscape.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.common.text import listed
 from torchscape.errors import InputError
 from torchscape.potential.result import Landscape
 from torchscape.sampling.curl.find import Curl
@@ -17,7 +18,6 @@ from torchscape.sampling.measure import NO_CURL, interpretation_with_curl, sampl
 from torchscape.sampling.options import as_positive, interpretation_for
 from torchscape.sampling.simulate import model_of
 from torchscape.sampling.threads import on_all_cores
-from torchscape.text import listed
 from torchscape.validation.escapes import by_escapes
 from torchscape.validation.experiment import Reference, Validator
 from torchscape.validation.histogram_match import has_cycles

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from torchscape.display import ShownAsTable
+from torchscape.common.display import ShownAsTable
 from torchscape.sampling.results import Shortcut
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]

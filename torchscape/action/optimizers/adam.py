@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.optimizers.precondition import Whitened
+from torchscape.common import deadline
 
 ITERATIONS = 1500
 _MOMENTUM, _AVERAGING = 0.9, 0.99

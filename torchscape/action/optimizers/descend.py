@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.functional import Descent
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers import adam, lbfgs, newton, subspace
 from torchscape.action.optimizers.precondition import Whitened, whiten
 from torchscape.action.routes.polylines import response
 from torchscape.action.system import System, heavy
-from torchscape.memory import chunk_bytes, in_chunks
+from torchscape.common import deadline
+from torchscape.common.memory import chunk_bytes, in_chunks
 
 # Up to this many variables Newton is still the faster, where one acts this many times more strongly than is usual.
 _SOME_VARIABLES, _STIFF = 24, 20

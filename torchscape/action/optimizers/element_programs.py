@@ -12,7 +12,7 @@ from torchscape.action.graphs import Point, best_duration
 from torchscape.action.lagrangian import TINY
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.action.optimizers.linearise import LEASH
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.expressions.graph import ZERO, Expr, apply, slot
 from torchscape.kernels.algebra import eliminate, inputs, outputs_at
 from torchscape.kernels.equation_field import program_for

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.functional import Descent, resolution
 from torchscape.action.optimizers.precondition import Whitened
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 
 HISTORY = 8
 _UPPER = np.tri(HISTORY, dtype=bool).T

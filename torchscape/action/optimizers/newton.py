@@ -7,14 +7,14 @@ between Gauss-Newton, which is safe far from the minimum, and Newton, which does
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.functional import Descent, evaluate, resolution
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import LEASH, Linearisation
 from torchscape.action.system import System
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.kernels.select import backend
 
 ITERATIONS = 40

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchscape.action.functional import evaluate, sample
 from torchscape.action.mesh import DEGREE, LOBATTO_WEIGHTS, WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.system import System
-from torchscape.devices import eigh
+from torchscape.common.devices import eigh
 
 # Rotation and correlated noise make some directions softer than the preconditioner knows.
 _SAFETY = 30

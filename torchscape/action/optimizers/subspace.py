@@ -14,8 +14,8 @@ from torchscape.action.optimizers import newton
 from torchscape.action.optimizers.linearise import Linearisation
 from torchscape.action.optimizers.precondition import whiten
 from torchscape.action.system import System
-from torchscape.devices import eigh
-from torchscape.memory import chunk_bytes
+from torchscape.common.devices import eigh
+from torchscape.common.memory import chunk_bytes
 
 _FROM_PATH, _FROM_GRADIENT = 8, 3  # directions
 _WORKING_COPIES = 8

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchscape.action.results import Path, Route
+from torchscape.action.routes.minima import SAME_ACTION, Minima
 from torchscape.action.routes.polylines import segments
-from torchscape.action.routes.pool import SAME_ACTION, Pool
 from torchscape.action.system import System
 
 _NOTABLE_SHARE = 0.08  # of the action
@@ -25,7 +25,7 @@ def _in_order(system: System, work: Tensor) -> tuple[str, ...]:
     return tuple(system.field.model.variables[i] for i in notable[order].tolist())
 
 
-def distinct_routes(system: System, routes: Pool, goal: int, exact: float) -> tuple[Route, ...]:
+def distinct_routes(system: System, routes: Minima, goal: int, exact: float) -> tuple[Route, ...]:
     """The routes of one goal. Those that push the same variables for the same action count as one.
 
     There are none where the best polyline is far from the `exact` action, and so says little of any route.

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.escapes import Escape, attractors, cycle_named
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import CONVERGED, Barrier
@@ -21,6 +20,7 @@ from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
+from torchscape.common import deadline
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
@@ -60,7 +60,7 @@ def cheaper_exits(
         return []
     chains = Chains(escapes, actions)
     known = pairs.offset.new_tensor([chains.cost(source, target) for source, target in names])
-    rows = ((search.pool.action - 2 * search.pool.doubt)[:, 0] < _CHEAPER * known).nonzero()[:, 0]
+    rows = ((search.minima.action - 2 * search.minima.doubt)[:, 0] < _CHEAPER * known).nonzero()[:, 0]
     if not len(rows):
         return []
     routes = search.polished(1, rows)

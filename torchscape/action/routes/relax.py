@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.routes.compiled import relax_compiled
 from torchscape.action.routes.polylines import Polylines, relax_in_torch
 from torchscape.action.system import System, heavy
+from torchscape.common import deadline
 
 _EXACT_STEPS = 20  # under the master equation. Steps before them take its Langevin approximation, which is far cheaper.
 _FEWEST_AT_ONCE = 32

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.escapes import Escape, attractors
 from torchscape.action.results import Path
-from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.minima import Minima
+from torchscape.common import deadline
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
@@ -51,7 +51,7 @@ class Chains:
         return reached
 
 
-def relays(field: Field, escapes: list[Escape], routes: Pool) -> Iterator[tuple[int, Tensor]]:
+def relays(field: Field, escapes: list[Escape], routes: Minima) -> Iterator[tuple[int, Tensor]]:
     """For each escape, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
     actions, climbs = routes.action[:, 0].tolist(), routes.x[:, 0].double()
     chains = Chains(escapes, actions)

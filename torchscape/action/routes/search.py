@@ -9,14 +9,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed
 from torchscape.action.routes.compiled import precision
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import resampled
-from torchscape.action.routes.pool import Pool
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System, heavy
-from torchscape.memory import chunk_bytes, in_chunks
+from torchscape.common import deadline
+from torchscape.common.memory import chunk_bytes, in_chunks
 
 ENOUGH_HITS = 2
 _STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
@@ -49,13 +49,13 @@ class RouteSearch:
         places = min(_MOST_ROUTES, max(4, self._round // 3))
         unknown = line.new_full((len(line), places), torch.inf)
         x = line[:, None].to(self._dtype).repeat(1, places, 1, 1)
-        self.pool = Pool(x, unknown, unknown.clone(), torch.zeros_like(unknown, dtype=torch.long))
+        self.minima = Minima(x, unknown, unknown.clone(), torch.zeros_like(unknown, dtype=torch.long))
 
     def run(self, *, persist: bool = True) -> None:
         """Search on for each goal until its best route has stood for half of its candidates, and was met again."""
         while self.system.field.size > 1 and not deadline.expired():
-            settled = (self.tried >= 2 * self._improved_at) & (self.pool.best_hits >= ENOUGH_HITS)
-            hopeless = self.pool.action[:, 0].isinf() | (self.tried >= _MOST_ROUNDS * self._least // 2)
+            settled = (self.tried >= 2 * self._improved_at) & (self.minima.best_hits >= ENOUGH_HITS)
+            hopeless = self.minima.action[:, 0].isinf() | (self.tried >= _MOST_ROUNDS * self._least // 2)
             going = (self.tried < self._least) | ~(settled | hopeless) & persist
             if not going.any():
                 return
@@ -63,7 +63,7 @@ class RouteSearch:
 
     def play(self, goals: Tensor) -> None:
         """One round for these goals."""
-        each = (self._round + self.pool.x.shape[1]) * self.pool.x[0, 0].nbytes * _WORKING_COPIES
+        each = (self._round + self.minima.x.shape[1]) * self.minima.x[0, 0].nbytes * _WORKING_COPIES
         seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
         in_chunks(goals, chunk_bytes(self.system.device) // each, partial(self._try, seed))
 
@@ -76,10 +76,10 @@ class RouteSearch:
         spaced[:, 0] = self._nearest_start(goals, spaced[:, None, 0])[:, 0]
         rows, row = goals.unique(return_inverse=True)
         column = (goals[:, None] == goals).tril(-1).sum(1)
-        x = self.pool.x.new_full((len(rows), int(column.max()) + 1, *self.pool.x.shape[2:]), torch.nan)
+        x = self.minima.x.new_full((len(rows), int(column.max()) + 1, *self.minima.x.shape[2:]), torch.nan)
         x[row, column] = spaced.to(x)
         new = Candidates(x, x[:, :, 0] > torch.inf, rows.new_full(x.shape[1:2], FRESH))
-        self._keep(rows, *_compete(self._coarse, self.pool[rows], new))
+        self._keep(rows, *_compete(self._coarse, self.minima[rows], new))
 
     def joined(self, other: Self) -> Self:
         """One search with the goals of both, which have the same system and effort."""
@@ -87,27 +87,27 @@ class RouteSearch:
         both.starts = torch.cat([search.starts.expand(-1, phases, -1) for search in (self, other)])
         for name in ("ends", "tried", "_improved_at"):
             setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)]))
-        both.pool = Pool(*map(torch.cat, zip(self.pool.columns, other.pool.columns, strict=True)))
+        both.minima = Minima(*map(torch.cat, zip(self.minima.columns, other.minima.columns, strict=True)))
         return both
 
     def begin_with(self, curves: Sequence[Tensor]) -> None:
         """Before the first round: a curve (K, N) for each goal, to be tried in place of the straight line."""
         for goal, curve in enumerate(() if deadline.expired() else curves):
-            self.pool.x[goal] = resampled(self.system.field, curve[None], self._along)
+            self.minima.x[goal] = resampled(self.system.field, curve[None], self._along)
 
-    def polished(self, count: int = _MOST_ROUTES, goals: Tensor | slice = slice(None)) -> Pool:
+    def polished(self, count: int = _MOST_ROUTES, goals: Tensor | slice = slice(None)) -> Minima:
         """The routes on twice the segments, which ranks them more fairly, with their ends exact."""
-        x, *columns = (column[goals, :count].clone() for column in self.pool.columns)
+        x, *columns = (column[goals, :count].clone() for column in self.minima.columns)
         finer = torch.stack([x, (x + x.roll(-1, 2)) / 2], 3).flatten(2, 3)[:, :, :-1]
-        pool, taken = Pool(finer, *columns), columns[0].isfinite()
+        minima, taken = Minima(finer, *columns), columns[0].isfinite()
         taken[:, 0] = True
         found = relax(self.system, finer[taken], _PLANAR_STEPS // 2 if self._plane else _POLISHING_STEPS)
         if not deadline.expired():
-            pool.x[taken], pool.action[taken], pool.rough[taken] = found.x.to(x), found.action, found.rough
-        pool = pool.distinct(x.shape[1], self.system.field.scale)
-        x = pool.x.double()
+            minima.x[taken], minima.action[taken], minima.rough[taken] = found.x.to(x), found.action, found.rough
+        minima = minima.distinct(x.shape[1], self.system.field.scale)
+        x = minima.x.double()
         x[:, :, 0], x[:, :, -1] = self._nearest_start(goals, x[:, :, 0]), self.ends[goals, None]
-        return Pool(x, *pool.columns[1:])
+        return Minima(x, *minima.columns[1:])
 
     def _nearest_start(self, goals: Tensor | slice, x: Tensor) -> Tensor:
         """For points (G, C, N), the nearest of their goals' starts."""
@@ -119,27 +119,27 @@ class RouteSearch:
         if deadline.expired():
             return
         starts, ends = (points[goals].to(self._dtype) for points in (self.starts, self.ends))
-        known = self.pool.x.shape[1] if self.tried[goals].any() else 0
-        self._keep(goals, *_play_round(self._coarse, self.pool[goals], starts, ends, known, self._round, seed))
+        known = self.minima.x.shape[1] if self.tried[goals].any() else 0
+        self._keep(goals, *_play_round(self._coarse, self.minima[goals], starts, ends, known, self._round, seed))
 
-    def _keep(self, goals: Tensor, pool: Pool, tried: Tensor) -> None:
-        improved = goals[pool.action[:, 0] < (1 - _IMPROVEMENT) * self.pool.action[goals, 0].nan_to_num(posinf=0)]
-        self.pool[goals] = pool
+    def _keep(self, goals: Tensor, minima: Minima, tried: Tensor) -> None:
+        improved = goals[minima.action[:, 0] < (1 - _IMPROVEMENT) * self.minima.action[goals, 0].nan_to_num(posinf=0)]
+        self.minima[goals] = minima
         self.tried[goals] += tried
         self._improved_at[improved] = self.tried[improved]
 
 
 @heavy
 def _play_round(
-    system: System, old: Pool, starts: Tensor, ends: Tensor, known: int, count: int, seed: int
-) -> tuple[Pool, Tensor]:
+    system: System, old: Minima, starts: Tensor, ends: Tensor, known: int, count: int, seed: int
+) -> tuple[Minima, Tensor]:
     """Breed about `count` candidates for each goal from its first `known` routes, and let them compete."""
     breeder = Breeder(system.field, starts, ends, torch.Generator().manual_seed(seed))
     return _compete(system, old, breed(breeder, count, old.x[:, :known]))
 
 
 @heavy
-def _compete(system: System, old: Pool, new: Candidates) -> tuple[Pool, Tensor]:
+def _compete(system: System, old: Minima, new: Candidates) -> tuple[Minima, Tensor]:
     """Relax candidates, and the known routes further, and keep the best. Also counts each goal's candidates."""
     count = new.x.shape[1]
     # At first every place holds the straight line, which is one more candidate.
@@ -157,4 +157,6 @@ def _compete(system: System, old: Pool, new: Candidates) -> tuple[Pool, Tensor]:
     action[live], rough[live] = found.action.where(lower, action[live]), found.rough.where(lower, rough[live])
     hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
     parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
-    return Pool(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent), usable[:, -count:].sum(1)
+    return Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent), usable[:, -count:].sum(
+        1
+    )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchscape.action.routes.pool import Pool
+from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.search import RouteSearch
 
 MOST_SEARCHED = 1024  # variables, unless more than the usual effort is asked for
@@ -23,6 +23,6 @@ class Unsearched(RouteSearch):
     def offer(self, goals: Tensor, curves: Tensor | Sequence[Tensor]) -> None:
         pass
 
-    def polished(self, count: int = 1, goals: Tensor | slice = slice(None)) -> Pool:
-        x, *columns = (column[goals, :count] for column in self.pool.columns)
-        return Pool(x.double(), *columns)
+    def polished(self, count: int = 1, goals: Tensor | slice = slice(None)) -> Minima:
+        x, *columns = (column[goals, :count] for column in self.minima.columns)
+        return Minima(x.double(), *columns)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.program import LARGEST_UNROLLED_POWER
 

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
 
+from torchscape.common.files import write_atomically
 from torchscape.expressions.graph import Expr
-from torchscape.files import write_atomically
 from torchscape.kernels.cache import entry_name, triton_folder
 
 _TEMPLATES = {

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchscape.common.text import at, listed
 from torchscape.errors import InputError
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, apply, const, parameter
 from torchscape.expressions.numbers import dependents, inputs_of, values_at
@@ -18,7 +19,6 @@ from torchscape.model.reactions.network import Direction, Network
 from torchscape.model.reactions.noise import Matrix, projected_noise, reaction_noise
 from torchscape.model.reactions.reversible import split_rates
 from torchscape.model.request import Request, as_range
-from torchscape.text import at, listed
 
 _MOST_ESTIMATES = 4
 _MOST_SUMMED = _MOST_COMPARED = 200  # variables up to which hidden totals are sought, and Langevin noise is checked

@@ -7,12 +7,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from torchscape.common.text import listed
 from torchscape.expressions.graph import ONE, Expr, substitute, total, variable
 from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.reactions.network import Network
 from torchscape.model.reactions.null_space import Vector, as_fraction, null_space
 from torchscape.model.reactions.terms import sums_of_products
-from torchscape.text import listed
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable, Container
 
+from torchscape.common.text import plain_signs, shown
 from torchscape.errors import InputError
 from torchscape.expressions.graph import Expr, const
 from torchscape.expressions.parser import canonical
-from torchscape.text import plain_signs, shown
 
 _ARROW = re.compile(
     r"(?P<both><-{1,2}>|<={1,2}>|[⇌⇄⇆⇋↔⟷⇔])|(?P<forward>-{1,2}>|={1,2}>|[→⟶⇒])|(?P<backward><-{1,2}|[←⟵])"

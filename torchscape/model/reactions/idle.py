@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchscape.common.text import listed
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, const, parameter, substitute, variable
 from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.reactions.conservation import Law, ceilings, find_laws
 from torchscape.model.reactions.network import Network
-from torchscape.text import listed
 
 _ROUNDS = 8
 

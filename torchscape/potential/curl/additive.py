@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.trees import lowest_exits
-from torchscape.arguments import CPU, Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Progress
 from torchscape.dynamics.exact_curl import hessians
 from torchscape.kernels.field import Field
 from torchscape.potential.curl.anchors import along_barriers, spaced

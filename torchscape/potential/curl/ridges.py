@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU, Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Progress
 from torchscape.expressions.graph import Expr, total, variable
 from torchscape.kernels.field import Field
 from torchscape.potential.curl.anchors import Anchors, Works, anchors_to, works_of

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.free_ends import BestPaths, FreeEnd
 from torchscape.action.system import System
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.potential.data import LandscapeData

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.cost import polyline_device
 from torchscape.action.free_ends import BestPaths
-from torchscape.arguments import Progress, as_points, as_tensor, quiet
-from torchscape.devices import run_on
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, as_points, as_tensor, quiet
+from torchscape.common.devices import run_on
 from torchscape.dynamics.basins import basin_of
 from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.potential.anywhere import potential_field

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import CONVERGED, Barrier, Path
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
 from torchscape.potential.data import LandscapeData

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchscape import deadline
 from torchscape.action.lagrangian import TINY, dot
 from torchscape.action.results import Path
+from torchscape.common import deadline
 from torchscape.kernels.field import Field
 from torchscape.potential.rates.riccati import Step
 

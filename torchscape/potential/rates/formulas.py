@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchscape.action.results import RELAYED
 from torchscape.action.trees import recurrent
-from torchscape.arguments import as_eps
+from torchscape.common.arguments import as_eps
 from torchscape.errors import InputError
 from torchscape.potential.data import LandscapeData
 

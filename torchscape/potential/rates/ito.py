@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.boundaries import extinct
 from torchscape.action.cost import host_for
 from torchscape.action.first_paths import can_resume, resumed
@@ -18,7 +17,8 @@ from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier, ItoFactor, Path, Solver
 from torchscape.action.system import System
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.devices import moved
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.window import window_of
 from torchscape.kernels.field import Field

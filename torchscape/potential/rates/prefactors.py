@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchscape import deadline
 from torchscape.action.boundaries import extinct
 from torchscape.action.results import RELAYED, Barrier
+from torchscape.common import deadline
 from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.kernels.field import Field
 from torchscape.potential.rates import hessians

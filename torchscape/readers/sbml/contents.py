@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchscape.common.text import at, shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, Expr, const, slot, total
 from torchscape.readers.sbml.mathml import Reader
-from torchscape.text import at, shown
 
 VALUE, RATE = "value", "rate"  # groups of placeholders: what an id means in formulas, and how fast that changes
 

@@ -6,9 +6,9 @@ from xml.parsers import expat
 
 import libsbml
 
+from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
-from torchscape.text import listed
 
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
 _WEB_PAGE = re.compile(r"(?:\s|<\?[^>]*>|<!--.*?-->){0,200}+<(?:!doctype\s+html|html|head|body|meta)\b", re.I | re.S)

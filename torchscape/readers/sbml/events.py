@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchscape.common.text import at, listed
 from torchscape.errors import InputError
 from torchscape.expressions.graph import ZERO, Expr, const, ordered, parameter, substitute, variable
 from torchscape.expressions.numbers import Numeric, inputs_of, values_at
@@ -14,7 +15,6 @@ from torchscape.readers.sbml.contents import RATE, VALUE, Contents, Symbol
 from torchscape.readers.sbml.mathml import TIME
 from torchscape.readers.sbml.meanings import Meanings, first_value
 from torchscape.readers.sbml.values import Values
-from torchscape.text import at, listed
 
 _MOST_FIRINGS = 2000
 _GRID = 4097  # times at which each comparison is searched for a change of sign

@@ -9,13 +9,13 @@ from typing import Any
 
 import libsbml
 
+from torchscape.common.text import at
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS, power
 from torchscape.expressions.graph import ONE, ZERO, Expr, apply, const, ordered, slot, substitute, total
 from torchscape.expressions.parser import dependency_order
 from torchscape.model.request import unknown
-from torchscape.text import at
 
 TIME = slot("time", 0)
 Lookup = Callable[[str], Expr]

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from torchscape.common.text import listed
 from torchscape.errors import InputError
 from torchscape.expressions.graph import ONE, ZERO, Expr, const, ordered, parameter, slot, substitute, total, variable
 from torchscape.readers.sbml.contents import RATE, VALUE, Contents, Symbol, rate_of
 from torchscape.readers.sbml.mathml import TIME
-from torchscape.text import listed
 
 _FIRST = "first "  # before a group of placeholders: the same at the start
 _AMOUNT = "first amount"

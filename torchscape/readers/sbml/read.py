@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchscape.common.text import listed
 from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
@@ -19,7 +20,6 @@ from torchscape.readers.sbml.events import freeze, names_of
 from torchscape.readers.sbml.mathml import TIME
 from torchscape.readers.sbml.meanings import Meanings, at_start, concentration, dilution, explicit_time, size
 from torchscape.readers.sbml.values import Values, chosen_values
-from torchscape.text import listed
 
 
 def read_sbml(text: str, filename: str, request: Request) -> Model:

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
+from torchscape.common.text import at, listed, shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.graph import Expr, parameter
 from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.request import as_number
 from torchscape.readers.sbml.contents import VALUE, Contents, Symbol
 from torchscape.readers.sbml.meanings import Meanings, at_start, size
-from torchscape.text import at, listed, shown
 
 
 def chosen_values(contents: Contents, asked: Mapping[str, float]) -> dict[Symbol, float]:

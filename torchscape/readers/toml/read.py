@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchscape.common.text import at, listed, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
@@ -19,7 +20,6 @@ from torchscape.model.reactions.network import Direction, Network, Reaction
 from torchscape.model.request import Request, as_choice, as_number, as_range, unknown
 from torchscape.readers.toml.run_options import OPTIONS, read_options
 from torchscape.readers.toml.syntax import parse_toml
-from torchscape.text import at, listed, shown
 
 _TEXTS = ("name", "description", "potential")
 SECTIONS = (

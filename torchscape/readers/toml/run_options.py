@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchscape.arguments import as_eps, as_seed
+from torchscape.common.arguments import as_eps, as_seed
+from torchscape.common.text import at, shown
 from torchscape.errors import InputError
 from torchscape.model.request import NOISES, as_choice, as_number
-from torchscape.text import at, shown
 
 
 def _eps(value: Any) -> list[float]:

@@ -4,8 +4,8 @@ import re
 import tomllib
 from typing import Any
 
+from torchscape.common.text import plain_signs, shown
 from torchscape.errors import InputError
-from torchscape.text import plain_signs, shown
 
 # Strings and comments come first, so that the repairs touch only what lies outside them.
 _PIECES = re.compile(

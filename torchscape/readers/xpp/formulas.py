@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Mapping
 from functools import partial
 
+from torchscape.common.text import shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS, atan2, power
 from torchscape.expressions.graph import ZERO, Expr, apply, const, total
 from torchscape.expressions.parser import NUMBER
 from torchscape.readers.xpp.statements import NAME, Declaration, Statements, unsupported
-from torchscape.text import shown
 
 _TOKEN = re.compile(rf"{NUMBER}|i'|{NAME}|\*\*|[<>=!]=|\S")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchscape.common.text import at, listed
 from torchscape.dynamics.search_box import estimate_ranges
 from torchscape.errors import InputError
 from torchscape.expressions import limits
@@ -21,7 +22,6 @@ from torchscape.model.request import Request, as_number, unknown
 from torchscape.readers.negative_states import admit_negative_states
 from torchscape.readers.xpp.formulas import Scope
 from torchscape.readers.xpp.statements import Statements, read_statements, unsupported
-from torchscape.text import at, listed
 
 _WIENER = "w"
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchscape.common.text import at, plain_signs, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.parser import NUMBER
 from torchscape.model.request import as_number
-from torchscape.text import at, plain_signs, shown
 
 NAME = r"[^\W\d]\w*"
 _SIGNED = rf"[-+]?{NUMBER}"

@@ -6,7 +6,7 @@ import numpy as np
 import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 
-from torchscape.arguments import as_eps
+from torchscape.common.arguments import as_eps
 from torchscape.potential.result import Landscape
 from torchscape.report.densities import Density, densities
 from torchscape.report.figures.overlays import point_traces

@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 from plotly.subplots import make_subplots
 
-from torchscape.arguments import as_eps
+from torchscape.common.arguments import as_eps
 from torchscape.potential.rates.formulas import log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions

@@ -7,7 +7,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.action.results import UNCONVERGED, Barrier
-from torchscape.arguments import as_tensor
+from torchscape.common.arguments import as_tensor
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
 from torchscape.report.figures.overlays import SADDLE

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
+from torchscape.common.text import counted
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.overlays import (
@@ -40,7 +41,6 @@ from torchscape.report.style import (
     state_looks,
 )
 from torchscape.report.surface import Surface
-from torchscape.text import counted
 
 _ABOVE = 0.012  # curves and points are lifted, so that the surface does not swallow them
 

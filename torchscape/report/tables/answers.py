@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
-from torchscape.arguments import as_eps
+from torchscape.common.arguments import as_eps
 from torchscape.potential.rates.formulas import log_ratio
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, exponential, number, paragraph, percent, table

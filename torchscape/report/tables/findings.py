@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from numpy.typing import ArrayLike
 
 from torchscape.action.results import UNCONVERGED
+from torchscape.common.text import counted
 from torchscape.potential.data import State
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, box, heading, listing, number, points_made
@@ -18,7 +19,6 @@ from torchscape.report.tables.measurement import which_interpretation
 from torchscape.report.tables.sampling import verdict_sentence
 from torchscape.sampling.answers import FORMULA, MEASURED, NEGLIGIBLE, Answers, answers, shown_interpretations
 from torchscape.sampling.results import Measurement
-from torchscape.text import counted
 from torchscape.validation.verdicts import BY_ROUTES, DISAGREES, Validation, judged_states
 
 _MOST_STATES = 3

@@ -2,12 +2,12 @@
 
 from dataclasses import asdict
 
+from torchscape.common.text import decode
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, folded, number, paragraph, table
 from torchscape.storage.codec import read_json
 from torchscape.storage.parts import head_of
 from torchscape.sweeps.result import Sweep
-from torchscape.text import decode
 
 _LONGEST_SOURCE = 100_000
 _NOISE = {

@@ -2,10 +2,10 @@
 
 import math
 
+from torchscape.common.text import counted
 from torchscape.report.markup import Html, box, flagged, folded, listing, number, paragraph, table
 from torchscape.report.style import interpretation_name, process_name
 from torchscape.sampling.results import Ensemble
-from torchscape.text import counted
 from torchscape.validation.escapes import RESOLUTION
 from torchscape.validation.judge import plus_minus
 from torchscape.validation.verdicts import AGREES, BY_ESCAPES, DISAGREES, INCONCLUSIVE, Validation

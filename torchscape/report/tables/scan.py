@@ -1,8 +1,8 @@
 """A scan in sentences and a table."""
 
+from torchscape.common.text import counted
 from torchscape.report.markup import Html, listing, number, opening, table
 from torchscape.sweeps.scan_result import Scan
-from torchscape.text import counted
 
 
 def scan_findings(scan: Scan) -> Html:

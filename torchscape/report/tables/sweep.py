@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from torchscape.action.results import UNCONVERGED
+from torchscape.common.text import counted
 from torchscape.report.markup import (
     UNKNOWN,
     Html,
@@ -18,7 +19,6 @@ from torchscape.report.markup import (
 from torchscape.report.slices import describe
 from torchscape.report.style import looks_of
 from torchscape.sweeps.result import DONE, Bifurcation, Sweep
-from torchscape.text import counted
 
 _MOST_SENTENCES = 4
 

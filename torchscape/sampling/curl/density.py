@@ -7,7 +7,7 @@ Loader, Ann Stat 24:1602, 1996). That is exact for a Gaussian well, however wide
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 
 _NEIGHBOURS = 50  # in a window, for each variable
 _THINNING, _RESIZINGS, _RESHAPINGS = 16, 14, 8

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import torch
 
-from torchscape import deadline
 from torchscape.action.trees import lowest_exits
-from torchscape.arguments import CPU, Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Progress
 from torchscape.dynamics.exact_curl import EXACT, constant_curl, probes
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchscape import deadline
+from torchscape.common import deadline
 from torchscape.kernels.torch_walk import compile_walk
 from torchscape.kernels.walk import Batch, Observables, Segment
 from torchscape.sampling.steps import Sampler

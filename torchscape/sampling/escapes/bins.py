@@ -16,8 +16,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.kernels.select import field_for
 from torchscape.sampling.cores import covariance_at
 from torchscape.sampling.escapes.routes import Route

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
 from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, odds_shifts
 from torchscape.potential.rates.doubts import margin
 from torchscape.sampling.escapes.estimates import ESCAPE, OCCUPANCY, RESIDUAL, Estimate, Network, estimate, rates_of

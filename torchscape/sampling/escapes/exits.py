@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU, Progress
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU, Progress
 from torchscape.kernels.select import field_for
 from torchscape.model.variants import leak_of
 from torchscape.potential.result import Landscape

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU
-from torchscape.devices import moved
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.select import field_for

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
+from torchscape.common.text import listed
 from torchscape.potential.rates.chains import stationary
 from torchscape.sampling.escapes.campaign import MOST_RARITY, Campaign, Findings
 from torchscape.sampling.escapes.estimates import ESCAPE, LOSS, OCCUPANCY, Network, estimate, passages
@@ -17,7 +18,6 @@ from torchscape.sampling.escapes.experiments import BASINS, EXITS, FINE
 from torchscape.sampling.escapes.sample import Sample, most_points
 from torchscape.sampling.negatives import below_zero
 from torchscape.sampling.results import Measurement, Shortcut
-from torchscape.text import listed
 
 _ARRIVAL, _MOST_BLUR = 0.75, 0.3  # the doubt in when a walker arrives: in relaxation times, and in escape times
 _NEGLIGIBLE = 1e-12  # a share of the steady state that a sample may lack

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 
 
 class Resampler:

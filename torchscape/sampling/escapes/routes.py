@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape import deadline
 from torchscape.action.routes.polylines import resampled, segments
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
-from torchscape.arguments import CPU
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.basins import basin_of
 from torchscape.kernels.select import field_for
 from torchscape.potential.result import Landscape

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU
+from torchscape.common.arguments import CPU
 
 _MOST_VALUES, _FEWEST_POINTS, _MOST_POINTS = 2**20, 2**11, 2**16
 

@@ -4,8 +4,8 @@ import functools
 import math
 from collections.abc import Sequence
 
-from torchscape import deadline
-from torchscape.arguments import Progress, quiet
+from torchscape.common import deadline
+from torchscape.common.arguments import Progress, quiet
 from torchscape.sampling.escapes.campaign import Campaign
 from torchscape.sampling.escapes.experiments import Experiment
 from torchscape.sampling.threads import on_all_cores

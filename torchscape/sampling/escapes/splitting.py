@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscape import deadline
-from torchscape.arguments import CPU
+from torchscape.common import deadline
+from torchscape.common.arguments import CPU
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.select import field_for
 from torchscape.kernels.walk import GROUPS

@@ -15,7 +15,7 @@ _MARKS = 8
 
 
 @dataclass(frozen=True)
-class Pool:
+class Minima:
     """P routes for each of G goals, the cheapest first. A place that is not taken has an infinite action."""
 
     x: Tensor  # (G, P, K, N)
@@ -27,10 +27,10 @@ class Pool:
     def columns(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def __getitem__(self, goals: Tensor) -> Pool:
-        return Pool(*(column[goals] for column in self.columns))
+    def __getitem__(self, goals: Tensor) -> Minima:
+        return Minima(*(column[goals] for column in self.columns))
 
-    def __setitem__(self, goals: Tensor, other: Pool) -> None:
+    def __setitem__(self, goals: Tensor, other: Minima) -> None:
         for column, new in zip(self.columns, other.columns, strict=True):
             column[goals] = new
 
@@ -49,7 +49,7 @@ class Pool:
         spans, extent = _spans(self.x, scale)
         return (torch.cdist(spans, spans, torch.inf) <= SAME_PLACE * extent[:, None]).tril(-1).any(2)
 
-    def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Pool:
+    def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Minima:
         """The cheapest `count` routes among these polylines, each with the hits of those that reached it.
 
         One that ends on the route of its `parent`, which is another of the polylines, is no evidence for that route.
@@ -73,7 +73,7 @@ class Pool:
             x = x if not chosen else torch.where(action.isfinite()[:, None, None], x, chosen[0][0])
             chosen.append((x, action, torch.where(action.isfinite(), self.rough[goals, leader], torch.inf), hits))
             waiting.masked_fill_(near, torch.inf)
-        return Pool(*(torch.stack(column, 1) for column in zip(*chosen, strict=True)))
+        return Minima(*(torch.stack(column, 1) for column in zip(*chosen, strict=True)))
 
 
 def _spans(x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

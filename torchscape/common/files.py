@@ -22,7 +22,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 def bundled(folder: str) -> Path:
     """Locate `configs` or `reports`: inside an installed package, or beside it in a checkout."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     installed = package / "_bundled" / folder
     return installed if installed.is_dir() else package.parent / folder
 

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchscape.arguments import CPU, Device, as_device, is_auto
-from torchscape.cards import fault
+from torchscape.common.arguments import CPU, Device, as_device, is_auto
+from torchscape.common.cards import fault
 
 Value = TypeVar("Value")
 # Enough to fill a GPU, and to repay starting CUDA and compiling. Both are guesses, which no GPU has checked.

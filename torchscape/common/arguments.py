@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.cards import missing_code
+from torchscape.common.cards import missing_code
 from torchscape.errors import InputError
 
 Device = str | torch.device | None
