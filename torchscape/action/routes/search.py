@@ -157,6 +157,5 @@ def _compete(system: System, old: Minima, new: Candidates) -> tuple[Minima, Tens
     action[live], rough[live] = found.action.where(lower, action[live]), found.rough.where(lower, rough[live])
     hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
     parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
-    return Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent), usable[:, -count:].sum(
-        1
-    )
+    kept = Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent)
+    return kept, usable[:, -count:].sum(1)

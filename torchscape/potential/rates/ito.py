@@ -97,7 +97,7 @@ def _obstacle(field: Field, barrier: Barrier, regular: set[str]) -> str:
         return "The gate is not a hyperbolic saddle."
     if extinct(field, barrier.path.x[-1]).any():
         return "A species dies out at the gate."
-    return "" if can_resume(barrier.path) else "The path is made of pieces or of equal steps, and cannot be refined."
+    return "" if can_resume(barrier.path) else "The path is a polyline or has equal steps, and cannot be refined."
 
 
 def _converged(field: Field, barriers: list[Barrier], wells: np.ndarray) -> list[ItoFactor]:
