@@ -23,6 +23,7 @@ from torchscape.common import deadline
 # Shares of the usual number of candidates: for a leader before routes are lent, after that, and at most.
 _OPENING, _LEAST, _MOST = 0.25, 0.5, 2.0
 _STOOD = 1.5  # a leader is searched until it has had this many times the candidates that found its route
+_WINDING = 2  # radians for each factor e by which the flow nears a start
 _LENDERS, _OFFERS_AT_ONCE = 4, 1024
 _HALVINGS, _STEPS = 2, 100
 # Shares of a polyline's action that its route may yet lose beyond its doubt: in the search, polished, and halved.
@@ -31,10 +32,13 @@ _VARIANT = 0.01  # a second route from one start must promise this share, since 
 _CONFIRMED = 0.01  # the exact solver may fall this far below what the polylines allowed
 
 
-def polylines_can_judge(system: System, effort: float) -> bool:
+def polylines_can_judge(system: System, pairs: Pairs, effort: float) -> bool:
     """They overrate a path that winds, and only approximate other noise. In few variables exact solves are cheap."""
     size = system.field.size
-    return size > FEW and is_searched(size, effort) and not (system.singular or system.has_jumps)
+    if size <= FEW or not is_searched(size, effort) or system.singular or system.has_jumps:
+        return False
+    modes = torch.linalg.eigvals(system.field.jacobian(pairs.start.unique(dim=0)).nan_to_num(0, 0, 0))
+    return bool((modes.imag.abs() <= _WINDING * modes.real.abs()).all())
 
 
 def solve_rivals(

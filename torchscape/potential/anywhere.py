@@ -120,7 +120,7 @@ def _lowest(land: LandscapeData, system: System, x: Tensor, basin: Tensor, solve
     home = basin[pairs.goal]
     own = (home == pairs.origin) | (home < 0)
     bound = rims[pairs.origin].maximum(rims[home]).maximum(pairs.offset).masked_fill(own, -math.inf)
-    if len(pairs) and not cycles and polylines_can_judge(system, solver.effort):
+    if len(pairs) and not cycles and polylines_can_judge(system, pairs, solver.effort):
         bound[solve_rivals(system, pairs, bound, outcome, solver, land.seed, floor)[pairs.goal]] = math.inf
     for turn in (own, ~own):
         rows = (turn & (bound < outcome.to_beat[pairs.goal])).nonzero()[:, 0]
