@@ -39,7 +39,7 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def element_program(equations: Equations, task: str) -> Program:
-    """From an element's nodes: its system, with the inner nodes eliminated."""
+    """From an element's nodes: its cost and effort ("element cost"), or its system with the inner nodes eliminated."""
     size, rule = len(equations.drift), gauss_rule(WORKING_POINTS, CPU)
     weights, (values, slopes) = rule.weights.numpy(), np.split(rule.basis.numpy(), 2)
     nodes = inputs("nodes", DEGREE + 1, size)
@@ -48,6 +48,9 @@ def element_program(equations: Equations, task: str) -> Program:
     a, c = weights @ np.array([point.squares() for point in points])
     h = best_duration(a, c)
     rate, effort = 1 / h, ((a + TINY) / h + (c + TINY) * h) / 4
+    if task == "element cost":
+        return Program({"nodes": nodes.size}, (_output([weights @ [point.cost(h) for point in points], effort]),))
+
     metric = np.array([[point.weighted(unit + ZERO) for unit in np.eye(size, dtype=object)] for point in points])
     momentum = np.array([point.momentum(h) for point in points])
     trust, (values, slopes) = slot("trust", 0), (basis[:, INNER_FIRST] for basis in (values, slopes))

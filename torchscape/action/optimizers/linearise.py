@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import Sample, sample
+from torchscape.action.functional import Sample, evaluate, sample
 from torchscape.action.mesh import WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.optimizers.condensation import condense
 from torchscape.action.system import System
@@ -53,6 +53,11 @@ class Linearisation:
         crossed.copy_(torch.div(weighted, -2, out=cross).mT)
         torch.mul(squared, h / 2, out=spring)
         torch.mul(second, h, out=rest).nan_to_num_(0, 0, 0)
+
+    @staticmethod
+    def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The action of each path, and its effort."""
+        return evaluate(system, x, slope=False)[:2]
 
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         """The damped step, and the fall that its slope promises: NaN where the Hessian is not positive."""

@@ -7,7 +7,7 @@ between Gauss-Newton, which is safe far from the minimum, and Newton, which does
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import Descent, evaluate, resolution
+from torchscape.action.functional import Descent, resolution
 from torchscape.action.mesh import DEGREE
 from torchscape.action.optimizers.fused import FusedLinearisation, can_fuse
 from torchscape.action.optimizers.linearise import LEASH, Linearisation
@@ -39,7 +39,7 @@ def _direction(
 
     def attempt(damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         step, promise = linear.step(damping, rows)
-        return step, *moved((promise, evaluate(system[rows], x[rows] + step.nan_to_num(0), slope=False).action), CPU)
+        return step, *moved((promise, linear.action(system[rows], x[rows] + step.nan_to_num(0))[0]), CPU)
 
     step, promise, trial = attempt(moved(damping, x.device), slice(None))
     while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]) and not deadline.expired():
@@ -55,7 +55,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
     Nodes and steps stay on their device. The few numbers that steer each path are on the CPU.
     """
     method, device = linearisation or (FusedLinearisation if can_fuse(system) else Linearisation), x.device
-    action, effort, slack = moved((*evaluate(system, x, slope=False)[:2], slack), CPU)
+    action, effort, slack = moved((*method.action(system, x), slack), CPU)
     action = action.nan_to_num(torch.inf, torch.inf)
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
     rows, rounding = torch.arange(len(x), device=CPU), 1e-15 * effort
@@ -73,7 +73,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
                 break
             length[failed] *= 0.35
             chosen, share = moved((failed, length[failed, None, None]), device)
-            trial[failed] = evaluate(system[chosen], x[chosen] + share * step[chosen], slope=False).action.cpu()
+            trial[failed] = method.action(system[chosen], x[chosen] + share * step[chosen])[0].cpu()
         better = trial < action
         action = torch.where(better, trial, action)
         softest = (10 * action / effort[rows]).clamp(*_SOFTEST)
