@@ -154,3 +154,8 @@ def test_snai1_opens_a_way_out_of_a5_that_is_far_cheaper_than_the_direct_one():
     # The direct push is a local minimum, at 6.67291. Any polyline bounds the barrier from above.
     assert polyline_actions(model, found.paths[0].x[None], 20) == pytest.approx(found.action.item(), rel=0.01)
     assert found.action < 1.9
+
+
+def test_a_path_that_leaves_the_domain_is_solved_between_walls_even_if_a_polyline_beats_it():
+    land = ts.landscape(ts.load("lopsided_switch"))
+    assert land.potential_field([[147.5758, 28.7530], [90.5536, 28.8422], [92.6598, 26.0093]]).converged.all()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchscape.action.diagnosis import UPPER_BOUND, Cause
+from torchscape.action.diagnosis import UPPER_BOUND, Cause, leaves_domain
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path
@@ -44,6 +44,10 @@ def keep_polylines(system: System, pairs: Pairs, routes: Minima, outcome: Outcom
     rows, action = beating(system, pairs, routes, outcome, floor)
     value, goal = pairs.offset[rows] + action, pairs.goal[rows]
     best = leaders(value, goal, len(outcome.value)) == torch.arange(len(rows), device=rows.device)
+    if system.field.model.nonnegative and not system.walled and not deadline.expired():
+        # A path that goes below zero stays, for the caller to see and to solve again between walls.
+        solved = (outcome.paths[place] for place in goal.tolist())
+        best &= best.new_tensor([not (path and leaves_domain(system.field, path.x[None])) for path in solved])
     rows, action, value, goal = (column[best] for column in (rows, action, value, goal))
     if deadline.expired():
         for place in pairs.goal[outcome.value[pairs.goal].isnan()].tolist():
