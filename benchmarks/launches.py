@@ -10,7 +10,7 @@ from pretend_gpu import LIBRARY, counts, pretend_gpu
 
 import torchscape as ts
 
-_TARGETS = {"launches": 3300, "synchronisations": 58}
+_TARGETS = {("toggle", "launches"): 3300, ("toggle", "synchronisations"): 58, ("emt16", "launches"): 40_000}
 
 
 def _counted(work: Callable[[], Any]) -> Counter[str]:
@@ -33,4 +33,4 @@ def measure() -> Iterator[Figure]:
     }
     for name, work in cases.items():
         for what, count in _counted(work).items():
-            yield Figure(f"{name}: {what}", count, "", at_most=_TARGETS[what] if "toggle" in name else None)
+            yield Figure(f"{name}: {what}", count, "", at_most=_TARGETS.get((name.split()[0], what)))
