@@ -16,7 +16,7 @@ from torchscape.errors import InputError
 
 
 def _command(name: str, *, own_process: bool) -> ModuleType:
-    """What is imported lives to the end, and searching it for garbage again and again takes a tenth of a short run."""
+    """What is imported lives to the end, so the collector need not search it again and again."""
     if own_process:
         gc.disable()
     module = importlib.import_module(f"torchscape.commands.{name}")

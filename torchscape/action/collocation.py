@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchscape.action.lagrangian import Stretches, dot, stretches
-from torchscape.action.mesh import CHECKING_POINTS, DEGREE, NODES, Mesh, by_element, contract
+from torchscape.action.mesh import CHECKING_POINTS, DEGREE, NODES, Mesh, at_points, contract
 from torchscape.action.system import System
 
 _LEASH = 3  # times the action, for each unit of damping: the price of moving every node across the box
@@ -78,9 +78,9 @@ class Collocated(NamedTuple):
 
 
 def collocated(system: System, mesh: Mesh) -> Collocated:
-    rule, nodes = radau_rule(mesh.x.device), by_element(mesh.x)
-    offset, slope = contract(rule.basis, nodes - nodes[0]).split(DEGREE)
-    at = stretches(system, x := offset + nodes[0], slope, rule.weights, mesh.h)
+    rule = radau_rule(mesh.x.device)
+    x, slope = at_points(rule.basis, mesh.x)
+    at = stretches(system, x, slope, rule.weights, mesh.h)
     return Collocated(mesh, x, slope, at, contract(rule.weights, at.lagrangian) * mesh.h)
 
 

@@ -6,8 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import gradient, sample
-from torchscape.action.lagrangian import dot
+from torchscape.action.functional import checked, gradient, sample
 from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, contract, gauss_rule
 from torchscape.action.results import Path
 from torchscape.action.routes.polylines import response
@@ -99,10 +98,7 @@ def estimate(system: System, x: Tensor, slowest: Tensor) -> Estimate:
     the change of quadrature; the part of the residual that the polynomials cannot follow; and, at an end
     that takes infinite time to leave or reach (`slowest` (B, 2) is finite), what a longer tail would save.
     """
-    working = sample(system, x)
-    fine = sample(system, x, working.h, CHECKING_POINTS)
-    modes = dot(contract(fine.rule.unresolved, fine.residual), contract(fine.rule.unresolved, fine.momentum))
-    local = modes.abs().sum(0) * fine.h / 2 + (fine.cost - working.cost).abs()
+    fine, local = checked(system, x)
     tails, effort = tail_errors(fine.lagrangian, fine.h, slowest), fine.effort.sum(1)
     return Estimate(fine.h, fine.action, local, tails, effort, TOLERANCES.rounding * effort)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchscape.action.routes.candidates import Breeder
 from torchscape.action.routes.compiled import precision
-from torchscape.action.routes.polylines import arc_length, least_share
+from torchscape.action.routes.polylines import arc_length, halved, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
@@ -58,11 +58,6 @@ class FreeEnd:
             long_enough = (arc_length(field, x).diff() / speed).sum(1) >= self.lead_in[origin[rows]]
             action[rows] = torch.where(long_enough & smooth.isfinite(), smooth, torch.inf)
         return action
-
-
-def halved(x: Tensor) -> Tensor:
-    """The polylines (B, K, N) with a node in the middle of each segment."""
-    return torch.stack([x, (x + x.roll(-1, 1)) / 2], 2).flatten(1, 2)[:, :-1]
 
 
 def _seconds_for_a_node(system: System) -> float:

@@ -20,7 +20,7 @@ from torchscape.action.mesh import (
     WORKING_POINTS,
     Rule,
     assemble,
-    by_element,
+    at_points,
     contract,
     gauss_rule,
 )
@@ -59,10 +59,7 @@ class Sample:
 def sample(system: System, x: Tensor, h: Tensor | None = None, points: int = WORKING_POINTS) -> Sample:
     """Evaluate paths with the given durations, or with the best ones."""
     rule = gauss_rule(points, x.device)
-    nodes = by_element(x)
-    # Working from each element's first node keeps short elements clear of rounding.
-    offset, slope = contract(rule.basis, nodes - nodes[0]).split(points)
-    position = offset + nodes[0]
+    position, slope = at_points(rule.basis, x)
     at = stretches(system, position, slope, rule.weights, system.durations if h is None else h)
     return Sample(rule, position, slope / at.h[..., None], *at, contract(rule.weights, at.lagrangian) * at.h)
 

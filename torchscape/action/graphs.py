@@ -30,6 +30,11 @@ def best_duration(length: Expr, speed: Expr, tiny: float = TINY) -> Expr:
     return apply("sqrt", (length + tiny) / (speed + tiny))
 
 
+def effort_of(length: Expr, speed: Expr, duration: Expr) -> Expr:
+    """From the same means."""
+    return ((length + TINY) / duration + (speed + TINY) * duration) / 4
+
+
 @dataclass(frozen=True)
 class Point:
     """A point of a stretch of path. Its slope is the velocity times the duration of the stretch."""
@@ -99,7 +104,7 @@ def action_program(equations: Equations) -> ScanProgram:
         (pass_of("last", (sums, 0), (cost, 0)), sample),
         (pass_of("last", (duration, best_duration(length, speed))),),
         (
-            pass_of("last", (effort, ((length + TINY) / duration + (speed + TINY) * duration) / 4), (nodes, 0)),
+            pass_of("last", (effort, effort_of(length, speed, duration)), (nodes, 0)),
             pass_of("forward", (cost, cost + weight * point.cost(duration))),
         ),
         (pass_of("forward", (nodes, nodes + pulls[0] - pulls[1])),),

@@ -20,6 +20,7 @@ LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 WORKING_POINTS, CHECKING_POINTS = 6, 11
 # The order of an element's nodes in its Newton system.
 INNER_FIRST = [*range(1, DEGREE), 0, DEGREE]
+TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # from the values at the nodes
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, DEGREE))
 
 
@@ -56,6 +57,14 @@ def contract(matrix: Tensor, values: Tensor) -> Tensor:
 def by_element(x: Tensor) -> Tensor:
     """Nodes (B, E * DEGREE + 1, N) as (DEGREE + 1, B, E, N), with shared nodes repeated."""
     return x.unfold(1, DEGREE + 1, DEGREE).permute(3, 0, 1, 2)
+
+
+def at_points(basis: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The places and slopes (Q, B, E, N) of paths, from a rule's basis (2Q, DEGREE + 1)."""
+    nodes = by_element(x)
+    # Working from each element's first node keeps short elements clear of rounding.
+    offset, slope = contract(basis, nodes - nodes[0]).chunk(2)
+    return offset + nodes[0], slope
 
 
 def assemble(parts: Tensor) -> Tensor:
@@ -117,7 +126,7 @@ class Mesh:
         rank = number - (ends.gather(1, parent) - siblings)
         within = (rank[..., None] + self.h.new_tensor(NODES[:-1])) / siblings[..., None]
         monomials = torch.linalg.vander(within.flatten(), N=DEGREE + 1).view(*within.shape, -1)
-        weights = monomials @ self.h.new_tensor(np.linalg.inv(np.vander(NODES, increasing=True)))
+        weights = monomials @ self.h.new_tensor(TO_POWERS)
         padded = torch.cat([self.x[:, :1].expand(-1, DEGREE, -1), self.x, self.x[:, -1:].expand(-1, DEGREE, -1)], 1)
         parents = by_element(padded).permute(1, 2, 0, 3).take_along_dim(parent[..., None, None], 1)
         inner = parents[:, :, :1] + weights @ (parents - parents[:, :, :1])

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchscape.action.boundaries import solve_pairs
-from torchscape.action.free_ends import halved
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Solver
 from torchscape.action.routes.minima import Minima
-from torchscape.action.routes.polylines import FEW
+from torchscape.action.routes.polylines import FEW, halved
 from torchscape.action.routes.relax import relax
 from torchscape.action.routes.search import RouteSearch, usual_candidates
 from torchscape.action.routes.unsearched import is_searched

@@ -1,11 +1,10 @@
 """Moves the edges of a path's elements to where they are needed, which splitting alone cannot undo."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchscape.action.mesh import DEGREE, NODES, Mesh, by_element, contract, interpolate, node_positions
+from torchscape.action.mesh import DEGREE, TO_POWERS, Mesh, by_element, contract, interpolate, node_positions
 from torchscape.action.system import System
 
 _KEPT = 0.3  # the weight of the old spacing in a new one, so that a rest keeps some elements
@@ -14,7 +13,7 @@ _KEPT = 0.3  # the weight of the old spacing in a new one, so that a rest keeps 
 def respaced(system: System, mesh: Mesh, elements: int, local: Tensor | None = None) -> Mesh:
     """One path on elements that share its bends evenly, and in part its `local` errors (1, E)."""
     nodes, h = by_element(mesh.x)[:, 0], mesh.h[0]
-    powers = contract(h.new_tensor(np.linalg.inv(np.vander(NODES, increasing=True))), nodes - nodes[0])
+    powers = contract(h.new_tensor(TO_POWERS), nodes - nodes[0])
     extent = (mesh.x[0].amax(0) - mesh.x[0].amin(0)) / system.field.scale
     unit = extent.clamp_min(0.05 * extent.max()) * system.field.scale
     bends = (powers[-1] / unit).norm(dim=1) ** (1 / DEGREE)

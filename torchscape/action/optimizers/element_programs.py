@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from torchscape.action.graphs import Point, best_duration
-from torchscape.action.lagrangian import TINY
+from torchscape.action.graphs import Point, best_duration, effort_of
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.action.optimizers.linearise import LEASH
 from torchscape.common.arguments import CPU
@@ -47,7 +46,7 @@ def element_program(equations: Equations, task: str) -> Program:
     points = [Point.of(equations, *given) for given in zip(x, slope, strict=True)]
     a, c = weights @ np.array([point.squares() for point in points])
     h = best_duration(a, c)
-    rate, effort = 1 / h, ((a + TINY) / h + (c + TINY) * h) / 4
+    rate, effort = 1 / h, effort_of(a, c, h)
     if task == "element cost":
         return Program({"nodes": nodes.size}, (_output([weights @ [point.cost(h) for point in points], effort]),))
 

@@ -39,7 +39,7 @@ class FusedLinearisation:
 
     @staticmethod
     def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
-        """With so few variables, the Gauss points written out are three times as quick as a scan along them."""
+        """With so few variables, the Gauss points written out are quicker than a scan along them."""
         field = system.field
         assert isinstance(field, EquationField)
         (each,) = field.kernel("element cost", element_program)(field.parameters, element_rows(x).flatten(0, 1))

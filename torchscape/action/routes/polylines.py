@@ -50,6 +50,11 @@ def resampled(field: Field, curves: Tensor, shares: Tensor) -> Tensor:
     return points
 
 
+def halved(x: Tensor) -> Tensor:
+    """The polylines (..., K, N) with a node in the middle of each segment."""
+    return torch.stack([x, (x + x.roll(-1, -2)) / 2], -2).flatten(-3, -2)[..., :-1, :]
+
+
 def least_share(field: Field) -> float | None:
     """How much of a concentration one step must leave: some, where its noise vanishes at zero."""
     return None if not field.model.nonnegative else 0.0 if field.model.constant_noise else 0.25

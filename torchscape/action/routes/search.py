@@ -12,7 +12,7 @@ from torch import Tensor
 from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.minima import Minima
-from torchscape.action.routes.polylines import resampled
+from torchscape.action.routes.polylines import halved, resampled
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System, heavy
 from torchscape.common import deadline
@@ -98,7 +98,7 @@ class RouteSearch:
     def polished(self, count: int = _MOST_ROUTES, goals: Tensor | slice = slice(None)) -> Minima:
         """The routes on twice the segments, which ranks them more fairly, with their ends exact."""
         x, *columns = (column[goals, :count].clone() for column in self.minima.columns)
-        finer = torch.stack([x, (x + x.roll(-1, 2)) / 2], 3).flatten(2, 3)[:, :, :-1]
+        finer = halved(x)
         minima, taken = Minima(finer, *columns), columns[0].isfinite()
         taken[:, 0] = True
         found = relax(self.system, finer[taken], _PLANAR_STEPS // 2 if self._plane else _POLISHING_STEPS)
