@@ -66,4 +66,4 @@ def without_accumulators(model: Model) -> Model:
     rest = model.replaced(equations=remaining, variables=variables, bounds=model.bounds[list(place)], initial=initial)
     lost = [name for name in model.species if name not in set(rest.species)]
     states = {label: {k: v for k, v in at.items() if k not in lost} for label, at in model.states.items()}
-    return rest.replaced(states=states).noted(set_aside_notice(lost))
+    return rest.replaced(states=states, nominal=model.nominal).noted(set_aside_notice(lost))

@@ -27,6 +27,7 @@ class Equations:
     fewer variables than species, and is None otherwise. `jumps` is given where the noise is that of the master
     equation; `drift` is then still the mean motion, and `diffusion` the Langevin approximation. `stratonovich` is
     what that interpretation adds to the drift, times eps, where the model gives G itself: D alone does not fix it.
+    `ceilings` gives, by name, the upper end of each range that follows from the parameters.
     """
 
     drift: tuple[Expr, ...]
@@ -37,11 +38,13 @@ class Equations:
     jumps: tuple[Jump, ...] | None = None
     approximated: tuple[Jump, ...] | None = None  # the jumps that Langevin noise stands for. They are not stored.
     stratonovich: tuple[Expr, ...] | None = None
+    ceilings: dict[str, Expr] | None = None
 
     @property
     def roots(self) -> list[Expr]:
         roots = [*self.drift, *self.diffusion.values(), *(self.curl or {}).values(), *(self.species or {}).values()]
         roots += [*([self.potential] if self.potential else ()), *(self.stratonovich or ())]
+        roots += (self.ceilings or {}).values()
         return roots + [entry for jump in self.jumps or () for entry in (jump.rate, *jump.change.values())]
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Equations:
@@ -64,6 +67,7 @@ class Equations:
             events(self.jumps),
             events(self.approximated),
             self.stratonovich and tuple(new[entry] for entry in self.stratonovich),
+            each(self.ceilings),
         )
 
     def noise_drift(self) -> list[Expr]:
@@ -87,6 +91,7 @@ class Equations:
             "species": None if self.species is None else [[name, row[entry]] for name, entry in self.species.items()],
             **({"jumps": jumps} if jumps else {}),
             **({"stratonovich": [row[entry] for entry in self.stratonovich]} if self.stratonovich else {}),
+            **({"ceilings": {name: row[entry] for name, entry in self.ceilings.items()}} if self.ceilings else {}),
         }
 
     @classmethod
@@ -101,6 +106,7 @@ class Equations:
             species=None if data["species"] is None else {name: node[row] for name, row in data["species"]},
             jumps=tuple(jumps) or None,
             stratonovich=tuple(node[row] for row in data.get("stratonovich", ())) or None,
+            ceilings={name: node[row] for name, row in data.get("ceilings", {}).items()} or None,
         )
 
     def __reduce__(self) -> tuple[Callable[..., Equations], tuple[Any, ...]]:

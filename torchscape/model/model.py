@@ -18,7 +18,7 @@ from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS, VARIABLES
-from torchscape.expressions.numbers import inputs_of
+from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
 from torchscape.model.ode import parts_of
@@ -46,6 +46,9 @@ class Fields(TypedDict, total=False):
     description: str
     states: dict[str, dict[str, float]]
     parameters: dict[str, float]  # ordered as the equations number them
+    tensors: dict[str, Tensor]  # the parameters that were given as tensors, in which results carry gradients
+    nominal: dict[str, float]  # the values at which `states` were named, of the parameters that have changed since
+    rules: dict[str, str]  # of a Boolean model: the rule of each variable
     defaults: dict[str, Any]  # the options that its file gives
     notices: list[str]
     initial: Tensor | None
@@ -104,6 +107,9 @@ class Model:
                 raise InputError(f"`periodic` names {angle!r}, which is not one of the variables.{hint}")
         self.states = {label: dict(place) for label, place in (states or {}).items()}
         self.parameters: dict[str, float] = {}
+        self.tensors: dict[str, Tensor] = {}
+        self.nominal: dict[str, float] = {}
+        self.rules: dict[str, str] = {}
         self.defaults: dict[str, Any] = {}
         self.notices: list[str] = []
         self.initial: Tensor | None = None
@@ -166,7 +172,7 @@ class Model:
         changed = copy.copy(self)
         for derived in ("diagonal_noise", "constant_noise") if "equations" in changes else ():
             vars(changed).pop(derived, None)
-        vars(changed).update(changes)
+        vars(changed).update({"nominal": {}} if "states" in changes else {}, **changes)
         return changed
 
     def noted(self, *notices: str) -> Self:
@@ -181,7 +187,7 @@ class Model:
         return f"Model({self.name!r}, {self.size} variables)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_evaluators"}
+        return {key: value for key, value in vars(self).items() if key != "_evaluators"} | {"tensors": {}}
 
     @property
     def size(self) -> int:
@@ -258,24 +264,42 @@ class Model:
         low = self.bounds[:, 0].to(x) if around is None else around - period / 2
         return x - period * ((x - low) / period).floor().nan_to_num(0, 0, 0)
 
-    def with_parameters(self, values: Mapping[str, float]) -> Model:
+    def with_parameters(self, values: Mapping[str, float | Tensor]) -> Model:
         """A copy with other parameter values. It shares the compiled kernels.
+
+        Results carry gradients in a value that is a tensor. A range that follows from the parameters, as those of an
+        edge list do, moves with them unless it was set by hand.
 
         >>> ts.load("toggle").with_parameters({"a": 6}).parameters["a"]
         6.0
         """
-        parameters = dict(self.parameters)
+        parameters, tensors = dict(self.parameters), {n: t for n, t in self.tensors.items() if n not in values}
         for name, value in values.items():
             if name not in parameters:
                 hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
                 raise InputError(f"{self.name} has no parameter {name!r}.{hint}")
+            if isinstance(value, Tensor) and value.requires_grad:
+                tensors[name], value = value, value.detach()
             try:
                 parameters[name] = float(value)
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, RuntimeError):
                 parameters[name] = math.nan
             if not math.isfinite(parameters[name]):
                 raise InputError(f"The parameter {name!r} must be a finite number, not {value!r}.")
-        return self.replaced(parameters=parameters)
+        first = {name: self.parameters[name] for name in values} | self.nominal if self.states else {}
+        nominal = {name: value for name, value in first.items() if value != parameters[name]}
+        return self.replaced(
+            parameters=parameters, tensors=tensors, nominal=nominal, bounds=self._bounds_at(parameters)
+        )
+
+    def _bounds_at(self, parameters: Mapping[str, float]) -> Tensor:
+        if not (self.equations and self.equations.ceilings):
+            return self.bounds
+        roots = [self.equations.ceilings[name] for name in self.variables]
+        old, new = (torch.from_numpy(values_at(roots, each.values())) for each in (self.parameters, parameters))
+        low, high = self.bounds.unbind(1)
+        follows = torch.isclose(high, old, rtol=1e-12, atol=0) & (low < new) & new.isfinite()
+        return torch.stack([low, torch.where(follows, new, high)], 1)
 
     def _points(self, x: ArrayLike) -> Tensor:
         x = as_tensor(x, x.device if isinstance(x, Tensor) else CPU, "x")

@@ -77,7 +77,8 @@ def hill_network(edges: list[Edge], notices: list[str], filename: str, request: 
         on, off = (named["a"] * total(inputs.get((gene, kind), ())) for kind in (True, False))
         rate = named[f"{gene}.production"] * (on / (1 + on) if (gene, True) in inputs else ONE) / (1 + off)
         drift.append(rate - named[f"{gene}.decay"] * variable(i))
-    equations = Equations(tuple(drift), {(i, i): ONE for i in range(len(genes))})
+    tops = {gene: apply("max", named[f"{gene}.production"] / named[f"{gene}.decay"], 1) for gene in genes}
+    equations = Equations(tuple(drift), {(i, i): ONE for i in range(len(genes))}, ceilings=tops)
     model = Model(equations, [(0, 1)] * len(genes), variables=genes, name=Path(filename).stem, nonnegative=True)
     model = model.replaced(parameters=values, notices=[*notices, *look_alikes(genes)]).with_parameters(
         request.parameters
@@ -87,8 +88,7 @@ def hill_network(edges: list[Edge], notices: list[str], filename: str, request: 
     for name in own:
         if model.parameters[name] < 0 or name.endswith(".decay") and model.parameters[name] == 0:
             raise InputError(f"{name} is {model.parameters[name]:g}. Give a decay above 0, and the others 0 or more.")
-    tops = (model.parameters[f"{gene}.production"] / model.parameters[f"{gene}.decay"] for gene in genes)
-    return model.replaced(bounds=model.bounds.new_tensor([(0, max(1, top)) for top in tops]))
+    return model
 
 
 def _is_activation(text: str) -> bool:

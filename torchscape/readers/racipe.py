@@ -11,11 +11,12 @@ gene that is knocked down has a production of 0 there, and an edge a fold of 1.
 """
 
 import contextlib
+import functools
 import glob
 import operator
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchscape.common.text import at, decode, listed, plain_signs, shown
@@ -23,6 +24,7 @@ from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.functions import FUNCTIONS
 from torchscape.expressions.graph import MINUS_ONE, ONE, Expr, apply, parameter, variable
+from torchscape.expressions.numbers import values_at
 from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
 from torchscape.model.request import as_number
@@ -52,16 +54,15 @@ class RacipeEnsemble:
             span = f"{min(self.rows)} to {max(self.rows)}"
             raise InputError(f"RACIPE has no model {shown(racipe_row)} for {self.name}. Its numbers run from {span}.")
         name = f"{self.name}, RACIPE model {int(racipe_row)}"
-        model = Model(self.equations, [(0, 1)] * len(self.genes), variables=self.genes, name=name, nonnegative=True)
         drawn = dict(zip(self.columns, self.rows[int(racipe_row)], strict=True))
+        model = Model(self.equations, [(0, 1)] * len(self.genes), variables=self.genes, name=name, nonnegative=True)
         model = model.replaced(noise=self.noise, parameters=drawn).with_parameters(self.changes | changes)
         values = model.parameters
         if wrong := [key for key, value in values.items() if value < 0 or value == 0 and not key.startswith("Prod_")]:
             raise InputError(f"In {name} these are not above zero: {listed(wrong)}. Only a production may be 0.")
-        tops = [_MARGIN * values[f"Prod_of_{gene}"] / values[f"Deg_of_{gene}"] for gene in self.genes]
-        # A gene that is never made has no scale of its own.
-        model = model.replaced(bounds=model.bounds.new_tensor([(0, top or max(tops) or 1) for top in tops]))
-        if silent := [gene for gene, top in zip(self.genes, tops, strict=True) if not top]:
+        tops = values_at([*(self.equations.ceilings or {}).values()], values.values())
+        model = model.replaced(bounds=model.bounds.new_tensor([(0, top) for top in tops]))
+        if silent := [gene for gene in self.genes if not values[f"Prod_of_{gene}"]]:
             return model.noted(f"Knocked down, with a production of 0: {listed(silent)}.")
         return model
 
@@ -163,12 +164,17 @@ def _equations(genes: list[str], edges: list[Edge], columns: list[str], noise: s
         raise InputError(f"The network has no use for {spare}. {mismatch}")
     births = list(rates.values())
     drift = tuple(map(operator.sub, births, decays))
+    tops = {gene: _MARGIN * named(f"Prod_of_{gene}") / named(f"Deg_of_{gene}") for gene in genes}
+    # A gene that is never made has no scale of its own.
+    highest = functools.reduce(functools.partial(apply, "max"), tops.values())
+    ceilings = {gene: apply("where", top, top, apply("where", highest, highest, 1)) for gene, top in tops.items()}
+    additive = Equations(drift, {(i, i): ONE for i in range(len(genes))}, ceilings=ceilings)
     if noise == "additive":
-        return Equations(drift, {(i, i): ONE for i in range(len(genes))})
+        return additive
     diffusion = {(i, i): 0.5 * _continued(births[i], decays[i], variable(i)) for i in range(len(genes))}
     jumps = [Jump({i: ONE}, rate) for i, rate in enumerate(births)]
     jumps += [Jump({i: MINUS_ONE}, apply("max", rate, 0)) for i, rate in enumerate(decays)]
-    return Equations(drift, diffusion, jumps=tuple(jumps) if noise == "jumps" else None)
+    return replace(additive, diffusion=diffusion, jumps=tuple(jumps) if noise == "jumps" else None)
 
 
 def _continued(value: Expr, change: Expr, x: Expr) -> Expr:

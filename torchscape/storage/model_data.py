@@ -15,15 +15,13 @@ from torchscape.storage.store import SOURCE_PREFIX, digest
 
 MODEL = "model.json"
 _PLAIN = ("name", "description", "variables", "states", "nonnegative", "parameters", "defaults", "notices", "noise")
+_WHERE_SET = ("periodic", "estimated_box", "nominal", "rules")
 _SAMPLES = 16
 
 
 def model_to_data(model: Model) -> dict[str, Any]:
     data = {name: encode(getattr(model, name), {}, name) for name in _PLAIN}
-    if model.periodic:
-        data["periodic"] = model.periodic
-    if model.estimated_box:
-        data["estimated_box"] = True
+    data |= {name: value for name in _WHERE_SET if (value := getattr(model, name))}
     data["bounds"] = model.bounds.tolist()
     data["initial"] = None if model.initial is None else encode(model.initial.tolist(), {}, "initial")
     data["equations"] = model.equations.to_data() if model.equations else None
@@ -36,15 +34,9 @@ def model_from_data(data: dict[str, Any]) -> Model | None:
     """The stored model, or None if it was Python code."""
     if data["equations"] is None:
         return None
-    model = Model(
-        Equations.from_data(data["equations"]),
-        data["bounds"],
-        variables=data["variables"],
-        periodic=data.get("periodic", ()),
-    )
-    plain: Any = {name: data[name] for name in _PLAIN}
-    initial = None if data["initial"] is None else as_tensor(data["initial"], CPU)
-    return model.replaced(estimated_box=bool(data.get("estimated_box")), initial=initial, **plain)
+    model = Model(Equations.from_data(data["equations"]), data["bounds"], variables=data["variables"])
+    plain: Any = {name: data[name] for name in _PLAIN} | {name: data[name] for name in _WHERE_SET if name in data}
+    return model.replaced(initial=None if data["initial"] is None else as_tensor(data["initial"], CPU), **plain)
 
 
 def check_same_model(model: Model, data: dict[str, Any], folder: Path) -> None:

@@ -60,7 +60,8 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
     return model.replaced(
         name=str(file.parts.get("name", Path(filename).stem)),
         description=str(file.parts.get("description", "")),
-        states=file.states(),
+        states=(states := file.states()),
+        nominal={name: v for name, v in file.parameters.items() if states and model.parameters.get(name, v) != v},
         defaults=defaults | ({"noise": noise} if noise else {}),
     )
 
