@@ -1,4 +1,4 @@
-"""Three-column tables as editors and spreadsheets save them: edge lists and barrier tables."""
+"""Three-column tables as editors and spreadsheets save them: edge lists, barriers and regulators."""
 
 import csv
 import itertools
@@ -19,6 +19,12 @@ _HEADINGS = {
     EDGES: ("type", "sign", "interaction", "interaction_type", "effect", "relation", "relationship"),
 }
 _COLUMN = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
+REGULATORS = {
+    "Node": "nodes?|genes?|targets?|name|species|factors?|proteins?|components?|agents?",
+    "Activated by": "(activated|induced|up-?regulated)[ _.]?by|activators?|activation|positive[ _.]regulators?",
+    "Inhibited by": "(inhibited|repressed|down-?regulated)[ _.]?by|inhibitors?|repressors?|inhibition|"
+    "negative[ _.]regulators?",
+}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TITLE_LINES = 200
 
@@ -56,6 +62,16 @@ class _Header(NamedTuple):
 def kind_of(text: str) -> str | None:
     """BARRIERS or EDGES, by the table's header, or None where there is no header."""
     return next((header.kind for header in _headers(text.split("\n")) if not header.missing), None)
+
+
+def regulator_header(text: str) -> _Header | None:
+    """The header of a table of regulators: the first line with two of its three columns."""
+    for header in _headers(text.split("\n")):
+        headings = [" ".join(_heading(cell).split()) for cell in header.cells]
+        columns = [next((c for c, words in REGULATORS.items() if re.fullmatch(words, h)), None) for h in headings]
+        if header.delimiter != " " and len(set(columns) - {None}) > 1:
+            return header._replace(columns=columns)
+    return None
 
 
 def read_table(text: str) -> Table:

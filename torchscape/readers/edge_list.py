@@ -1,6 +1,7 @@
 """The edge list, read as a Hill network: x' = production * A / (1 + A) * 1 / (1 + I) - decay * x."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,8 +62,10 @@ def signed_edges(table: Table) -> tuple[list[Edge], list[str]]:
     return list(edges), table.notices + [notice] * bool(repeated)
 
 
-def hill_network(edges: list[Edge], notices: list[str], filename: str, request: Request) -> Model:
-    genes = list(dict.fromkeys(name for edge in edges for name in (edge.source, edge.target)))
+def hill_network(
+    edges: list[Edge], notices: list[str], filename: str, request: Request, order: Sequence[str] = ()
+) -> Model:
+    genes = list(dict.fromkeys([*order, *(name for edge in edges for name in (edge.source, edge.target))]))
     limits.check_variables(len(genes))
     own = [f"{gene}.{rate}" for gene in genes for rate in ("production", "decay")] + [edge.parameter for edge in edges]
     values = {"a": 10.0, "n": 3.0} | dict.fromkeys(own, 1.0)

@@ -10,7 +10,7 @@ from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.model.table import BarrierTable
-from torchscape.readers.delimited import BARRIERS, EDGES, check_header, kind_of
+from torchscape.readers.delimited import BARRIERS, EDGES, check_header, kind_of, regulator_header
 from torchscape.readers.toml.read import SECTIONS
 
 
@@ -21,6 +21,7 @@ class Format:
     mark: str  # what tells a file of this format, in words
     recognises: Callable[[str], object]  # the same, as a test of the text
     unmistakable: bool = False  # the test overrules the suffix of another format
+    yields: bool = False  # its suffix gives way to the test of any other format
 
     def read(self, text: str, filename: str, request: Request) -> Model | BarrierTable:
         return pkgutil.resolve_name(f"torchscape.readers.{self.reader}")(text, filename, request)
@@ -30,8 +31,16 @@ def _has_line(pattern: str) -> Callable[[str], object]:
     return re.compile(rf"^[ \t]*(?:{pattern})", re.MULTILINE | re.IGNORECASE).search
 
 
+def _is_qual(text: str) -> bool:
+    def has(tags: str) -> bool:
+        return bool(re.search(rf"<(?:\w{{1,20}}:)?(?:{tags})\b", text))
+
+    return text.lstrip().startswith("<") and has("qualitativeSpecies") and not has("reaction|rateRule")
+
+
 # Where the suffix does not tell, the first that recognises the text reads it.
 FORMATS = (
+    Format("boolean.sbml_qual:read_qual", (), "", _is_qual, unmistakable=True),
     Format(
         "sbml.read:read_sbml",
         (),
@@ -71,7 +80,29 @@ FORMATS = (
         "Antimony's in .ant",
         _has_line(r"model[ \t]+\*?\w+[ \t]*(\(.*\))?[ \t]*$|[^#\n]*[-=]>[^;\n]*;"),
     ),
-    Format("sif:read_sif", (".sif",), "and Cytoscape's in .sif", lambda text: False),
+    Format("sif:read_sif", (".sif",), "Cytoscape's in .sif", lambda text: False),
+    Format("boolean.maboss:read_bnd", (".bnd",), "MaBoSS's in .bnd", _has_line(r"node\s+\w+\s*\{"), yields=True),
+    Format("boolean.maboss:read_cfg", (".cfg",), "", lambda text: False, yields=True),
+    Format(
+        "regulators:read_regulators",
+        (),
+        "a table of regulators has the columns Node, Activated by and Inhibited by",
+        regulator_header,
+    ),
+    Format(
+        "boolean.lines:read_bnet",
+        (".bnet",),
+        "Boolean rules are lines such as `A, B & !C`",
+        _has_line(r'"?targets?[ \t,;"]+(factor|function)s?\b|\w[^\s,]*+ *+,[\w \t(]*+(&|!|\|[ (!]*+\w)'),
+        yields=True,
+    ),
+    Format(
+        "boolean.lines:read_booleannet",
+        (".booleannet",),
+        "or `A *= B and not C`",
+        _has_line(r'"?(\d+ *: *)?\w[^\s*=]*+[ \t]*+([*∗][ \t]*=|=[^#\n]*\b(and|or|not)\b)'),
+        yields=True,
+    ),
 )
 
 
@@ -79,9 +110,9 @@ def format_of(text: str, filename: str) -> Format:
     if not text.strip():
         raise InputError("The file is empty. `torchscape examples toggle` shows a model to start from.")
     named = [each for each in FORMATS if Path(filename).suffix.lower() in each.suffixes]
-    others = [each for each in FORMATS if each.unmistakable or not named]
+    others = [each for each in FORMATS if each.unmistakable or not named or named[0].yields]
     found = next((each for each in (*named, *others) if each.recognises(text)), None) or next(iter(named), None)
     if found is None:
         check_header(text)
-        raise InputError(f"The format is not known: {'; '.join(each.mark for each in FORMATS)}.")
+        raise InputError(f"The format is not known: {'; '.join(each.mark for each in FORMATS if each.mark)}.")
     return found

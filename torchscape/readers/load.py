@@ -77,7 +77,7 @@ def load(
     kind = None if noise is None else as_choice(noise, NOISES, "noise")
     request = Request(parameters or {}, kind, ignore_events, bounds or {}, at_time)
     path, attribute = _locate(str(source))
-    origin = Source(path.name, _content(path))
+    origin = Source(path.name, content_of(path))
     text = "" if attribute else decode(origin.content, str(path))
     notices = []
     if not attribute and encoding_of(origin.content) == WINDOWS:
@@ -92,7 +92,7 @@ def load(
         elif is_result(path):
             raise InputError("RACIPE's results hold many models. Choose one with --racipe-row N, or sweep them all.")
         else:
-            found = format_of(text, path.name).read(text, path.name, request)
+            found = format_of(text, path.name).read(text, str(path), request)
             if isinstance(found, BarrierTable):
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
@@ -128,7 +128,7 @@ def load_builder(source: str) -> Callable[..., Model | BarrierTable] | None:
     """Where `file.py:name` names a function that makes models: a function from its keywords to the checked model."""
     path, attribute = _locate(source)
     with at(str(path)):
-        if not (attribute and names_a_function(path, _content(path), attribute)):
+        if not (attribute and names_a_function(path, content_of(path), attribute)):
             return None
     return partial(_build, f"{path.resolve()}:{attribute}")
 
@@ -160,7 +160,7 @@ def _locate(source: str) -> tuple[Path, str]:
     raise InputError(f"There is no file or example named {source!r}.{hint} `torchscape examples` lists the examples.")
 
 
-def _content(path: Path) -> bytes:
+def content_of(path: Path) -> bytes:
     try:
         with path.open("rb") as stream:
             content = stream.read(limits.FILE_BYTES + 1)
