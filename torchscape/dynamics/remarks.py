@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchscape.common import deadline
-from torchscape.common.text import listed
+from torchscape.common.text import counted, listed
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
+from torchscape.dynamics.boolean import trap_spaces
 from torchscape.dynamics.box import MATRIX_ENTRIES
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
@@ -19,7 +20,7 @@ Names = dict[Root | PeriodicOrbit, str]
 
 _LEFT_OUT = "Only points and cycles can be states, so the landscape leaves it out and is incomplete."
 _SEARCH_MORE = "Raise --search-starts, or change the ranges with --bounds."
-_NO_GATE, _SIGNS = "No gate was found between", "(-1)^index"
+_NO_GATE, _SIGNS, _RULES = "No gate was found between", "(-1)^index", "The Boolean rules"
 _IRREGULAR = {
     "chaos": "The flow through {place} is chaotic: it settles on a strange attractor, which is neither a fixed point "
     f"nor a limit cycle, or stays on a very long chaotic transient. {_LEFT_OUT}",
@@ -63,6 +64,11 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
         yield "The model's initial values reach no attractor that could be confirmed, so a state may be missing."
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
+    if (spaces := trap_spaces(found.box.model)).count > len(spaces.x) and spaces.exact:
+        yield (
+            f"{_RULES} have {spaces.count:,} attractors or more, and the search started from only {len(spaces.x)}, so "
+            "states may be missing. Fix some of the nodes that keep themselves on."
+        )
     for edge in found.unconfirmed_cycles()[:3]:
         a, b = sorted(_name(found, names, label) for label in edge.labels)
         parted = (
@@ -83,8 +89,8 @@ def revised(skeleton: Skeleton, found: PhasePortrait, names: Names) -> tuple[tup
     """The problems and notes of a skeleton that has gained gates. Those that the gates answer go."""
     answered = {_NO_GATE: not any(_on_groups(found, names)), _SIGNS: not any(_on_index_sum(found))}
     kept = [text for text in skeleton.problems if not any(done and mark in text for mark, done in answered.items())]
-    notes = [text for text in skeleton.notes if _SIGNS not in text]
-    return tuple(kept), (*notes, *_on_signs(found))
+    notes = [text for text in skeleton.notes if _SIGNS not in text and not text.startswith(_RULES)]
+    return tuple(kept), (*notes, *_on_rules(found, names), *_on_signs(found))
 
 
 def _on_angles(found: PhasePortrait) -> Iterator[str]:
@@ -134,6 +140,43 @@ def _on_signs(found: PhasePortrait) -> Iterator[str]:
         )
     elif total is not None and not _is_trapping(found):
         yield f"The signs {_SIGNS} sum to {total}. The flow leaves the box in places, so the sum need not be {wanted}."
+
+
+def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
+    """How the states and the attractors of a Boolean model's rules correspond."""
+    model = found.box.model
+    if not model.rules:
+        return
+    spaces = trap_spaces(model)
+    if not spaces.whole and not spaces.count:
+        yield f"{_RULES}' attractors were too costly to compute, so the search had only random starts."
+        return
+    # The flow keeps to the face of a trap space exactly, unless an input lies between 0 and 1.
+    slack, cyclic = 1e-3 if spaces.exact else 0.5, spaces.x.isnan().any(1)
+    holds = {
+        name: ~((part.x.view(-1, 1, model.size)[::8] - spaces.x).abs() >= slack).any(2).any(0)
+        for part, name in names.items()
+        if name[0] in "AC"
+    }
+    groups = {
+        "At the fixed points": [name for name, at in holds.items() if at[~cyclic].any()],
+        "Cycling in such a trap space": [n for n, at in holds.items() if n[0] == "C" and at[cyclic].any()],
+        "At rest where the rules oscillate": [n for n, at in holds.items() if n[0] == "A" and at[cyclic].any()],
+        "States with no Boolean partner": [name for name, at in holds.items() if not at.any()],
+        "Boolean attractors with no state, by the nodes that stay on": [
+            f"({listed([name for name, on in zip(model.variables, x, strict=True) if on == 1], 6) or 'none'})"
+            for row, x in enumerate(spaces.x.tolist())
+            if not any(at[row] for at in holds.values())
+        ],
+    }
+    where = "" if spaces.exact else ", with each input between 0 and 1 taken as either,"
+    others = f"{counted(int(cyclic.sum()), 'minimal trap space')} in which they oscillate"
+    yield (
+        f"{_RULES}{where} have {'at least ' * (spaces.count > len(spaces.x))}"
+        f"{counted(int((~cyclic).sum()), 'fixed point')}"
+        + (f" and {others}." if spaces.whole else "; their other trap spaces were too costly to compute.")
+        + "".join(f" {title}: {listed(members)}." for title, members in groups.items() if members)
+    )
 
 
 def _on_initial(found: PhasePortrait, names: Names) -> Iterator[str]:
@@ -197,6 +240,7 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     ]
     if unfollowed:
         yield f"A branch of {listed(unfollowed)} points out of the box and does not return to any of the states."
+    yield from _on_rules(found, names)
     yield from _on_signs(found)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_device, as_seed, quiet
 from torchscape.dynamics.basins import follow
+from torchscape.dynamics.boolean import boolean_starts
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.naming import as_portrait, as_skeleton, extended
 from torchscape.dynamics.portrait import PhasePortrait
@@ -49,6 +50,9 @@ def survey(
             progress("Following the initial values")
             found.follow_initial(box.model.initial.to(box.low))
         progress("Searching for fixed points and cycles")
+        if len(corners := boolean_starts(box.model)):
+            found.search(corners)
+            found.classify(corners)
         _explore(found, count, followed, known)
         progress("Following the branches of the saddles")
         found.follow_saddles()
