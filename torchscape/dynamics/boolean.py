@@ -4,13 +4,13 @@
 stand between backticks. A rule that is too long to write so is empty.
 """
 
-import contextlib
 import json
 import math
 import os
 import re
 import subprocess
 import sys
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torchscape.common import deadline
-from torchscape.common.arguments import CPU
 from torchscape.dynamics import aeon
 from torchscape.model.model import Model
 
@@ -31,57 +30,56 @@ _NAME = re.compile(r"`([^`]+)`|([^\W\d]\w*)")
 class TrapSpaces(NamedTuple):
     x: Tensor  # (M, N): 0 or 1, and NaN for a node that oscillates. A row with no NaN is a fixed point.
     count: int  # how many there are, which may be more than M
-    whole: bool  # False where the limits on work left only the fixed points, or nothing
+    whole: bool  # False where time allowed only the fixed points, or nothing
     exact: bool  # whether every input is 0 or 1
+
+
+@dataclass
+class _Attempt:
+    seconds: float  # that it was allowed
+    stages: list[aeon.Found]
 
 
 def boolean_starts(model: Model) -> Tensor:
     """A point (M, N) in each Boolean attractor, on the CPU. A model without rules has none."""
     x = trap_spaces(model).x
     # Unequal levels, since the centre of a symmetric loop is a fixed point.
-    levels = 0.25 + 0.5 * (0.618 * torch.arange(1, model.size + 1, dtype=x.dtype, device=CPU)).frac()
+    levels = 0.25 + 0.5 * (0.618 * torch.arange(1, model.size + 1, dtype=x.dtype, device=x.device)).frac()
     return torch.where(x.isnan(), levels, x)
 
 
 def trap_spaces(model: Model) -> TrapSpaces:
     """The minimal trap spaces at the model's inputs. An input between 0 and 1 gives those of both values."""
-    rules = tuple((node, model.rules.get(node, "")) for node in model.variables)
-    names = {quoted or plain for _, rule in rules for quoted, plain in _NAME.findall(rule)} - {*model.variables}
-    values = {name: model.parameters.get(name, math.nan) for name in sorted(names)}
-    inputs = tuple((name, "0" if value <= 0 else "1" if value >= 1 else "") for name, value in values.items())
-    rows, count, whole = [], 0, False
-    if all(rule for _, rule in rules):
-        with contextlib.suppress(TimeoutError):
-            rows, count, whole = _search(rules, inputs)
-    x = torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, model.size)
-    return TrapSpaces(x, count, whole, all(value for _, value in inputs))
+    rules = {node: model.rules.get(node, "") for node in model.variables}
+    if not all(rules.values()):
+        return TrapSpaces(model.bounds.new_empty((0, model.size)), 0, False, True)
+    names = _in_order(rules)
+    texts = {names[node]: _NAME.sub(lambda name: names[name[1] or name[2]], rule) for node, rule in rules.items()}
+    inputs = {names[name]: model.parameters.get(name, math.nan) for name in names if name not in rules}
+    texts |= {name: "0" if value <= 0 else "1" if value >= 1 else name for name, value in inputs.items()}
+    stages = _stages("\n".join(f"{name}, {_CONSTANTS.get(text, text)}" for name, text in texts.items()))
+    spaces, more = stages[-1] if stages else ([], 0)
+    rows = dict.fromkeys(tuple(space[names[node]] for node in rules) for space in spaces)
+    x = model.bounds.new_tensor([[math.nan if on is None else on for on in row] for row in rows]).view(-1, model.size)
+    return TrapSpaces(x, len(x) + more, len(stages) == 2, all(texts[name] != name for name in inputs))
 
 
 @lru_cache(maxsize=1024)
-def _search(
-    rules: tuple[tuple[str, str], ...], inputs: tuple[tuple[str, str], ...]
-) -> tuple[list[list[float]], int, bool]:
-    names = _in_order(dict(rules))
-    texts = {names[node]: _NAME.sub(lambda name: names[name[1] or name[2]], rule) for node, rule in rules}
-    texts |= {names[name]: value or names[name] for name, value in inputs}
-    bnet = "\n".join(f"{name}, {_CONSTANTS.get(text, text)}" for name, text in texts.items())
-    stages = list(aeon.attractors(bnet)) if len(texts) <= _SMALL else _with_timeout(bnet)
-    spaces, more = stages[-1] if stages else ([], 0)
-    rows = dict.fromkeys(tuple(space[names[node]] for node, _ in rules) for space in spaces)
-    return [[math.nan if on is None else float(on) for on in row] for row in rows], len(rows) + more, len(stages) == 2
+def _attempt(bnet: str) -> _Attempt:
+    return _Attempt(math.inf, list(aeon.attractors(bnet))) if bnet.count("\n") < _SMALL else _Attempt(0, [])
 
 
-def _with_timeout(bnet: str) -> list[aeon.Found]:
-    """The stages that a process of its own finishes in time."""
-    command, seconds = [sys.executable, "-P", aeon.__file__], min(_SECONDS, deadline.remaining())
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    try:
-        output = subprocess.run(command, input=bnet.encode(), capture_output=True, timeout=seconds, env=env).stdout
-    except subprocess.TimeoutExpired as late:
-        if seconds < _SECONDS:
-            raise TimeoutError from None  # which keeps the result of one caller's haste out of the cache
-        output = late.stdout or b""
-    return [json.loads(line) for line in output.split(b"\n")[:-1]]
+def _stages(bnet: str) -> list[aeon.Found]:
+    """Those of `aeon.attractors` that finish in time. They are tried again only for a caller that has more."""
+    attempt, seconds = _attempt(bnet), min(_SECONDS, deadline.remaining() / 4)
+    if len(attempt.stages) < 2 and attempt.seconds < seconds:
+        command, env = [sys.executable, "-P", aeon.__file__], os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        try:
+            output = subprocess.run(command, input=bnet.encode(), capture_output=True, timeout=seconds, env=env).stdout
+        except subprocess.TimeoutExpired as late:
+            output = late.stdout or b""
+        attempt.seconds, attempt.stages = seconds, [json.loads(line) for line in output.split(b"\n")[:-1]]
+    return attempt.stages
 
 
 def _in_order(rules: dict[str, str]) -> dict[str, str]:

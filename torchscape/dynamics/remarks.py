@@ -66,8 +66,8 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
     if (spaces := trap_spaces(found.box.model)).count > len(spaces.x) and spaces.exact:
         yield (
-            f"{_RULES} have {spaces.count:,} attractors or more, and the search started from only {len(spaces.x)}, so "
-            "states may be missing. Fix some of the nodes that keep themselves on."
+            f"{_RULES} have {spaces.count:,} minimal trap spaces or more, and the search started from only "
+            f"{len(spaces.x)}, so states may be missing. Fix some of the nodes that keep themselves on."
         )
     for edge in found.unconfirmed_cycles()[:3]:
         a, b = sorted(_name(found, names, label) for label in edge.labels)
@@ -158,24 +158,26 @@ def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
         for part, name in names.items()
         if name[0] in "AC"
     }
+    some = spaces.count > len(spaces.x)
     groups = {
         "At the fixed points": [name for name, at in holds.items() if at[~cyclic].any()],
-        "Cycling in such a trap space": [n for n, at in holds.items() if n[0] == "C" and at[cyclic].any()],
+        "Cycles where the rules oscillate": [n for n, at in holds.items() if n[0] == "C" and at[cyclic].any()],
         "At rest where the rules oscillate": [n for n, at in holds.items() if n[0] == "A" and at[cyclic].any()],
-        "States with no Boolean partner": [name for name, at in holds.items() if not at.any()],
+        f"States with no {'known ' * (some or not spaces.whole)}Boolean partner": [
+            name for name, at in holds.items() if not at.any()
+        ],
         "Boolean attractors with no state, by the nodes that stay on": [
             f"({listed([name for name, on in zip(model.variables, x, strict=True) if on == 1], 6) or 'none'})"
             for row, x in enumerate(spaces.x.tolist())
             if not any(at[row] for at in holds.values())
         ],
     }
-    where = "" if spaces.exact else ", with each input between 0 and 1 taken as either,"
-    others = f"{counted(int(cyclic.sum()), 'minimal trap space')} in which they oscillate"
+    others = counted(int(cyclic.sum()), "oscillating minimal trap space")
     yield (
-        f"{_RULES}{where} have {'at least ' * (spaces.count > len(spaces.x))}"
-        f"{counted(int((~cyclic).sum()), 'fixed point')}"
+        f"{_RULES}{', with both values of each input between 0 and 1,' * (not spaces.exact)} have {'at least ' * some}"
+        + counted(int((~cyclic).sum()), "fixed point")
         + (f" and {others}." if spaces.whole else "; their other trap spaces were too costly to compute.")
-        + "".join(f" {title}: {listed(members)}." for title, members in groups.items() if members)
+        + "".join(f" {title}: {listed(members, 16)}." for title, members in groups.items() if members)
     )
 
 

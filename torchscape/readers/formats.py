@@ -24,6 +24,7 @@ class Format:
     yields: bool = False  # its suffix gives way to the test of any other format
 
     def read(self, text: str, filename: str, request: Request) -> Model | BarrierTable:
+        """`filename` is the whole path, since a format may have a second file."""
         return pkgutil.resolve_name(f"torchscape.readers.{self.reader}")(text, filename, request)
 
 
@@ -82,13 +83,7 @@ FORMATS = (
     ),
     Format("sif:read_sif", (".sif",), "Cytoscape's in .sif", lambda text: False),
     Format("boolean.maboss:read_bnd", (".bnd",), "MaBoSS's in .bnd", _has_line(r"node\s+\w+\s*\{"), yields=True),
-    Format("boolean.maboss:read_cfg", (".cfg",), "", lambda text: False, yields=True),
-    Format(
-        "regulators:read_regulators",
-        (),
-        "a table of regulators has the columns Node, Activated by and Inhibited by",
-        regulator_header,
-    ),
+    Format("boolean.maboss:read_cfg", (".cfg",), "", _has_line(r"(\$\w+|\S+\.is(tate|_internal)) *=.*;"), yields=True),
     Format(
         "boolean.lines:read_bnet",
         (".bnet",),
@@ -102,6 +97,12 @@ FORMATS = (
         "or `A *= B and not C`",
         _has_line(r'"?(\d+ *: *)?\w[^\s*=]*+[ \t]*+([*∗][ \t]*=|=[^#\n]*\b(and|or|not)\b)'),
         yields=True,
+    ),
+    Format(
+        "regulators:read_regulators",
+        (),
+        "and a table of regulators has the columns Node, Activated by and Inhibited by",
+        regulator_header,
     ),
 )
 

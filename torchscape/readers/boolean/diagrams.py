@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import cast
 
 import numpy as np
 from biodivine_aeon import Bdd, BddVariableSet
@@ -80,16 +81,20 @@ def interpolation(rule: Bdd, levels: Sequence[Expr]) -> Expr:
     chance = [ZERO, ONE]
     for pointer in sorted(rule.pointers())[2:]:  # each comes after its children
         low, high = (chance[link] for link in rule.node_links(pointer))
-        level = levels[rule.node_variable(pointer) or 0]  # type: ignore[call-overload]
+        level = levels[cast(int, rule.node_variable(pointer))]
         chance.append(level * high + (1 - level) * low)
     return chance[rule.root()]
+
+
+def written(name: str) -> str:
+    return name if re.fullmatch(r"[^\W\d]\w*", name) else f"`{name}`"
 
 
 def as_text(rule: Bdd, names: Sequence[str]) -> str:
     """The rule as `A & !B | C`, or as the negation of such a sum. It is empty where both are too long."""
     if rule.is_true() or rule.is_false():
         return str(int(rule.is_true()))
-    names = [name if re.fullmatch(r"[^\W\d]\w*", name) else f"`{name}`" for name in names]
+    names = list(map(written, names))
     for form, diagram in (("{}", rule), ("!({})", rule.l_not())):
         with contextlib.suppress(InterruptedError):
             terms = [sorted(term.items()) for term in diagram.to_dnf(size_limit=_MOST_TERMS)]

@@ -14,7 +14,7 @@ from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.model.request import Request
 from torchscape.readers.barrier_table import look_alikes
-from torchscape.readers.boolean.diagrams import Diagrams, as_text, interpolation
+from torchscape.readers.boolean.diagrams import Diagrams, as_text, interpolation, written
 from torchscape.readers.boolean.logic import truth
 from torchscape.readers.boolean.rules import RuleTable
 
@@ -33,14 +33,13 @@ def hillcube(table: RuleTable, filename: str, request: Request) -> Model:
             _check_names(table, regulators)
         if len(cases) == 1 and node in request.parameters and node not in _HILL:
             continue  # a constant that is set becomes an input
-        if len(holds) > 3 or as_text(holds, ["self" if name == node else "other" for name in regulators]) != "self":
+        if len(holds) != 3 or as_text(holds, regulators) != written(node):
             rules[node] = holds, regulators
             constant += [node] * (len(cases) == 1)
     if not rules:
         raise InputError("No node has a rule that can change it. Add a rule for each node that is not an input.")
 
-    taken = {*nodes}
-    inputs = {node: _free_name(node, taken) if node in _HILL else node for node in nodes if node not in rules}
+    inputs = {node: _free_name(node, nodes) if node in _HILL else node for node in nodes if node not in rules}
     values = _HILL | {name: float(initial.get(node, 0) > 0.5) for node, name in inputs.items()}
     n, k = parameter(0), parameter(1)
     powers = {node: apply("max", variable(i), 0) ** n for i, node in enumerate(rules)}
@@ -65,14 +64,14 @@ def hillcube(table: RuleTable, filename: str, request: Request) -> Model:
         "These have no rule of their own in the file, so check their spelling: {}.": [
             node for node in inputs if node not in table.lines and node not in initial
         ],
-        "n and k belong to the Hill function, so an input is renamed: {}.": [inputs[n] for n in _HILL if n in inputs],
+        "n and k belong to the Hill function, so an input is renamed: {}.": [inputs[p] for p in _HILL if p in inputs],
         "These have a constant rule and stay variables, unless --set makes one an input: {}.": constant,
     }
     notices = [text.format(listed(names, 20)) for text, names in remarks.items() if names]
     return model.noted(*table.notices, *notices, *look_alikes(nodes))
 
 
-def _free_name(node: str, taken: set[str]) -> str:
+def _free_name(node: str, taken: list[str]) -> str:
     while node in taken:
         node += "_input"
     return node

@@ -12,8 +12,8 @@ from torchscape.readers.boolean.hillcube import hillcube
 from torchscape.readers.boolean.logic import NAME, parse
 from torchscape.readers.boolean.rules import RuleTable
 
-_HEADER = re.compile(r"targets?[\s,;]+(?:factors?|functions?)([\s,;]+probabilities)?", re.IGNORECASE)
-_BNET = re.compile(rf"({NAME}) *(?:[,;\t](.*))?")
+_HEADER = re.compile(r"targets?[\s,;]+(?:factors?|functions?)(?:\s*[,;\t]\s*(\w[^&|!]*))?", re.IGNORECASE)
+_BNET = re.compile(rf"({NAME})(?:(?:\s*+[,;]| *+\t)(.*))?")
 _BOOLEANNET = re.compile(rf"(?:\d+\s*:\s*)?({NAME})\s*([*∗]?)\s*=(.*)")
 _STARTS = {"true": 1.0, "1": 1.0, "false": 0.0, "0": 0.0, "random": 0.5}
 _TRIPLE = re.compile(rf"\(\s*({NUMBER})\s*,\s*({NUMBER})\s*,\s*({NUMBER})\s*\)")
@@ -29,14 +29,12 @@ def read_bnet(text: str, filename: str, request: Request) -> Model:
             continue
         if not found:
             raise InputError(f"line {number}: {shown(line)} is not of the form `node, rule`. Mend it, or put # first.")
-        rule = found[2] or ""
-        if header and header[1] and (chance := re.search(rf"[,;\t] *({NUMBER})$", rule)):
-            if float(chance[1]) != 1:
-                raise InputError(
-                    f"line {number}: The rule of {shown(found[1])} has the probability {chance[1]}, and probabilistic "
-                    "networks are not read. Keep one rule for each node."
-                )
-            rule = rule[: chance.start()]
+        rule, rest = _first_cell(found[2] or "") if header and header[1] else (found[2] or "", "")
+        if header and rest and header[1].lower().startswith("prob") and not re.match(r"1(\.0*)?(?![\d.])", rest):
+            raise InputError(
+                f"line {number}: The rule of {shown(found[1])} has the probability {shown(rest)}, and probabilistic "
+                "networks are not read. Keep one rule for each node."
+            )
         table.define(found[1], number)
         rules[found[1]] = rule
     return hillcube(_with_rules(table, rules), filename, request)
@@ -71,6 +69,16 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def _first_cell(text: str) -> tuple[str, str]:
+    """The text before and after the first separator outside brackets."""
+    depth, text = 0, text.strip()
+    for place, sign in enumerate(text):
+        depth += (sign == "(") - (sign == ")")
+        if sign in ",;\t" and not depth:
+            return text[:place], text[place:].strip(" ,;\t")
+    return text, ""
+
+
 def _with_rules(table: RuleTable, rules: dict[str, str]) -> RuleTable:
     for node, rule in rules.items():
         if rule.strip():
@@ -82,7 +90,7 @@ def _with_rules(table: RuleTable, rules: dict[str, str]) -> RuleTable:
 def _set_start(table: RuleTable, first: str, rest: str) -> None:
     """`A = B = True`, or a triple of concentration, decay and threshold."""
     *others, value = (part.strip() for part in rest.split("="))
-    start = _STARTS.get(value.lower(), table.initial.get(value))
+    start = _STARTS.get(value.lower())
     if triple := _TRIPLE.fullmatch(value):
         start = float(float(triple[1]) * float(triple[2]) > float(triple[3]))
     if start is None or not all(re.fullmatch(NAME, name) for name in others):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -17,79 +18,76 @@ from torchscape.readers.boolean.logic import all_of, negation, parse, truth
 from torchscape.readers.boolean.rules import RuleTable
 from torchscape.readers.load import content_of
 
-_IGNORED = re.compile(r'"(?:\\.|[^"\\\n])*+"|//.*|^[ \t]*#.*|/\*(?s:.*?)(?:\*/|\Z)', re.MULTILINE)
+_IGNORED = re.compile(r'"(?:\\.|[^"\\\n])*+"|//.*|#.*|/\*(?s:.*?)(?:\*/|\Z)')
 _NODE = re.compile(r"node\s+(\w+)\s*\{([^{}]*)\}", re.IGNORECASE)
 _VALUE = r"\s*=((?:[<>=!]=|[^;=])*+)(?:;|\Z)"
 _ATTRIBUTE = re.compile(rf"(\w+){_VALUE}")
 _SETTING = re.compile(rf"(\$?\w+|\[[\w\s,]+\])(?:\s*\.\s*(\w+))?{_VALUE}")
 _OUTCOME = re.compile(r"([^\[\]]++)\[([^\[\]]++)\]\s*,?")  # a weight, and the states that have it
+_ATTRIBUTES = {"logic", "rate_up", "rate_down"}
 _GAP = re.compile(r"[\s;]*")
 
 Attributes = dict[str, tuple[int, str]]  # the line and the text of each
 
 
 def read_bnd(text: str, filename: str, request: Request) -> Model:
-    path = _partner(Path(filename), ".cfg")
-    return _read(text, None, _text(path) if path else "", path, filename, request)
+    bnd = Path(filename)
+    cfg = _partner(bnd, ".cfg")
+    return _read(text, _text(cfg) if cfg else "", bnd, cfg, filename, request)
 
 
 def read_cfg(text: str, filename: str, request: Request) -> Model:
-    path = _partner(Path(filename), ".bnd")
-    if not path:
-        raise InputError(f"This holds MaBoSS's settings alone. Put {Path(filename).stem}.bnd beside it.")
-    return _read(_text(path), path, text, Path(filename), filename, request)
+    cfg = Path(filename)
+    if not (bnd := _partner(cfg, ".bnd")):
+        raise InputError(f"This holds MaBoSS's settings alone. Put {cfg.stem}.bnd beside it.")
+    return _read(_text(bnd), text, bnd, cfg, filename, request)
 
 
-def _read(bnd: str, bnd_path: Path | None, cfg: str, cfg_path: Path | None, filename: str, request: Request) -> Model:
+def _read(network: str, settings: str, bnd: Path, cfg: Path | None, filename: str, request: Request) -> Model:
     table, constants = RuleTable(), dict[str, Expr]()
-    # Errors come under the name of the file that was given, so only the other needs naming.
-    in_bnd, in_cfg = (f"{bnd_path.name}: ", "") if bnd_path else ("", f"{cfg_path and cfg_path.name}: ")
+
+    def inside(path: Path | None) -> AbstractContextManager[None]:
+        return at(path.name) if path and path != Path(filename) else nullcontext()  # `load` names the given file
 
     def constant(name: str) -> Expr:
         if name in constants:
             return constants[name]
-        if not cfg_path:
-            raise InputError(f"{name} needs a .cfg file, which is missing. Put {Path(filename).stem}.cfg beside this.")
-        raise InputError(f"{shown(name)} has no value.{suggestion(name, constants)} Set it in {cfg_path.name}.")
+        if cfg:
+            raise InputError(f"{shown(name)} has no value.{suggestion(name, constants)} Set it in {cfg.name}.")
+        raise InputError(f"{name} needs {bnd.stem}.cfg, which is missing. Add it, or give another .cfg as the model.")
 
-    nodes: dict[str, Attributes] = {}
-    for line, block in _statements(_plain(bnd), _NODE, "Node NAME { ... }", in_bnd):
-        table.define(block[1], line)
-        nodes[block[1]] = attributes = {}
-        first = line + block[0].count("\n", 0, block.start(2) - block.start())
-        for number, found in _statements(block[2], _ATTRIBUTE, "name = value;", in_bnd, first):
-            if found[1] in attributes:
-                raise InputError(f"{in_bnd}line {number}: {block[1]} has {found[1]} twice. Keep one of the two.")
-            attributes[found[1]] = number, found[2]
+    with inside(bnd):
+        nodes = dict(_nodes(_plain(network), table))
     number_in = partial(parse, table=table, meaning=constant)
-    for line, found in _statements(_plain(cfg), _SETTING, "name = value;", in_cfg):
-        with at(f"{in_cfg}line {line}"):
-            if found[1].startswith("$"):
-                constants[found[1]] = number_in(found[3])
-            elif (found[2] or "").lower() == "istate":
-                _set_start(table, re.findall(r"\w+", found[1]), found[3], number_in)
-    _add_rules(table, {node: _meanings(table, each, constant, in_bnd) for node, each in nodes.items()})
-    if not cfg_path:
-        table.notices.append(
-            f"There is no {Path(filename).stem}.cfg beside this file, so no input has a value from it."
-        )
-    elif (other := bnd_path or cfg_path).stem != Path(filename).stem:
-        table.notices.append(f"This file is read together with {other.name}.")
-    return hillcube(table, filename, request)
+    with inside(cfg):
+        for line, found in _statements(_plain(settings), _SETTING, "name = value;"):
+            with at(f"line {line}"):
+                if found[1].startswith("$"):
+                    constants[found[1]] = number_in(found[3])
+                elif (found[2] or "").lower() == "istate":
+                    _set_start(table, re.findall(r"\w+", found[1]), found[3], number_in)
+    if not cfg:
+        table.notices.append(f"There is no {bnd.stem}.cfg beside this file, so no input has a value from it.")
+    elif cfg.stem != bnd.stem:
+        table.notices.append(f"{bnd.name} is read with {cfg.name}.")
+    with inside(bnd):
+        _add_rules(table, {node: _meanings(table, attributes, constant) for node, attributes in nodes.items()})
+        return hillcube(table, filename, request)
 
 
 def _partner(path: Path, suffix: str) -> Path | None:
-    """The other file of the pair: of the same name, else one whose name starts alike, else the only one there is."""
+    """The other file of the pair: of the same name, or else one whose name starts alike. A .cfg takes any .bnd."""
     files = sorted(path.parent.glob("*.*"))
-    others, same = ([f for f in files if f.suffix.lower() == kind] for kind in (suffix, path.suffix.lower()))
-    # A file that has its own namesake belongs to that.
-    free = [f for f in others if suffix == ".bnd" or f.stem not in {each.stem for each in same}]
-    found = [f for f in others if f.stem == path.stem]
-    found = found or [f for f in free if f.stem.startswith(path.stem) or path.stem.startswith(f.stem)]
-    found = found or (free if suffix == ".bnd" or len(same) == 1 else [])
+    networks = {file.stem for file in files if file.suffix.lower() == ".bnd"}
+    others = [file for file in files if file.suffix.lower() == suffix]
+    found = [file for file in others if file.stem == path.stem]
+    if suffix == ".cfg":
+        found = found or [file for file in others if file.stem.startswith(path.stem) and file.stem not in networks]
+    else:
+        found = found or [file for file in others if path.stem.startswith(file.stem)] or others
     if len(found) > 1:
         remedy = "Give that one as the model" if suffix == ".cfg" else f"Name that one {path.stem}.bnd"
-        raise InputError(f"Which of {listed(f.name for f in found)} belongs to this file? {remedy}.")
+        raise InputError(f"Which of {listed(file.name for file in found)} belongs to this file? {remedy}.")
     return found[0] if found else None
 
 
@@ -102,15 +100,25 @@ def _plain(text: str) -> str:
     return _IGNORED.sub(lambda found: " " + "\n" * found[0].count("\n"), text)
 
 
-def _statements(
-    text: str, pattern: re.Pattern[str], form: str, file: str, line: int = 1
-) -> Iterator[tuple[int, re.Match[str]]]:
+def _nodes(text: str, table: RuleTable) -> Iterator[tuple[str, Attributes]]:
+    for line, block in _statements(text, _NODE, "Node NAME { ... }"):
+        table.define(block[1], line)
+        attributes: Attributes = {}
+        first = line + text.count("\n", block.start(), block.start(2))
+        for number, found in _statements(block[2], _ATTRIBUTE, "name = value;", first):
+            if found[1] in attributes:
+                raise InputError(f"line {number}: {block[1]} has {found[1]} twice. Keep one of the two.")
+            attributes[found[1]] = number, found[2]
+        yield block[1], attributes
+
+
+def _statements(text: str, pattern: re.Pattern[str], form: str, line: int = 1) -> Iterator[tuple[int, re.Match[str]]]:
     start = end = 0
     while (gap := _GAP.match(text, end)) and gap.end() < len(text):
         line, start = line + text.count("\n", start, gap.end()), gap.end()
         if not (found := pattern.match(text, start)):
             begun = shown(text[start : start + 200].partition("\n")[0])
-            raise InputError(f"{file}line {line}: {begun} is not of the form `{form}`. Look for a missing ; or }}.")
+            raise InputError(f"line {line}: {begun} is not of the form `{form}`. Look for a missing ; or }}.")
         yield line, found
         end = found.end()
 
@@ -135,24 +143,24 @@ def _set_start(table: RuleTable, nodes: list[str], text: str, number_in: Callabl
         table.initial[node] = sum(weight for weight, states in outcomes if states[i]) / whole
 
 
-def _meanings(table: RuleTable, attributes: Attributes, constant: Callable[[str], Expr], file: str) -> dict[str, Expr]:
+def _meanings(table: RuleTable, attributes: Attributes, constant: Callable[[str], Expr]) -> dict[str, Expr]:
     """The graphs of a node's attributes. One may name another as @name, before or after it."""
     known: dict[str, Expr] = {}
 
     def meaning(name: str) -> Expr:
         if name[0] == "@" and name[1:] not in known:
-            raise InputError(f"{shown(name)} is not defined in this node, or only by itself. Add {name[1:]} = ...;")
+            raise InputError(f"{shown(name)} is not defined in this node. Add {name[1:]} = ...;")
         return known[name[1:]] if name[0] == "@" else constant(name) if name[0] == "$" else table.node(name)
 
     uses = {name: re.findall(r"@(\w+)", text) for name, (_, text) in attributes.items()}
+    wanted = _ATTRIBUTES.union(*uses.values())
     for name in dependency_order(uses, f"attributes near line {min(attributes.values(), default=(0,))[0]}"):
         line, text = attributes[name]
-        with at(f"{file}line {line}"):
-            if name in ("logic", "rate_up", "rate_down") or any(name in used for used in uses.values()):
+        with at(f"line {line}"):
+            if name in wanted:
                 known[name] = parse(text, table, meaning)
-            elif text.strip():
-                hint = suggestion(name, ("logic", "rate_up", "rate_down"))
-                table.notices.append(f"{shown(name)} on line {line} is not used.{hint}")
+            elif text.strip() and (hint := suggestion(name, _ATTRIBUTES.difference(attributes))):
+                raise InputError(f"Nothing uses {shown(name)}.{hint} Mend it, or remove it.")
     return known
 
 

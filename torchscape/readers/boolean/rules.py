@@ -28,7 +28,7 @@ class RuleTable:
     def define(self, name: str, line: int) -> None:
         if name in self.lines:
             raise InputError(
-                f"line {line}: {shown(name)} is defined twice, here and on line {self.lines[name]}. Keep one of the two."
+                f"line {line}: {shown(name)} is defined twice, here and on line {self.lines[name]}. Keep one."
             )
         self.node(name)
         self.lines[name] = line
