@@ -225,7 +225,7 @@ _TANGLE = "(" + " & ".join(f"a{i}" for i in range(30)) + ") | " + " | ".join(f"a
         ("m.bnet", "targets, factors, probabilities\nA, B, 0.4\nA, !B, 0.6\n", "line 2.*probabilistic"),
         ("m.bnet", "A, __import__('os')\n", "line 1: An operator is missing"),
         ("m.bnet", "A, A\n", "No node has a rule"),
-        pytest.param("m.bnet", "A, " + "(" * 5000 + "B" + ")" * 5000, "line 1.*nests deeper", id="deep"),
+        pytest.param("m.bnet", "A, " + "(" * 50_000 + "B" + ")" * 50_000, "line 1.*nests deeper", id="deep"),
         pytest.param("m.bnet", f"A, {_TANGLE}", "line 1.*too intricate", id="tangled"),
         ("m.txt", "A *= B\nB = A and B\n", r"line 2.*write B \*="),
         ("m.txt", "A *= B or Random\n", "line 1.*random"),

@@ -56,10 +56,10 @@ def hillcube(table: RuleTable, filename: str, request: Request) -> Model:
     if all(initial.get(node) in (0, 1) for node in rules):
         model = model.replaced(initial=torch.tensor([initial[node] for node in rules], dtype=torch.float64, device=CPU))
     _check_parameters(model)
-    settings = [f"{name} = {model.parameters[name]:g}" for name in inputs.values()]
+    settings = [f"{name} = {values[name]:g}" for name in inputs.values()]
     drawn = [name for node, name in inputs.items() if 0 < initial.get(node, 0) < 1 and name not in request.parameters]
     remarks = {
-        "The inputs are parameters, which --set changes: {}.": settings,
+        "The inputs are parameters. Unless they are set or varied, {}.": settings,
         "The file draws these inputs at random. Each has its likelier value here, or 0 at even odds: {}.": drawn,
         "These have no rule of their own in the file, so check their spelling: {}.": [
             node for node in inputs if node not in table.lines and node not in initial

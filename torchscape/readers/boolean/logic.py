@@ -65,6 +65,7 @@ _FUNCTIONS: dict[str, tuple[int, int, Builder]] = {
 NAME = r"\w[\w.+/'′⁺⁻‐‑–−-]*"  # where there is no arithmetic, as in V-ATPase and Ca2+
 _LOGIC = re.compile(rf"{NAME}|&&|\|\||\S")
 _ARITHMETIC = re.compile(rf"{NUMBER}(?!\w)|[$@]?\w+|&&|\|\||[<>=!]=|\S")
+_NESTING = 10 * limits.NESTING  # exported rules may open a bracket for each of their terms
 _LOGIC_SIGNS = {*"!&|^(),"}
 
 
@@ -96,8 +97,8 @@ def parse(text: str, table: RuleTable, meaning: Callable[[str], Expr] | None = N
     for match in (_ARITHMETIC if meaning else _LOGIC).finditer(text):
         table.budget.spend(1)
         token, place = match[0], match.start()
-        if len(pending) > limits.NESTING:
-            fail(f"The rule nests deeper than the limit of {limits.NESTING:,}", "Split it with further nodes.")
+        if len(pending) > _NESTING:
+            fail(f"The rule nests deeper than the limit of {_NESTING:,}", "Split it with further nodes.")
         is_node = token in table.lines  # a gene may be called Not
         token = token if is_node else _SPELLINGS.get(token.lower(), token)
         is_number = not is_node and re.fullmatch(NUMBER, token)
