@@ -61,9 +61,10 @@ def test_the_starts_follow_the_inputs_and_the_rules(rules):
 def test_a_state_with_a_tiny_basin_is_found(rules):
     """It needs twelve nodes on and twelve off, which random starts do not meet."""
     term = " & ".join(f"{'!' * (i % 2)}g{i}" for i in range(24))
-    model = rules(";".join(f"g{i}, {'!' * (i % 2)}lock" for i in range(24)) + f";lock, {term}", n=12)
-    points = ts.fixed_points(model)
-    assert as_set(points.x[points.stable].round()) == {(0, 1) * 12 + (0,), (1, 0) * 12 + (1,)}
+    model = rules(";".join(f"g{i}, {'!' * (i % 2)}({term})" for i in range(24)), n=12)
+    found, at_random = ts.fixed_points(model), ts.fixed_points(model.replaced(rules={}))
+    assert as_set(found.x[found.stable].round()) == {(0, 1) * 12, (1, 0) * 12}
+    assert len(at_random.stable) == 1
 
 
 def test_the_note_pairs_states_and_attractors(rules):
@@ -86,4 +87,4 @@ def test_the_number_of_starts_and_the_time_are_bounded(rules):
     with deadline.within(0):
         assert not len(boolean_starts(model))
     spaces = trap_spaces(model)
-    assert (spaces.count, len(as_set(spaces.x)), spaces.whole) == (2**30, 256, True)
+    assert (spaces.total, len(as_set(spaces.x)), spaces.whole) == (2**30, 256, True)

@@ -21,9 +21,9 @@ def attractors(bnet: str) -> Iterator[Found]:
     network = aeon.BooleanNetwork.from_bnet(bnet)
     # Constants usually decide much of a network, and the rest is then far cheaper.
     decided = aeon.Percolation.percolate_subspace(aeon.AsynchronousGraph(network), {})
-    fixed = {network.get_variable_name(node): on for node, on in decided.items()}
+    fixed: dict[str, bool | None] = {network.get_variable_name(node): on for node, on in decided.items()}
     if len(fixed) == network.variable_count():
-        yield from [([dict(fixed)], 0)] * 2
+        yield from [([fixed], 0)] * 2
         return
     for node, on in fixed.items():
         network.set_update_function(node, str(on).lower())

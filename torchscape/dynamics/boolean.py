@@ -29,7 +29,7 @@ _NAME = re.compile(r"`([^`]+)`|([^\W\d]\w*)")
 
 class TrapSpaces(NamedTuple):
     x: Tensor  # (M, N): 0 or 1, and NaN for a node that oscillates. A row with no NaN is a fixed point.
-    count: int  # how many there are, which may be more than M
+    total: int  # how many there are, which may be more than M
     whole: bool  # False where time allowed only the fixed points, or nothing
     exact: bool  # whether every input is 0 or 1
 

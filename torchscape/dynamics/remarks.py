@@ -64,9 +64,9 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
         yield "The model's initial values reach no attractor that could be confirmed, so a state may be missing."
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
-    if (spaces := trap_spaces(found.box.model)).count > len(spaces.x) and spaces.exact:
+    if (spaces := trap_spaces(found.box.model)).total > len(spaces.x) and spaces.exact:
         yield (
-            f"{_RULES} have {spaces.count:,} minimal trap spaces or more, and the search started from only "
+            f"{_RULES} have {spaces.total:,} minimal trap spaces or more, and the search started from only "
             f"{len(spaces.x)}, so states may be missing. Fix some of the nodes that keep themselves on."
         )
     for edge in found.unconfirmed_cycles()[:3]:
@@ -148,7 +148,7 @@ def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
     if not model.rules:
         return
     spaces = trap_spaces(model)
-    if not spaces.whole and not spaces.count:
+    if not spaces.whole and not spaces.total:
         yield f"{_RULES}' attractors were too costly to compute, so the search had only random starts."
         return
     # The flow keeps to the face of a trap space exactly, unless an input lies between 0 and 1.
@@ -158,7 +158,7 @@ def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
         for part, name in names.items()
         if name[0] in "AC"
     }
-    some = spaces.count > len(spaces.x)
+    some = spaces.total > len(spaces.x)
     groups = {
         "At the fixed points": [name for name, at in holds.items() if at[~cyclic].any()],
         "Cycles where the rules oscillate": [n for n, at in holds.items() if n[0] == "C" and at[cyclic].any()],
