@@ -53,6 +53,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "acosh": (1, lambda x: _log(x + apply("sqrt", x * x - 1))),
     "atanh": (1, lambda x: 0.5 * _log((1 + x) / (1 - x))),
     "sign": (1, lambda x: apply("lt", 0, x) - apply("lt", x, 0)),
+    "step": (1, partial(apply, "le", 0)),
     "sigmoid": (1, lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x)),
     "pow": (2, power),
     "atan2": (2, atan2),

@@ -53,6 +53,13 @@ def canonical(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFKC", plain_signs(name))
 
 
+def mentions(text: str, name: str) -> bool:
+    """Whether a formula has this name in it, without parsing it."""
+    return name in text and any(
+        name in (found["name"], found["quoted"]) for found in _TOKEN.finditer(plain_signs(text))
+    )
+
+
 class Formula:
     """The tokens of one expression. `names` is known at once; `build` needs their meanings."""
 
@@ -132,8 +139,8 @@ class Formula:
             remedy = f"Put a name that holds signs or spaces between backticks: `{max(whole, key=len)}`."
         elif token.text in FUNCTIONS:
             remedy = f"A function takes brackets: {token.text}(x)."
-        elif token.text in ("t", "time"):
-            remedy = "A landscape needs equations that do not depend on time. Make the input a parameter."
+        elif token.text == "time":
+            remedy = "The time is written t."
         elif token.text == "e":
             remedy = "Write exp(x) for the exponential, or declare the name under [parameters]."
         else:

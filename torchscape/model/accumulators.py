@@ -7,6 +7,7 @@ from dataclasses import replace
 from torchscape.common.text import listed
 from torchscape.expressions.graph import Expr, variable
 from torchscape.expressions.numbers import inputs_of
+from torchscape.model.checks import check_autonomous
 from torchscape.model.equations import Jump
 from torchscape.model.model import Model
 from torchscape.model.phases import without_common_shifts
@@ -37,6 +38,7 @@ def set_aside_notice(names: Sequence[str]) -> str:
 
 def without_accumulators(model: Model) -> Model:
     """The model for the other variables, with a notice; or the model itself. A common shift of angles is one too."""
+    check_autonomous(model)
     model = without_common_shifts(model)
     equations = model.equations
     if equations is None or equations.potential or equations.curl:
@@ -60,6 +62,7 @@ def without_accumulators(model: Model) -> Model:
         jumps=kept(equations.jumps),
         approximated=kept(equations.approximated),
         stratonovich=equations.stratonovich and tuple(equations.stratonovich[i] for i in place),
+        events=(),
     ).substituted({variable(i): variable(position) for i, position in place.items()})
     initial = None if model.initial is None else model.initial[list(place)]
     variables = [model.variables[i] for i in place]

@@ -1,7 +1,8 @@
 """Users' torch functions, wrapped so that they take float64 points of any shape on any device."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -60,6 +61,13 @@ class _Wrapped:
         if not isinstance(sample, Tensor):
             raise InputError(f"The {what} returned {type(sample).__name__}. Return one tensor: torch.stack([...], -1).")
         self.shape = tuple(sample.shape)
+
+    def at_time(self, time: float) -> Self:
+        """A copy at another moment, if it wraps a function of time."""
+        moved, at_time = copy.copy(self), getattr(getattr(self, "function", None), "at_time", None)
+        if at_time:
+            moved.function = at_time(time)
+        return moved
 
     def _call(self, x: Tensor) -> Tensor:
         if x.device not in self._promote:

@@ -38,6 +38,15 @@ def check_model(model: Model) -> None:
                 raise InputError("The curl Q is not antisymmetric. Give a matrix with Q[j, i] = -Q[i, j].")
 
 
+def check_autonomous(model: Model) -> None:
+    """Refuse a model whose clock runs, for work that needs equations that stay the same."""
+    if model.clock:
+        raise InputError(
+            f"{model.name} depends on time, and a landscape needs equations that stay the same. Use `torchscape fates` "
+            "to follow it through time, or --at-time T to freeze it. In Python: fates, or the model's at_time."
+        )
+
+
 def _values(model: Model, roots: list[Expr], x: Tensor) -> Tensor:
     return torch.from_numpy(Numeric(roots, model.parameters.values())(x.numpy()))
 

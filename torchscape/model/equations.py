@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from torchscape.expressions.calculus import divergence
 from torchscape.expressions.graph import Expr, flatten, substitute, unflatten
+from torchscape.model.events import Event
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Equations:
     fewer variables than species, and is None otherwise. `jumps` is given where the noise is that of the master
     equation; `drift` is then still the mean motion, and `diffusion` the Langevin approximation. `stratonovich` is
     what that interpretation adds to the drift, times eps, where the model gives G itself: D alone does not fix it.
-    `ceilings` gives, by name, the upper end of each range that follows from the parameters.
+    `ceilings` gives, by name, the upper end of each range that follows from the parameters. `events` act only in a
+    model whose clock runs.
     """
 
     drift: tuple[Expr, ...]
@@ -39,12 +41,13 @@ class Equations:
     approximated: tuple[Jump, ...] | None = None  # the jumps that Langevin noise stands for. They are not stored.
     stratonovich: tuple[Expr, ...] | None = None
     ceilings: dict[str, Expr] | None = None
+    events: tuple[Event, ...] = ()
 
     @property
     def roots(self) -> list[Expr]:
         roots = [*self.drift, *self.diffusion.values(), *(self.curl or {}).values(), *(self.species or {}).values()]
         roots += [*([self.potential] if self.potential else ()), *(self.stratonovich or ())]
-        roots += (self.ceilings or {}).values()
+        roots += [*(self.ceilings or {}).values(), *(root for event in self.events for root in event.roots)]
         return roots + [entry for jump in self.jumps or () for entry in (jump.rate, *jump.change.values())]
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> Equations:
@@ -68,6 +71,7 @@ class Equations:
             events(self.approximated),
             self.stratonovich and tuple(new[entry] for entry in self.stratonovich),
             each(self.ceilings),
+            tuple(event.rebuilt(new) for event in self.events),
         )
 
     def noise_drift(self) -> list[Expr]:
@@ -82,6 +86,7 @@ class Equations:
         nodes, rows = flatten(self.roots)
         row = dict(zip(self.roots, rows, strict=True))
         jumps = [[row[jump.rate], [[i, row[step]] for i, step in jump.change.items()]] for jump in self.jumps or ()]
+        events = [astuple(event.rebuilt(row)) for event in self.events]  # type: ignore[arg-type]
         return {
             "nodes": nodes,
             "drift": [row[entry] for entry in self.drift],
@@ -92,12 +97,14 @@ class Equations:
             **({"jumps": jumps} if jumps else {}),
             **({"stratonovich": [row[entry] for entry in self.stratonovich]} if self.stratonovich else {}),
             **({"ceilings": {name: row[entry] for name, entry in self.ceilings.items()}} if self.ceilings else {}),
+            **({"events": events} if events else {}),
         }
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Equations:
         node = unflatten(data["nodes"])
         jumps = [Jump({int(i): node[row] for i, row in change}, node[rate]) for rate, change in data.get("jumps", ())]
+        rows: Any = {key: each for row, each in enumerate(node) for key in (row, str(row))}  # JSON's keys are text
         return cls(
             drift=tuple(node[row] for row in data["drift"]),
             diffusion={(int(i), int(j)): node[row] for i, j, row in data["diffusion"]},
@@ -107,6 +114,7 @@ class Equations:
             jumps=tuple(jumps) or None,
             stratonovich=tuple(node[row] for row in data.get("stratonovich", ())) or None,
             ceilings={name: node[row] for name, row in data.get("ceilings", {}).items()} or None,
+            events=tuple(Event(*entry).rebuilt(rows) for entry in data.get("events", ())),
         )
 
     def __reduce__(self) -> tuple[Callable[..., Equations], tuple[Any, ...]]:

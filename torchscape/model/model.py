@@ -21,6 +21,7 @@ from torchscape.expressions.graph import PARAMETERS, VARIABLES
 from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
+from torchscape.model.events import firings
 from torchscape.model.ode import parts_of
 
 Matrix = ArrayLike | Callable[[Tensor], Tensor]
@@ -48,6 +49,7 @@ class Fields(TypedDict, total=False):
     parameters: dict[str, float]  # ordered as the equations number them
     tensors: dict[str, Tensor]  # the parameters that were given as tensors, in which results carry gradients
     nominal: dict[str, float]  # the values at which `states` were named, of the parameters that have changed since
+    clock: str | None  # where the equations depend on time: the parameter that stands for it
     rules: dict[str, str]  # of a Boolean model: the rule of each variable
     defaults: dict[str, Any]  # the options that its file gives
     notices: list[str]
@@ -109,6 +111,7 @@ class Model:
         self.parameters: dict[str, float] = {}
         self.tensors: dict[str, Tensor] = {}
         self.nominal: dict[str, float] = {}
+        self.clock: str | None = None
         self.rules: dict[str, str] = {}
         self.defaults: dict[str, Any] = {}
         self.notices: list[str] = []
@@ -142,7 +145,8 @@ class Model:
         """A model from `f(t, y, *args)` in NumPy or torch, or from a torchdiffeq or torchsde module.
 
         The code is traced into equations where it can be. The numbers in `args` and a module's weights are then
-        the model's `parameters`. `at_time` freezes a function that depends on t. The rest is as for `Model`.
+        the model's `parameters`. A function that depends on t is for `fates`, unless `at_time` freezes it. The rest
+        is as for `Model`.
 
         >>> ts.Model.from_ode(lambda t, y, r: r * y - y**3, [(-2, 2)], args=(1,)).parameters
         {'r': 1.0}
@@ -158,7 +162,9 @@ class Model:
             nonnegative=nonnegative,
             periodic=periodic,
         )
-        return model.replaced(parameters=parts.parameters, defaults=parts.defaults, notices=parts.notices)
+        return model.replaced(
+            parameters=parts.parameters, clock=parts.clock, defaults=parts.defaults, notices=parts.notices
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Programs written for earlier releases may assign, and have to keep working.
@@ -278,6 +284,8 @@ class Model:
             if name not in parameters:
                 hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
                 raise InputError(f"{self.name} has no parameter {name!r}.{hint}")
+            if name == self.clock:
+                raise InputError(f"{name} is the time. To freeze it, use --at-time, or the model's at_time.")
             if isinstance(value, Tensor) and value.requires_grad:
                 tensors[name], value = value, value.detach()
             try:
@@ -291,6 +299,24 @@ class Model:
         return self.replaced(
             parameters=parameters, tensors=tensors, nominal=nominal, bounds=self._bounds_at(parameters)
         )
+
+    def at_time(self, time: float) -> Model:
+        """The model frozen at a moment, with the parameters that its events have set by then. It compiles nothing.
+
+        >>> ts.Model.from_ode(lambda t, y: t - y, [(0, 9)]).at_time(3).drift([1]).tolist()
+        [2.0]
+        """
+        if self.clock is None:
+            return self
+        frozen = self.replaced(clock=None)
+        if not self.equations:
+            for wrapped in ("_drift", "_diffusion"):
+                setattr(frozen, wrapped, getattr(self, wrapped).at_time(time))
+            return frozen
+        names, values = list(self.parameters), list(self.parameters.values())
+        fired = firings(self.equations.events, values, names.index(self.clock), time)
+        changed = dict(zip(names, fired[-1].after.tolist(), strict=True)) if fired else {}
+        return frozen.with_parameters(changed | {self.clock: time})
 
     def _bounds_at(self, parameters: Mapping[str, float]) -> Tensor:
         if not (self.equations and self.equations.ceilings):

@@ -1,6 +1,7 @@
 """A model from the function that a user would hand to SciPy, torchdiffeq or torchsde."""
 
 import copy
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,14 +14,14 @@ from torch import Tensor
 from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError
 from torchscape.expressions.calculus import stratonovich_drift
-from torchscape.expressions.graph import ONE, ZERO, Expr, const
+from torchscape.expressions.graph import ONE, ZERO, Expr, const, ordered, parameter, substitute
 from torchscape.expressions.numbers import Numeric
 from torchscape.model.equations import Equations
-from torchscape.model.ode_functions import NAMED_TYPES, NumpyFunction, OdeFunction, as_function
+from torchscape.model.ode_functions import NAMED_TYPES, TIME, NumpyFunction, OdeFunction, as_function
 from torchscape.model.tracing_torch import LARGE, FasterInTorch
 
 _POINTS = 48
-_OTHER_TIMES = (0.37, 4.1, 53.0, 1017.0, 1e5)
+_OTHER_TIMES = np.geomspace(1e-3, 1e5, 200).tolist()
 _AGREEMENT = 1e-6  # relative; a wrong trace is wrong by far more, and float32 code by less
 _NOT_FIXED = (torch.nn.modules.dropout._DropoutNd, torch.nn.modules.batchnorm._BatchNorm)
 
@@ -34,6 +35,7 @@ class Parts:
     parameters: dict[str, float] = field(default_factory=dict)
     defaults: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    clock: str | None = None
 
 
 def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_time: float | None) -> Parts:
@@ -63,53 +65,69 @@ def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_tim
         given = diffusion
         noise = diffusion = as_function(lambda _, y: given(y), (), 0.0, x, "diffusion")
     functions = [drift, noise] if noise else [drift]
-    if at_time is None:
-        for function in functions:
-            _check_autonomous(function, x[:4])
-    for named in NAMED_TYPES:
+    others = _other_times(functions, x[:2]) if at_time is None else []
+    clock = "t" if others else None
+    # Code that cannot take a symbol for the time is still traced if the time makes no difference.
+    ways: list[list[float] | None] = [others] * (at_time is None) + [None] * (not others)  # type: ignore[operator]
+    for times, named in itertools.product(ways, NAMED_TYPES):
         try:
             parameters: dict[str, float] = {}
-            rates, *spread = (_checked_graph(function, x, parameters, named) for function in functions)
+            rates, *spread = (_checked_graph(function, x, parameters, named, times) for function in functions)
             matrix = _noise_graph(diffusion, spread, size)
             shift = None
             if isinstance(diffusion, _HalfSquare) and spread[0].ndim == 2:
                 shift = tuple(0.5 * entry for entry in stratonovich_drift([dict(enumerate(row)) for row in spread[0]]))
             equations = Equations(tuple(rates.flat), matrix, stratonovich=shift)
-            return Parts(equations, diffusion, parameters, defaults, notices)
+            if TIME not in ordered(equations.roots):
+                return Parts(equations, diffusion, parameters, defaults, notices)
+            clock = "t'" if "t" in parameters else "t"
+            equations = equations.substituted({TIME: parameter(len(parameters))})
+            return Parts(equations, diffusion, parameters | {clock: 0.0}, defaults, notices, clock)
         except InputError:
             raise
         except FasterInTorch:
-            return Parts(_Vector(drift), diffusion, {}, defaults, notices)
+            return Parts(_Vector(drift), diffusion, {}, defaults, notices, clock)
         except Exception as error:
             cause = str(error).partition("\n")[0][:160] or type(error).__name__
     slow = "point by point and " * (not drift.batched) + "with finite differences, which is slow"
     how = slow if isinstance(drift, NumpyFunction) else "by torch"
     notices.append(f"The code could not be compiled ({cause}), so it is run {how}.")
-    return Parts(_Vector(drift), diffusion, {}, defaults, notices)
+    return Parts(_Vector(drift), diffusion, {}, defaults, notices, clock)
 
 
-def _check_autonomous(function: OdeFunction, x: Tensor) -> None:
-    with torch.no_grad():
-        start = function(x)
-        for function.time in _OTHER_TIMES:
-            if not torch.allclose(function(x), start, rtol=1e-9, atol=0, equal_nan=True):
-                raise InputError(
-                    "The function gives other values at another time t, and a landscape needs fixed equations. "
-                    "Freeze it with at_time=T, and leave out any random numbers."
-                )
-    function.time = 0.0
+@torch.no_grad()
+@np.errstate(all="ignore")
+def _other_times(functions: list[OdeFunction], x: Tensor) -> list[float]:
+    """Some times at which the functions differ from what they are at the start."""
+
+    def values(time: float) -> Tensor:
+        try:
+            return torch.cat([function.at_time(time)(x).flatten() for function in functions])
+        except Exception:  # such as a table that ends earlier
+            return x.new_full((), torch.nan)
+
+    def differs(time: float) -> bool:
+        return not torch.allclose(values(time), start, rtol=1e-9, atol=0, equal_nan=True)
+
+    start = values(0.0)
+    if differs(0.0):
+        raise InputError("The function gives other values when it is called again. Leave out any random numbers.")
+    found = list(filter(differs, _OTHER_TIMES))
+    return found[:: len(found) // 4 + 1]
 
 
 def _checked_graph(
-    function: OdeFunction, x: Tensor, parameters: dict[str, float], named: tuple[type, ...]
+    function: OdeFunction, x: Tensor, parameters: dict[str, float], named: tuple[type, ...], times: list[float] | None
 ) -> np.ndarray:
+    """With `times`, the time is traced too, and the graph is also compared with the function at those."""
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
-        graph = function.graph(x.shape[1], parameters, named)
-        expected = function(x).reshape(len(x), -1).numpy()
-    traced = Numeric(list(graph.flat), parameters.values())(x.numpy())
-    typical = np.median(np.abs(np.nan_to_num(expected)), axis=0)
-    if not np.isclose(traced, expected, rtol=_AGREEMENT, atol=_AGREEMENT * typical, equal_nan=True).all():
-        raise ArithmeticError("its trace gives other values than it does")
+        graph = function.graph(x.shape[1], parameters, named, times is not None)
+        for time in (function.time, *(times or ())):
+            expected = function.at_time(time)(x).reshape(len(x), -1).numpy()
+            traced = Numeric(substitute(list(graph.flat), {TIME: const(time)}), parameters.values())(x.numpy())
+            typical = np.median(np.abs(np.nan_to_num(expected)), axis=0)
+            if not np.isclose(traced, expected, rtol=_AGREEMENT, atol=_AGREEMENT * typical, equal_nan=True).all():
+                raise ArithmeticError("its trace gives other values than it does")
     return graph
 
 
@@ -134,6 +152,9 @@ class _Vector(torch.nn.Module):
     def __init__(self, function: OdeFunction) -> None:
         super().__init__()
         self.f, self._function = function.module, function
+
+    def at_time(self, time: float) -> "_Vector":
+        return type(self)(self._function.at_time(time))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._function(x).reshape(x.shape)

@@ -1,22 +1,24 @@
 """A user's f(t, y, *args), in NumPy or in torch: as a batched torch function, and as a graph."""
 
+import copy
 import inspect
 import itertools
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchscape.errors import InputError
-from torchscape.expressions.graph import Expr, parameter, variable
+from torchscape.expressions.graph import Expr, parameter, slot, variable
 from torchscape.model.callables import Promoted
 from torchscape.model.tracing import Symbol, on_symbols, symbols, trace
 from torchscape.model.tracing_torch import FasterInTorch, most_operations, trace_torch
 
+TIME = slot("time", 0)
 _STEP = 1e-5  # of finite differences, relative
 _MOST_ENTRIES = 1000  # of an argument whose entries become parameters
 
@@ -31,6 +33,11 @@ class OdeFunction(ABC):
         self.module = owner if isinstance(owner := getattr(function, "__self__", function), torch.nn.Module) else None
         self.batched = False
 
+    def at_time(self, time: Any) -> Self:
+        moved = copy.copy(self)
+        moved.time = time
+        return moved
+
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor: ...
 
@@ -38,8 +45,8 @@ class OdeFunction(ABC):
     def one_by_one(self, x: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...]) -> np.ndarray:
-        """The result as an array of `Expr`. Inputs of the types `named` are added to `parameters`."""
+    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...], timed: bool) -> np.ndarray:
+        """The result as an array of `Expr`, in `TIME` if `timed`. Inputs of the types `named` join `parameters`."""
 
     def try_batches(self, x: Tensor, expected: Tensor) -> None:
         """Whole batches are used only if they give what single points do."""
@@ -74,7 +81,7 @@ class NumpyFunction(OdeFunction):
                 values.append(np.full(self.shape, np.nan))
         return np.array(values).reshape(len(x), *self.shape)
 
-    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...]) -> np.ndarray:
+    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...], timed: bool) -> np.ndarray:
         def symbolic(name: str, value: Any) -> Any:
             if isinstance(value, named) and not isinstance(value, bool):
                 return Symbol(_named(name, float(value), parameters))  # type: ignore[arg-type]
@@ -92,7 +99,7 @@ class NumpyFunction(OdeFunction):
         for name in list(call.arguments)[2:]:
             call.arguments[name] = symbolic(name, call.arguments[name])
         twin, y = on_symbols(function), [variable(i) for i in range(size)]
-        return trace(lambda: twin(self.time, symbols(y), *call.args[2:], **call.kwargs))
+        return trace(lambda: twin(Symbol(TIME) if timed else self.time, symbols(y), *call.args[2:], **call.kwargs))
 
 
 class TorchFunction(OdeFunction):
@@ -116,26 +123,24 @@ class TorchFunction(OdeFunction):
 
     def _call(self, y: Tensor) -> Tensor:
         with Promoted(y.device):
-            value = self._function(torch.tensor(self.time, dtype=y.dtype, device=y.device), y.clone(), *self.args)
+            value = self._function(torch.as_tensor(self.time, dtype=y.dtype, device=y.device), y.clone(), *self.args)
             return torch.stack(list(value), -1) if isinstance(value, list | tuple) else value
 
-    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...]) -> np.ndarray:
+    def graph(self, size: int, parameters: dict[str, float], named: tuple[type, ...], timed: bool) -> np.ndarray:
         weights = dict(self.module.named_parameters()) if self.module is not None else {}
         if sum(weight.numel() for weight in weights.values()) > most_operations(size):
             raise FasterInTorch
         point = torch.full((size,), 0.5, dtype=torch.float64, device="cpu")
         inputs = {point: [variable(i) for i in range(size)]}
         inputs |= {w: _entries(name, w.detach().cpu().double().numpy(), parameters) for name, w in weights.items()}
-        given, args = self.args, list(self.args)
-        for i, (name, value) in enumerate(zip(_argument_names(self._function)[2:], given, strict=False)):
+        twin, args = self.at_time(now := point.new_tensor(self.time)), list(self.args)
+        inputs |= {now: [TIME]} if timed else {}
+        for i, (name, value) in enumerate(zip(_argument_names(self._function)[2:], self.args, strict=False)):
             if isinstance(value, named) and not isinstance(value, bool):
                 args[i] = point.new_tensor(value)
                 inputs[args[i]] = [_named(name, args[i].item(), parameters)]
-        try:
-            self.args = tuple(args)
-            return trace_torch(lambda: self._single(point), inputs, most_operations(size))
-        finally:
-            self.args = given
+        twin.args = tuple(args)
+        return trace_torch(lambda: twin._single(point), inputs, most_operations(size))
 
 
 def as_function(function: Any, args: Sequence[Any], time: float, x: Tensor, what: str) -> OdeFunction:

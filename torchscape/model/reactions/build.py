@@ -6,11 +6,12 @@ import numpy as np
 
 from torchscape.common.text import at, listed
 from torchscape.errors import InputError
-from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, apply, const, parameter
+from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, apply, const, parameter, variable
 from torchscape.expressions.numbers import dependents, inputs_of, values_at
 from torchscape.model.accumulators import accumulators, set_aside_notice
 from torchscape.model.checks import sample
 from torchscape.model.equations import Equations, Jump
+from torchscape.model.events import Event
 from torchscape.model.model import Model
 from torchscape.model.reactions.conservation import Law, described, find_laws
 from torchscape.model.reactions.coordinates import Coordinates, Estimator, signed_species
@@ -62,8 +63,8 @@ def network_model(network: Network, request: Request, estimate: Estimator | None
     noise, diffusion = _noise(space, x, request.noise)
     jumps = _jumps(space, x) if noise == "jumps" else None
     approximated = _jumps(space, x) if noise == "reactions" and model.size <= _MOST_COMPARED else None
-    equations = replace(equations, diffusion=diffusion, jumps=jumps, approximated=approximated)
-    return _finished(model.replaced(noise=noise), equations, network)
+    equations = replace(equations, diffusion=diffusion, jumps=jumps, approximated=approximated, events=_events(space))
+    return _finished(model.replaced(noise=noise, clock=network.clock), equations, network)
 
 
 def _check_values(network: Network, roots: list[Expr]) -> None:
@@ -178,6 +179,24 @@ def _jumps(space: Coordinates, x: np.ndarray) -> tuple[Jump, ...]:
                 change = {place: sign * way * step for place, step in zip(moved, steps, strict=True)}
                 jumps.append(Jump(change, apply("max", way * rate, 0)))
     return tuple(jumps)
+
+
+def _events(space: Coordinates) -> tuple[Event, ...]:
+    """The events in the variables that are kept."""
+    network, events = space.network, []
+    if network.fixed & network.varying:
+        raise InputError("A stoichiometry changes with time, which is not supported. Freeze it with --at-time T.")
+    for event in network.events:
+        resets = {target: value for target, value in event.resets.items() if target.value[1] in space.species}
+        tied = [i for law in space.laws for i in law.weights if variable(i) in resets]
+        if tied := [*tied, *sorted(inputs_of(resets.values()) - space.species.keys())]:
+            raise InputError(
+                f"The event {event.name} needs {network.names[tied[0]]}, which is part of a conserved total or was set "
+                "aside. Make it a boundary species, or use --at-time T or --ignore-events."
+            )
+        event = replace(event, resets=resets)
+        events.append(event.rebuilt(dict(zip(event.roots, space.rewrite(event.roots), strict=True))))
+    return tuple(events)
 
 
 def _remark_on_directions(space: Coordinates, x: np.ndarray, split: list[bool]) -> None:

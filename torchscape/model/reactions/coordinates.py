@@ -58,8 +58,9 @@ class Coordinates:
         return list(roots) if len(self.kept) == len(self.network.names) else substitute(roots, self._new)
 
     def evaluate(self, roots: Sequence[Expr], x: np.ndarray) -> np.ndarray:
-        """Formulas in all species, at points in the kept ones."""
-        return Numeric(self.rewrite(roots), self.network.parameters.values())(x)
+        """Formulas in all species, at points in the kept ones. In a model with a clock, at several times in turn."""
+        roots = self.rewrite(roots)
+        return np.concatenate([Numeric(roots, values)(x) for values in self.network.moments()])
 
     def reduced(self, signed: np.ndarray) -> ReducedSystem:
         network = self.network
@@ -99,7 +100,7 @@ def signed_species(network: Network, laws: list[Law]) -> np.ndarray:
 
 
 def _falling_at_zero(network: Network, x: np.ndarray, suspects: list[int], random: np.random.Generator) -> list[int]:
-    rules = Numeric([network.rules[i] for i in suspects], network.parameters.values())
+    rules = [Numeric([network.rules[i] for i in suspects], values) for values in network.moments()]
     # Variables are set to zero in groups, so that the cost does not grow with the square of their number.
     groups = random.permutation(len(suspects)) % 32
     falling = []
@@ -107,5 +108,6 @@ def _falling_at_zero(network: Network, x: np.ndarray, suspects: list[int], rando
         members = np.array(suspects)[groups == group]
         points = x.copy()
         points[:, members] = 0
-        falling += members[(rules(points)[:, groups == group] < 0).any(0)].tolist()
+        rates = np.concatenate([each(points) for each in rules])
+        falling += members[(rates[:, groups == group] < 0).any(0)].tolist()
     return falling

@@ -54,7 +54,8 @@ def _idle(network: Network, rates: list[Expr], absent: set[int]) -> tuple[set[Ex
     values = list(network.parameters.values())
     point = [0.0 if i in absent else 1 + 1 / (i + 2) for i in range(len(network.names))]
     suspects = [rate for rate, value in zip(rates, values_at(rates, values, point), strict=True) if value == 0]
-    numbers = {j: const(value) for j, value in enumerate(values) if j not in network.unset}
+    open_values = network.unset | network.varying
+    numbers = {j: const(value) for j, value in enumerate(values) if j not in open_values}
     idle: set[Expr] = set()
     causes: set[int] = set()
     for chosen in (set(), {j for j, number in numbers.items() if number is ZERO}, set(numbers)):

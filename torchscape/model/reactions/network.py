@@ -7,6 +7,9 @@ import numpy as np
 
 from torchscape.expressions.graph import ONE, Expr, total
 from torchscape.expressions.numbers import values_at
+from torchscape.model.events import Event
+
+_MOMENTS = np.geomspace(1e-2, 1e4, 24)
 
 
 class Direction(Enum):
@@ -42,6 +45,24 @@ class Network:
     fixed: set[int] = field(default_factory=set)  # parameters whose values shaped the equations
     angles: set[int] = field(default_factory=set)  # variables that are known only up to whole turns
     notices: list[str] = field(default_factory=list)
+    clock: str | None = None  # the parameter that stands for the time
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def varying(self) -> set[int]:
+        """The parameters that time changes."""
+        assigned = {target.value[1] for event in self.events for target in event.assignments}
+        return assigned | {j for j, name in enumerate(self.parameters) if name == self.clock}
+
+    def moments(self) -> list[np.ndarray]:
+        """Values that the parameters take: at the start, at a spread of later times, and after each event."""
+        found = [np.array(list(self.parameters.values()), dtype=float)]
+        is_clock = np.array([name == self.clock for name in self.parameters])
+        found += [np.where(is_clock, time, found[0]) for time in _MOMENTS if self.clock]
+        for event in self.events:
+            found.append(found[0].copy())
+            found[-1][[at.value[1] for at in event.assignments]] = values_at([*event.assignments.values()], found[0])
+        return found
 
     def volume(self, species: int) -> Expr:
         return self.volumes.get(species, ONE)

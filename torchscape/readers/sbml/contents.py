@@ -8,7 +8,7 @@ from torchscape.common.text import at, shown
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, Expr, const, slot, total
-from torchscape.readers.sbml.mathml import Reader
+from torchscape.readers.sbml.mathml import TIME, Reader
 
 VALUE, RATE = "value", "rate"  # groups of placeholders: what an id means in formulas, and how fast that changes
 
@@ -44,7 +44,8 @@ class Symbol:
 
 def rate_of(formula: Expr) -> Expr:
     """The derivative by time, by the chain rule."""
-    return total(slope * slot(RATE, number) for number, slope in gradient(formula, VALUE).items())
+    explicit = gradient(formula, TIME.value[0]).values()
+    return total([*explicit, *(slope * slot(RATE, number) for number, slope in gradient(formula, VALUE).items())])
 
 
 class Contents:

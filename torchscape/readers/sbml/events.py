@@ -1,35 +1,20 @@
-"""A model at one moment: time stands still, and the events that the clock has set off by then have happened."""
+"""SBML's events: those that the clock sets off, and a model frozen after some of them have happened."""
 
-import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchscape.common.text import at, listed
 from torchscape.errors import InputError
-from torchscape.expressions.graph import ZERO, Expr, const, ordered, parameter, substitute, variable
-from torchscape.expressions.numbers import Numeric, inputs_of, values_at
+from torchscape.expressions.graph import ONE, ZERO, Expr, const, parameter, substitute, variable
+from torchscape.expressions.numbers import inputs_of, values_at
+from torchscape.model.events import Event, firings
 from torchscape.readers.sbml.contents import RATE, VALUE, Contents, Symbol
 from torchscape.readers.sbml.mathml import TIME
-from torchscape.readers.sbml.meanings import Meanings, first_value
+from torchscape.readers.sbml.meanings import Meanings, first_value, size
 from torchscape.readers.sbml.values import Values
-
-_MOST_FIRINGS = 2000
-_GRID = 4097  # times at which each comparison is searched for a change of sign
-
-
-@dataclass(eq=False)
-class _Event:
-    """Its formulas are in `variable(0)` for the time, and `parameter(number)` for each symbol."""
-
-    name: str
-    trigger: Expr
-    delay: Expr
-    assignments: dict[Symbol, Expr]
-    values_at_trigger: bool
-    holds: bool  # whether the trigger held when it was last looked at
 
 
 def names_of(events: Sequence[Any]) -> list[str]:
@@ -43,10 +28,13 @@ def freeze(
     if time < 0:
         raise InputError("--at-time cannot be negative: the model starts at 0.")
     before = _first_values(contents, chosen)
-    read = [_timed(contents, event, name) for event, name in zip(events, names_of(events), strict=True)]
-    values = before.copy()
-    fired = _run([event for event in read if event], values, time, chosen)
-    targets = list(dict.fromkeys(symbol for event in fired for symbol in event.assignments if symbol not in chosen))
+    read = timed_events(contents, events)
+    numbered = {TIME: parameter(len(before))} | {symbol.value: parameter(symbol.number) for symbol in contents.symbols}
+    known = [e.rebuilt(dict(zip(e.roots, substitute(e.roots, numbered), strict=True))) for e in read if e]
+    history = firings(known, [*before, 0], len(before), time, {symbol.number for symbol in chosen})
+    fired, values = [firing.event for firing in history], history[-1].after if history else before
+    assigned_to = dict.fromkeys(contents.symbols[target.value[1]] for event in fired for target in event.assignments)
+    targets = [symbol for symbol in assigned_to if symbol not in chosen]
     timed = _stop_clock(contents, time)
 
     def setting(symbol: Symbol, source: np.ndarray) -> float:
@@ -90,8 +78,12 @@ def _stop_clock(contents: Contents, time: float) -> bool:
     return any(new is not old for old, new in frozen.items())
 
 
-def _timed(contents: Contents, event: Any, name: str) -> _Event | None:
-    """None where the event needs the state of the system, which a landscape leaves open."""
+def timed_events(contents: Contents, events: Sequence[Any]) -> list[Event | None]:
+    """Each in placeholders, with all that it sets among its assignments. None where the state sets it off."""
+    return [_timed(contents, event, name) for event, name in zip(events, names_of(events), strict=True)]
+
+
+def _timed(contents: Contents, event: Any, name: str) -> Event | None:
     symbols = contents.symbols
     rules = {symbol.value: symbol.rule for symbol in symbols if symbol.rule}
 
@@ -112,53 +104,27 @@ def _timed(contents: Contents, event: Any, name: str) -> _Event | None:
     formulas = [trigger, delay, *assignments.values()]
     if inputs_of(formulas, RATE) or any(symbol.changes or symbol.rate_rule for symbol in needed):
         return None
-    numbered = {TIME: variable(0)} | {symbols[k].value: parameter(k) for k in inputs_of(formulas, VALUE)}
-    trigger, delay, *assigned = substitute(formulas, numbered)
     holds = not event.isSetTrigger() or event.getLevel() < 3 or event.getTrigger().getInitialValue()
-    assignments = dict(zip(assignments, assigned, strict=True))
-    return _Event(name, trigger, delay, assignments, event.getUseValuesFromTriggerTime(), holds)
+    assigned = {symbol.value: value for symbol, value in assignments.items()}
+    return Event(name, trigger, delay, assigned, {}, event.getUseValuesFromTriggerTime(), holds)
 
 
-def _run(events: list[_Event], values: np.ndarray, end: float, kept: dict[Symbol, float]) -> list[_Event]:
-    """Apply to `values` the events up to `end`, except to the symbols in `kept`, and return them in order."""
-    now, fired = 0.0, list[_Event]()
-    waiting: list[tuple[float, int, _Event, np.ndarray]] = []
-    for count in range(_MOST_FIRINGS if events else 0):
-        times = _turning_points(events, values, now, min(end, waiting[0][0]) if waiting else end)
-        holds = Numeric([event.trigger for event in events], values)(times[:, None]) != 0
-        rises = holds & ~np.concatenate([[[event.holds for event in events]], holds[:-1]])
-        moment = int(rises.any(1).argmax()) if rises.any() else -1
-        now = float(times[moment])
-        for number, event in enumerate(events):
-            event.holds = holds[moment, number]
-            if rises[moment, number]:
-                delay, *new = values_at([event.delay, *event.assignments.values()], values, [now])
-                heapq.heappush(waiting, (now + max(0.0, delay), count * len(events) + number, event, np.array(new)))
-        if not rises.any() and not (waiting and waiting[0][0] <= end):
-            return fired
-        while waiting and waiting[0][0] <= now:
-            _, _, event, assigned = heapq.heappop(waiting)
-            if not event.values_at_trigger:
-                assigned = values_at(list(event.assignments.values()), values, [now])
-            for symbol, value in zip(event.assignments, assigned, strict=True):
-                if not np.isfinite(value):
-                    raise InputError(f"The event {event.name} gives {symbol.id} no finite value. Mend its formula.")
-                values[symbol.number] = values[symbol.number] if symbol in kept else value
-            fired.append(event)
-    if events:
-        raise InputError(f"Events fire more than {_MOST_FIRINGS:,} times by {end:g}. Give --at-time an earlier time.")
-    return fired
-
-
-def _turning_points(events: list[_Event], values: np.ndarray, start: float, end: float) -> np.ndarray:
-    """Rising times that include both sides of each moment at which a comparison in a trigger changes."""
-    tests = [node for node in ordered(event.trigger for event in events) if node.op in ("lt", "le", "eq")]
-    gaps, grid = Numeric([node.args[0] - node.args[1] for node in tests], values), np.linspace(start, end, _GRID)
-    above = gaps(grid[:, None]) > 0
-    rows, columns = np.nonzero(above[1:] != above[:-1])
-    low, high = grid[rows], grid[rows + 1]
-    for _ in range(64 if len(rows) else 0):
-        middle = (low + high) / 2
-        same = (gaps(middle[:, None])[np.arange(len(rows)), columns] > 0) == above[rows, columns]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return np.unique(np.concatenate([grid, low, high, np.minimum(np.nextafter(high, np.inf), end)]))
+def resolved_event(event: Event, contents: Contents, meanings: Meanings, values: Values) -> Event:
+    """One of `timed_events` in the variables and parameters of the network."""
+    assignments, resets = {}, {}
+    for target, value in event.assignments.items():
+        symbol = contents.symbols[target.value[1]]
+        if symbol.kind == "compartment":
+            raise InputError(
+                f"The event {event.name} changes the size of {symbol.id}. Use --at-time or --ignore-events."
+            )
+        if symbol in meanings.variables:
+            resets[variable(meanings.variables[symbol])] = value / (size(symbol) if symbol.means_amount else ONE)
+        else:
+            assignments[meanings.shifts[symbol]] = value - meanings.unshifted(symbol)
+    event = replace(event, assignments=assignments, resets=resets)
+    final = substitute(meanings.resolve(event.roots), values.in_concentrations)
+    event = event.rebuilt(dict(zip(event.roots, final, strict=True)))
+    if event.values_at_trigger and event.delay is not ZERO and inputs_of(event.resets.values()):
+        raise InputError(f"The event {event.name} assigns an earlier state after a delay. Use --ignore-events.")
+    return event

@@ -41,9 +41,13 @@ def at_start(formula: Expr) -> Expr:
 
 
 class Meanings:
-    """`overridden` are the symbols whose initial assignments give way to a value from the user."""
+    """`overridden` are the symbols whose initial assignments give way to a value from the user.
 
-    def __init__(self, contents: Contents, overridden: Collection[Symbol]) -> None:
+    After the file's parameters come the time, and what events have added to each of the constants `assigned`. So the
+    values at the start stay what they are, as initial assignments and conserved totals need.
+    """
+
+    def __init__(self, contents: Contents, overridden: Collection[Symbol], assigned: Collection[Symbol] = ()) -> None:
         self._symbols = contents.symbols
         self.variables = {symbol: i for i, symbol in enumerate(s for s in self._symbols if s.rate_rule or s.changes)}
         inputs = [
@@ -54,7 +58,10 @@ class Meanings:
             and (symbol.given is None or math.isfinite(symbol.given) and symbol.kind != "stoichiometry")
         ]
         self.parameters = {symbol: j for j, symbol in enumerate(inputs)}
-        self._known: dict[Expr, Expr] = {}
+        constants = [symbol for symbol in assigned if symbol not in self.variables]
+        self.clock = parameter(len(inputs))
+        self.shifts = {symbol: parameter(j) for j, symbol in enumerate(constants, len(inputs) + 1)}
+        self._known: dict[Expr, Expr] = {TIME: self.clock}
 
     def parameter_names(self) -> list[str]:
         """Ids. A local parameter goes by `reaction.id` only where its own id is shared."""
@@ -105,11 +112,7 @@ class Meanings:
             return self._first(symbol)
         if group == _FIRST + RATE:
             return at_start(self._rate(symbol))
-        formula = self._value(symbol) if group == VALUE else self._rate(symbol)
-        if TIME in ordered([formula, symbol.rule or ZERO]):
-            place = "The rate of reaction" if symbol.kind == "reaction" else "The rule for"
-            raise explicit_time(f"{place} {symbol.id}")
-        return formula
+        return self._value(symbol) if group == VALUE else self._rate(symbol)
 
     def _first(self, symbol: Symbol) -> Expr:
         if symbol not in self.parameters and (formula := symbol.rule or symbol.assignment):
@@ -128,6 +131,10 @@ class Meanings:
             raise InputError(f"Reaction {symbol.id} has no kinetic law, but a formula uses its rate. Give it one.")
         if symbol in self.variables:
             return variable(self.variables[symbol]) * (size(symbol) if symbol.means_amount else ONE)
+        return self.unshifted(symbol) + self.shifts.get(symbol, ZERO)
+
+    def unshifted(self, symbol: Symbol) -> Expr:
+        """The value of a constant, had no event set it."""
         if _may_swell(symbol) and not symbol.means_amount:  # it is the amount that stays
             return slot(_AMOUNT, symbol.number) / size(symbol)
         return first_value(symbol)
@@ -144,13 +151,6 @@ class Meanings:
 def dilution(symbol: Symbol) -> Expr:
     """What a changing compartment adds to the rate of change of a concentration."""
     return -concentration(symbol) * rate_of(size(symbol)) / size(symbol) if _may_swell(symbol) else ZERO
-
-
-def explicit_time(place: str) -> InputError:
-    return InputError(
-        f"{place} has explicit time, and a landscape needs equations that stay the same. Use --at-time T to freeze "
-        "the input as it is at time T."
-    )
 
 
 def _may_swell(symbol: Symbol) -> bool:

@@ -10,15 +10,15 @@ from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, ordered, substitute
 from torchscape.expressions.numbers import dependents, inputs_of
+from torchscape.model.events import BY_EVENTS, Event
 from torchscape.model.model import Model
 from torchscape.model.reactions.build import network_model
 from torchscape.model.reactions.network import Direction, Network, Reaction
 from torchscape.model.request import Request
 from torchscape.readers.sbml.contents import Contents, Symbol
 from torchscape.readers.sbml.document import check_features, parse_document
-from torchscape.readers.sbml.events import freeze, names_of
-from torchscape.readers.sbml.mathml import TIME
-from torchscape.readers.sbml.meanings import Meanings, at_start, concentration, dilution, explicit_time, size
+from torchscape.readers.sbml.events import freeze, names_of, resolved_event, timed_events
+from torchscape.readers.sbml.meanings import Meanings, at_start, concentration, dilution, size
 from torchscape.readers.sbml.values import Values, chosen_values
 
 
@@ -33,10 +33,15 @@ def read_sbml(text: str, filename: str, request: Request) -> Model:
     if request.at_time is not None:
         settings, events, frozen = freeze(contents, events, chosen, request.at_time)
         notices += frozen
+    timed: list[Event] = []
+    if request.at_time is None and not request.ignore_events:
+        read = timed_events(contents, events)
+        timed, events = list(filter(None, read)), [each for each, known in zip(events, read, strict=True) if not known]
     notices += _dropped(events, request)
-    meanings = Meanings(contents, settings)
+    assigned = dict.fromkeys(contents.symbols[target.value[1]] for event in timed for target in event.assignments)
+    meanings = Meanings(contents, settings, assigned)
     limits.check_variables(len(meanings.variables))
-    network = _network(contents, meanings, Values(meanings, settings))
+    network = _network(contents, meanings, Values(meanings, settings), timed)
     network.notices[:0] = notices
     model = network_model(network, request, estimate_ranges)
     labels = [f"{s.id} is {s.label}" for s in meanings.variables if s.label and s.label != s.id]
@@ -60,26 +65,21 @@ def _dropped(events: list[Any], request: Request) -> list[str]:
         return []
     names = listed(names_of(events))
     if not request.ignore_events:
-        remedy = "Use --at-time T to apply those that the clock sets off up to time T, or --ignore-events to drop them"
-        if request.at_time is not None:
-            remedy = "These depend on the state, so --at-time cannot apply them. Add --ignore-events to drop them"
         raise InputError(
-            f"The model has events ({names}), and a landscape needs equations that stay the same. {remedy}, and "
-            "--set for the values that they would assign."
+            f"The model has events ({names}) that depend on its state, and only those that the clock sets off are "
+            "supported. Add --ignore-events to drop them, and --set for the values that they would assign."
         )
     targets = dict.fromkeys(each.getVariable() for event in events for each in event.getListOfEventAssignments())
     return [f"Events are ignored: {names}." + f" They would have changed {listed(targets)}." * bool(targets)]
 
 
-def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:
+def _network(contents: Contents, meanings: Meanings, values: Values, events: list[Event]) -> Network:
     states = meanings.variables
     rules: dict[int, Expr] = {}
     volumes: dict[int, Expr] = {}
     diluted: dict[int, Expr] = {}
     changes: dict[Symbol, dict[int, Expr]] = {reaction: {} for reaction in contents.reversible}
     for symbol, i in states.items():
-        if TIME in ordered([symbol.rate_rule or ZERO, *symbol.changes.values()]):
-            raise explicit_time(f"The {'rule for' if symbol.rate_rule else 'stoichiometry of'} {symbol.id}")
         if symbol.rate_rule:
             rules[i] = symbol.rate_rule / size(symbol) if symbol.means_amount else symbol.rate_rule
         else:
@@ -103,9 +103,14 @@ def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:
     def resolved(entries: dict[int, Expr]) -> dict[int, Expr]:
         return {i: final[entry] for i, entry in entries.items() if final[entry] is not ZERO}
 
+    parameters = dict(zip(meanings.parameter_names(), values.numbers, strict=True))
+    clock = None
+    if events or meanings.clock in ordered(final.values()):
+        clock = "t'" if "t" in parameters else "t"
+        parameters |= dict.fromkeys([clock, *(f"{symbol.id}{BY_EVENTS}" for symbol in meanings.shifts)], 0.0)
     network = Network(
         names=[symbol.id for symbol in states],
-        parameters=dict(zip(meanings.parameter_names(), values.numbers, strict=True)),
+        parameters=parameters,
         initial=[final[entry] for entry in initial],
         reactions=[
             Reaction(
@@ -119,6 +124,8 @@ def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:
         pools={final[symbol.value] for symbol in others},
         unset=values.unset,
         notices=values.notices,
+        clock=clock,
+        events=[resolved_event(event, contents, meanings, values) for event in events],
     )
     moving = dependents([final[entry] for entry in derived.values()])
     return replace(network, derived={name: final[entry] for name, entry in derived.items() if final[entry] in moving})
@@ -127,7 +134,7 @@ def _network(contents: Contents, meanings: Meanings, values: Values) -> Network:
 def _without_effect(model: Model, names: list[str]) -> list[str]:
     assert model.equations
     roots = [*model.equations.drift, *model.equations.diffusion.values(), *(model.equations.species or {}).values()]
-    read = inputs_of(roots, PARAMETERS)
+    read = inputs_of([*roots, *(root for event in model.equations.events for root in event.roots)], PARAMETERS)
     idle = [name for j, name in enumerate(model.parameters) if name in names and j not in read]
     notice = f"Setting {listed(idle)} does not change the landscape: no rate and no conserved total depends on it."
     return [notice] if idle else []

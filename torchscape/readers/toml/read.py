@@ -10,7 +10,7 @@ from torchscape.errors import InputError
 from torchscape.expressions import limits
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, ZERO, Expr, const, parameter, total, variable
-from torchscape.expressions.parser import Formula, canonical, dependency_order
+from torchscape.expressions.parser import Formula, canonical, dependency_order, mentions
 from torchscape.model.checks import ends_at_zero
 from torchscape.model.equations import Equations
 from torchscape.model.model import Model
@@ -57,13 +57,16 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
                 raise unknown("variable", str(name), model.variables)
     with at("nonnegative"):
         model = _with_domain(model.replaced(periodic=list(dict.fromkeys(names))), file.parts.get("nonnegative"))
-    return model.replaced(
+    model = model.replaced(
         name=str(file.parts.get("name", Path(filename).stem)),
         description=str(file.parts.get("description", "")),
         states=(states := file.states()),
         nominal={name: v for name, v in file.parameters.items() if states and model.parameters.get(name, v) != v},
         defaults=defaults | ({"noise": noise} if noise else {}),
     )
+    if model.clock and request.at_time is not None:
+        return model.at_time(request.at_time).noted(f"The equations are frozen at t = {request.at_time:g}.")
+    return model
 
 
 def _with_domain(model: Model, nonnegative: Any) -> Model:
@@ -125,6 +128,8 @@ class _File:
         self.position = {canonical(name): i for i, name in enumerate(self.variables)}
         self.parameters = {name: self._number("parameters", name) for name in parts.get("parameters", {})}
         self.bounds = [self._range(name) for name in self.variables]
+        self.clock = "t" if self._reads_time() else None
+        self.parameters |= {self.clock: 0.0} if self.clock else {}
         self.scope = {name: variable(i) for name, i in self.position.items()}
         self.scope |= {canonical(name): parameter(j) for j, name in enumerate(self.parameters)}
         formulas = {}
@@ -136,6 +141,13 @@ class _File:
         for name in order:
             with at(f"[definitions] {name}"):
                 self.scope[name] = formulas[name].build(self.scope)
+
+    def _reads_time(self) -> bool:
+        """Whether a formula has a t that nothing declares."""
+        declared = (name for part in ("variables", "parameters", "definitions") for name in self.parts.get(part, {}))
+        sections = (self.parts.get(part, {}) for part in ("definitions", "drift", "curl", "diffusion", "reactions"))
+        texts = [self.parts.get("potential", ""), *(text for section in sections for text in section.values())]
+        return "t" not in map(canonical, declared) and any(mentions(str(text), "t") for text in texts)
 
     def drift_model(self, noise: str | None) -> Model:
         size = len(self.variables)
@@ -153,7 +165,9 @@ class _File:
             Equations(equations.drift, identity) if replaced else equations, self.bounds, variables=self.variables
         )
         model = model.replaced(
-            parameters=self.parameters, noise="additive" if replaced or diffusion == identity else "declared"
+            parameters=self.parameters,
+            clock=self.clock,
+            noise="additive" if replaced or diffusion == identity else "declared",
         )
         if replaced:
             return model.noted("Additive noise (D = 1) replaces the file's [diffusion]. The drift is unchanged.")
@@ -176,8 +190,8 @@ class _File:
             initial[species] = self._number("initial", name)
         values = self.parameters | initial
         for name, value in asked.items():
-            if name not in values:
-                raise unknown("parameter or species", str(name), list(values))
+            if name not in values or name == self.clock:
+                raise unknown("parameter or species", str(name), [each for each in values if each != self.clock])
             with at(f"--set {name}"):
                 values[name] = as_number(value)
         if negative := [name for i, name in enumerate(self.variables) if values[name] < 0 <= self.bounds[i][0]]:
@@ -186,7 +200,7 @@ class _File:
         guessed = (
             set() if "initial" in self.parts else {i for i, name in enumerate(self.variables) if name not in asked}
         )
-        return Network(self.variables, values, starts, reactions, bounds=self.bounds, guessed=guessed)
+        return Network(self.variables, values, starts, reactions, bounds=self.bounds, guessed=guessed, clock=self.clock)
 
     def _reactions(self, text: str, rates: Any) -> list[Reaction]:
         change, reversible = parse_equation(text, self.position, self._species)

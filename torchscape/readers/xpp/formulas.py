@@ -70,8 +70,9 @@ class _Placed(InputError):
 class Scope:
     """The meaning of each name. Formulas are built on first use, so what no equation needs is never refused."""
 
-    def __init__(self, file: Statements, values: dict[str, Expr], time: float | None, budget: limits.Budget) -> None:
-        self.file, self.budget, self._values, self._time = file, budget, values, time
+    def __init__(self, file: Statements, values: dict[str, Expr], time: Expr, budget: limits.Budget) -> None:
+        self.file, self.budget, self._values = file, budget, values
+        self.time: Expr | None = time  # what t means
         self._open: list[Declaration] = []
         self.timed = False  # whether some formula read t
         self.early: dict[str, int] = {}  # fixed quantities that an earlier one reads, with its line
@@ -103,11 +104,9 @@ class Scope:
             return self._values[name]
         if name == "pi":
             return const(math.pi)
-        if name == "t" and self._time is not None:
+        if name == "t" and self.time:
             self.timed = True
-            return const(self._time)
-        if name == "t":
-            raise InputError("The equations depend on the time t, and a landscape cannot. Freeze it with --at-time T.")
+            return self.time
         if source or name in _FUNCTIONS:
             raise InputError(f"{name} is a function, and needs its arguments: {name}(x).")
         raise InputError(f"Unknown name {shown(name)}.{suggestion(name[:100], self.file.names)} Declare it with par.")

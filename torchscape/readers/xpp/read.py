@@ -69,9 +69,12 @@ def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr
     values = wieners | {each.name.lower(): variable(i) for i, each in enumerate(variables)}
     values |= {name.lower(): parameter(j) for j, name in enumerate(numbers)}
     values |= {e.name.lower(): const(asked.get(e.name.lower(), float(e.text))) for e in file.of_kind("number")}
-    scope = Scope(file, values, request.at_time, budget)
+    scope = Scope(file, values, parameter(len(numbers)) if request.at_time is None else const(request.at_time), budget)
     noisy = [scope.build(each) for each in variables]
-    if scope.timed:
+    clock = "t" if scope.timed and request.at_time is None else None
+    numbers |= {clock: 0.0} if clock else {}
+    scope.time = const(request.at_time or 0)
+    if scope.timed and not clock:
         file.notices.append(f"The equations are frozen at t = {request.at_time:g}.")
     if scope.early:
         places = listed([f"{name} (line {line})" for name, line in scope.early.items()])
@@ -86,7 +89,12 @@ def read_network(text: str, request: Request) -> tuple[Network, Scope, list[Expr
     rules = dict(enumerate(substitute(noisy, dict.fromkeys(wieners.values(), ZERO))))
     names = [each.name for each in variables]
     angles = {i for i, name in enumerate(names) if _is_folded(name, file)}
-    return Network(names, numbers, initial, [], rules=rules, angles=angles, notices=file.notices), scope, noisy
+    scope.time = None if request.at_time is None else scope.time  # for the aux quantities
+    return (
+        Network(names, numbers, initial, [], rules=rules, angles=angles, notices=file.notices, clock=clock),
+        scope,
+        noisy,
+    )
 
 
 def _check_features(file: Statements, request: Request) -> None:
@@ -142,7 +150,7 @@ def _with_noise(model: Model, noisy: list[Expr], method: str) -> Model:
         for j in range(i, len(rows))
         if rows[i].keys() & rows[j].keys()
     }
-    if not _sampled(model, list(diffusion.values())).any():
+    if not model.clock and not _sampled(model, list(diffusion.values())).any():
         return model.noted("The wiener terms are zero at these values, so additive noise (D = 1) is used.")
     shift = tuple(0.5 * entry for entry in stratonovich_drift(rows))
     # Where the two agree, Ito is the one that has rate formulas.
