@@ -1,4 +1,6 @@
 from .action.least_action import least_action as least_action
+from .driven.predict import fates as fates
+from .driven.pulses import steer_pulse as steer_pulse
 from .dynamics.survey import fixed_points as fixed_points
 from .errors import InputError as InputError
 from .folders import open as open

@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.request import as_choice, as_range, unknown
+from torchscape.potential.data import LandscapeData, State
 from torchscape.sampling.integrator import INTERPRETATIONS, ITO, Interpretation, Scheme
 from torchscape.sampling.plan import Binning
 
@@ -24,7 +26,8 @@ class SimulationOptions(TypedDict, total=False):
     Keyword Args:
         interpretation: "a-type" (the default), "ito" or "stratonovich". A-type needs Q, and raises `InputError`
             where none can be found. Stratonovich takes the Cholesky factor of D as G. Jumps have only one.
-        start: One point (N,) or several (P, N), which the walkers take in turn. By default, the attractors.
+        start: The label or id of a state; one point (N,); or several (P, N), which the walkers take in turn. By
+            default, the attractors.
         walkers: How many to simulate at each eps; by default 10,000.
         time: For each walker, with the burn-in. Both come by default from the relaxation and mixing times.
         dt: The step. By default one is chosen for each eps that biases means and variances by about 1% or less.
@@ -42,7 +45,7 @@ class SimulationOptions(TypedDict, total=False):
     """
 
     interpretation: Interpretation | None
-    start: ArrayLike | None
+    start: ArrayLike | str | None
     walkers: int | None
     time: float | None
     dt: float | None
@@ -85,6 +88,21 @@ def as_count(value: Any, name: str, most: int) -> int:
     if not number.is_integer() or number > most:
         raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
     return int(number)
+
+
+def state_named(land: LandscapeData, name: str) -> State:
+    """By its label or its id, in any case where that leaves no doubt."""
+    states = {state.id: state for state in land.states} | {state.label: state for state in land.states}
+    alike = {state.id: state for key, state in states.items() if key.casefold() == str(name).strip().casefold()}
+    if name not in states and len(alike) != 1:
+        raise unknown("state", str(name), list(states))
+    return states.get(name) or next(iter(alike.values()))
+
+
+def points_of(land: LandscapeData, state: State) -> Tensor:
+    """(K, N) on the CPU: a stable point, or points at equal steps of time round a cycle."""
+    assert land.skeleton and state.x is not None
+    return next((cycle.x for cycle in land.skeleton.cycles if cycle.id == state.id), state.x[None]).detach().cpu()
 
 
 def as_grids(model: Model, histograms: Any, bins: Any, ranges: Any) -> tuple[Binning, ...]:

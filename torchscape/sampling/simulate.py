@@ -18,8 +18,9 @@ from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError, no_equations, suggestion
 from torchscape.kernels.select import field_for
 from torchscape.model.accumulators import without_accumulators
-from torchscape.model.checks import check_model
+from torchscape.model.checks import check_autonomous, check_model
 from torchscape.model.model import Model
+from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.sampling.cores import Core, cores_of
 from torchscape.sampling.curl.find import find_curl
@@ -32,6 +33,8 @@ from torchscape.sampling.options import (
     as_option,
     as_positive,
     interpretation_for,
+    points_of,
+    state_named,
 )
 from torchscape.sampling.plan import Plan, Schedule
 from torchscape.sampling.results import Ensemble
@@ -104,8 +107,9 @@ def plan_simulation(
     start, time, dt, burn_in = options.get("start"), options.get("time"), options.get("dt"), options.get("burn_in")
     seed, basins, nonnegative = options.get("seed"), options.get("basins"), options.get("nonnegative")
     land, model = model if isinstance(model, Landscape) else None, model_of(model, "simulate")
+    check_autonomous(model)
     # Walkers start at the states, and only the rest of a model with accumulators has any.
-    whole, model = model, without_accumulators(model) if start is None else model
+    whole, model = model, without_accumulators(model) if start is None or isinstance(start, str) else model
     aside = [notice for notice in model.notices if notice not in whole.notices]
     defaults: dict[str, Any] = model.defaults | (
         {"eps": land.eps, "seed": land.seed, "device": land.placement} if land else {}
@@ -125,6 +129,10 @@ def plan_simulation(
     if time and burn_in and burn_in >= time:
         raise InputError(f"The burn-in, {burn_in:g}, is part of the time, {time:g}, so it must be shorter.")
     walled = model.nonnegative if nonnegative is None else bool(nonnegative)
+    if isinstance(start, str):
+        land = land or landscape(model, seed=seed, device=device, progress=progress)
+        start = points_of(land, state_named(land, start))
+        start = start[:: -(-len(start) // walkers)]
     start = None if start is None else _as_start(model, start, walkers, walled)
     check_model(model)
 

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from torchscape.common.arguments import CPU, Device, as_device, as_tensor, is_auto
 from torchscape.errors import InputError
@@ -50,12 +51,7 @@ def save_folder(land: Landscape, folder: str | Path) -> Path:
     """Write a landscape in one step. Validations and reports of a different, earlier run go with that run."""
     folder = Path(folder)
     check_folder(folder)
-    data, arrays = landscape_to_data(land)
-    data["source"], files = source_copy(land.source)
-    files[PATHS] = to_npz(arrays)
-    if land.model:
-        files[MODEL] = to_json(model_to_data(land.model))
-    data["digests"] = {name: digest(files[name]) for name in (PATHS, MODEL) if name in files}
+    data, files = landscape_files(land)
     data["versions"] = versions()
     run = fingerprint(data)
     unchanged = holds_run(folder, run)
@@ -66,13 +62,31 @@ def save_folder(land: Landscape, folder: str | Path) -> Path:
     return folder
 
 
+def landscape_files(land: Landscape) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """A landscape as data, and the files that the data names."""
+    data, arrays = landscape_to_data(land)
+    data["source"], files = source_copy(land.source)
+    files[PATHS] = to_npz(arrays)
+    if land.model:
+        files[MODEL] = to_json(model_to_data(land.model))
+    data["digests"] = {name: digest(files[name]) for name in (PATHS, MODEL) if name in files}
+    return data, files
+
+
 def open_landscape(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape:
     head = head_of(folder)
     if head.name != RESULT:
         raise InputError(
             f"{head.parent} holds a {head.stem}, not one landscape. Give the folder of a `torchscape run`."
         )
-    folder, data, chosen = head.parent, read_json(head), as_device(device)
+    land = read_landscape(head, read_json(head), model, device)
+    land.folder = head.parent
+    return land
+
+
+def read_landscape(head: Path, data: dict[str, Any], model: Model | None, device: Device) -> Landscape:
+    """What `landscape_files` gave, with its files beside `head`."""
+    folder, chosen = head.parent, as_device(device)
     with reading(head):
         arrays = from_npz(read_checked(folder / PATHS, data["digests"][PATHS]))
         source = read_source(data["source"], folder)
@@ -87,7 +101,7 @@ def open_landscape(folder: str | Path, *, model: Model | None = None, device: De
         elif model is not None:
             raise InputError(f"{folder} was not saved with a model, so it takes none. Leave the model out.")
         land = landscape_from_data(data, arrays, model, chosen)
-    land.source, land.folder, land.automatic = source, folder, is_auto(device)
+    land.source, land.automatic = source, is_auto(device)
     return land
 
 

@@ -22,9 +22,9 @@ from torchscape.common.files import write_atomically
 from torchscape.errors import InputError
 
 MANIFEST, PLAN = "manifest.json", "plan.json"
-RESULT, SWEEP, SIMULATION, SCAN = "result.json", "sweep.json", "simulation.json", "scan.json"
+RESULT, SWEEP, SIMULATION, SCAN, FATES = "result.json", "sweep.json", "simulation.json", "scan.json", "fates.json"
 # Each of these vouches for the files beside it, so it is the first to go and the last to come.
-HEADS = (RESULT, SWEEP, SIMULATION, SCAN)
+HEADS = (RESULT, SWEEP, SIMULATION, SCAN, FATES)
 SOURCE_PREFIX = "model-"
 _LOCK, _DRAFT, _COMMITTED, _OUTGOING = ".torchscape-lock", ".torchscape-draft", ".torchscape-commit", ".outgoing"
 
@@ -48,7 +48,7 @@ def check_writable(folder: str | Path, names: Iterable[str] = ()) -> None:
 
 def check_kind(folder: Path, head: str) -> None:
     """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
-    others = [name for name in HEADS if name != head] + [PLAN] * (head in (RESULT, SCAN))
+    others = [name for name in HEADS if name != head] + [PLAN] * (head in (RESULT, SCAN, FATES))
     with writing_to(folder):
         found = [name for name in others if name in _owned(folder)]
     if found:

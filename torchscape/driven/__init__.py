@@ -1,0 +1,1 @@
+"""Fates under signals that change in time."""
