@@ -112,7 +112,7 @@ def test_a_torchsde_module_brings_its_noise(kind):
 
 def test_time_must_be_frozen():
     with pytest.raises(ts.InputError, match="at_time"):
-        ts.Model.from_ode(lambda t, y: (t > 10) - y, BOX)
+        ts.landscape(ts.Model.from_ode(lambda t, y: (t > 10) - y, BOX))
     assert ts.Model.from_ode(lambda t, y: (t > 10) - y, BOX, at_time=20).drift([0, 0]).tolist() == [1, 1]
 
 

@@ -1,5 +1,6 @@
 """The SBML reader, on small files whose equations are known."""
 
+import numpy as np
 import pytest
 from readers.sbml_files import birth_and_death, document, math, reaction, species
 
@@ -68,9 +69,7 @@ def test_the_automatic_box_finds_states_of_any_size_and_at_zero(load, size):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (birth_and_death(Events=EVENT), r"events \(dose\).*--ignore-events"),
         (birth_and_death("k*delay(A, 1)"), "delay"),
-        (birth_and_death("time*A"), "death has explicit time.*--at-time"),
         (birth_and_death(Rules=f"<algebraicRule>{math('k - 2')}</algebraicRule>"), "algebraic rule"),
         (birth_and_death("q*A"), "'q'"),
         (birth_and_death().replace("initialAmount", "initialAmout"), "Did you mean 'initialAmount'"),
@@ -79,7 +78,6 @@ def test_the_automatic_box_finds_states_of_any_size_and_at_zero(load, size):
         (birth_and_death().replace("<listOfSpecies>", "<notes>" + "<p>" * 5000), "limit"),
         ("<html></html>", "web page"),
         ("<!doctype html><p>Not found<br>", "web page"),
-        (birth_and_death(Events=EVENT), "--at-time"),
     ],
     ids=lambda value: value[:20] if len(value) < 60 else "",
 )
@@ -124,6 +122,33 @@ def event(trigger, target, value, delay="", name="e"):
 )
 def test_timed_events_are_applied_up_to_the_chosen_time(load, events, time, k):
     assert load(birth_and_death(Events=events), at_time=time).drift([1.0]).item() == pytest.approx(3 - k)
+    assert load(birth_and_death(Events=events)).at_time(time).drift([1.0]).item() == pytest.approx(3 - k)
+
+
+@pytest.mark.parametrize("text", [birth_and_death(Events=EVENT), birth_and_death("time*A")], ids=["event", "rate"])
+def test_a_file_that_depends_on_time_has_no_landscape(load, text):
+    with pytest.raises(ts.InputError, match="depends on time.*fates.*--at-time"):
+        ts.landscape(load(text))
+
+
+def test_events_and_rules_in_time_move_the_path_as_in_libroadrunner(load):
+    doses = event("sin(time) < 0", "A", "A + 4", name="dose") + event("time >= 2", "k", "k/2", delay="0.5")
+    swelling = f'<assignmentRule variable="cell">{math("1 + time/5")}</assignmentRule>'
+    cell = '<compartment id="cell" constant="false"/>'
+    text = birth_and_death("k*A*(2 + cos(time))", Events=doses, Rules=swelling, Compartments=cell)
+    model = load(text)
+    path = ts.fates(model, model.initial, 11, 0.01).paths[0]
+    rows = np.searchsorted(path.t, np.arange(11.0))  # none is the time of an event
+    times = path.t[rows].tolist()
+    expected = pytest.importorskip("roadrunner").RoadRunner(text).simulate(times=times, selections=["[A]"])
+    assert path.x[rows, 0].tolist() == pytest.approx(expected[:, 0].tolist(), rel=0.01)
+
+
+def test_an_event_on_a_conserved_species_is_refused_by_name(load):
+    binding = reaction("on", ["A"], ["B"], "A") + reaction("off", ["B"], ["A"], "B")
+    text = document(Species=species("A", 1) + species("B", 1), Reactions=binding, Events=event("time > 1", "A", "5"))
+    with pytest.raises(ts.InputError, match="event e needs A.*conserved"):
+        load(text)
 
 
 def test_time_is_frozen_but_initial_assignments_are_not_made_again(load):
@@ -136,8 +161,9 @@ def test_time_is_frozen_but_initial_assignments_are_not_made_again(load):
 
 def test_an_event_that_the_state_sets_off_must_still_be_dropped(load):
     text = birth_and_death(Events=EVENT + event("A > 2", "k", "0"))
-    with pytest.raises(ts.InputError, match=r"events \(e\).*--ignore-events"):
-        load(text, at_time=10)
+    for time in (None, 10):
+        with pytest.raises(ts.InputError, match=r"events \(e\).*--ignore-events"):
+            load(text, at_time=time)
     assert load(text, at_time=10, ignore_events=True).drift([1.0]).item() == 3 - 9
 
 

@@ -127,7 +127,6 @@ def test_an_aux_quantity_is_no_conservation_law(ode):
     ("line", "message"),
     [
         ("y'=delay(y,1)", "A delay"),
-        ("y'=sin(t)", "--at-time"),
         ("y(t+1)=y", "A map"),
         ("@ meth=discrete", "A map"),
         ("0=x-1", "algebraic"),

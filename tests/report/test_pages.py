@@ -130,3 +130,10 @@ def test_the_tutorial_ends_in_a_validated_landscape(tmp_path):
 @pytest.mark.parametrize("file", sorted(bundled("reports").glob("*.ipynb")), ids=lambda file: file.name)
 def test_shipped_notebooks_hold_no_output(file):
     assert not any(cell.get("outputs") for cell in json.loads(file.read_bytes())["cells"])
+
+
+def test_the_report_of_fates_keeps_names_as_text(browser, typed, tmp_path):
+    schedule = {"a": ([0, 1, 1, 4], [1, 1, 5, 5])}
+    fates = ts.fates(typed(MODEL), LABEL, 4, 0.2, schedule=schedule, doses={"a": [0, 5]}, durations=[1, 2])
+    with opened(browser, ts.render_report(fates.save(tmp_path / "fates")), 4) as page:
+        assert page.title() == NAME and LABEL in page.locator("table").inner_text()

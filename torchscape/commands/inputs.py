@@ -9,6 +9,7 @@ from torchscape.commands.options import MODEL_OPTIONS, SLURM_OPTIONS, SOLVER_OPT
 from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import slurm_options
+from torchscape.model.checks import check_autonomous
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.readers.load import examples, load
@@ -16,6 +17,13 @@ from torchscape.storage.store import HEADS, MANIFEST
 
 
 def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Model | BarrierTable:
+    """For a command that needs equations that stay the same."""
+    if isinstance(model := read_model(args, progress, **parameters), Model):
+        check_autonomous(model)
+    return model
+
+
+def read_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Any:
     progress(f"Reading {args.model}")
     return load(
         args.model,

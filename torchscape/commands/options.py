@@ -8,6 +8,7 @@ from torchscape.commands import values
 from torchscape.version import __version__
 
 _MODEL_HELP = "a TOML, SBML, XPPAUT, Antimony, edge-list or barrier-table file, file.py:name, or an example"
+_START_HELP = "where all start: a state, or a point written as --start=-1,0"
 # The fields of the solver. None of them has a default here, so that a model's [run] section can supply it.
 SOLVER_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "tolerance": (float, "X", "relative error of a converged barrier (default 1e-4)"),
@@ -65,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "write the report of a result folder, or solve and validate a model first")
     report.add_argument(
-        "model", metavar="DIR_OR_MODEL", help=f"the folder of a run, a sweep or a scan, or {_MODEL_HELP}"
+        "model", metavar="DIR_OR_MODEL", help=f"the folder of a run, a sweep, a scan or fates, or {_MODEL_HELP}"
     )
     _output(report, "DIR, or results/MODEL")
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
@@ -126,7 +127,9 @@ def build_parser() -> argparse.ArgumentParser:
     _common(scan, eps=False)
     _model_options(scan)
 
-    steer = command("steer", "find small changes of parameters that make a state the deepest")
+    steer = command(
+        "steer", "find small changes of parameters that make a state the deepest, or a pulse that leads there"
+    )
     steer.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run, or {_MODEL_HELP}")
     steer.add_argument("--to", required=True, metavar="STATE", help="its label or id")
     steer.add_argument(
@@ -139,10 +142,25 @@ def build_parser() -> argparse.ArgumentParser:
     steer.add_argument("--most", type=values.count, metavar="N", help="parameters changed together (default 3)")
     steer.add_argument("--fold", type=values.number, metavar="X", help="the largest factor on a parameter (default 10)")
     steer.add_argument("--margin", type=values.positive, metavar="X", help="how far below the others it must lie")
-    _output(steer, "DIR, or results/MODEL")
+    pulse = steer.add_argument_group("a pulse of the one parameter that --using names")
+    pulse.add_argument("--limits", type=values.interval, metavar="LOW:HIGH", help="of its dose; write --limits=-1:1")
+    pulse.add_argument("--share", type=values.positive, metavar="X", help="that must end in the state (default 0.9)")
+    _fate_options(pulse, required=False)
+    _output(steer, "DIR, or results/MODEL, or results/MODEL-pulse")
     _common(steer)
     _model_options(steer)
-    _solver_options(steer)
+    _solver_options(steer, duration="of a pulse, from time 0; or else of the paper's scheme (default 20)")
+
+    fates = command("fates", "predict the chance of ending in each basin, under a signal that may change in time")
+    fates.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    _fate_options(fates, required=True)
+    _assignments(
+        fates, "--doses", "NAME=LOW:HIGH:COUNT", values.grid, "of pulses from time 0, for a map of fates", False
+    )
+    fates.add_argument("--durations", type=values.grid, metavar="LOW:HIGH:COUNT", help="of those pulses")
+    _output(fates, "results/MODEL-fates")
+    _common(fates)
+    _model_options(fates)
 
     simulate = command("simulate", "run a large ensemble of walkers, in shards that are saved as they finish")
     simulate.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
@@ -150,7 +168,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--duration", type=values.positive, metavar="T", help="model time for each walker")
     simulate.add_argument("--dt", type=values.positive, metavar="X", help="the time step")
     simulate.add_argument("--burn-in", type=values.number, metavar="T", help="time that the statistics leave out")
-    simulate.add_argument("--start", type=values.numbers, metavar="X,Y", help="where all start; write --start=-1,0")
+    simulate.add_argument("--start", type=values.place, metavar="STATE_OR_POINT", help=_START_HELP)
     simulate.add_argument("--bins", type=values.count, metavar="N", help="of each histogram's axis (default 64)")
     simulate.add_argument("--shards", type=values.count, metavar="N", help="pieces to split the walkers into")
     _interpretation(simulate, "a-type")
@@ -202,6 +220,15 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--racipe-row", type=values.count, metavar="N", help="model N of RACIPE's files beside a .topo")
 
 
+def _fate_options(group: Any, *, required: bool) -> None:
+    group.add_argument("--start", type=values.place, required=required, metavar="STATE_OR_POINT", help=_START_HELP)
+    group.add_argument("--time", type=values.positive, required=required, metavar="T", help="when fates are counted")
+    _assignments(
+        group, "--schedule", "NAME=EXPRESSION_OR_CSV", str.strip, "drive a parameter by a formula in t or a table"
+    )
+    group.add_argument("--error", type=values.positive, metavar="X", help="relative standard error to aim at (0.1)")
+
+
 def _solver_options(parser: argparse.ArgumentParser, **purposes: str) -> None:
     group = parser.add_argument_group("the solver")
     for name, (kind, metavar, purpose) in SOLVER_OPTIONS.items():
@@ -236,11 +263,15 @@ def _name_and_range(text: str) -> tuple[str, tuple[float, float] | None]:
     return (name.strip(), values.interval(span)) if equals else (span.strip(), None)
 
 
-def _assignments(group: Any, flag: str, form: str, parse: Callable[[str], Any], purpose: str) -> None:
+def _assignments(
+    group: Any, flag: str, form: str, parse: Callable[[str], Any], purpose: str, many: bool = True
+) -> None:
     def assignment(text: str) -> tuple[str, Any]:
         name, _, value = text.rpartition("=")
         if not name.strip():
             raise argparse.ArgumentTypeError(f"{text!r} is not of the form {form}")
         return name.strip(), parse(value)
 
-    group.add_argument(flag, type=assignment, action="append", default=[], metavar=form, help=f"{purpose}; repeatable")
+    group.add_argument(
+        flag, type=assignment, action="append", default=[], metavar=form, help=purpose + "; repeatable" * many
+    )

@@ -4,13 +4,16 @@ import argparse
 import math
 
 from torchscape.action.trees import lowest_exits
-from torchscape.commands import run
-from torchscape.commands.inputs import given, load_model, refuse_model_options, result_folder
+from torchscape.commands import fates, run
+from torchscape.commands.inputs import given, load_model, output_folder, read_model, refuse_model_options, result_folder
 from torchscape.commands.options import SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
 from torchscape.common.arguments import Progress
 from torchscape.common.files import quoted
 from torchscape.common.text import counted
+from torchscape.driven.pulses import steer_pulse
+from torchscape.driven.result import check_fates_folder
+from torchscape.errors import InputError
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
@@ -20,6 +23,8 @@ from torchscape.sweeps.steer_result import STEERING_FILES, Steering
 
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    if args.schedule or given(args, "limits", "share", "start", "time", "error"):
+        return _pulse(args, progress)
     if folder := result_folder(args):
         refuse_model_options(args, folder, "eps", "seed", *SOLVER_OPTIONS)
         land, solved = open_landscape(folder, device=args.device), ""
@@ -45,6 +50,18 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         f"Saved in {land.folder}\nFor before and after: torchscape report {quoted(land.folder)}",
     )
     return output, DOUBTFUL if result.problems else DONE
+
+
+def _pulse(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
+    if result_folder(args) or len(given(args, "limits", "duration", "start")) < 3 or len(args.using or ()) != 1:
+        raise InputError("A pulse needs a model file, --start, --limits, --duration, and one parameter for --using.")
+    for name in given(args, "alternatives", "most", "fold", "margin", *SOLVER_OPTIONS.keys() - {"duration"}):
+        raise InputError(f"--{name.replace('_', '-')} does not go with a pulse. Leave it out.")
+    check_fates_folder(folder := output_folder(args, "-pulse"))
+    options = fates.shared_options(args) | given(args, "to", "limits", "duration", "share", "eps")
+    return fates.outcome(
+        steer_pulse(read_model(args, progress), using=args.using[0], progress=progress, **options), folder
+    )
 
 
 def _alternatives(result: Steering) -> str:

@@ -42,6 +42,14 @@ def numbers(text: str) -> list[float]:
     return [number(part) for part in text.split(",")]
 
 
+def place(text: str) -> list[float] | str:
+    """A point, or else the name of a state."""
+    try:
+        return numbers(text)
+    except argparse.ArgumentTypeError:
+        return text
+
+
 def interval(text: str) -> tuple[float, float]:
     if text.count(":") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form LOW:HIGH, such as 0:10")

@@ -66,7 +66,7 @@ def settled_mesh(
     error: float,
     watch: Watcher | None = None,
 ) -> tuple[np.ndarray, Tensor, list[str]]:
-    """Halve the mesh until, on the same Brownian paths, that moves few fates. Also the fates of x on it, and problems."""
+    """Halve the mesh until that moves few fates on the same Brownian paths. Also the fates of x, and problems."""
     basins, count = experiment.basins, len(experiment.basins.land.states)
     for _ in range(4):
         coarse = None if walkers.integrator.exact else basins(walkers.run(x, eps, mesh, 0, doubled=True).T)
@@ -179,7 +179,7 @@ def _split(
         return None
     guides = [route for route in routes.found[fate] if route.action < 1.02 * best.action + 4 * eps]
     step = min(walkers.steps * _step_for(walkers, routes.rate, [best], eps, error), 1.2 * interval * routes.rate)
-    mesh, size = drive.mesh(routes.rate, step), max(1024, math.ceil(5 * rarity**2))
+    mesh, size = drive.mesh(routes.rate, step), max(512, math.ceil(2 * rarity**2))
     each = size * (walkers.seconds(eps, mesh, best.x[:: len(best.x) // 64 + 1]) + _RESAMPLING * drive.end / interval)
     most, random = max(_FEWEST_REPLICAS, seconds / each), np.random.default_rng([experiment.seed, fate])
     # At any one time, those on their way hold only a part of the chance.

@@ -1,7 +1,7 @@
 """From a model, a start and a schedule to the chance of each fate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from torchscape.driven.walkers import OutOfTime, Walkers
 from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.snapshot import traced
+from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.sampling.options import as_positive
 from torchscape.sampling.simulate import model_of
@@ -179,6 +180,18 @@ def predict(
     result = moved(result, device)
     result.action, result.probability = (each.to(device) for each in joined)
     return result
+
+
+def landscapes_at(result: Fates, times: Sequence[float]) -> list[Landscape]:
+    """The landscape of the model frozen at each time. Times at which it is the same share one."""
+    models, end = [result.model_at(time) for time in times], result.landscape
+    keys = [
+        tuple(model.parameters.values()) or time * bool(result.signals)
+        for model, time in zip(models, times, strict=True)
+    ]
+    distinct = dict(zip(keys, models, strict=True))
+    solved = [landscape(model, eps=end.eps, seed=end.seed, device=end.device) for model in distinct.values()]
+    return [solved[list(distinct).index(key)] for key in keys]
 
 
 def _unknown(count: int, size: int, eps: float) -> Chances:

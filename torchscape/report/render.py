@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_eps, quiet
 from torchscape.common.files import bundled
+from torchscape.driven.result import Fates
 from torchscape.errors import InputError
 from torchscape.folders import open as open_folder
 from torchscape.model.model import Model
@@ -25,6 +26,7 @@ from torchscape.report.figures.sweep import chosen_species
 from torchscape.report.kernel import execute
 from torchscape.report.measured import measured
 from torchscape.report.page import to_html
+from torchscape.report.plane import choose_plane
 from torchscape.report.potential_map import potential_map
 from torchscape.report.print_figure import print_figure
 from torchscape.report.style import Unavailable
@@ -54,7 +56,7 @@ def render_report(
     device: Device = "auto",
     time_limit: float | None = None,
 ) -> Path:
-    """Write the report of a saved run, sweep or scan, and return the path of its page.
+    """Write the report of a saved run, sweep, scan or fates, and return the path of its page.
 
     A run also gets its landscape for print, as landscape.pdf and .svg, and its grid as landscape.csv.
 
@@ -74,8 +76,8 @@ def render_report(
     'report.html'
     """
     result = open_folder(folder, model=model, device=device)
-    if not isinstance(result, Landscape | Sweep | Scan):
-        raise InputError(f"{folder} has no report. That takes the folder of a run, a sweep or a scan.")
+    if not isinstance(result, Landscape | Sweep | Scan | Fates):
+        raise InputError(f"{folder} has no report. That takes the folder of a run, a sweep, a scan or fates.")
     assert result.folder
     source, target = result.folder, Path(result.folder if out is None else out)
     check_report(target)
@@ -84,6 +86,12 @@ def render_report(
     parameters: dict[str, Any] = {"folder": _from(target, source)}
     if axes is not None and not isinstance(result, Scan):
         parameters["axes"] = axes = [axes] if isinstance(axes, str) else list(axes)
+    if isinstance(result, Fates):
+        choose_plane(result.landscape, axes)
+        if eps is not None:
+            raise InputError(
+                "Fates are measured at their own noise strengths. For others, run `torchscape fates` again."
+            )
     if eps is not None and not isinstance(result, Scan):
         parameters["eps"] = list(as_eps(eps))
     if isinstance(result, Sweep):

@@ -10,10 +10,12 @@ A figure that does not apply raises `InputError` with the reason. The examples h
 >>> sweep = ts.sweep(model, {"a": [3, 5], "b": [4, 5]}, workers=0)
 >>> scan = ts.scan(model, ["a"])
 >>> steering = ts.steer(land, to="u high", using=["a"], alternatives=1)
+>>> fates = ts.fates(model, "u high", 8, 0.1, doses={"a": [0, 2, 4]}, durations=[2, 4])
 """
 
 from torchscape.report.figures.checks import validation_comparisons, validation_densities
 from torchscape.report.figures.density import marginal_density
+from torchscape.report.figures.fates import fate_map, fate_paths, fate_shares, landscape_in_time
 from torchscape.report.figures.maps import knockdowns, occupancy_map, phase_diagram
 from torchscape.report.figures.measurement import arrhenius
 from torchscape.report.figures.network import disconnectivity_tree, state_graph
@@ -34,7 +36,11 @@ __all__ = [
     "contours",
     "cycles",
     "disconnectivity_tree",
+    "fate_map",
+    "fate_paths",
+    "fate_shares",
     "knockdowns",
+    "landscape_in_time",
     "marginal_density",
     "noise_slider",
     "occupancy",

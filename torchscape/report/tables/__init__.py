@@ -4,11 +4,13 @@ The examples use the results that those of `figures` do.
 """
 
 from torchscape.action.least_action import Paths
+from torchscape.driven.result import Fates
 from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.markup import Html, box, paragraph
 from torchscape.report.tables.answers import occupancy, partial_answers, rates, ratios, shares_and_times
+from torchscape.report.tables.fates import fate_chances, fate_findings
 from torchscape.report.tables.findings import findings
 from torchscape.report.tables.landscape import barriers, fixed_points, paths, ranking, routes, states
 from torchscape.report.tables.measurement import measurement, which_interpretation
@@ -28,6 +30,8 @@ __all__ = [
     "as_html",
     "barriers",
     "bifurcations",
+    "fate_chances",
+    "fate_findings",
     "findings",
     "fixed_points",
     "interventions",
@@ -61,6 +65,8 @@ def as_html(result: object) -> str:
             body = _framed(result, bifurcations(result) + sweep_points(result))
         case Scan():
             body = scan_findings(result) + scan_windows(result)
+        case Fates():
+            body = _framed(result, fate_chances(result))
         case Steering():
             body = interventions(result)
         case FixedPoints():
@@ -82,6 +88,6 @@ def as_html(result: object) -> str:
     return body._repr_html_()
 
 
-def _framed(result: Landscape | Sweep, content: Html) -> Html:
+def _framed(result: Landscape | Sweep | Fates, content: Html) -> Html:
     name = paragraph(Html("<strong>{}</strong>").format(result.name))
     return name + box("problem", "Incomplete", result.problems) + content + box("note", "Notes", result.notes)
