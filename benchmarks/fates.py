@@ -33,10 +33,10 @@ class Forced:
         return torch.full_like(points, math.sqrt(2 * EPS))
 
 
-def _paces(name: str, driven: str, count: int, steps: int) -> tuple[float, float]:
+def _paces(model: ts.Model, count: int, steps: int) -> tuple[float, float]:
     """Walker-steps a second of Heun's scheme: under a schedule, and in `simulate`."""
-    model, end = ts.load(name), steps * DT
-    start = ts.fixed_points(model).x[0]
+    end = steps * DT
+    start, driven = torch.ones(model.size, dtype=torch.float64), next(iter(model.parameters))
     drive = Drive(model, end, as_signals(model, {driven: f"`{driven}`*(1 + 0.2*sin(t))"}, end))
     walkers = Walkers(drive, 0, torch.device("cpu"))
     mesh = np.linspace(0, end, steps // walkers.steps + 1)
@@ -51,10 +51,12 @@ def measure() -> Iterator[Figure]:
     chance, error = found.probability[0, 0].item(), found.probability_error[0, 0].item()
     yield Figure("A rare fate on the ramp, to 5%", seconds, "s", at_most=10, detail=f"{chance:.3g} ± {error:.2g}")
     yield Figure("Its distance from the exact chance", abs(chance - EXACT) / error, "errors", at_most=3)
-    for name, driven, count, steps in ("stem_cell52", "a", 10_000, 1000), ("maier_stein", "beta", 65_536, 4000):
-        ours, plain = _paces(name, driven, count, steps)
+    ring = ts.Model.from_ode(lambda t, x, a: a * x - x**3 + np.roll(x, 1) - x, [(-2, 2)] * 50, args=(1.0,))
+    cases = ("a ring of 50 wells", ring, 10_000, 2000), ("maier_stein", ts.load("maier_stein"), 65_536, 4000)
+    for name, model, count, steps in cases:
+        ours, plain = _paces(model, count, steps)
         detail = f"{ours / 1e6:.3g} against {plain / 1e6:.3g} million walker-steps a second"
         yield Figure(f"Walkers of {name} under a schedule", ours / plain, "of the pace", at_least=0.8, detail=detail)
-    x, ends = torch.tensor([-1.0, 0]).repeat(count, 1), torch.tensor([0, 100 * DT])
+    x, ends = torch.ones(count, 2), torch.tensor([0, 100 * DT])
     theirs = 100 * count / timed(lambda: torchsde.sdeint(Forced(), x, ends, method="euler", dt=DT))[0]
     yield Figure("The last, against torchsde", ours / theirs, "times faster", detail=f"{theirs / 1e6:.2g} million")

@@ -173,3 +173,13 @@ def test_a_measurement_on_a_gpu_agrees_with_the_cpu(well):
         found = ts.measure(well, 0.1, error=0.3, device="cuda")
     errors = found.escape_time_error.hypot(expected.escape_time_error)
     assert ((found.escape_time - expected.escape_time).abs() < 4 * errors).all()
+
+
+def test_fates_on_a_gpu_are_those_on_the_cpu(well):
+    options = {"schedule": {"c": "-t/20"}, "doses": {"r": [0, 1]}, "durations": [0.5], "error": 0.3}
+    expected = ts.fates(well, [1], 1, 0.05, **options)
+    with gpu():
+        found = ts.fates(well, [1], 1, 0.05, device="cuda", **options)
+        assert {found.probability.device, found.paths[0].x.device, found.map.probability.device} == {GPU}
+        assert found.methods == [["splitting", "walkers"]]
+        assert found.probability[0].tolist() == pytest.approx(expected.probability[0].tolist(), rel=0.5)

@@ -173,3 +173,9 @@ def test_what_is_not_measured_says_so(well, typed):
 def test_simulate_starts_at_a_named_state():
     runs = ts.simulate(ts.load("toggle"), 1e-4, start="v high", interpretation="ito", walkers=64, time=1, dt=0.01)
     assert runs.final[0].mean(0).tolist() == pytest.approx([0.209, 4.791], abs=0.01)
+
+
+def test_a_fast_follower_changes_nothing(typed):
+    model = typed('[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = "x - x^3"\ny = "200*(x - y)"')
+    found = ts.fates(model, [1, 1], 3, 0.025)
+    assert agrees(found, backward_chance(lambda x, t: x - x**3, unit, 0.025, 1, 0, (-1.7, 1.7), [0, 3], 600))

@@ -61,6 +61,9 @@ def test_bad_schedules(well, schedule, message):
         ("time,c\n0,O\n2,0\n4,1", "line 2: 'O' is not a number"),
         ("time,c\n0,0\n1,5,0,5\n4,1", "line 3: There are more cells"),
         ("time,a,b\n0,0,0\n4,1,1", "Head two of the columns time and c"),
+        ("time,c\n0,0\n#DIV/0!,3\n4,1", "line 3: '#DIV/0!' is not a number"),
+        ('time,c\n0,0\n4,"1,400"', "line 3: '1,400' may be in thousands"),
+        ("time;c\n0;0,5\n4;1.400", "line 3: '1.400' may be in thousands"),
         ("", "No row holds"),
     ],
 )

@@ -16,7 +16,7 @@ from torchscape.errors import InputError
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     check_fates_folder(folder := output_folder(args, "-fates"))
-    doses = {"doses": dict(args.doses)} if args.doses else {}
+    doses: dict[str, Any] = {"doses": dict(args.doses)} if args.doses else {}
     options = shared_options(args) | given(args, "eps", "durations") | doses
     return outcome(fates(read_model(args, progress), progress=progress, **options), folder)
 

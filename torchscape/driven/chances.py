@@ -24,6 +24,7 @@ _RAREST = 70  # the action over eps beyond which a fate is not sampled
 _SECONDS = 60  # nominal, for the plain walkers and for the rare fates, where there is no time limit
 _RESAMPLING = 8e-8  # nominal seconds for one walker
 _FEWEST_REPLICAS = 32
+_ACCURATE, _STABLE, _BIAS = 0.15, 0.6, 0.2
 
 
 @dataclass
@@ -94,8 +95,15 @@ def measure_chances(
     """With at `least` so many plain walkers."""
     drive, basins, states = experiment.drive, experiment.basins, experiment.basins.land.states
     count, times, best = len(states), np.linspace(0, drive.end, MOMENTS), [routes.best(a) for a in range(len(states))]
+    # A common fate comes out more exactly than was asked, and the step has to keep up with that.
     usual = [route for route in best if route and route.action < 7 * eps]
-    mesh = drive.mesh(routes.rate, 2 * walkers.steps * _step_for(walkers, routes.rate, usual, eps, error), times)
+    aims = [min(error, math.sqrt(math.exp(route.action / eps) / max(_PILOT, least))) for route in usual]
+    steps = [
+        step_for(experiment, walkers, routes.rate, eps, route, aim) for route, aim in zip(usual, aims, strict=True)
+    ]
+    mesh = drive.mesh(
+        routes.rate, 2 * walkers.steps * min(steps, default=step_for(experiment, walkers, routes.rate, eps)), times
+    )
     seen: dict[float, Tensor] = {}
     followed, moments = followed_for(error), set(times.tolist())
 
@@ -154,18 +162,24 @@ def _budget() -> float:
     return _SECONDS if math.isinf(deadline.remaining()) else math.inf
 
 
-def _step_for(walkers: Walkers, rate: float, routes: list[Route], eps: float, error: float) -> float:
-    """The step, times the fastest rate, that keeps the bias of a chance to about a fifth of its error.
+def step_for(
+    experiment: Experiment, walkers: Walkers, rate: float, eps: float, route: Route | None = None, error: float = 1
+) -> float:
+    """The step, times the fastest rate, that keeps the bias of a chance below about `_BIAS` of its error.
 
     The logarithm of a chance is near the action over eps. The scheme changes the action by up to a quarter of the
-    square of that step, and by half the relative change of D within a step, since it takes D at the start.
+    square of that step, and by half the relative change of D within a step, since it takes D at the start. Motions
+    that are far faster than those of the route need only be stable.
     """
-    step = min(0.15, math.sqrt(0.8 * error / max([1, *(route.action / eps for route in routes)])))
-    for route in routes if walkers.integrator.order == 1 and not walkers.integrator.exact else ():
+    action = route.action if route else 0
+    slow = max(experiment.slow_rate * rate / experiment.rate, 30 * route.peak / action if route and action else 0)
+    step = min(_ACCURATE, math.sqrt(4 * _BIAS * error / max(1, action / eps)))
+    step = min(_STABLE, step * max(1, rate / slow))
+    if route and walkers.integrator.order == 1 and not walkers.integrator.exact:
         model = walkers.drive.at(route.mesh[int(route.cost.argmax())])
         noise, p = field_for(model, CPU).diffusion(route.x.contiguous()).diff(dim=0), route.push
         change = (p * noise * p).nansum() if model.diagonal_noise else (p[:, None] @ noise @ p[..., None]).nansum()
-        step = min(step, 0.4 * error * eps * rate / (abs(float(change)) + 1e-300))
+        step = min(step, _BIAS * error * eps * rate / (abs(float(change)) + 1e-300))
     return step
 
 
@@ -178,7 +192,9 @@ def _split(
     if rarity > _RAREST:
         return None
     guides = [route for route in routes.found[fate] if route.action < 1.02 * best.action + 4 * eps]
-    step = min(walkers.steps * _step_for(walkers, routes.rate, [best], eps, error), 1.2 * interval * routes.rate)
+    step = min(
+        walkers.steps * step_for(experiment, walkers, routes.rate, eps, best, error), 1.2 * interval * routes.rate
+    )
     mesh, size = drive.mesh(routes.rate, step), max(512, math.ceil(2 * rarity**2))
     each = size * (walkers.seconds(eps, mesh, best.x[:: len(best.x) // 64 + 1]) + _RESAMPLING * drive.end / interval)
     most, random = max(_FEWEST_REPLICAS, seconds / each), np.random.default_rng([experiment.seed, fate])
@@ -198,4 +214,7 @@ def _split(
         needed = 1.1 * found.var(ddof=1) / (error * guess) ** 2 if found.any() else 4 * _FEWEST_REPLICAS
         if (wanted := min(most, max(needed, _FEWEST_REPLICAS)) - len(found)) < 1:
             break
-    return (found.mean(), found.std(ddof=1) / math.sqrt(len(found))) if found.any() else None
+    if not found.any():
+        return None
+    # The fewest replicas may do far better than was asked, but the step does not.
+    return found.mean(), math.hypot(found.std(ddof=1) / math.sqrt(len(found)), _BIAS * error * found.mean())

@@ -15,7 +15,7 @@ from torchscape.model.events import firings
 from torchscape.model.model import Model
 
 _PROBES, _PROBES_OF_CODE = 2**14, 2**11  # times at which the equations are searched for steps and bends
-_MOST_STEPS = 10**7
+_MOST_STEPS = 10**6
 
 
 def frozen(model: Model, values: Mapping[str, float]) -> Model:

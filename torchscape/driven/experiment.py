@@ -69,6 +69,15 @@ class Experiment:
     seed: int
     notes: list[str]
 
+    @property
+    def slow_rate(self) -> float:
+        """That of the motions that decide the fates. It is `rate`, unless the model is stiff."""
+        skeleton = self.basins.land.skeleton
+        assert skeleton
+        values = skeleton.points.eigenvalues[skeleton.points.index <= 1].nan_to_num(0)
+        rates = [*values[:, 0].abs().tolist(), *values.imag.flatten().tolist(), 1 / self.drive.end]
+        return min(self.rate, 8 * max(rates)) if not (skeleton.cycles or skeleton.unstable_cycles) else self.rate
+
 
 def prepare(
     model: Model, start: Any, end: float, signals: Mapping[str, Signal], options: dict[str, Any], progress: Progress
@@ -80,7 +89,7 @@ def prepare(
     first = None
     if isinstance(start, str):
         progress("Finding the states at time 0")
-        first = _landscape(drive.at(0), options)
+        first = _landscape(drive.at(0), 0, options)
         points = Basins(model, first).padded(points_of(first, state_named(first, start)))
     else:
         points = as_points(start, model.size, CPU, "start")
@@ -90,11 +99,7 @@ def prepare(
     progress("Finding the states at the end")
     last = drive.at(end)
     same = first and (not drive.signals or model.equations and last.parameters == drive.at(0).parameters)
-    land = first if first and same else _landscape(_holding(last, path[-1], bool(drive.signals)), options)
-    if not land.states and not deadline.expired():
-        raise InputError(
-            f"At t = {end:g}, {model.name} has no attractor, so there are no fates. " + " ".join(land.problems)
-        )
+    land = first if first and same else _landscape(_holding(last, path[-1], bool(drive.signals)), end, options)
     basins = Basins(model, land)
     for state in land.states:
         places = basins.padded(points_of(land, state))[::8]
@@ -102,9 +107,12 @@ def prepare(
     return Experiment(drive, points, basins, rate, land.seed, _held_at_zero(drive, times, path))
 
 
-def _landscape(model: Model, options: dict[str, Any]) -> Landscape:
+def _landscape(model: Model, time: float, options: dict[str, Any]) -> Landscape:
     with deadline.within(deadline.remaining() / 4):
-        return landscape(model, device="cpu", **options)
+        land = landscape(model, device="cpu", **options)
+        if not land.states and not deadline.expired():
+            raise InputError(" ".join([f"Frozen at t = {time:g}, {model.name} has no attractor.", *land.problems]))
+    return land
 
 
 def _holding(model: Model, x: Tensor, driven: bool) -> Model:

@@ -6,7 +6,7 @@ traced runs through torchdiffeq. These are few long chains, so they stay on the 
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -54,7 +54,7 @@ class Flow:
         given = np.column_stack([np.diff(mesh), drive.values(middles(mesh)), *flags])
         self._given = torch.from_numpy(np.pad(given, ((0, 1), (0, 0))))
         self._parameters = self._given.new_tensor(list(model.parameters.values()))
-        self._shape = model.equations, tuple(drive.columns), resets, model.nonnegative
+        self._shape: Any = model.equations, tuple(drive.columns), resets, model.nonnegative
         self.compiled = model.equations is not None and backend(CPU) != "torch"
 
     @torch.no_grad()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscape.common.arguments import CPU
-from torchscape.driven.chances import batch_for, drawn, settled_mesh
+from torchscape.driven.chances import batch_for, drawn, settled_mesh, step_for
 from torchscape.driven.drive import Drive
 from torchscape.driven.experiment import Experiment, pace
 from torchscape.driven.result import FateMap
@@ -16,7 +16,6 @@ from torchscape.driven.schedules import Table
 from torchscape.driven.walkers import Walkers
 from torchscape.model.checks import check_model
 
-_STEP = 0.1  # times the fastest rate
 _FIRST_STREAM = 2**30  # beyond those of the chances, so that they confirm a pulse with other noise
 
 
@@ -50,7 +49,9 @@ def fate_map(
     hits = np.zeros((len(eps), len(pulses) * (fates + 1)))
     for e, noise in enumerate(eps):
         pilot = starts(torch.arange(max(4096, len(pulses)), device=CPU), 0)
-        mesh = drive.mesh(rate, 2 * walkers.steps * _STEP, tuple(durations))
+        mesh = drive.mesh(
+            rate, 2 * walkers.steps * step_for(experiment, walkers, rate, noise, error=each**-0.5 / 4), tuple(durations)
+        )
         mesh, _, doubts = settled_mesh(experiment, walkers, pilot, noise, mesh, 1 / math.sqrt(each))
         problems += doubts
         batches = torch.arange(each * len(pulses), device=CPU).split(batch_for(walkers))

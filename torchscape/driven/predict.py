@@ -92,7 +92,7 @@ def set_up(
 ) -> tuple[Experiment, tuple[float, ...], torch.device]:
     """Check the arguments of `fates`, and find the start and the basins."""
     model, end = traced(model_of(given, "predict fates")), as_positive(time, "time")
-    defaults = model.defaults | ({"eps": given.eps} if isinstance(given, Landscape) else {})
+    defaults: dict[str, Any] = model.defaults | ({"eps": given.eps} if isinstance(given, Landscape) else {})
     if eps is None and "eps" not in defaults:
         raise InputError(f"{model.name} sets no noise strength. Give eps, such as --eps 0.1.")
     noises, place = as_eps(defaults["eps"] if eps is None else eps), as_device(device or defaults.get("device"))
@@ -136,7 +136,7 @@ def predict(
     drive, land = experiment.drive, experiment.basins.land
     assert land.skeleton
     progress("Finding the least action of each fate")
-    with deadline.within(deadline.remaining() / 2):
+    with deadline.within(deadline.remaining() / 3):
         routes = least_actions(experiment)
     best, walkers = [routes.best(a) for a in range(len(land.states))], Walkers(drive, experiment.seed, device)
     levels = []
@@ -164,7 +164,7 @@ def predict(
         methods=[level.methods for level in levels],
         action=action,
         action_error=action_error,
-        paths=[route and _path(route, drive.end) for route in best],
+        paths=[_path(route, drive.end) if route else None for route in best],
         times=torch.from_numpy(times),
         shares=shares,
         shares_error=(shares * (1 - shares) / followed_for(error)).sqrt(),
@@ -221,7 +221,7 @@ def _remark(result: Fates, model: Model, error: float) -> None:
         result.eps, result.unresolved.tolist(), result.probability, result.methods, strict=True
     ):
         if lost > 0:
-            text = f"At eps = {eps:g}, {lost:.2g} of the walkers blew up or ended in no known basin."
+            text = f"At eps = {eps:g}, {lost:.2g} of the walkers blew up, died out or ended in no known basin."
             (result.problems if lost > error / 10 else result.notes).append(text)
         skipped = [
             label for label, p, how in zip(result.labels, chances, methods, strict=True) if how == UNSAMPLED and p == 0

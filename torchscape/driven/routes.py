@@ -47,6 +47,12 @@ class Route:
     normal: Tensor = _NOT_YET  # (K, N) towards the basin
     slopes: Tensor = _NOT_YET  # (K, C) of the action by the signals
 
+    @property
+    def peak(self) -> float:
+        """The most action that it spends in a unit of time."""
+        lengths = np.diff(self.mesh)
+        return float((self.cost.numpy() / lengths.clip(1e-6 * lengths.mean())).max())
+
 
 @dataclass(frozen=True)
 class Routes:
@@ -108,13 +114,14 @@ def _guesses(experiment: Experiment, flow: Flow, fate: int) -> list[Route]:
             aside = torch.randn(len(move), generator=random, dtype=move.dtype, device=CPU)
             move = move + 0.15 * (move / basins.scale).norm() * basins.scale * aside / aside.norm()
             noise = field_for(drive.at(moment), CPU).dense_diffusion((here + move / 2)[None])[0].nan_to_num(0, 0, 0)
-            shape = np.exp(-(((t - moment) * experiment.rate / width) ** 2)) * during
+            shape = np.exp(-(((t - moment) * experiment.slow_rate / width) ** 2)) * during
             direction = torch.linalg.pinv(2 * noise, rtol=1e-8, hermitian=True) @ move
             yield torch.from_numpy(shape / (shape @ np.diff(flow.mesh)))[:, None] * direction
 
-    groups = [list(bumps(moment)) for moment in drive.moments(_MOMENTS)]
+    moments = drive.moments(_MOMENTS if path.numel() < 10**5 else _MOMENTS // 3)
+    groups = [list(bumps(moment)) for moment in moments]
     for barrier in sorted(land.barriers, key=lambda barrier: barrier.action):
-        if barrier.target == land.states[fate].id and barrier.path and len(groups) < _MOMENTS + 4:
+        if barrier.target == land.states[fate].id and barrier.path and len(groups) < len(moments) + 4:
             times, momentum = barrier.path.t.numpy(), basins.padded(barrier.path.momentum, 0 * start).numpy()
             times = times - np.interp(barrier.action / 2, barrier.path.action.numpy(), times)
             shifted = [

@@ -22,6 +22,8 @@ from torchscape.model.model import Model
 from torchscape.model.request import as_number, unknown
 from torchscape.readers.delimited import split_cells
 
+_FILLED = re.compile(r'[\s,;|"]*([^\s,;|"#]|#[A-Z/0]+[!?]|#N/A)')  # no comment, though perhaps a spreadsheet's error
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 Schedules = Mapping[str, str | float | Path | tuple[Any, Any]]
 
 
@@ -89,7 +91,7 @@ def _as_signal(model: Model, name: str, given: Any, end: float) -> Signal:
     if isinstance(given, str):
         scope = {canonical(key): const(value) for key, value in model.parameters.items()} | {"t": variable(0)}
         return Curve(Formula(given, limits.Budget()).build(scope))
-    if not np.iterable(given):
+    if not hasattr(given, "__len__") or not getattr(given, "ndim", 1):
         return Table.constant(given if isinstance(given, Tensor) else as_number(given), end)
     if len(given) != 2 or isinstance(given, Mapping):
         raise InputError("Give a formula in t, a CSV file, or a pair (times, values).")
@@ -128,7 +130,7 @@ def _read_table(path: Path, name: str) -> tuple[list[float], list[float]]:
         text = decode(path.read_bytes(), path.name)
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror}.") from None
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if re.match(r'[\s,;|"]*[^\s,;|"#]', line)]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if _FILLED.match(line)]
     mark = max("\t;|, ", key=lambda mark: sum(_is_data(split_cells(line, mark)) for _, line in lines))
     rows = [(n, split_cells(line, mark)) for n, line in lines]
     first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
@@ -141,12 +143,20 @@ def _read_table(path: Path, name: str) -> tuple[list[float], list[float]]:
         first, header = first - 1, rows[first - 2][1] if first > 1 else []
     header = header if sum(map(bool, header)) > 1 else ["" if not cell else "?" for cell in rows[first][1]]
     columns, table = _columns(header, name), []
+    plain = "".join(
+        cell for _, cells in rows[first:] for cell in cells if _number(cell) and not _GROUPED.fullmatch(cell)
+    )
+    decimals = set(plain) & {".", ","} or {".", "," if mark == ";" else "."}
     for n, cells in rows[first:]:
         if any(cells[len(header) :]):
             raise InputError(f"line {n}: There are more cells than columns. Write decimals with a point.")
         for cell in ((cells + [""] * len(header))[column] for column in columns):
             if (value := _number(cell)) is None:
                 raise InputError(f"line {n}: {shown(cell)} is not a number. Give one, such as 0.5, or remove the row.")
+            if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] not in decimals:
+                raise InputError(
+                    f"line {n}: {shown(cell)} may be in thousands. Write it without a separator for those."
+                )
             table.append(value)
     return table[::2], table[1::2]
 

@@ -102,8 +102,7 @@ class Splitting:
 
 def interval_for(route: Route, eps: float) -> float:
     """Between two resamplings: the least time in which the route gets e times rarer."""
-    peak = float((route.cost.numpy() / np.diff(route.mesh).clip(1e-6 * route.mesh[-1] / len(route.mesh))).max())
-    return min(eps, route.action / 12) / peak if peak > 0 else math.inf
+    return min(eps, route.action / 12) / route.peak if route.peak > 0 else math.inf
 
 
 def _directions(normal: Tensor) -> Tensor:

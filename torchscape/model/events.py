@@ -38,8 +38,8 @@ class Event:
 
     def rebuilt(self, new: Mapping[Expr, Expr]) -> "Event":
         """With each of its roots replaced."""
-        changes = ({new[old]: new[value] for old, value in part.items()} for part in (self.assignments, self.resets))
-        return Event(self.name, new[self.trigger], new[self.delay], *changes, self.values_at_trigger, self.holds)
+        sets, resets = ({new[old]: new[v] for old, v in part.items()} for part in (self.assignments, self.resets))
+        return Event(self.name, new[self.trigger], new[self.delay], sets, resets, self.values_at_trigger, self.holds)
 
 
 class Firing(NamedTuple):
@@ -63,7 +63,7 @@ def firings(
         moment = int(rises.any(1).argmax()) if rises.any() else -1
         now = current[clock] = float(times[moment])
         held = holds[moment]
-        for number in np.flatnonzero(rises[moment]):
+        for number in np.flatnonzero(rises[moment]).tolist():
             delay = max(0.0, values_at([events[number].delay], current)[0])
             heapq.heappush(waiting, (now + delay, count * len(events) + number, events[number], current.copy()))
         if not rises.any() and not (waiting and waiting[0][0] <= end):

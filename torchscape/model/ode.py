@@ -68,7 +68,7 @@ def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_tim
     others = _other_times(functions, x[:2]) if at_time is None else []
     clock = "t" if others else None
     # Code that cannot take a symbol for the time is still traced if the time makes no difference.
-    ways: list[list[float] | None] = [others] * (at_time is None) + [None] * (not others)  # type: ignore[operator]
+    ways: list[list[float] | None] = [others] * (at_time is None) + [None] * (not others)
     for times, named in itertools.product(ways, NAMED_TYPES):
         try:
             parameters: dict[str, float] = {}

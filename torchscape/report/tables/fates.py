@@ -27,7 +27,7 @@ def fate_findings(fates: Fates) -> Html:
     asked = [Html("The fates are the basins at t = {}: {}.").format(number(fates.time), listing(chips))]
     asked += [Html("The equations depend on time.")] * bool(fates.clock)
     asked += [Html("The schedule drives {}.").format(listing(changing))] * bool(changing)
-    answers = {
+    answers: dict[str, list] = {
         "Question": asked,
         "Pulse": [
             Html("<em>{}</em> = {} for a time of {} {} {} of the walkers to {}.").format(
