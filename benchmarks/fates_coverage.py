@@ -1,4 +1,4 @@
-"""Whether the stated errors of chances are honest: 100 seeded cases against the backward and master equations."""
+"""Whether the stated errors of chances are honest: 200 seeded cases against the backward and master equations."""
 
 import tempfile
 from collections.abc import Iterator
@@ -47,11 +47,11 @@ def measure() -> Iterator[Figure]:
         for noise in ("1", "0.4 + 0.6*x^2"):
             (file := Path(folder, "well.toml")).write_text(WELL.format(noise))
             wells.append(ts.load(file))
-    cases = [_diffusion(seed, wells) if seed < 72 else _jumps(seed, chain) for seed in range(100)]
+    cases = [_diffusion(seed, wells) if seed % 100 < 72 else _jumps(seed, chain) for seed in range(200)]
     chance, error, exact = np.array(cases).T
     z, rare = (chance - exact) / error, exact < 1e-3
     detail = f"chances from {exact.min():.0e} to {exact.max():.1g}; the worst is {np.abs(z).max():.1f} errors off"
-    yield Figure("Chances within two stated errors", (np.abs(z) < 2).sum(), "of 100", at_least=90, detail=detail)
-    for name, rows in (("below 0.001", rare), ("above", ~rare), ("with jumps", np.arange(100) >= 72)):
+    yield Figure("Chances within two stated errors", 100 * (np.abs(z) < 2).mean(), "%", at_least=92, detail=detail)
+    for name, rows in (("below 0.001", rare), ("above", ~rare), ("with jumps", np.arange(200) % 100 >= 72)):
         detail = f"{rows.sum()} cases, spread {z[rows].std():.2f}"
         yield Figure(f"Mean deviation, {name}", z[rows].mean(), "errors", -0.5, 0.5, detail)

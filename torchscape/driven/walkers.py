@@ -23,7 +23,7 @@ from torchscape.sampling.cost import precision_for, speed_of
 from torchscape.sampling.integrator import GILLESPIE, HEUN, ITO, Integrator
 from torchscape.sampling.jumps import lattice
 
-_NODES_IN_A_LAUNCH = 1200
+_NODES_IN_A_LAUNCH = 2000
 # Sees the walkers (N, W) at each time of the mesh, and may return others in their place.
 Watcher = Callable[[float, Tensor], Tensor | None]
 
@@ -42,7 +42,7 @@ class Walkers:
         self.integrator = Integrator(model, ITO, scheme, model.nonnegative)
         step = self.integrator.step
         fitting = _NODES_IN_A_LAUNCH // len(ordered(step)) if isinstance(step, tuple) and scheme == HEUN else 1
-        self.steps = next(count for count in (8, 4, 2, 1) if count <= max(1, fitting))  # in a launch
+        self.steps = next(count for count in (16, 8, 4, 2, 1) if count <= max(1, fitting))  # in a launch
         self._program = functools.cache(self._build)
         self._precision = functools.cache(functools.partial(precision_for, self.integrator, model.bounds.mean(1)[None]))
 
