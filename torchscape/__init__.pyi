@@ -9,6 +9,7 @@ from .jobs.simulation import simulate_sharded as simulate_sharded
 from .model.model import Model as Model
 from .potential.build import landscape as landscape
 from .potential.result import Landscape as Landscape
+from .potential.sets import landscapes as landscapes
 from .readers.load import load as load
 from .readers.load import load_racipe as load_racipe
 from .report.render import render_report as render_report

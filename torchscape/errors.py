@@ -26,3 +26,8 @@ def no_equations(subject: str) -> InputError:
         f"{subject} needs the model's equations. A barrier table has none; for a model written in Python, use "
         "torchscape.open(folder, model=...) or --model."
     )
+
+
+def described(error: BaseException) -> str:
+    """For work that goes on without the piece that failed."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

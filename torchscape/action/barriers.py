@@ -1,14 +1,18 @@
-"""The barrier on each side of each gate, and the gates that only a search for exits uncovers."""
+"""The barrier on each side of each gate, and the gates that only a search for exits uncovers.
+
+The escapes of all parameter sets share one batch. Only the books of each set are kept apart.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchscape.action.boundaries import blocked_escapes, solve_pairs
 from torchscape.action.cost import exact_device, search_device
-from torchscape.action.escapes import Escape, escapes_of, pairs_of
+from torchscape.action.escapes import Escape, EscapeGraph, owners_of, pairs_of
 from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
@@ -21,128 +25,152 @@ from torchscape.action.solve import search_routes
 from torchscape.action.system import System
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, quiet
+from torchscape.dynamics.batch_survey import with_gates_together
 from torchscape.dynamics.skeleton import Skeleton
-from torchscape.dynamics.survey import with_gates
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import joined
 
 _MOST_PASSES = 3
 _FEWEST_AT_ONCE = 32  # barriers. Under a time limit, some finished ones are worth more than many that are half done.
 _SEARCH_SHARE = 0.6  # of the time that is left, so that some remains to solve the routes that were found
 _WRAPPING_UP = 0.002  # seconds kept back for each barrier, to describe and save it
+Curves = list[tuple[int, Tensor]]  # each with the row of the escape that it is offered to
 
 
-@dataclass(frozen=True)
-class _Routed:
+class _Routed(NamedTuple):
     escapes: list[Escape]
     routes: Minima
     tried: list[int]  # candidates for each escape
 
+    @classmethod
+    def of(cls, escapes: list[Escape], search: RouteSearch, rows: Sequence[int]) -> "_Routed":
+        goals = search.tried.new_tensor(rows)
+        return cls([escapes[row] for row in rows], search.polished(goals=goals), search.tried[goals].tolist())
+
 
 def find_barriers(
-    field: Field,
-    skeleton: Skeleton,
+    fields: Sequence[Field],
+    skeletons: Sequence[Skeleton],
     solver: Solver,
     seed: int,
     progress: Progress = quiet,
     trajectories: Sequence[Tensor] = (),
     device: Device = None,
-) -> tuple[Skeleton, list[Barrier]]:
-    """The skeleton with any gates that it lacked, and a barrier for each branch of a gate that reaches an attractor.
+) -> list[tuple[Skeleton, list[Barrier]]]:
+    """For each set: its skeleton with any gates that it lacked, and a barrier for each branch that reaches a state.
 
     Args:
         trajectories: Curves (K, N) from one attractor into another's basin, such as walkers took, to be tried too.
-        device: As the user gave it. The results are on that of the field.
+        device: As the user gave it. The results are on that of the fields.
     """
-    model = field.model
-    searching = System.of(field, device=search_device(device, model, len(skeleton.branches), solver.effort))
-    left = max(0, deadline.remaining() - _WRAPPING_UP * len(skeleton.branches))
-    with deadline.within(_SEARCH_SHARE * left):
-        skeleton, routed = _route(searching, skeleton, solver, seed, progress, trajectories)
+    model, branches = fields[0].model, sum(len(skeleton.branches) for skeleton in skeletons)
+    searching = System.of(joined(fields), device=search_device(device, model, branches, solver.effort))
+    graphs = [EscapeGraph(n, *each, list(trajectories)) for n, each in enumerate(zip(fields, skeletons, strict=True))]
+    with deadline.within(_SEARCH_SHARE * max(0, deadline.remaining() - _WRAPPING_UP * branches)):
+        parts = _route(searching, graphs, solver, seed, progress)
         cut_short = deadline.expired()
-    if routed is None:
-        return skeleton, []
-    solving = replace(searching, device=exact_device(device, model, len(routed.escapes)))
-    if skeleton.families:
-        solving = replace(solving, families=skeleton.points.x[[*map(skeleton.points.ids.index, skeleton.families)]])
-    with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(routed.escapes))):
-        found = _solve(solving, skeleton, routed, solver, seed, progress)
+    if not parts:
+        return [(graph.skeleton, []) for graph in graphs]
+    escapes, tried = ([item for part in parts for item in getattr(part, name)] for name in ("escapes", "tried"))
+    routed = _Routed(escapes, Minima.joined([part.routes for part in parts]), tried)
+    solving = replace(searching[owners_of(escapes)], device=exact_device(device, model, len(escapes)))
+    if sliding := [g.skeleton.points.x[g.skeleton.points.ids.index(n)] for g in graphs for n in g.skeleton.families]:
+        solving = replace(solving, families=torch.stack(sliding))
+    with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(escapes))):
+        found = _solve(solving, routed, solver, seed, progress)
         cut_short |= deadline.expired()
-    barriers = _described(solving, skeleton, routed, found)
-    if cut_short or deadline.expired():
-        problem = (
-            f"The work on the barriers was cut short by {deadline.cause()}. Even one that converged may have a cheaper "
-            "route, or pass other states unnoticed."
-        )
-        skeleton = replace(skeleton, problems=(*skeleton.problems, problem))
-    return skeleton, barriers
+    barriers = _described(solving, graphs, routed, found)
+    problem = (
+        f"The work on the barriers was cut short by {deadline.cause()}. Even one that converged may have a cheaper "
+        "route, or pass other states unnoticed."
+    )
+    for graph in graphs if cut_short or deadline.expired() else ():
+        graph.skeleton = replace(graph.skeleton, problems=(*graph.skeleton.problems, *[problem] * bool(graph.escapes)))
+    return [(graph.skeleton, own) for graph, own in zip(graphs, barriers, strict=True)]
 
 
 def _route(
-    system: System, skeleton: Skeleton, solver: Solver, seed: int, progress: Progress, trajectories: Sequence[Tensor]
-) -> tuple[Skeleton, _Routed | None]:
-    field = system.true_field
-    for turn in range(1, _MOST_PASSES + 1):
-        escapes = escapes_of(field, skeleton)
-        progress(f"Searching for routes to {len(escapes)} barriers")
-        search = _search(system, escapes, solver, seed) if escapes else None
-        progress("Searching for cheaper exits")
-        exits = cheaper_exits(system, skeleton, escapes, _least_actions(search), solver.effort, seed)
-        curves = [*trajectories, *(exit.x for exit in exits)]
-        straddles, stretches = crossings(field, skeleton, curves) if curves and not deadline.expired() else (None, [])
-        if (
-            straddles is None
-            or turn == _MOST_PASSES
-            or (wider := with_gates(field, skeleton, straddles, seed)) is skeleton
-        ):
-            break
-        skeleton, trajectories = wider, curves
-    if search is None:
-        return skeleton, None
-    _offer(search, _continued(escapes, search, stretches))
-    if remote := shortcuts(field, skeleton, escapes, _least_actions(search), exits):
-        escapes, search = escapes + remote, search.joined(_search(system, remote, solver, seed))
-    return skeleton, _Routed(escapes, search.polished(), search.tried.tolist())
+    system: System, graphs: list[EscapeGraph], solver: Solver, seed: int, progress: Progress, turn: int = 1
+) -> list[_Routed]:
+    """Where a route uncovers a gate, the graph gains it, and its search starts again."""
+    escapes = [escape for graph in graphs for escape in graph.list_escapes()]
+    progress(f"Searching for routes to {len(escapes)} barriers")
+    search = _search(system, graphs, escapes, solver, seed) if escapes else None
+    progress("Searching for cheaper exits")
+    _note_actions(graphs, search)
+    exits = cheaper_exits(system, graphs, solver.effort, seed)
+    again, offers = list[EscapeGraph](), Curves()
+    for graph in graphs:
+        graph.curves += [exit.x for exit in exits[graph.owner]]
+    if (crossed := [graph for graph in graphs if graph.curves]) and not deadline.expired():
+        straddles, stretches = zip(*crossings(crossed), strict=True)
+        known = [graph.skeleton for graph in crossed]
+        wider = (
+            with_gates_together([g.field for g in crossed], known, straddles, seed) if turn < _MOST_PASSES else known
+        )
+        for graph, skeleton, own in zip(crossed, wider, stretches, strict=True):
+            if skeleton is graph.skeleton:
+                offers += _continued(graph, own)
+            else:
+                graph.skeleton, again = skeleton, [*again, graph]
+    parts, settled = [], [graph for graph in graphs if graph not in again and graph.escapes]
+    if search and settled:
+        _offer(search, offers)
+        _note_actions(graphs, search)
+        parts.append(_Routed.of(escapes, search, [row for graph in settled for row in graph.rows]))
+        beyond = [replace(graph, escapes=shortcuts(graph, exits[graph.owner])) for graph in settled]
+        if remote := [escape for graph in beyond for escape in graph.escapes]:
+            parts.append(_Routed.of(remote, _search(system, beyond, remote, solver, seed), range(len(remote))))
+    return parts + (_route(system, again, solver, seed, progress, turn + 1) if again else [])
 
 
-def _least_actions(search: RouteSearch | None) -> list[float]:
-    return (search.minima.action - search.minima.doubt)[:, 0].tolist() if search else []
+def _note_actions(graphs: list[EscapeGraph], search: RouteSearch | None) -> None:
+    least = (search.minima.action - search.minima.doubt)[:, 0].tolist() if search else []
+    for graph in graphs:
+        graph.actions = [least[row] for row in graph.rows]
 
 
-def _search(system: System, escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:
-    search = search_routes(system, pairs_of(escapes), solver.effort, seed, [escape.uphill for escape in escapes])
+def _search(system: System, graphs: list[EscapeGraph], escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:
+    """For the escapes of these graphs, which learn their rows in it."""
+    first = 0
+    for graph in graphs:
+        graph.rows, first = range(first, first + len(graph.escapes)), first + len(graph.escapes)
+    hints = [escape.uphill for escape in escapes]
+    search = search_routes(system[owners_of(escapes)], pairs_of(escapes), solver.effort, seed, hints)
     if system.field.size > 1 and not deadline.expired():
-        # What switches a state one way cheaply may also start it on another.
-        best = search.minima.x[:, 0].double()
-        stretches = [
-            (escape.source, x[:cut]) for escape, x in zip(escapes, best, strict=True) for cut in (len(x) // 2, None)
-        ]
-        _offer(search, [*relays(system.field, escapes, search.minima), *_continued(escapes, search, stretches)])
+        best, actions, offers = search.minima.x[:, 0].double(), search.minima.action[:, 0].tolist(), Curves()
+        for graph in graphs:
+            climbs = [best[row] for row in graph.rows]
+            chains = relays(graph.field, graph.escapes, [actions[row] for row in graph.rows], climbs)
+            offers += [(graph.rows[number], x) for number, x in chains]
+            # What switches a state one way cheaply may also start it on another.
+            for escape, x in zip(graph.escapes, climbs, strict=True):
+                offers += _continued(graph, [(escape.source, x[: len(x) // 2]), (escape.source, x)], escape)
+        _offer(search, offers)
     return search
 
 
-def _continued(
-    escapes: list[Escape], search: RouteSearch, stretches: list[tuple[str, Tensor]]
-) -> list[tuple[int, Tensor]]:
-    """Each curve out of a state, continued by a line to each of that state's gates."""
+def _continued(graph: EscapeGraph, stretches: list[tuple[str, Tensor]], origin: Escape | None = None) -> Curves:
+    """Each curve out of a state, continued by a line to each of that state's gates.
+
+    The escape that they come from is left out: its own stretches would only pass for fresh evidence of its route.
+    """
     return [
         (row, torch.cat([x, escape.ends.end]))
-        for row, escape in enumerate(escapes)
+        for row, escape in zip(graph.rows, graph.escapes, strict=True)
         for source, x in stretches
-        # A route's own stretches would only pass for fresh evidence of it.
-        if source == escape.source and not torch.equal(x[:2], search.minima.x[row, 0, :2].double())
+        if source == escape.source and escape is not origin
     ]
 
 
-def _offer(search: RouteSearch, curves: list[tuple[int, Tensor]]) -> None:
+def _offer(search: RouteSearch, curves: Curves) -> None:
     search.offer(search.tried.new_tensor([row for row, _ in curves]), [x for _, x in curves])
     search.run()
 
 
-def _solve(
-    system: System, skeleton: Skeleton, routed: _Routed, solver: Solver, seed: int, progress: Progress
-) -> Outcome:
-    field, escapes, routes, pairs = system.field, routed.escapes, routed.routes, pairs_of(routed.escapes)
-    found, hints = Outcome.blank(len(escapes), field.device), [escape.uphill for escape in escapes]
+def _solve(system: System, routed: _Routed, solver: Solver, seed: int, progress: Progress) -> Outcome:
+    escapes, routes, pairs = routed.escapes, routed.routes, pairs_of(routed.escapes)
+    found, hints = Outcome.blank(len(escapes), system.field.device), [escape.uphill for escape in escapes]
     for share in deadline.paced(len(escapes), _FEWEST_AT_ONCE):
         rows = pairs.goal[share]
         solve_pairs(
@@ -154,43 +182,55 @@ def _solve(
     return found
 
 
-def _idle_shortcuts(skeleton: Skeleton, escapes: list[Escape], found: Outcome) -> list[bool]:
+def _without_idle_shortcuts(skeleton: Skeleton, escapes: list[Escape], barriers: list[Barrier]) -> list[Barrier]:
     """A polyline can step over a thin ridge. Solved exactly, its shortcut is then only the chain that was known."""
     own = {(branch.saddle, branch.attractor) for branch in skeleton.branches}
-    direct = found.converged.new_tensor([(escape.gate, escape.source) in own for escape in escapes])
-    chains = Chains(escapes, (found.value - 3 * found.error).where(direct & found.converged, torch.inf).tolist())
-    solved = zip(escapes, (~direct & found.converged).tolist(), (found.value + 3 * found.error).tolist(), strict=True)
-    return [remote and most >= chains.cost(escape.source, escape.target or "") for escape, remote, most in solved]
+    solved = [(b, (b.saddle, b.source) in own, b.status != Status.UNCONVERGED) for b in barriers]
+    chains = Chains(escapes, [b.action - 3 * b.error if direct and done else torch.inf for b, direct, done in solved])
+    return [
+        b
+        for b, direct, done in solved
+        if direct or not done or not b.action + 3 * b.error >= chains.cost(b.source, b.target or "")
+    ]
 
 
-def _described(system: System, skeleton: Skeleton, routed: _Routed, found: Outcome) -> list[Barrier]:
-    field, escapes, barriers, hits = system.field, routed.escapes, [], found.hits.tolist()
-    gate_blocked, blocked = blocked_escapes(field, skeleton, escapes)
-    idle = _idle_shortcuts(skeleton, escapes, found)
-    for row, (escape, path) in enumerate(zip(escapes, found.paths, strict=True)):
-        if gate_blocked[row] and not found.converged[row]:
-            continue  # there is no way back, so no number is missing
-        if idle[row]:
-            continue
-        in_time = not deadline.overdue()
-        via = basins_passed(field, skeleton, escape, path) if path and found.converged[row] and in_time else ()
-        barriers.append(
-            Barrier(
-                escape.source,
-                escape.gate,
-                escape.target,
-                float(found.value[row]),
-                float(found.error[row]),
-                Status.RELAYED if via else Status.CONVERGED if found.converged[row] else Status.UNCONVERGED,
-                found.reasons[row],
-                via,
-                path,
-                routes=1 if any((*escape.ends.source, *escape.ends.gate)) else int(found.routes[row]),
-                candidates=routed.tried[row],
-                hits=hits[row],
-                alternatives=distinct_routes(system, routed.routes, row, float(found.value[row])) if in_time else (),
-                pushed=pushed_along(system, path) if path and in_time else (),
-                blocked=blocked[row],
+def _described(system: System, graphs: list[EscapeGraph], routed: _Routed, found: Outcome) -> list[list[Barrier]]:
+    rows: list[list[int]] = [[] for _ in graphs]
+    for row, escape in enumerate(routed.escapes):
+        rows[escape.owner].append(row)
+    value, error, converged, ties, hits = (
+        column.tolist() for column in (found.value, found.error, found.converged, found.routes, found.hits)
+    )
+    alternatives, pushed = distinct_routes(system, routed.routes, found.value), pushed_along(system, found.paths)
+    passed = basins_passed(
+        graphs, routed.escapes, [p if done else None for p, done in zip(found.paths, converged, strict=True)]
+    )
+    described = []
+    for graph, own in zip(graphs, rows, strict=True):
+        escapes, kept, barriers = [routed.escapes[row] for row in own], [], []
+        closed = zip(*blocked_escapes(graph.field, graph.skeleton, escapes), strict=True)
+        for row, escape, (gate_blocked, blocked) in zip(own, escapes, closed, strict=True):
+            if gate_blocked and not converged[row]:
+                continue  # there is no way back, so no number is missing
+            kept.append(escape)
+            barriers.append(
+                Barrier(
+                    escape.source,
+                    escape.gate,
+                    escape.target,
+                    value[row],
+                    error[row],
+                    Status.RELAYED if passed[row] else Status.CONVERGED if converged[row] else Status.UNCONVERGED,
+                    found.reasons[row],
+                    passed[row],
+                    found.paths[row],
+                    routes=1 if any((*escape.ends.source, *escape.ends.gate)) else ties[row],
+                    candidates=routed.tried[row],
+                    hits=hits[row],
+                    alternatives=alternatives[row],
+                    pushed=pushed[row],
+                    blocked=blocked,
+                )
             )
-        )
-    return barriers
+        described.append(_without_idle_shortcuts(graph.skeleton, kept, barriers))
+    return described

@@ -3,13 +3,14 @@
 Each is turned into a regular problem, or into the limit of some.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchscape.action.diagnosis import Cause, leaves_domain
+from torchscape.action.bounds import below_zero
+from torchscape.action.diagnosis import Cause
 from torchscape.action.escapes import Escape, attractors
 from torchscape.action.first_paths import resumed
 from torchscape.action.limits import limit_of
@@ -25,7 +26,9 @@ from torchscape.common import deadline
 from torchscape.common.arguments import Progress, quiet
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for, joined
 from torchscape.model.faces import Faces
+from torchscape.model.model import Model
 from torchscape.model.variants import in_roots, on_face, with_leak, with_walls
 
 _SEARCHED_LEAKS = 0.1  # down to this share of the first leak, routes are sought afresh
@@ -50,13 +53,26 @@ def solve_pairs(
 ) -> Outcome:
     """Improve on an outcome, in place. The arguments are those of `solve_regular`."""
     before = outcome.copy()
-    gone_first, gone_last = (extinct(system.field, x) for x in (pairs.start, pairs.end))
+    gone_first, gone_last = (extinct(system.field[pairs.goal], x) for x in (pairs.start, pairs.end))
     special = (gone_first | gone_last).any(1) | bool(system.singular)
     rows = (~special).nonzero()[:, 0]
     known = routes and routes[rows], [hints[row] for row in rows.tolist() if hints]
     solve_regular(
         system, pairs[rows], outcome, solver, seed, routes=known[0], hints=known[1], floor=floor, progress=progress
     )
+
+    def outside() -> Tensor:
+        """The pairs whose new paths take a concentration below zero, though they do not end there."""
+        field, goals = system.field[pairs.goal], pairs.goal.tolist()
+        new = special.new_tensor([outcome.paths[goal] is not before.paths[goal] for goal in goals])
+        new &= (field.species(pairs.end) > -1e-9 * field.scale.amin(-1, keepdim=True)).all(1) & field.model.nonnegative
+        return new.index_put((new,), below_zero(system, outcome, pairs.goal[new]))
+
+    def by_roots(chosen: Tensor) -> None:
+        for own, group, kind in _groups(system, pairs, chosen, torch.cat([gone_first, gone_last], 1)):
+            if not deadline.expired():
+                _improve(outcome, group, _at_faces(own[group.goal], _alone(group), kind, solver, seed, floor))
+
     if deadline.expired():
         for goal in pairs.goal[special & outcome.value[pairs.goal].isnan()].tolist():
             outcome.reasons[goal] = Cause.STOPPED.reason()
@@ -65,14 +81,23 @@ def solve_pairs(
         _improve(outcome, pairs, _without_leak(system[pairs.goal], _alone(pairs), solver, seed, floor))
     elif not system.field.model.constant_noise:
         # Noise that fades towards zero also stalls paths that only pass near it.
-        special |= ~outcome.converged[pairs.goal] & system.field.model.nonnegative
-        kinds = torch.cat([gone_first, gone_last], 1)
-        for kind in kinds[special].unique(dim=0) if special.any() else ():
-            chosen = pairs[(special & (kinds == kind).all(1)).nonzero()[:, 0]]
-            _improve(outcome, chosen, _at_faces(system[chosen.goal], _alone(chosen), kind, solver, seed, floor))
-    if system.field.model.nonnegative and not system.singular:
-        _keep_inside(system, pairs, outcome, before, solver, seed, floor)
+        stalled = ~outcome.converged[pairs.goal] & system.field.model.nonnegative
+        by_roots(special | stalled & ~outside())
+    if system.field.model.nonnegative and not system.singular and not deadline.expired() and (below := outside()).any():
+        chosen = pairs[below.nonzero()[:, 0]]
+        outcome.take(chosen.goal, before, chosen.goal)
+        _improve(outcome, chosen, _between_walls(system[chosen.goal], _alone(chosen), solver, seed, floor))
+        by_roots(below & ~special & ~outcome.converged[pairs.goal] & (not system.field.model.constant_noise))
     return outcome
+
+
+def _groups(system: System, pairs: Pairs, chosen: Tensor, kinds: Tensor) -> Iterator[tuple[System, Pairs, Tensor]]:
+    """The chosen pairs by parameter set and kind (G, K), each group with the model of its own set."""
+    owner = system.field.owner
+    keys = torch.cat([(0 * pairs.goal if owner is None else owner[pairs.goal])[:, None], kinds], 1)
+    for key in keys[chosen].unique(dim=0) if chosen.any() else ():
+        group = pairs[(chosen & (keys == key).all(1)).nonzero()[:, 0]]
+        yield replace(system, field=system.field.alone(int(group.goal[0]))), group, key[1:].bool()
 
 
 def extinct(field: Field, x: Tensor) -> Tensor:
@@ -83,14 +108,23 @@ def extinct(field: Field, x: Tensor) -> Tensor:
     return (field.diffusion_diagonal(x) <= _SILENT * usual) & (x.abs() <= 1e-12 * field.scale)
 
 
+def may_be_extinct(model: Model, places: Iterable[Tensor]) -> bool:
+    """False only where it is plain that nothing is lost for good at any of the places (K, N)."""
+    if model.constant_noise:
+        return False
+    derived = model.equations and model.equations.species
+    return any(derived or (x.abs().cpu() <= 1e-6 * model.scale).any() for x in places)
+
+
 def blocked_escapes(field: Field, skeleton: Skeleton, escapes: list[Escape]) -> tuple[list[bool], list[bool]]:
     """Whether each escape's gate holds a species that its source has lost for good, and whether gate or target does.
 
     A gate may lie in the source's face, and the flow from it leave that face by rounding alone.
     """
-    if field.model.constant_noise:
+    places = attractors(skeleton) if escapes else {}
+    if not may_be_extinct(field.model, places.values()):
         return [False] * len(escapes), [False] * len(escapes)
-    faces, places = Faces(field.model), attractors(skeleton)
+    faces = Faces(field.model)
     lost, absent = ({id: test(x) for id, x in places.items()} for test in (faces.lost, faces.absent))
     gates = [bool(lost[escape.source] - faces.absent(escape.ends.end)) for escape in escapes]
     targets = [bool(escape.target and lost[escape.source] - absent[escape.target]) for escape in escapes]
@@ -182,33 +216,26 @@ def _by_roots(
     return found
 
 
-def _keep_inside(
-    system: System, pairs: Pairs, outcome: Outcome, before: Outcome, solver: Solver, seed: int, floor: float
-) -> None:
-    """Solve again, between walls that grow ever stiffer, each goal on whose path a concentration goes below zero."""
-    field, model = system.field, system.field.model
-    paths = {goal: new.x for goal, new in enumerate(outcome.paths) if new and new is not before.paths[goal]}
-    if not paths or deadline.expired():
-        return
-    padded = torch.nn.utils.rnn.pad_sequence(list(paths.values()), batch_first=True, padding_value=torch.nan)
-    outside = pairs.goal.new_tensor(list(paths))[leaves_domain(field, padded)]
-    pairs = pairs[
-        (torch.isin(pairs.goal, outside) & (model.expand(pairs.end) > -1e-9 * field.scale.min()).all(1)).nonzero()[:, 0]
-    ]
-    if not len(pairs):
-        return
-    ends = torch.cat([pairs.start, pairs.end, (pairs.start + pairs.end) / 2])
-    height = model.expand(torch.cat([ends, (field.low + field.high)[None] / 2])).abs().amax(0)
-    stiffness = (field.drift(ends) / field.scale).norm(dim=1).max() / height.clamp_min(1e-3 * height.max()) ** 3
+def _between_walls(system: System, pairs: Pairs, solver: Solver, seed: int, floor: float) -> Outcome:
+    """For paths on which a concentration goes below zero. The walls grow ever stiffer."""
+    groups = [*_groups(system, pairs, pairs.goal >= 0, pairs.start[:, :0] > 0)]
+    walls, owner = [(own.field.model, _stiffness(own.field, group)) for own, group, _ in groups], 0 * pairs.goal
+    for number, (_, group, _) in enumerate(groups):
+        owner[group.goal] = number
 
     def solve(share: float, rows: Tensor, near: list[Path | None], finer: Solver) -> Outcome:
-        walled = replace(
-            system[pairs.goal[rows]].with_model(with_walls(model, share * _FIRST_WALL, stiffness)), walled=True
-        )
+        fields = [field_for(with_walls(model, share * _FIRST_WALL, push), rows.device) for model, push in walls]
+        walled = replace(system[rows], walled=True).with_field(joined(fields)[owner[rows]])
         chosen, found = _alone(pairs[rows]), Outcome.blank(len(rows), rows.device)
         if share < 1:
             return refine(walled, resumed(walled, chosen, near), found, finer, floor=floor)
         return solve_regular(walled, chosen, found, finer, seed, floor=floor)
 
-    outcome.take(pairs.goal, before, pairs.goal)
-    _improve(outcome, pairs, limit_of(solve, len(pairs), field.device, solver, floor, Cause.BELOW_ZERO))
+    return limit_of(solve, len(pairs), owner.device, solver, floor, Cause.BELOW_ZERO)
+
+
+def _stiffness(field: Field, pairs: Pairs) -> Tensor:
+    """For each species: a push that is about as fast as the flow, at a depth of its own size."""
+    ends = torch.cat([pairs.start, pairs.end, (pairs.start + pairs.end) / 2])
+    height = field.species(torch.cat([ends, (field.low + field.high)[None] / 2])).abs().amax(0)
+    return (field.drift(ends) / field.scale).norm(dim=1).max() / height.clamp_min(1e-3 * height.max()) ** 3

@@ -15,8 +15,10 @@ from torchscape.action.system import System
 from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trials import leaders
 from torchscape.common import deadline
+from torchscape.common.batches import by_length, padded
 
 _PIECES = 8  # of each segment, so that none steps over a ridge
+_ENTRIES_AT_ONCE = 2**20
 
 
 def beating(system: System, pairs: Pairs, routes: Minima, outcome: Outcome, floor: float) -> tuple[Tensor, Tensor]:
@@ -33,7 +35,7 @@ def beating(system: System, pairs: Pairs, routes: Minima, outcome: Outcome, floo
     rows = rows[beats(rows, routes.action[rows, 0])]
     action, doubt = routes.action[rows, 0], routes.doubt[rows, 0]
     if len(rows) and not deadline.overdue():
-        found = relax(system, _cut_up(routes.x[rows, 0]), 0)
+        found = relax(system[pairs.goal[rows]], _cut_up(routes.x[rows, 0]), 0)
         action, doubt = found.action, (found.action - found.rough).abs()
     still = beats(rows, action + 2 * doubt)
     return rows[still], (action + 2 * doubt)[still]
@@ -46,15 +48,14 @@ def keep_polylines(system: System, pairs: Pairs, routes: Minima, outcome: Outcom
     best = leaders(value, goal, len(outcome.value)) == torch.arange(len(rows), device=rows.device)
     if system.field.model.nonnegative and not system.walled and not deadline.expired():
         # A path that goes below zero stays, for the caller to see and to solve again between walls.
-        solved = (outcome.paths[place] for place in goal.tolist())
-        best &= best.new_tensor([not (path and leaves_domain(system.field, path.x[None])) for path in solved])
+        best &= ~below_zero(system, outcome, goal)
     rows, action, value, goal = (column[best] for column in (rows, action, value, goal))
     if deadline.expired():
         for place in pairs.goal[outcome.value[pairs.goal].isnan()].tolist():
             outcome.reasons[place] = Cause.STOPPED.reason()
     if not len(rows):
         return
-    paths = [None] * len(rows) if deadline.overdue() else _as_paths(system, routes.x[rows, 0], action)
+    paths = [None] * len(rows) if deadline.overdue() else _as_paths(system[goal], routes.x[rows, 0], action)
     for place, path in zip(goal.tolist(), paths, strict=True):
         if not outcome.reasons[place].endswith(UPPER_BOUND):
             cause = Cause.STOPPED if deadline.expired() else Cause.LOST_ROUTE
@@ -62,6 +63,15 @@ def keep_polylines(system: System, pairs: Pairs, routes: Minima, outcome: Outcom
         outcome.paths[place] = path
     outcome.value[goal], outcome.to_beat[goal] = value, value + TOLERANCES.beats * action.clamp_min(floor)
     outcome.error[goal], outcome.converged[goal], outcome.origin[goal] = torch.inf, False, pairs.origin[rows]
+
+
+def below_zero(system: System, outcome: Outcome, goals: Tensor) -> Tensor:
+    """On the paths of which of these goals a concentration is negative."""
+    paths = {row: path.x for row, goal in enumerate(goals.tolist()) if (path := outcome.paths[goal])}
+    outside = torch.zeros_like(goals, dtype=torch.bool)
+    for rows in by_length({row: x.numel() for row, x in paths.items()}, _ENTRIES_AT_ONCE):
+        outside[rows] = leaves_domain(system.field[goals[rows]], padded([paths[row] for row in rows]))
+    return outside
 
 
 def _cut_up(x: Tensor) -> Tensor:

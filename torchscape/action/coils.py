@@ -37,15 +37,16 @@ def coil(system: System, pair: Pairs, uphill: Tensor, optimizer: str) -> list[Tr
     gate = pair.gate[0]
     if not gate or gate.shift is not None or gate.multipliers[0].abs() > _WEAK or deadline.expired():
         return []
-    turns = _descent(Box(system.field), gate, uphill[-1].lerp(uphill[-2], 0.02).cpu())
-    if turns is None or (x := _anchored(_climb(turns), pair, system.field.scale.cpu().numpy())) is None:
+    own = system.alone(int(pair.goal))
+    turns = _descent(Box(own.field), gate, uphill[-1].lerp(uphill[-2], 0.02).cpu())
+    if turns is None or (x := _anchored(_climb(turns), pair, own.field.scale.cpu().numpy())) is None:
         return []
     elements = 2 ** math.ceil(math.log2(_ELEMENTS * len(turns)))
     if not rays.can_descend(optimizer, 2 * elements, system):
         return []
     places = node_positions(torch.linspace(0, 1, len(x) // 8, dtype=torch.float64, device=CPU)[None])
     nodes = pair.start.new_tensor(CubicSpline(np.linspace(0, 1, len(x)), x)(places.numpy()))
-    mesh = respaced(system, Mesh(nodes, sample(system[pair.goal], nodes).h), elements)
+    mesh = respaced(own, Mesh(nodes, sample(own, nodes).h), elements)
     return [replace(Trials.of(system, pair, mesh.x, 1), h=mesh.h)]
 
 

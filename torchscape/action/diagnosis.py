@@ -62,7 +62,7 @@ class Cause(Enum):
 
 def leaves_domain(field: Field, x: Tensor, times: float = 1.0) -> Tensor:
     """Which of the paths (B, K, N) take a concentration below zero, although neither end does."""
-    species = field.model.expand(x).nan_to_num(0)
+    species = field.species(x).nan_to_num(0)
     height = species.abs().amax(1)
     height = height.maximum(1e-3 * height.amax(1, keepdim=True))
     ends = species[:, [0, -1]].amin(1)

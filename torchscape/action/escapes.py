@@ -1,11 +1,14 @@
 """The escapes from the attractors, one on each side of each gate. Each is a barrier to be found."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchscape.action.pairs import Pairs
+from torchscape.dynamics.batch_survey import basins_together
 from torchscape.dynamics.skeleton import Branch, Cycle, Skeleton
 from torchscape.kernels.field import Field
 
@@ -14,6 +17,7 @@ from torchscape.kernels.field import Field
 class Escape:
     """The climb from an attractor to a gate. Angles are shifted so that it starts from the attractor as listed."""
 
+    owner: int  # its parameter set
     source: str
     gate: str
     target: str | None
@@ -32,22 +36,49 @@ def cycle_named(skeleton: Skeleton, name: str) -> Cycle | None:
     return next((cycle for cycle in (*skeleton.cycles, *skeleton.unstable_cycles) if cycle.id == name), None)
 
 
-def escapes_of(field: Field, skeleton: Skeleton) -> list[Escape]:
-    """One for each branch of a gate that reaches an attractor."""
-    places = attractors(skeleton)
+@dataclass(eq=False)
+class EscapeGraph:
+    """The attractors of one parameter set, and the escapes between them while their routes are sought."""
 
-    def escape(near: Branch, far: Branch, source: str) -> Escape:
-        copies = field.model.wrap(places[source], near.x[-1])
-        phase = ((copies - near.x[-1]) / field.scale).norm(dim=1).argmin()
-        start, gate = places[source][phase], cycle_named(skeleton, near.saddle)
-        shift = start - copies[phase]
-        gate = gate and replace(gate, x=gate.x + shift)
-        ends = Pairs.of(start, near.x[0] + shift, source=cycle_named(skeleton, source), gate=gate)
-        uphill = torch.cat([start[None], near.x.flip(0) + shift])
-        return Escape(source, near.saddle, far.attractor, ends, uphill, far.x + shift)
+    owner: int
+    field: Field
+    skeleton: Skeleton
+    curves: list[Tensor]  # (K, N) from an attractor into another basin, perhaps over a gate that is not known
+    escapes: list[Escape] = dataclasses.field(default_factory=list)
+    rows: range = range(0)  # of those in the search
+    actions: list[float] = dataclasses.field(default_factory=list)  # the least that each may have
 
-    pairs = zip(skeleton.branches[0::2], skeleton.branches[1::2], strict=True)
-    return [escape(near, far, near.attractor) for pair in pairs for near, far in (pair, pair[::-1]) if near.attractor]
+    def list_escapes(self) -> list[Escape]:
+        """One for each branch of a gate that reaches an attractor."""
+        field, skeleton = self.field, self.skeleton
+        places = attractors(skeleton) if skeleton.branches else {}
+
+        def escape(near: Branch, far: Branch, source: str) -> Escape:
+            start, gate, climb, descent = places[source][0], cycle_named(skeleton, near.saddle), near.x, far.x
+            if field.model.periodic or len(places[source]) > 1:
+                copies = field.model.wrap(places[source], climb[-1])
+                phase = ((copies - climb[-1]) / field.scale).norm(dim=1).argmin()
+                start, shift = places[source][phase], places[source][phase] - copies[phase]
+                gate, climb, descent = gate and replace(gate, x=gate.x + shift), climb + shift, descent + shift
+            ends = Pairs.of(start, climb[0], source=cycle_named(skeleton, source), gate=gate)
+            uphill = torch.cat([start[None], climb.flip(0)])
+            return Escape(self.owner, source, near.saddle, far.attractor, ends, uphill, descent)
+
+        gates = zip(skeleton.branches[0::2], skeleton.branches[1::2], strict=True)
+        sides = [side for pair in gates for side in (pair, pair[::-1])]
+        self.escapes, self.rows = [escape(near, far, near.attractor) for near, far in sides if near.attractor], range(0)
+        return self.escapes
+
+
+def basins_in(graphs: Sequence[EscapeGraph], points: Sequence[Tensor]) -> list[list[int]]:
+    """The attractor that each of some points (M, N) in each set flows to, by its place in `attractors`, or -1."""
+    asked = [(graph.field, graph.skeleton, x) for graph, x in zip(graphs, points, strict=True) if len(x)]
+    found = iter(basins_together(*zip(*asked, strict=True)) if asked else ())
+    return [next(found).tolist() if len(x) else [] for x in points]
+
+
+def owners_of(escapes: list[Escape]) -> Tensor:
+    return escapes[0].ends.goal.new_tensor([escape.owner for escape in escapes])
 
 
 def pairs_of(escapes: list[Escape]) -> Pairs:

@@ -1,5 +1,6 @@
 """What a solved mesh says about its own error, and the paths that it hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -40,7 +41,7 @@ class Estimate:
 
 def _eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor, Tensor]:
     """Which of the points are at rest, and the eigenvalues at those."""
-    jacobian = (field.jacobian(x) * field.scale / field.scale[:, None]).nan_to_num(0, 0, 0)
+    jacobian = field.scaled_jacobian(x).nan_to_num(0, 0, 0)
     resting = speed <= _REST * jacobian.abs().amax((1, 2))
     return resting, torch.linalg.eigvals(jacobian[resting])
 
@@ -57,32 +58,39 @@ def _guessed_eigenvalues(field: Field, x: Tensor, speed: Tensor) -> tuple[Tensor
     return resting, values.to(x.device, torch.complex128)[resting]
 
 
+def _spectra(system: System, x: Tensor, summary: Callable[[Tensor, Tensor], Tensor], moving: Tensor) -> Tensor:
+    """For each of the points (B, N): a summary of its eigenvalues if it is at rest, and else `moving`."""
+    field, rows = system.field, torch.arange(len(x), device=x.device)
+    keys = x if field.owner is None else torch.cat([field.owner[:, None], x], 1)
+    distinct, position = keys.unique(dim=0, return_inverse=True)
+    firsts, found = rows.new_empty(len(distinct)).scatter_(0, position, rows), moving.repeat(len(x))
+    spectra = _eigenvalues if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES else _guessed_eigenvalues
+    for part in firsts.split(max(1, 2**22 // field.size**2)):
+        own = field[part]
+        resting, values = spectra(own, x[part], (own.drift(x[part]) / own.scale).abs().amax(1))
+        found[part[resting]] = summary(x[part[resting]], values)
+    found = found[firsts[position]]
+    return found if system.eps is None else found.where(system.eps.flatten() == 0, moving)
+
+
 def is_stable(system: System, x: Tensor) -> Tensor:
     """Which of the points (B, N) are stable fixed points. In very many variables none is known to be."""
-    field, (points, position) = system.field, x.unique(dim=0, return_inverse=True)
-    stable = torch.zeros_like(points[:, 0], dtype=torch.bool)
-    for row, point in enumerate(points.split(1) if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES else ()):
-        resting, values = _eigenvalues(field, point, (field.drift(point) / field.scale).abs().amax(1))
-        stable[row] = resting[0] & (values.real < 0).all()
-    return stable[position] if system.eps is None else stable[position] & (system.eps.flatten() == 0)
+    unknown = x.new_zeros(len(x), dtype=torch.bool)
+    if system.field.size > _MOST_VARIABLES_FOR_EIGENVALUES:
+        return unknown
+    return _spectra(system, x, lambda _, values: (values.real < 0).all(1), unknown[0])
 
 
 def slowest_modes(system: System, ends: Tensor) -> Tensor:
     """The eigenvalue nearest the imaginary axis at each end (B, N) that is a fixed point; infinity at any other."""
-    field = system.field
-    points, position = ends.unique(dim=0, return_inverse=True)
-    modes = torch.full_like(points[:, 0], torch.inf, dtype=torch.complex128)
-    spectra = _eigenvalues if field.size <= _MOST_VARIABLES_FOR_EIGENVALUES else _guessed_eigenvalues
-    for rows in torch.arange(len(points), device=ends.device).split(max(1, 2**22 // field.size**2)):
-        resting, values = spectra(field, points[rows], (field.drift(points[rows]) / field.scale).abs().amax(1))
-        rows = rows[resting]
-        order = values.real.abs().argsort(1)
-        slides = torch.zeros_like(rows)
+
+    def slowest(x: Tensor, values: Tensor) -> Tensor:
+        slides = x.new_zeros(len(x), dtype=torch.long)
         if system.families is not None:
-            slides = (field.model.wrap(points[rows])[:, None] - system.families).abs().amax(2).amin(1).lt(1e-9).long()
-        modes[rows] = values.gather(1, order.gather(1, slides[:, None]))[:, 0]
-    modes = modes[position]
-    return modes if system.eps is None else torch.where(system.eps.flatten() == 0, modes, torch.inf)
+            slides = (system.field.model.wrap(x)[:, None] - system.families).abs().amax(2).amin(1).lt(1e-9).long()
+        return values.gather(1, values.real.abs().argsort(1).gather(1, slides[:, None]))[:, 0]
+
+    return _spectra(system, ends, slowest, ends.new_full((), torch.inf, dtype=torch.complex128))
 
 
 def settling_time(cycle: Cycle) -> float:

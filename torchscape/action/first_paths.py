@@ -11,7 +11,7 @@ from torchscape.action.estimate import settling_time
 from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, interpolate, node_positions
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Path
-from torchscape.action.routes.polylines import arc_length, resampled
+from torchscape.action.routes.polylines import arc_length, each_resampled, resampled
 from torchscape.action.system import System
 from torchscape.action.trials import Trials
 from torchscape.dynamics.skeleton import Cycle
@@ -44,23 +44,23 @@ def bent_lines(field: Field, start: Tensor, end: Tensor, number: int, seed: int)
     line = torch.lerp(start[:, None], end[:, None], s * odds / (1 - s + s * odds))
     bow = (sign if number < 2 else sign / 2) * 4 * s * (1 - s) * sideways[:, None]
     # Rate laws often have poles just outside the box, so a bow goes at most half way to its edge.
-    room = torch.where(bow < 0, line - field.low, field.high - line).abs() / 2
+    room = torch.where(bow < 0, line - field.low[..., None, :], field.high[..., None, :] - line).abs() / 2
     return line + bow * room / (room + bow.abs()).clamp_min(1e-300)
 
 
 def first_trials(
-    system: System, pairs: Pairs, curves: Tensor, elements: int = FIRST_ELEMENTS, hits: Tensor | int = 1
+    system: System, pairs: Pairs, curves: Tensor | list[Tensor], elements: int = FIRST_ELEMENTS, hits: Tensor | int = 1
 ) -> list[Trials]:
-    """Paths that follow one curve (G, K, N) for each pair."""
+    """Paths that follow one curve (K, N) for each pair."""
     if not len(pairs):
         return []
-    field, goal = system.field, pairs.goal
-    core = resampled(field, curves, eased(elements, curves.device))
+    field, goal, shares = system.field[pairs.goal], pairs.goal, eased(elements, pairs.goal.device)
+    core = resampled(field, curves, shares) if isinstance(curves, Tensor) else each_resampled(field, curves, shares)
     trials = Trials.of(system, pairs, core, hits)
     cyclic = [row for row, ends in enumerate(zip(pairs.source, pairs.gate, strict=True)) if any(ends)]
     found = [trials[~torch.isin(torch.arange(len(goal), device=goal.device), goal.new_tensor(cyclic))]]
     for row in cyclic:
-        x = _with_laps(field, curves[row], elements, pairs.source[row], pairs.gate[row])
+        x = _with_laps(field.alone(row), curves[row], elements, pairs.source[row], pairs.gate[row])
         found.append(replace(trials[goal.new_tensor([row])], x=x[None]))
     return found
 

@@ -6,6 +6,7 @@ Each element takes its best duration, so the optimisers see only the nodes: no t
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from torchscape.action.mesh import (
     gauss_rule,
 )
 from torchscape.action.system import Metric, System
+from torchscape.kernels.scan import ScanProgram
 from torchscape.kernels.select import scan_for
 
 _MOST_COMPILED_ON_CPU = 100  # variables. Beyond them tensor operations are as quick, and compiling takes seconds.
@@ -109,17 +111,27 @@ def _rule_rows(device: torch.device) -> Tensor:
     )
 
 
+def scan_elements(
+    system: System, x: Tensor, program: Callable[..., ScanProgram], repeats: tuple[int, ...], *more: Tensor
+) -> Tensor:
+    """The carry (B, E, width) of a program that is built on `Element`. `more` (B,) begin its own part of that."""
+    rows, held = element_rows(x), system.durations
+    columns = [x[:, :1, 0] if held is None else held, *(each[:, None] for each in more)]
+    if more or held is not None:
+        rows = torch.cat([rows, *(column[..., None].expand(*rows.shape[:2], 1) for column in columns)], 2)
+    chains = _rule_rows(x.device).expand(rows.shape[:2].numel(), -1, -1)
+    scan = scan_for(system.field, rows.shape[:2], program)
+    return scan(chains, rows.flatten(0, 1), (1, held is None, *repeats))[1].unflatten(0, rows.shape[:2])
+
+
 def evaluate(system: System, x: Tensor, *, slope: bool) -> Evaluation:
     """What the optimisers see of paths. For equations it is one kernel."""
     repays = x.is_cuda or x.shape[2] <= _MOST_COMPILED_ON_CPU
     if not (system.compiles and repays) or system.has_jumps or system.eps is not None:
         at = sample(system, x)
         return Evaluation(at.action, at.effort.sum(1), gradient(system, at) if slope else None)
-    rows, held = element_rows(x), system.durations
-    given = (rows if held is None else torch.cat([rows, held[..., None]], 2)).flatten(0, 1)
-    chains, repeats = _rule_rows(x.device).expand(len(given), -1, -1), (1, held is None, 1, slope)
-    carry = scan_for(system.field, action_program)(chains, given, repeats)[1].unflatten(0, rows.shape[:2])
-    parts, sums = carry[..., : rows.shape[2]], carry[..., rows.shape[2] + 1 :].sum(1)
+    carry, width = scan_elements(system, x, action_program, (1, slope)), (DEGREE + 1) * x.shape[2]
+    parts, sums = carry[..., :width], carry[..., width + 1 : width + 3].sum(1)
     return Evaluation(
         sums[:, 0], sums[:, 1], assemble(parts.unflatten(2, (DEGREE + 1, -1)).movedim(2, 0)) if slope else None
     )

@@ -1,4 +1,4 @@
-"""Makes solved actions differentiable by the parameters of a torch model."""
+"""Makes solved actions differentiable by the parameters."""
 
 from collections.abc import Sequence
 
@@ -6,23 +6,20 @@ import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
-from torchscape.model.hamiltonian import hamiltonian_at
-from torchscape.model.model import Model
+from torchscape.kernels.variations import Variations
 
 
-def with_gradient(model: Model, paths: Sequence[Path | None], actions: Tensor) -> Tensor:
+def with_gradient(variations: Variations, paths: Sequence[Path | None], actions: Tensor) -> Tensor:
     """The same actions, with the derivative -integral of dH/d(parameter) dt attached.
 
-    At a minimum the path's own movement changes nothing to first order, so the solver is not differentiated.
+    At a minimum the path's own movement changes nothing to first order. Nor does that of an end at a fixed point,
+    where the momentum vanishes.
     """
     solved = [(row, path) for row, path in enumerate(paths) if path is not None]
-    if model.equations or not solved or not torch.is_grad_enabled():
-        return actions
-    first = solved[0][1]
-    if not hamiltonian_at(model, first.x[:1], first.momentum[:1]).requires_grad:
+    if not solved or not variations.tracked:
         return actions
     x, p, weight = (torch.cat([getattr(path, name) for _, path in solved]) for name in ("x", "momentum", "weight"))
     owner = torch.cat([torch.full((len(path.t),), row, device=x.device) for row, path in solved])
     inside = weight > 0
-    terms = -weight[inside] * hamiltonian_at(model, x[inside], p[inside])
-    return actions.index_add(0, owner[inside].to(actions.device), (terms - terms.detach()).to(actions.device))
+    terms = -weight[inside] * variations.hamiltonian(x[inside], p[inside])
+    return actions.index_add(0, owner[inside].to(actions.device), terms.to(actions.device))

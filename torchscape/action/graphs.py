@@ -10,7 +10,7 @@ from torchscape.action.mesh import DEGREE
 from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, slot, substitute
 from torchscape.kernels.algebra import inputs, outputs_at, solve
 from torchscape.kernels.equation_field import program_for
-from torchscape.kernels.scan import CARRY, NODES, WORK, ScanProgram, pass_of
+from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram, pass_of
 from torchscape.model.equations import Equations
 
 RULE_WIDTH = 2 * (DEGREE + 1) + 1  # a Gauss point's row: the basis, its slopes, and the weight
@@ -78,35 +78,60 @@ class Point:
         return outputs_at(force, self.place[None], self.momentum(duration)[None])[0][0]
 
 
-def action_program(equations: Equations) -> ScanProgram:
-    """A chain is an element, and each link one of its Gauss points, so the model is printed once for all of them.
+@dataclass(frozen=True)
+class Element:
+    """The inputs of a scan whose chain is an element. Each link is a Gauss point, so the model is printed once for all.
 
-    The carry holds the nodes, the duration, the cost and the effort. The stages sample the element, choose its
-    duration, add up its cost, and replace its nodes by the gradient.
+    The carry begins with the nodes and the duration, and ends with `more`.
     """
-    size = len(equations.drift)
-    rule, sampled = inputs(NODES, 2, RULE_WIDTH)[0], inputs(WORK, 2, 3, size)[0]
-    (values, slopes), weight = rule[:-1].reshape(2, -1), rule[-1]
-    carry = inputs(CARRY, (DEGREE + 1) * size + 5)
-    nodes, (duration, cost, effort, length, speed) = carry[:-5].reshape(-1, size), carry[-5:]
-    # Working from the first node keeps short elements clear of rounding.
-    offsets = nodes[1:] - nodes[0]
-    new, point = Point.of(equations, values[1:] @ offsets + nodes[0], slopes[1:] @ offsets), Point(equations, *sampled)
-    sums = np.array([length, speed])
-    sample = pass_of(
-        "forward", (sampled, [new.place, new.slope, new.drift]), (sums, sums + np.array(new.squares()) * weight)
-    )
-    pulls = (
-        np.outer(slopes * weight, point.momentum(duration)),
-        np.outer(values * (weight * duration), point.force(duration)),
-    )
-    stages = (
-        (pass_of("last", (sums, 0), (cost, 0)), sample),
-        (pass_of("last", (duration, best_duration(length, speed))),),
+
+    point: Point
+    values: np.ndarray  # of the basis at the link's point
+    slopes: np.ndarray
+    weight: Expr
+    nodes: np.ndarray
+    duration: Expr
+    effort: Expr
+    more: np.ndarray
+    first_stages: tuple[tuple[Pass, ...], ...]  # they sample the element, and choose its duration
+
+    @classmethod
+    def of(cls, equations: Equations, more: int) -> "Element":
+        size = len(equations.drift)
+        rule, sampled = inputs(NODES, 2, RULE_WIDTH)[0], inputs(WORK, 2, 3, size)[0]
+        (values, slopes), weight = rule[:-1].reshape(2, -1), rule[-1]
+        flat, (duration,), rest, sums = np.split(
+            inputs(CARRY, (DEGREE + 1) * size + 3 + more), [-3 - more, -2 - more, -2]
+        )
+        nodes = flat.reshape(-1, size)
+        # Working from the first node keeps short elements clear of rounding.
+        new = Point.of(equations, values[1:] @ (nodes[1:] - nodes[0]) + nodes[0], slopes[1:] @ (nodes[1:] - nodes[0]))
+        found = (sampled, [new.place, new.slope, new.drift]), (sums, sums + np.array(new.squares()) * weight)
+        stages = (
+            (pass_of("last", (sums, 0)), pass_of("forward", *found)),
+            (pass_of("last", (duration, best_duration(*sums))),),
+        )
+        effort = effort_of(sums[0], sums[1], duration)
+        return cls(Point(equations, *sampled), values, slopes, weight, nodes, duration, effort, rest, stages)
+
+    def gathered(self, on_values: np.ndarray, on_slopes: np.ndarray) -> np.ndarray:
+        """(DEGREE + 1, N): the point's part of an integral against the basis and its slope."""
+        weights = self.values * (self.weight * self.duration), self.slopes * self.weight
+        return np.outer(weights[0], on_values) + np.outer(weights[1], on_slopes)
+
+    def program(self, *stages: tuple[Pass, ...]) -> ScanProgram:
+        widths = {NODES: RULE_WIDTH, WORK: 3 * self.nodes.shape[1], CARRY: self.nodes.size + 3 + len(self.more)}
+        return ScanProgram(widths, (*self.first_stages, *stages), torch.float64)
+
+
+def action_program(equations: Equations) -> ScanProgram:
+    """Its own stages add up the cost beside the effort, and replace the nodes by the gradient."""
+    at = Element.of(equations, 2)
+    (cost, effort), point, duration = at.more, at.point, at.duration
+    return at.program(
         (
-            pass_of("last", (effort, effort_of(length, speed, duration)), (nodes, 0)),
-            pass_of("forward", (cost, cost + weight * point.cost(duration))),
+            pass_of("last", (effort, at.effort), (cost, 0), (at.nodes, 0)),
+            pass_of("forward", (cost, cost + at.weight * point.cost(duration))),
         ),
-        (pass_of("forward", (nodes, nodes + pulls[0] - pulls[1])),),
+        (pass_of("forward", (at.nodes, at.nodes + at.gathered(-point.force(duration), point.momentum(duration)))),),
     )
-    return ScanProgram({NODES: RULE_WIDTH, WORK: 3 * size, CARRY: len(carry)}, stages, torch.float64)

@@ -24,6 +24,7 @@ from torchscape.common.display import ShownAsTable
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
+from torchscape.kernels.variations import Variations
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.noise_drift import noise_drift_model
@@ -74,7 +75,7 @@ def least_action(
         eps: Noise strengths, zero allowed, for the A-type action, whose drift is f + eps div(D + Q).
         time_limit: Seconds after which the paths that are not done are returned as unconverged.
 
-    For a torch model with trainable parameters, `action` is differentiable by them where eps is not given.
+    Where eps is not given, `action` carries gradients in a module's weights, and in parameters that are tensors.
 
     >>> paths = ts.least_action(ts.Model(lambda x: -x, [(-3, 3)]), start=[0], end=[1, 2])
     >>> paths.action.round(decimals=3).tolist(), paths.status
@@ -116,7 +117,7 @@ def least_action(
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     found = moved(found, home)
     if not levels:
-        action = with_gradient(model, found.paths, found.value)
+        action = with_gradient(Variations(model), found.paths, found.value)
         return Paths(action, found.error, status, found.reasons, found.paths, hits=found.hits)
 
     def nested(items: list[Any]) -> list[Any]:

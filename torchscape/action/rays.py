@@ -38,7 +38,7 @@ def descend_rays(system: System, mesh: Mesh, slack: Tensor, resting: Tensor) -> 
     x, h, remainder, settled = mesh.x.clone(), mesh.h.clone(), slack.clone(), resting.clone()
     for row in range(len(x)):
         one = slice(row, row + 1)
-        found, remainder[row] = _minimise(system[one], mesh[one], float(slack[row]), bool(resting[row]))
+        found, remainder[row] = _minimise(system.alone(row), mesh[one], float(slack[row]), bool(resting[row]))
         x[one], h[one], settled[row] = found.mesh.x, found.mesh.h, remainder[row] <= slack[row] * found.action
     return Descent(x, remainder, settled), h
 

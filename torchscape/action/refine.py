@@ -150,7 +150,7 @@ def _record(system: System, level: _Level, outcome: Outcome, solver: Solver) -> 
     if not won.any():
         return
     tied = ((value - value[leader]).abs() + found.indicated <= 3 * level.target) & equal_effort(found.effort, leader)
-    routes = count_routes(system, trials.x[tied], goal[tied], len(outcome.value))[goal].maximum(trials.routes)
+    routes = count_routes(system[tied], trials.x[tied], goal[tied], len(outcome.value))[goal].maximum(trials.routes)
     for converged in (True, False):
         if not len(rows := (won & (level.converged == converged)).nonzero()[:, 0]):
             continue
@@ -192,7 +192,7 @@ def _merged(system: System, level: _Level, going: Tensor, goals: int) -> tuple[T
     tied = (value - value[leader]).abs() + torch.minimum(level.descent.remainder, level.change) <= level.target
     tied &= going & (indicated <= 10 * level.target)
     images = tied & equal_effort(level.found.effort, leader)
-    routes = count_routes(system, trials.x[images], goal[images], goals)[goal].maximum(trials.routes)
+    routes = count_routes(system[images], trials.x[images], goal[images], goals)[goal].maximum(trials.routes)
     merged = going & (leader != torch.arange(len(goal), device=goal.device))
     same = tied | (apart(system, trials.x, leader) <= TOLERANCES.same_route)
     if (lapping := merged & ~same & trials.on_cycle[:, 1]).any() and not trials.are_rays:

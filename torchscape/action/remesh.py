@@ -47,7 +47,9 @@ def finer(system: System, trials: Trials, found: Estimate, target: Tensor, optim
 
 
 def as_rays(system: System, trials: Trials, elements: int) -> Trials:
-    meshes = [respaced(system, Mesh(x[None], h[None]), elements) for x, h in zip(trials.x, trials.h, strict=True)]
+    meshes = [
+        respaced(system.alone(row), Mesh(trials.x, trials.h)[row : row + 1], elements) for row in range(len(trials.x))
+    ]
     return _on(trials, meshes)
 
 
@@ -61,12 +63,12 @@ def finer_rays(system: System, trials: Trials, found: Estimate, target: Tensor, 
     counts, meshes = (radians * density).ceil(), []
     wanted = wanted.minimum(counts / trials.slowest.abs())
     for row, (source, gate) in enumerate(zip(trials.pairs.source, trials.pairs.gate, strict=True)):
-        mesh = Mesh(trials.x, found.h)[row : row + 1]
+        own, mesh = system.alone(row), Mesh(trials.x, found.h)[row : row + 1]
         (early, late), (first, last) = wanted[row].tolist(), counts[row].long().tolist()
         least = trials.elements // 8  # a lap has sharp stretches, which its frequency does not show
-        before = _tail(system, source, mesh.x[0, 0], -early, first, least)
-        after = _tail(system, gate, mesh.x[0, -1], late, last, least)
-        mesh = respaced(system, mesh, 2 * trials.elements - before.elements - after.elements, found.local[row, None])
+        before = _tail(own, source, mesh.x[0, 0], -early, first, least)
+        after = _tail(own, gate, mesh.x[0, -1], late, last, least)
+        mesh = respaced(own, mesh, 2 * trials.elements - before.elements - after.elements, found.local[row, None])
         x = torch.cat([before.x.flip(1)[:, :-1], mesh.x, after.x[:, 1:]], 1)
         meshes.append(Mesh(x, torch.cat([before.h.flip(1), mesh.h, after.h], 1)))
     return _on(trials, meshes)

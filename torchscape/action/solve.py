@@ -36,6 +36,7 @@ _FINER_STARTS = (32, 128)  # elements
 
 def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints: Sequence[Tensor] = ()) -> RouteSearch:
     kind = RouteSearch if is_searched(system.field.size, effort) else Unsearched
+    system = system[pairs.goal]
     search = kind(system, pairs.starts(), pairs.end, effort, seed)
     search.begin_with(hints)
     search.run()
@@ -108,7 +109,7 @@ class _Proposals:
         contends = value.isfinite() & (value - 2 * routes.doubt - TOLERANCES.contends * routes.action.abs() <= bar)
         # The phase at which a route leaves a cycle is for the exact solver to settle.
         from_cycle = contends.new_tensor([*map(bool, pairs.source)])
-        contends &= ~(routes.variants(self.system.field.scale) & from_cycle[:, None])
+        contends &= ~(routes.variants(self.system.field[pairs.goal].scale) & from_cycle[:, None])
         return contends & (contends.cumsum(1) <= self.solver.starts)
 
     def first_choices(self, hints: Sequence[Tensor], near: Sequence[Path | None]) -> list[Trials]:
@@ -155,11 +156,10 @@ class _Proposals:
         starts, trials = pairs.starts(), []
         for number in range(count):
             start = starts[:, number * starts.shape[1] // count]
-            trials += first_trials(system, pairs, bent_lines(field, start, pairs.end, number, seed))
+            trials += first_trials(system, pairs, bent_lines(field[pairs.goal], start, pairs.end, number, seed))
         trials += _spiral_trials(system, pairs)[: None if searched else 1] if field.size > FEW else []
-        for row in rows.tolist() if hints else ():
-            if not deadline.expired():
-                trials += first_trials(system, self.pairs[rows.new_tensor([row])], hints[row][None])
+        if hints and not deadline.expired():
+            trials += first_trials(system, pairs, [hints[row] for row in rows.tolist()])
         return trials
 
     def lost_routes(self, elements: int) -> list[Trials]:
@@ -172,5 +172,5 @@ class _Proposals:
 
 
 def _spiral_trials(system: System, pairs: Pairs) -> list[Trials]:
-    found = enumerate(spirals(system.field, pairs.start, pairs.end), 1)
+    found = enumerate(spirals(system.field[pairs.goal], pairs.start, pairs.end), 1)
     return [t for turns, (rows, x) in found for t in first_trials(system, pairs[rows], x, turns * FIRST_ELEMENTS)]

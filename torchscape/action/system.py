@@ -1,4 +1,7 @@
-"""The dynamics that a batch of paths moves in. Points have shape (Q, B, E, N)."""
+"""The dynamics that a batch of paths moves in: the parameters, box, eps and durations of each.
+
+Points have shape (Q, B, E, N). A function that drops or repeats paths indexes its system alike.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from torch import Tensor
 
 from torchscape.common.devices import moved
 from torchscape.kernels.field import Field
-from torchscape.kernels.select import TARGETS, backend, field_for
+from torchscape.kernels.select import TARGETS, backend, field_for, field_like
 from torchscape.model.model import Model
 from torchscape.model.variants import leak_of, with_jumps, with_leak
 
@@ -74,13 +77,20 @@ class System:
     ) -> System:
         system = cls(field, device or field.device, None, shift, None if eps is None else eps[:, None, None])
         model = field.model
-        if (leak := leak_of(model)) is None:
+        if field.owner is not None or (leak := leak_of(model)) is None:  # a set with singular noise comes alone
             return system.with_model(model)
         return replace(system, singular=(model, _FIRST_LEAK * leak), walled=True).leaking(1)
 
     def with_model(self, model: Model) -> System:
-        field = self.field if model is self.field.model else field_for(model, self.field.device)
-        metric = Metric.of(field.diffusion(field.low), model.diagonal_noise) if model.constant_noise else None
+        return self.with_field(
+            self.field if model is self.field.model else field_like(self.field, model, self.field.device)
+        )
+
+    def with_field(self, field: Field) -> System:
+        model, metric = field.model, None
+        if model.constant_noise:
+            noise = field.diffusion(field.low.view(-1, field.size))
+            metric = Metric.of(noise[0], model.diagonal_noise) if (noise == noise[0]).all() else None
         return replace(self, field=field, constant_metric=metric)
 
     def leaking(self, share: float) -> System:
@@ -109,7 +119,11 @@ class System:
 
     def __getitem__(self, rows: Tensor | slice) -> System:
         own = {name: values[rows] for name in ("eps", "durations") if (values := getattr(self, name)) is not None}
-        return replace(self, **own) if own else self
+        return replace(self, field=self.field[rows], **own) if own or self.field.owner is not None else self
+
+    def alone(self, row: int) -> System:
+        """For one path, with the model of its own set."""
+        return replace(self[row : row + 1], field=self.field.alone(row))
 
     def metric(self, x: Tensor) -> Metric:
         return self.constant_metric or Metric.of(self.field.diffusion(x), self.field.model.diagonal_noise)
@@ -150,4 +164,4 @@ def heavy(step: Callable[Concatenate[System, Inputs], Result]) -> Callable[Conca
 
 @functools.lru_cache(maxsize=4)
 def _twin(field: Field, device: torch.device) -> Field:
-    return field_for(field.model, device)
+    return field_like(field, field.model, device)

@@ -35,7 +35,7 @@ class Trials:
 
     @classmethod
     def of(cls, system: System, pairs: Pairs, x: Tensor, hits: Tensor | int) -> Trials:
-        slowest = torch.stack([slowest_modes(system[pairs.goal], x[:, end]) for end in (0, -1)], 1)
+        slowest = slowest_modes(system[pairs.goal.repeat_interleave(2)], x[:, [0, -1]].flatten(0, 1)).view(-1, 2)
         for side, cycles in enumerate((pairs.source, pairs.gate)):
             for row, cycle in enumerate(cycles):
                 if cycle:
@@ -100,7 +100,7 @@ def count_routes(system: System, x: Tensor, goal: Tensor, goals: int) -> Tensor:
     while len(x):
         count[goal] += 1
         others = apart(system, x, leaders(torch.zeros_like(x[:, 0, 0]), goal, goals)) > TOLERANCES.other_route
-        x, goal = x[others], goal[others]
+        system, x, goal = system[others], x[others], goal[others]
     return count
 
 
@@ -111,13 +111,14 @@ def climbs_apart(system: System, x: Tensor, other: Tensor) -> Tensor:
         v.movedim(0, 2).flatten(1, 2) for v in (at.lagrangian * at.rule.weights[:, None, None] * at.h, at.x)
     )
     spent, shares = cost.cumsum(1) - cost / 2, torch.linspace(0.02, 0.995, 24, dtype=x.dtype, device=x.device)
-    return _strayed(interpolate(spent, places, spent[:, -1:] * shares) / system.field.scale, other)
+    return _strayed(system, interpolate(spent, places, spent[:, -1:] * shares), other)
 
 
-def _strayed(route: Tensor, other: Tensor) -> Tensor:
+def _strayed(system: System, x: Tensor, other: Tensor) -> Tensor:
+    route = x / system.field.scale[..., None, :]
     return (route - route[other]).abs().amax((1, 2)) / (route.amax(1) - route.amin(1)).amax(1)
 
 
 def apart(system: System, x: Tensor, other: Tensor) -> Tensor:
     """How far each path strays from the path in row `other`, as a share of its extent."""
-    return _strayed(resampled(system.field, x, torch.linspace(0, 1, 12, device=x.device)) / system.field.scale, other)
+    return _strayed(system, resampled(system.field, x, torch.linspace(0, 1, 12, device=x.device)), other)

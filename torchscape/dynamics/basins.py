@@ -102,7 +102,7 @@ def trapping_regions(box: Box, skeleton: Skeleton) -> TrappingRegions:
     regions, points = TrappingRegions(box), skeleton.points
     x, hyperbolic = points.x.cpu(), points.hyperbolic.tolist()
     if rows := [row for row in points.stable if hyperbolic[row]]:
-        regions.add_points(rows, x[rows], points.eigenvalues[rows].cpu(), x)
+        regions.add_points(rows, x[rows], x)
     regions.keep_clear_of(x)
     for row in points.stable:
         if not hyperbolic[row]:

@@ -3,7 +3,10 @@
 The search is many short steps that each depend on the last, so it runs on the CPU whatever the field's device.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +18,9 @@ from torchscape.dynamics.flow import Flow
 from torchscape.dynamics.jacobians import DenseJacobians, Jacobians, SparseJacobians
 from torchscape.dynamics.poles import pole_guards
 from torchscape.expressions.numbers import Numeric
+from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.field import Field
-from torchscape.kernels.select import backend, field_for
+from torchscape.kernels.select import backend, field_like
 
 # Dense Jacobians are formed in batches of at most this many entries.
 MATRIX_ENTRIES = 2**22
@@ -25,15 +29,19 @@ _MOST_GUARDED, _MOST_DENSE = 500, 250  # variables
 
 
 class Box:
-    """`low`, `high` and `scale` are those of the field, which may be a window on the `whole` box."""
+    """`low`, `high` and `scale` are those of the field, which may be a window on the `whole` box.
+
+    For a batch of sets they are (M, N), and points are (..., M, N), with each row in its own item.
+    """
 
     def __init__(self, field: Field, whole: Field | None = None) -> None:
         self.model, self.size = field.model, field.size
-        self._field = field_for(self.model, CPU) if self.model.equations and field.device != CPU else field
+        self._field = field_like(field, self.model, CPU) if self.model.equations and field.device != CPU else field
+        self.owner = self._field.owner
         self.low, self.high, self.scale, self.period = (
             v.cpu() for v in (field.low, field.high, field.scale, field.period)
         )
-        self._limits = (whole or field).model.bounds.unbind(1)
+        self._limits = (whole.low.cpu(), whole.high.cpu()) if whole else (self.low, self.high)
         self.slabs = self.low.new_empty((0, 2, self.size))  # that no step may span: see `slabs_between`
         self.angles, self.periodic = self.period > 0, bool(self.model.periodic)
         self.nonnegative = self.model.nonnegative and not self.periodic
@@ -46,20 +54,23 @@ class Box:
         self.sparse = self.size > _MOST_DENSE and self.flow.sparse
         self.batch = max(1, MATRIX_ENTRIES // (self.size * (16 if self.sparse else self.size)))
 
+    def __getitem__(self, rows: Tensor | slice) -> Box:
+        return self if self.owner is None else Box(self._field[rows])
+
     @cached_property
     def identity(self) -> Tensor:
         return torch.eye(self.size, dtype=torch.float64, device=CPU)
 
     @cached_property
     def flow(self) -> Flow:
-        if self.model.equations and backend(CPU) == "llvm":
-            return Flow(self.size, self.model.equations, self.model.parameters.values())
+        if isinstance(self._field, EquationField) and self.model.equations and backend(CPU) == "llvm":
+            return Flow(self.size, self.model.equations, self._field.parameters.numpy())
         return Flow(self.size, (self.drift, self.jacobian))
 
     @cached_property
-    def _guards(self) -> Numeric | None:
+    def guards(self) -> Numeric | None:
         model = self.model
-        if model.initial is None or model.equations is None or self.size > _MOST_GUARDED:
+        if model.initial is None or model.equations is None or self.size > _MOST_GUARDED or self.owner is not None:
             return None
         spread = np.random.default_rng(0).uniform(size=(2, 128, self.size))
         x = self.low.numpy() + 3 * spread[0] * spread[1] ** 2 * self.scale.numpy()
@@ -131,21 +142,24 @@ class Box:
         return here < 1e-9 * there
 
     def beyond_pole(self, x: Tensor) -> Tensor:
-        if self._guards is None:
+        if self.guards is None:
             return x.new_zeros(x.shape[:-1], dtype=torch.bool)
-        return torch.from_numpy(self._guards(x.reshape(-1, self.size).numpy()) < 0).any(1).view(x.shape[:-1])
+        return torch.from_numpy(self.guards(x.reshape(-1, self.size).numpy()) < 0).any(1).view(x.shape[:-1])
 
     def admits(self, x: Tensor) -> Tensor:
         """Whether no concentration is negative beyond rounding, and no pole parts a point from the initial values."""
         allowed = x.isfinite().all(-1) & ~self.beyond_pole(x)
         if not self.nonnegative:
             return allowed
-        species, shifted = self.model.expand(torch.stack([x, x * (1 + 1e-11)]))
+        species, shifted = self._by_row(self._field.species, torch.stack([x, x * (1 + 1e-11)]))
         return allowed & (species >= -(shifted - species).abs()).all(-1)
 
     def drift(self, x: Tensor) -> Tensor:
         """f, where a concentration that a step took below zero counts as zero."""
-        return self._field.drift((x.clamp_min(0) if self.nonnegative else x).to(self._field.device)).cpu()
+        return self._by_row(self._field.drift, (x.clamp_min(0) if self.nonnegative else x).to(self._field.device)).cpu()
+
+    def _by_row(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return function(x) if self.owner is None or x.ndim == 2 else function(x[..., None, :])[..., 0, :]
 
     def jacobians(self, x: Tensor) -> Jacobians:
         """Those at the points (M, N), in the form that suits the model's size."""

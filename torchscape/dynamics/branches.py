@@ -10,12 +10,13 @@ from torchscape.dynamics.box import Box
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.integrate import Trajectory, filled
 from torchscape.dynamics.limit_sets import LimitSets
+from torchscape.dynamics.polish import leading_directions
 from torchscape.dynamics.recurrence import extent
-from torchscape.dynamics.roots import Root, eigenvector
+from torchscape.dynamics.roots import Root
 
 BARRED = -5  # the label of a branch that would need negative concentrations
 _PIECES = 4  # straight pieces for each step of the integrator
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 _OFFSETS = (1e-2, 1e-2, 3e-3, 3e-3, 1e-3, 1e-3, 1e-4, 1e-5)  # from a cycle, in its extents, each at another phase
 
 
@@ -33,14 +34,28 @@ Pair = tuple[Separatrix, Separatrix]
 
 
 def leave_saddles(sets: LimitSets, saddles: list[Root]) -> list[Pair]:
-    """Follow both branches of each saddle, from a point far nearer to it than any other root."""
-    box, x = sets.box, torch.stack([saddle.x for saddle in saddles])
-    direction = torch.stack([eigenvector(box, saddle) for saddle in saddles])
-    offset = 1e-3 * box.clearance(x, sets.roots.x).clamp_max(0.3)
+    """Follow both branches of each saddle."""
+    box, steps = sets.box, []
+    x, values = (torch.stack([getattr(saddle, name) for saddle in saddles]) for name in ("x", "eigenvalues"))
+    for part, own in zip(x.split(box.batch), values.split(box.batch), strict=True):
+        steps.append(first_steps(box, part, own, box.clearance(part, sets.roots.x)))
+    return _leave(sets, x, torch.cat(steps))
+
+
+def first_steps(box: Box, x: Tensor, eigenvalues: Tensor, clearance: Tensor) -> Tensor:
+    """From saddles (M, N) along their unstable directions, to points far nearer to them than any other root."""
+    direction, offset = leading_directions(box, x, eigenvalues), 1e-3 * clearance.clamp_max(0.3)
     if box.nonnegative:  # a small concentration must not be stepped over
         room = (x / direction.abs()).masked_fill(x == 0, 1).amin(1)
         offset = torch.minimum(offset, (0.1 * room).clamp_min(1e-9))
-    return _leave(sets, x, offset[:, None] * direction)
+    return offset[:, None] * direction
+
+
+def beside(box: Box, starts: Tensor, step: Tensor) -> Tensor:
+    """Each start, given twice (2 M, N), less its step (M, N) and then plus it."""
+    x = starts + torch.stack([-step, step], 1).flatten(0, 1)
+    # A concentration that is next to nothing must not be stepped below zero.
+    return x.where((x <= -1e-12 * box.scale) | (starts == 0), x.abs()) if box.nonnegative else x
 
 
 def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
@@ -62,19 +77,16 @@ def leave_cycle(sets: LimitSets, cycle: PeriodicOrbit) -> Pair | None:
 
 def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
     """Only branches that start inside the box may add attractors."""
-    box, x = sets.box, torch.stack([starts - step, starts + step], 1).flatten(0, 1)
-    # A concentration that is next to nothing must not be stepped below zero.
-    slight = (x > -1e-12 * box.scale) & (starts.repeat_interleave(2, 0) != 0)
-    x = torch.where(slight, x.abs(), x) if box.nonnegative else x
+    box, x = sets.box, beside(sets.box, starts.repeat_interleave(2, 0), step)
     allowed = box.admits(x) & box.drift(x).isfinite().all(1)
     inward = allowed & box.contains(x)
     found = [Separatrix(BARRED, False, start) for start in starts.repeat_interleave(2, 0)]
     for inside, rows in ((True, inward), (False, allowed & ~inward)):
         if rows.any():
             if inside:
-                fates = sets.settle(x[rows], tolerance=_TOLERANCE, trace=True)
+                fates = sets.settle(x[rows], tolerance=TOLERANCE, trace=True)
             else:
-                fates = follow(sets.regions, x[rows], 2048, tolerance=_TOLERANCE, watch=len(x), leaving=True)
+                fates = follow(sets.regions, x[rows], 2048, tolerance=TOLERANCE, watch=len(x), leaving=True)
             for row, label, path in zip(
                 rows.nonzero()[:, 0].tolist(), fates.label.tolist(), fates.trajectories, strict=True
             ):
@@ -83,8 +95,8 @@ def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
     return list(zip(found[::2], found[1::2], strict=True))
 
 
-def as_curve(box: Box, branch: Separatrix, attractor: Root | PeriodicOrbit | None) -> Trajectory:
-    """A branch from the gate itself to a point on its attractor."""
+def as_curve(box: Box, branch: Separatrix, end: Tensor | None) -> Trajectory:
+    """A branch from the gate itself to its attractor, which is a point (N,) or a cycle (K, N)."""
     start = box.model.wrap(branch.start)
     if branch.path is None:
         return Trajectory(start.new_zeros(1), start[None])
@@ -96,9 +108,8 @@ def as_curve(box: Box, branch: Separatrix, attractor: Root | PeriodicOrbit | Non
         return (box.length(place - point) / box.length(box.drift(place[None]))).nan_to_num(0, 0)
 
     t, x = torch.cat([t[:1], t + time_between(x[0], start)]), torch.cat([start[None], x])
-    if attractor:
-        end = attractor.x
-        if isinstance(attractor, PeriodicOrbit):
+    if end is not None:
+        if end.ndim > 1:
             end = end[box.distances(x[-1:], end, extent(box, end)).argmin()]
         end = end + box.turns(x[-1] - end)
         t, x = torch.cat([t, t[-1:] * (1 + 1e-12) + time_between(x[-1], end)]), torch.cat([x, end[None]])

@@ -56,7 +56,7 @@ def track(sets: LimitSets, pairs: Tensor, known: list[PeriodicOrbit], rounds: in
         pairs[rows], labels[rows] = _narrowed(sets, pairs[rows], labels[rows], discover=not attempt)
         stretches, pairs[rows] = _until_apart(box, pairs[rows])
         slowest = torch.stack([path.x[box.length(box.drift(path.x)).nan_to_num(1e300).argmin()] for path in stretches])
-        near = newton(box, slowest, 12)
+        near = newton(box, slowest, 12)[0]
         sets.search(sets.roots.unknown(near), reach=1e3)
         open_rows = []
         for row, stretch, point in zip(rows.tolist(), stretches, slowest, strict=True):

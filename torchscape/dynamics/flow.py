@@ -27,10 +27,12 @@ _LIBRARY_CALLS, _LIBRARY_COST = ("pow", "exp", "log", "sin", "cos", "tanh", "cos
 _MOST_ELIMINATION = 3e7  # operations in one factorisation, beyond which steps stay explicit
 _OPERATIONS_PER_THREAD = 1e6
 _DISPATCH = """
-define void @run(ptr %scratch, i64 %setup) nounwind {
-  %first = icmp ne i64 %setup, 0
+define void @run(ptr %scratch, i64 %values) nounwind {
+  %first = icmp ne i64 %values, 0
   br i1 %first, label %once, label %always
 once:
+  %address = inttoptr i64 %values to ptr
+  call void @parameters(ptr %scratch, ptr %address)
   call void @graph.setup(ptr %scratch)
   ret void
 always:
@@ -51,8 +53,7 @@ class _Graph:
         for i in range(size):
             printer.slot(variable(i))
         nodes = ordered(roots)
-        read = [node for node in nodes if node.op == "input" and node.value[0] == PARAMETERS]
-        self._parameters = [printer.slot(node) for node in read], [node.value[1] for node in read]
+        printer.read_parameters("parameters", sorted(inputs_of(roots, PARAMETERS)))
         printer.print_graph("graph", roots)
         self.slots = np.array([printer.slot(root) for root in roots], dtype=np.int64)
         self.cost = sum(_LIBRARY_COST if node.op in _LIBRARY_CALLS else 1 for node in nodes)
@@ -60,10 +61,7 @@ class _Graph:
         self._run = native_function(printer.text() + _DISPATCH, "run", [ctypes.c_void_p, ctypes.c_int64])
 
     def prepared(self, flow: "Flow", width: int) -> tuple[Any, np.ndarray]:
-        scratch, (slots, positions) = _vectors(self._rows, width), self._parameters
-        scratch[slots] = flow.parameters[positions, None]
-        self._run(scratch.ctypes.data, 1)
-        return self._run, scratch
+        return self._run, _vectors(self._rows, width)
 
 
 class _Callback:
@@ -79,7 +77,9 @@ class _Callback:
         scratch[-1] = 0
         x, results = torch.from_numpy(scratch[: self._size]).T, torch.from_numpy(scratch[self._size : -1]).T
 
-        def run(*_: int) -> None:
+        def run(_: int, parameters: int) -> None:
+            if parameters:
+                return
             try:
                 results.copy_(results * torch.nan if flow.failures else self._function(x.contiguous()).flatten(1))
             except BaseException as error:  # it cannot pass through machine code
@@ -162,12 +162,12 @@ _compiled: weakref.WeakKeyDictionary[Equations, _Compiled] = weakref.WeakKeyDict
 
 
 class Flow:
-    """Runs the integrators on equations with their parameters, or on a torch drift with its Jacobian."""
+    """Runs the integrators on equations with their parameters (P,) or (S, P), or on a torch drift with its Jacobian."""
 
     def __init__(
         self, size: int, source: Equations | tuple[Callable[..., Tensor], Callable[..., Tensor]], parameters: Any = ()
     ) -> None:
-        self.size, self.parameters = size, np.array(list(parameters), dtype=float)
+        self.size, self.parameters = size, np.array(parameters, dtype=float, ndmin=2)
         self.compiled = isinstance(source, Equations)
         if isinstance(source, Equations) and source not in _compiled:
             _compiled[source] = _Compiled(source.drift)
@@ -210,6 +210,7 @@ class Flow:
 
         graph, places, matrices = self.code.jacobian, self.code.elimination.places, []
         run, scratch = graph.prepared(self, LANES)
+        run(scratch.ctypes.data, self.parameters.ctypes.data)
         for first in range(0, len(x), LANES):
             scratch[: self.size] = x[np.minimum(np.arange(first, first + LANES), len(x) - 1)].T
             run(scratch.ctypes.data, 0)
@@ -217,18 +218,21 @@ class Flow:
         return matrices[: len(x)]
 
     def advance(
-        self, states: np.ndarray, steps: int, recorded: int, implicit: bool, **given: Any
+        self, states: np.ndarray, steps: int, recorded: int, implicit: bool, owner: np.ndarray, **given: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Try so many steps from states (M, N + 4). Returns the new states, and (recorded, steps, N + 1) of x and t.
 
-        Steps that were not needed are NaN in the record.
+        `owner` (M,) gives the parameter set of each, and rises. Steps that were not needed are NaN in the record.
         """
         count, size = len(states), self.size
         blocks = 1 if self.compiled else min(-(-count // LANES), max(1, 2**19 // size ** (1 + implicit)))
         width = blocks * LANES
-        groups, kept = -(-count // width), -(-recorded // width)
+        group, lane = np.divmod(place := _lanes_of(owner, width), width)
+        groups, kept = int(group[-1]) + 1, int(group[:recorded].max(initial=-1)) + 1
         lanes = _vectors(groups * (size + 4), width).reshape(groups, size + 4, width)
-        padded = np.minimum(np.arange(groups * width), count - 1)
+        padded = np.searchsorted(place, np.arange(groups * width), "right") - 1
+        sets = owner[padded[::width]]
+        given["sets"] = np.stack([sets, self.parameters.ctypes.data + sets * self.parameters.strides[0]], 1)
         lanes[:] = states[padded].reshape(groups, width, -1).transpose(0, 2, 1)
         history = np.full((kept, steps, size + 1, width), np.nan)
         given |= {"size": size, "blocks": blocks, "steps": steps, "recorded": kept, "states": lanes, "history": history}
@@ -252,5 +256,11 @@ class Flow:
         in_threads(share, groups, threads if self.compiled else 1)
         if self.failures:
             raise self.failures.pop()
-        record = history[..., :recorded].transpose(0, 3, 1, 2).reshape(-1, steps, size + 1)
-        return lanes.transpose(0, 2, 1).reshape(-1, size + 4)[:count], record[:recorded]
+        return lanes[group, :, lane], history[group[:recorded], :, :, lane[:recorded]]
+
+
+def _lanes_of(owner: np.ndarray, width: int) -> np.ndarray:
+    """The lane of each trajectory, where those of each set begin a new group."""
+    counts = np.bincount(owner)
+    spare = -counts % width
+    return np.arange(len(owner)) + (spare.cumsum() - spare)[owner]

@@ -57,15 +57,18 @@ class Integration:
         self._states = np.zeros((len(x), box.size + 4))
         self._states[:, : box.size], self._clock[:, UNTIL] = x.numpy(), _FOR_EVER if until is None else until.numpy()
         self._records = [[state[None, : box.size + 1].copy()] for state in self._states[:watch]]
-        angles, scales = box.angles.numpy(), np.empty((6, box.size))
-        scales[:4] = (
-            box.origin.masked_fill(box.traces, 0).numpy(),
-            ~angles,
-            (floor * box.floor).masked_fill(box.traces, LEAST_TRACE).numpy(),
-            np.where(box.nonnegative, 0 * angles, -np.inf),
+        self._owner = np.zeros(len(x), dtype=np.int64) if box.owner is None else box.owner.numpy()
+        columns = torch.broadcast_tensors(
+            box.origin.masked_fill(box.traces, 0),
+            (~box.angles).double(),
+            (floor * box.floor).masked_fill(box.traces, LEAST_TRACE),
+            box.period.new_tensor(0 if box.nonnegative else -np.inf),
+            box.angles / (_LONGEST_TURN * box.scale),
+            box.period,
         )
-        scales[4:] = angles / (_LONGEST_TURN * box.scale.numpy()), box.period.numpy()
-        self._options = {"tolerance": np.array([tolerance]), "scales": scales.T.copy(), "paired": int(paired)}
+        scales = np.empty((len(box.flow.parameters), box.size, len(columns)))
+        scales[0 if box.owner is None else self._owner] = torch.stack(columns, -1).numpy()
+        self._options = {"tolerance": np.array([tolerance]), "scales": scales, "paired": int(paired)}
         self._options |= {"slab_count": len(box.slabs), "slabs": box.slabs.mT.numpy().copy()}
 
     def __len__(self) -> int:
@@ -104,7 +107,8 @@ class Integration:
             affordable = int(_WORK_BETWEEN_LOOKS / flow.work(len(self), self.stiff))
             steps = min(max(first, self.steps // 2), 2048, max(4, affordable), most - self.steps)
             watched = self.rows[self.rows < len(self._records)].tolist() if self._records else []
-            self._states, record = flow.advance(self._states, steps, len(watched), self.stiff, **self._options)
+            owner = self._owner[self.rows.numpy()]
+            self._states, record = flow.advance(self._states, steps, len(watched), self.stiff, owner, **self._options)
             for row, taken in zip(watched, record, strict=True):
                 self._records[row].append(taken)
             self.steps += steps

@@ -42,7 +42,7 @@ class DenseJacobians:
         return self._matrices.diagonal(dim1=1, dim2=2)
 
     def eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvals(self._matrices * self._scale / self._scale[:, None])
+        return torch.linalg.eigvals(self._matrices * self._scale[..., None, :] / self._scale[..., None])
 
 
 class SparseJacobians:

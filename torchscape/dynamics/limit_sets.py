@@ -47,8 +47,7 @@ class LimitSets:
         """Give the new roots that attract their labels and trapping regions."""
         if stable := [root for root in new if root.attracts and not root.neutral]:
             labels = list(range(len(self.attractors), len(self.attractors) + len(stable)))
-            x, values = torch.stack([root.x for root in stable]), torch.stack([root.eigenvalues for root in stable])
-            self.regions.add_points(labels, x, values, self.roots.x)
+            self.regions.add_points(labels, torch.stack([root.x for root in stable]), self.roots.x)
             self.attractors += stable
         for root in new:
             if root.attracts and root.neutral:

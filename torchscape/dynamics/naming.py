@@ -94,7 +94,7 @@ def _assembled(found: PhasePortrait, names: Names, device: torch.device) -> Skel
     for gate, name in names.items():
         for branch in found.separatrices[gate] if name[0] in "SG" else ():
             end = found.attractors[branch.label] if branch.label >= 0 else None
-            t, x = as_curve(box, branch, end if end in names else None)
+            t, x = as_curve(box, branch, end.x if end and end in names else None)
             branches.append(Branch(name, names.get(end) if end else None, t, x))
     cycles = [
         Cycle(name, c.period, c.x, c.multipliers, c.shift if c.shift.any() else None)

@@ -12,11 +12,14 @@ from torchscape.dynamics.jacobians import Jacobians, Solve
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _SINGULAR = math.log(1e-14)  # of a pivot over its diagonal entry
 _REACH = 1e3  # box widths outside at which a start is given up
+_MOST_AT_ONCE = 8192  # starts, which stay near the cache
 
 
-def newton(box: Box, starts: Tensor, iterations: int = 40) -> Tensor:
-    """The points near a root that the starts led to, repeats included."""
-    return torch.cat([_iterate(box, part, iterations) for part in starts.split(box.batch)])
+def newton(box: Box, starts: Tensor, iterations: int = 40) -> tuple[Tensor, Tensor]:
+    """The points near a root that the starts led to, repeats included, and the row of the start of each."""
+    parts = torch.arange(len(starts), device=starts.device).split(min(box.batch, _MOST_AT_ONCE))
+    x, rows = zip(*(_iterate(box[rows], starts[rows], rows, iterations) for rows in parts), strict=True)
+    return torch.cat(x), torch.cat(rows)
 
 
 def newton_step(box: Box, jacobians: Jacobians, drift: Tensor) -> tuple[Tensor, Solve]:
@@ -33,9 +36,9 @@ def newton_step(box: Box, jacobians: Jacobians, drift: Tensor) -> tuple[Tensor, 
     return step, solve
 
 
-def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
+def _iterate(box: Box, x: Tensor, origin: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
     fractions = x.new_tensor(_FRACTIONS)[:, None]
-    drift, failures, found = box.drift(x), x.new_zeros(len(x)), [x[:0]]
+    drift, failures, found = box.drift(x), x.new_zeros(len(x)), [(x[:0], origin[:0])]
     for iteration in range(iterations):
         if not len(x) or deadline.expired():
             break
@@ -62,8 +65,9 @@ def _iterate(box: Box, x: Tensor, iterations: int) -> Tensor:
         # On a line of fixed points the step never gets small, though the drift does.
         rounding = (drift.abs() <= jacobians.bound(2e-15 * x.abs())).all(1)
         done = rounding | (relative < 1e-9) | (stuck & (relative < 1e-6)) | (last & (length < 1e-3))
-        found.append(x[done])
+        found.append((x[done], origin[done]))
         rows = (~(done | last) & (box.excess(x) < _REACH) & length.isfinite()).nonzero()[:, 0]
         choice = choice[rows]
         x, drift, failures = trials[choice, rows], drifts[choice, rows], failures[rows]
-    return torch.cat(found)
+        box, origin = box[rows], origin[rows]
+    return torch.cat([x for x, _ in found]), torch.cat([rows for _, rows in found])

@@ -1,14 +1,14 @@
 """The fixed points found so far: polished, told apart and classified."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.degenerate import neighbour, nonlinear_stability
-from torchscape.dynamics.newton import newton, newton_step
+from torchscape.dynamics.newton import newton
+from torchscape.dynamics.polish import polished, spectra
 from torchscape.dynamics.starts import RandomPoints
 
 _MOST_DEGENERATE = 64  # more roots than this that are not hyperbolic are no coincidence
@@ -35,14 +35,9 @@ class Roots:
         self.all: list[Root] = []
         self.x = self._blur = box.low.new_empty((0, box.size))
 
-    @cached_property
-    def _usual_drift(self) -> Tensor:
-        x = self.box.low + self.box.scale * RandomPoints(self.box, 0).uniform(32, self.box.size)
-        return self.box.drift(x).abs().nanquantile(0.8, 0).nan_to_num(torch.inf)
-
     def search(self, starts: Tensor, reach: float = 1.0) -> list[Root]:
         """Run Newton's method from the starts, and return the new roots up to `reach` box widths outside."""
-        x = newton(self.box, starts) if len(starts) else starts
+        x = newton(self.box, starts)[0] if len(starts) else starts
         x = self.unknown(x[self.box.excess(x) < reach])
         return [root for part in x.split(self.box.batch) if len(part) for root in self._add(part)]
 
@@ -78,15 +73,13 @@ class Roots:
 
     def _add(self, x: Tensor, always: bool = False) -> list[Root]:
         box = self.box
-        x, blur = self._polish(box.model.wrap(x))
-        x = box.model.wrap(x)
-        x = torch.where(box.angles & (box.high - x < 1e-12 * box.scale), box.low, x)
-        kept = box.admits(x).nonzero()[:, 0]
+        x, blur, genuine = polished(self.sampler, x)
+        kept = genuine.nonzero()[:, 0]
         kept = kept[self._novel(x[kept], 8 * blur[kept] + 1e-8 * box.magnitude(x[kept]))]
         if not len(kept):
             return []
         x, blur = x[kept], blur[kept]
-        eigenvalues, neutral = self._spectra(x, blur)
+        eigenvalues, neutral = spectra(self.sampler, x, blur)
         index = ((eigenvalues.real > 0) & ~neutral).sum(1).tolist()
         counts, inside = neutral.sum(1).tolist(), box.contains(x).tolist()
         new = [
@@ -127,7 +120,7 @@ class Roots:
             return root.family and root.index == 1 and len(copies) < _SAMPLES
         other = neighbour(self.box, root.x)
         if other is not None and root.index and not self.box.on_face(root.x):
-            root.family = _same_spectrum(root.eigenvalues, self._spectra(other[None], root.blur[None])[0][0])
+            root.family = _same_spectrum(root.eigenvalues, spectra(self.sampler, other[None], root.blur[None])[0][0])
         # Where a line crosses another or ends, its roots pass for isolated ones.
         lines = any(old.continuum and not old.family for old in flat)
         root.continuum |= other is not None or lines or len(flat) >= _MOST_DEGENERATE
@@ -145,72 +138,6 @@ class Roots:
             rows = rows[(self.box.offset(x[rows], x[rows[0]]).abs() > tolerance[rows] + tolerance[rows[0]]).any(1)]
         return torch.cat(firsts)
 
-    def _polish(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Iterate until rounding stops the progress. Return the true roots, and how far off each may be."""
-        box = self.box
-        previous = x.new_full((len(x),), 1e-2)
-        for _ in range(200):  # A multiple root converges only linearly.
-            jacobians, drift = box.jacobians(x), box.drift(x)
-            step, solve = newton_step(box, jacobians, drift)
-            length = box.length(step)
-            moving = (length < 0.97 * previous) & ((step.abs() > 1e-15 * x.abs() + 1e-22 * box.scale).any(1))
-            if not moving.any():
-                break
-            x, previous = torch.where(moving[:, None], x + step, x), torch.where(moving, length, 0)
-            x = x.clamp_min(0) if box.nonnegative else x
-        # Over so short a distance, all that the Jacobian fails to predict is rounding.
-        nearby = x * (1 + 1e-11 * self.sampler.normal(6, 1, box.size))
-        noise = box.drift(nearby) - drift - jacobians.times((nearby - x).permute(1, 2, 0)).permute(2, 0, 1)
-        noise = noise.nan_to_num_(0, 0, 0)
-        blur = solve(noise.permute(1, 2, 0)).abs().amax(2) + step.abs()
-        snapped, blur = self._snap(x, torch.minimum(blur.nan_to_num_(0), 1e-3 * box.scale))
-        rounding = 8 * noise.abs().amax(0) + jacobians.bound(1e-13 * x.abs())
-
-        def within(drift: Tensor, unsure: Tensor) -> Tensor:
-            # Where the slope is nearly infinite, as for a ratio of absent species, it must not excuse any drift at all.
-            slack = torch.minimum(jacobians.bound(1e-15 * unsure), 1e-6 * self._usual_drift)
-            return (drift.abs() <= rounding + slack).all(1)
-
-        # A species that is gone excuses nothing, however strongly a trace of it would act.
-        exact = (snapped == 0) & (box.drift(snapped) == 0) & box.nonnegative
-        genuine = within(drift, box.scale) & within(box.drift(snapped), box.scale * ~exact) & jacobians.finite()
-        return snapped[genuine], blur[genuine]
-
-    def _snap(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-        """Set to zero the coordinates that cannot be told from it, where their drift is then exactly zero."""
-        zero = x.abs() <= 8 * blur + 1e-15 * self.box.scale
-        while zero.any():
-            holds = zero & (self.box.drift(x.masked_fill(zero, 0)) == 0)
-            if holds.equal(zero):
-                break
-            zero = holds
-        return x.masked_fill(zero, 0), blur.masked_fill(zero, 0)
-
-    def _spectra(self, x: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-        """The eigenvalues by falling real part, and which of them have no real part that rounding leaves sure."""
-        box = self.box
-        jacobians = box.jacobians(x)
-        values = jacobians.eigenvalues()
-        values = values.gather(1, values.imag.argsort(dim=1, descending=True, stable=True))
-        values = values.gather(1, values.real.nan_to_num(-torch.inf).argsort(dim=1, descending=True, stable=True))
-        size = values.abs().nan_to_num(0)
-        # The rate at which an absent species would die out is an eigenvalue apart, which rounds no other.
-        apart = torch.isin(values.real, jacobians.diagonal()[(x == 0) & box.nonnegative])
-        fastest = size.masked_fill(apart, 0).amax(1, keepdim=True)
-        fastest = torch.where(fastest > 0, fastest, size.amax(1, keepdim=True))
-        neutral = values.real.abs() <= 1e-10 * size + 2e-14 * fastest
-        # Zeros that repeat are the less sure for it.
-        neutral |= neutral.any(1, keepdim=True) & (values.abs() <= 1e-10 * fastest)
-        # At a multiple root the determinant changes by its own size within the blur.
-        shift = 8 * blur * self.sampler.normal(1, box.size).sign()
-        here, there = jacobians.factored()[1], box.jacobians(x + shift).factored()[1]
-        unsure = here.sign().prod(1) != there.sign().prod(1)
-        unsure |= (here.abs().log().sum(1) - there.abs().log().sum(1)).abs() > 0.3
-        unsure &= box.length(blur) > 1e-14
-        return values, neutral | (
-            unsure[:, None] & (values.abs() <= 10 * values.abs().nan_to_num(1e300).amin(1, keepdim=True))
-        )
-
 
 def _same_spectrum(a: Tensor, b: Tensor) -> bool:
     return bool(((a.real - b.real).abs() <= 1e-6 * a.real.abs() + 1e-11 * a.abs().max()).all())
@@ -223,22 +150,3 @@ def by_position(box: Box, x: Tensor) -> list[int]:
     ranks = torch.empty_like(order).scatter_(0, order, gaps.cumsum(0)).tolist()
     exact = x.tolist()
     return sorted(range(len(x)), key=lambda row: (ranks[row], exact[row]))
-
-
-def eigenvector(box: Box, root: Root) -> Tensor:
-    """The direction of the leading eigenvalue, one box width long, with its first large component positive."""
-    shift = root.eigenvalues[:1].real * (1 + 1e-9) + 1e-14 * root.eigenvalues.abs().nan_to_num().max() + 1e-100
-    jacobian = box.jacobians(root.x[None])
-    solve, _ = jacobian.factored(shift)
-    vector = torch.arange(1, box.size + 1, dtype=torch.float64, device=root.x.device).sqrt().sin()
-    for _ in range(6):
-        vector = solve((vector * box.scale)[None, :, None])[0, :, 0] / box.scale
-        vector = vector / vector.abs().max()
-    # Beside the others, absent species that invade may be as small as rounding. But they alone grow by themselves.
-    while (traces := (root.x == 0) & (vector != 0) & (vector.abs() < 1e-9) & box.nonnegative).any():
-        absent = vector * box.scale * (root.x == 0)
-        rate = jacobian.times(absent[None, :, None])[0, :, 0] / (absent * shift)
-        if not (rounding := traces & ~((rate - 1).abs() < 0.01)).any():
-            break
-        vector = vector.masked_fill(rounding, 0)
-    return vector * vector[(vector.abs() > 0.1).to(torch.uint8).argmax()].sign() * box.scale

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torchscape.common.display import ShownAsTable
+from torchscape.common.text import listed
+
+SIGNS = "(-1)^index"
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,24 @@ class Skeleton:
     unstable_cycles: tuple[Cycle, ...] = ()  #: gates: one multiplier of each lies outside the unit circle
     families: tuple[str, ...] = ()  #: the saddles that stand for a continuous family, which a symmetry makes
     initial: str | None = None  #: the attractor that the model's initial values lead to
+
+
+def initial_note(fate: str) -> str:
+    return f"The model's initial values lead to {fate}."
+
+
+def outside_note(ids: list[str]) -> str:
+    return (
+        f"Outside the box, but reached from it or needed to join its states: {listed(ids)}. "
+        "Widen the ranges to search there."
+    )
+
+
+def signs_note(total: int, wanted: int) -> str:
+    """Where the sum is not the one wanted, the caller has seen the flow leave the box."""
+    if total != wanted:
+        return f"The signs {SIGNS} sum to {total}. The flow leaves the box in places, so the sum need not be {wanted}."
+    return (
+        f"The signs {SIGNS} sum to {wanted}, as in a box that the flow points into: evidence, not proof, that no "
+        "fixed point was missed."
+    )

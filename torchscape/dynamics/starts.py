@@ -1,5 +1,9 @@
 """Where searches start. Numbers are drawn on the CPU, so that a seed means the same on every device."""
 
+import copy
+from functools import cached_property
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -11,6 +15,17 @@ class RandomPoints:
     def __init__(self, box: Box, seed: int) -> None:
         self.box = box
         self._generator = torch.Generator(CPU).manual_seed(seed)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        """For some items of a batch of sets. The stream of numbers goes on."""
+        part = copy.copy(self)
+        part.box = self.box[rows]
+        return part
+
+    @cached_property
+    def usual_drift(self) -> Tensor:
+        x = self.box.low + self.box.scale * RandomPoints(self.box, 0).uniform(32, 1, self.box.size)
+        return self.box.drift(x).abs().nanquantile(0.8, 0).nan_to_num(torch.inf)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU)
@@ -38,16 +53,18 @@ class RandomPoints:
         return torch.cat(special)
 
     def between(self, new: Tensor, known: Tensor, count: int) -> Tensor:
-        """Mixtures of a new point and a known one: along the line, and coordinate by coordinate."""
-        a, b = self.choose(new, count), self.choose(known, count)
-        share = self.uniform(count, 1)
+        return self.mixtures(self.choose(new, count), self.choose(known, count), self.choose(known, count))
+
+    def mixtures(self, a: Tensor, b: Tensor, third: Tensor) -> Tensor:
+        """Of fixed points (M, N): along the line between two, and coordinate by coordinate."""
+        count, share = len(a), self.uniform(len(a), 1)
         x = torch.lerp(a, b, share)
         x[1::4] = torch.where(self.uniform(count, self.box.size) < share, a, b)[1::4]
         if self.box.nonnegative:
             x[2::4] = torch.lerp((a + self.box.floor).log(), (b + self.box.floor).log(), share).exp()[2::4]
-        x[3::8] = self.around(a[3::8])
+        x[3::8] = self[3::8].around(a[3::8])
         # What tells two known points apart is often a switch of its own, which works at a third point too.
-        x[7::8] = (a + b - self.choose(known, count))[7::8].clamp(self.box.low, self.box.high)
+        x[7::8] = (a + b - third).clamp(self.box.low, self.box.high)[7::8]
         return x
 
     def around(self, x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchscape.dynamics.box import MATRIX_ENTRIES, Box
 from torchscape.dynamics.integrate import Integration, filled
+from torchscape.dynamics.lyapunov import lyapunov
 from torchscape.dynamics.recurrence import extent
 from torchscape.dynamics.starts import RandomPoints
 from torchscape.dynamics.thin import slabs_between
@@ -24,16 +25,15 @@ class TrappingRegions:
         self._shapes = box.low.new_empty((0, box.size, box.size))  # each maps its ellipsoid to the unit ball
         self._tubes: list[tuple[int, Tube]] = []
 
-    def add_points(self, labels: list[int], x: Tensor, eigenvalues: Tensor, roots: Tensor) -> None:
+    def add_points(self, labels: list[int], x: Tensor, roots: Tensor) -> None:
         """Add hyperbolic stable points. In a large sparse model, a small ball must do for the ellipsoid."""
         if self.box.sparse:
             for label, point, clearance in zip(labels, x, self.box.clearance(x, roots).tolist(), strict=True):
                 self.add_ball(label, point, _BALL * clearance)
             return
-        parts = zip(x.split(self.box.batch), eigenvalues.split(self.box.batch), strict=True)
         self._labels = torch.cat([self._labels, self._labels.new_tensor(labels)])
         self._centres = torch.cat([self._centres, x[:, None]])
-        self._shapes = torch.cat([self._shapes, *(_ellipsoids(self.box, *part) for part in parts)])
+        self._shapes = torch.cat([self._shapes, *(_ellipsoids(self.box, part) for part in x.split(self.box.batch))])
 
     def keep_clear_of(self, roots: Tensor) -> None:
         """Let no region hold another of all the fixed points (M, N), and no step pass over a narrow well among them."""
@@ -104,15 +104,15 @@ class Tube:
         return held
 
 
-def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
+def _ellipsoids(box: Box, x: Tensor) -> Tensor:
     """Half the largest level set of a quadratic Lyapunov function within which every sample of the flow descends.
 
     Far from a point the flow descends again, towards whatever surrounds it, so the samples go on inwards until the
     drift is linear.
     """
     jacobian = box.jacobian(x)
-    form = _lyapunov(jacobian * box.scale / box.scale[:, None], eigenvalues)
-    weights, axes = torch.linalg.eigh(form)
+    form = lyapunov((jacobian * box.scale / box.scale[:, None]).mT, box.identity)
+    weights, axes = torch.linalg.eigh(form.where(form.isfinite().all(2).all(1)[:, None, None], box.identity))
     weights = (weights / weights[:, :1]).abs().nan_to_num(1e16).clamp(1, 1e16).sqrt()[:, None]
     shapes, spans = axes * weights / box.scale[:, None], (axes / weights).mT * box.scale
     # Random directions miss the few long axes of a large model, so some lean towards those.
@@ -140,18 +140,3 @@ def _ellipsoids(box: Box, x: Tensor, eigenvalues: Tensor) -> Tensor:
         if not len(rows):
             break
     return shapes / radius[:, None, None]
-
-
-def _lyapunov(jacobian: Tensor, eigenvalues: Tensor) -> Tensor:
-    """Solve J^T P + P J = -I up to a factor, by doubling the Cayley transform: J may be defective."""
-    size = eigenvalues.abs()
-    shift = (size.amax(1) * size.amin(1)).sqrt()[:, None, None]
-    identity = torch.eye(jacobian.shape[-1], dtype=jacobian.dtype, device=jacobian.device)
-    inverse = torch.linalg.inv_ex(jacobian / shift - identity).inverse
-    power, form = identity + 2 * inverse, inverse.mT @ inverse
-    for _ in range(60):
-        form = form + power.mT @ form @ power
-        power = power @ power
-        if not power.abs().max() > 1e-4:
-            break
-    return torch.where(form.isfinite().all(2).all(1)[:, None, None], form, identity)

@@ -1,6 +1,8 @@
 """The field of an equation model: sparse symbolic derivatives, run as generated kernels."""
 
-from collections.abc import Callable, Hashable
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torchscape.common.devices import moved
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import VARIABLES, ZERO
 from torchscape.kernels.field import Field
-from torchscape.kernels.program import Kernel, Output, Program
+from torchscape.kernels.program import Kernel, Output, Program, Sets
 from torchscape.model.equations import Equations
 from torchscape.model.hamiltonian import MOMENTA, hamiltonian, jump_rates
 from torchscape.model.model import Model
@@ -28,6 +30,9 @@ def program_for(equations: Equations, task: str) -> Program:
         return Program(points, (Output.vector({i: entry for (i, _), entry in noise.items()}, size),))
     if task == "full noise":
         return Program(points, (Output.matrix(noise | {(j, i): entry for (i, j), entry in noise.items()}, size),))
+    if task == "species":
+        species = list((equations.species or {}).values())
+        return Program(points, (Output.vector(species, len(species)),))
     if task == "jumps":
         rates = jump_rates(equations)
         steps = {r * size + i: v for r, jump in enumerate(equations.jumps or ()) for i, v in jump.change.items()}
@@ -61,11 +66,20 @@ class EquationField(Field):
     def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:
         return self.compiled(task, lambda equations: self._build(program(equations, task)))
 
+    def parameters_for(self, shape: Sequence[int]) -> Tensor | Sets:
+        """What a kernel takes for rows that are an array of this shape, flattened."""
+        return self.parameters
+
+    def with_sets(self, other: EquationField) -> EquationField:
+        """The field of a variant of the model, or on another device, for the same items. It may add parameters."""
+        return other
+
     def _run(self, task: str, *inputs: Tensor) -> list[Tensor]:
         batch = inputs[0].shape[:-1]
+        parameters = self.parameters_for(batch)
         if len(batch) == 1:
-            return self.kernel(task)(self.parameters, *inputs)
-        outputs = self.kernel(task)(self.parameters, *(array.reshape(-1, self.size) for array in inputs))
+            return self.kernel(task)(parameters, *inputs)
+        outputs = self.kernel(task)(parameters, *(array.reshape(-1, self.size) for array in inputs))
         return [output.view(*batch, *output.shape[1:]) for output in outputs]
 
     def drift(self, x: Tensor) -> Tensor:

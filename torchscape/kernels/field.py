@@ -4,7 +4,10 @@ Derivatives are those of the model's Hamiltonian, which treats constant noise, s
 alike. Points are float64 tensors (..., N) on `device`; no result carries a gradient.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,11 +17,25 @@ from torchscape.model.model import Model
 
 
 class Field(ABC):
+    owner: Tensor | None = None  # in a `BatchField`, the parameter set of each item
+
     def __init__(self, model: Model, device: torch.device) -> None:
         self.model, self.device, self.size = model, device, model.size
-        bounds, self.period = moved((model.bounds, model.period), device)
-        self.low, self.high = bounds.unbind(1)
+        self.boxes, self.period = moved((model.bounds[None], model.period), device)
+        self.low, self.high = self.boxes[0].unbind(1)
         self.scale = self.high - self.low
+
+    def __getitem__(self, items: Tensor | slice) -> Self:
+        """For some items of a batch. With one parameter set, all items have the same field."""
+        return self
+
+    def alone(self, item: int) -> Field:
+        """That of one item, with its own model, for points of any shape."""
+        return self
+
+    def species(self, x: Tensor) -> Tensor:
+        """The model's `expand`."""
+        return self.model.expand(x)
 
     @abstractmethod
     def drift(self, x: Tensor) -> Tensor:
@@ -27,6 +44,10 @@ class Field(ABC):
     @abstractmethod
     def jacobian(self, x: Tensor) -> Tensor:
         """d f_i / d x_j, as (..., N, N)."""
+
+    def scaled_jacobian(self, x: Tensor) -> Tensor:
+        """At points (B, N), with each variable measured by its range."""
+        return self.jacobian(x) * self.scale[..., None, :] / self.scale[..., None]
 
     @abstractmethod
     def diffusion(self, x: Tensor) -> Tensor:

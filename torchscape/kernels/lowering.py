@@ -5,15 +5,43 @@ The CPU has vector versions of the same four in single precision.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
-from torchscape.expressions.graph import ONE, Expr, apply, rewrite
+from torchscape.expressions.graph import ONE, PARAMETERS, ZERO, Expr, apply, ordered, rewrite
 from torchscape.kernels.program import unroll_powers
 
+_BITS = 3  # of the whole exponents that need only products
 
-def lower(roots: Sequence[Expr]) -> list[Expr]:
-    """The same values, without the operations of `_RULES`."""
-    return rewrite(unroll_powers(roots), _RULES)
+
+def lower(roots: Sequence[Expr], kept: Collection[Expr] = ()) -> list[Expr]:
+    """The same values, without the operations of `_RULES`. Powers with the `kept` exponents stay."""
+    return rewrite(unroll_powers(roots), _RULES | {"pow": lambda x, n: x**n if n in kept else _power(x, n)})
+
+
+def split_powers(roots: Sequence[Expr]) -> tuple[list[Expr], set[Expr]]:
+    """Write x^n as products times x^(n - k), where parameters alone give n, and k is n if that is small and whole.
+
+    A Hill coefficient is then nearly as quick as if its value were written in. Also returns each n - k.
+    """
+    remainders = set[Expr]()
+    exponents = {node.args[1] for node in ordered(roots) if node.op == "pow"}
+
+    def split(base: Expr, n: Expr) -> Expr:
+        if {node.value[0] for node in ordered([n]) if node.op == "input"} != {PARAMETERS}:
+            return base**n
+        if n - 1 in exponents:  # as in its derivative, which then serves both
+            return apply("where", base, split(base, n - 1) * base, ZERO**n)
+        small = apply("le", 0, n) * apply("lt", n, 2**_BITS)
+        left = whole = apply("where", small * apply("eq", n, apply("floor", n)), n, 0)
+        product, square = ONE, base
+        for _ in range(_BITS):
+            half = apply("floor", left * 0.5)
+            bit = left - 2 * half
+            product, square, left = product * (bit * square + (1 - bit)), square * square, half
+        remainders.add(n - whole)
+        return product * base ** (n - whole)
+
+    return rewrite(roots, {"pow": split}), remainders
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -52,7 +80,6 @@ def _asin(x: Expr) -> Expr:
 
 
 _RULES: dict[str, Callable[..., Expr]] = {
-    "pow": _power,
     "tan": lambda x: apply("sin", x) / apply("cos", x),
     "sinh": _sinh,
     "cosh": _cosh,

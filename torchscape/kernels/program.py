@@ -5,12 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchscape.expressions.graph import ZERO, Expr, apply, rewrite
 
 LARGEST_UNROLLED_POWER = 64
+
+
+class Sets(NamedTuple):
+    """Parameters that differ between the rows of a launch. It is quickest where the rows of a set are adjacent."""
+
+    values: Tensor  # (S, P)
+    owner: Tensor | None  # (M,) the set of each row; None where all have the first
+
+    @classmethod
+    def of(cls, parameters: Tensor | Sets) -> Sets:
+        return parameters if isinstance(parameters, Sets) else cls(parameters.contiguous(), None)
+
 
 # A compiled program: (parameters, *inputs of shape (M, width)) -> one (M, *shape) tensor for each output.
 Kernel = Callable[..., list[Tensor]]
@@ -39,7 +52,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Program:
-    """A pointwise map. `inputs` gives the width of each per-point group; parameters are shared by all points."""
+    """A pointwise map. `inputs` gives the width of each per-point group; parameters are (P,), or `Sets`."""
 
     inputs: dict[str, int]
     outputs: tuple[Output, ...]

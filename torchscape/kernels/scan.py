@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import Expr, const
+from torchscape.kernels.program import Sets
 
 NODES, WORK, CARRY = "nodes", "work", "carry"
 
@@ -38,7 +39,7 @@ class ScanProgram:
 
 # A compiled program: (parameters, nodes (B, K, width), carry (B, width), the repeats of each stage) -> nodes, carry.
 # The carry may be given in part, and the rest is then undefined until a pass sets it.
-Scan = Callable[[Tensor, Tensor, Tensor, Sequence[int]], list[Tensor]]
+Scan = Callable[[Tensor | Sets, Tensor, Tensor, Sequence[int]], list[Tensor]]
 
 
 def pass_of(over: Literal["forward", "backward", "last"], *pairs: tuple) -> Pass:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchscape.errors import InputError
 from torchscape.expressions.graph import VARIABLES, apply, total, variable
 from torchscape.kernels.autograd_field import AutogradField
+from torchscape.kernels.batch_field import BatchField
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.field import Field
 from torchscape.kernels.program import Kernel, Output, Program
@@ -108,13 +109,13 @@ def compile_program(program: Program, device: torch.device) -> Kernel:
 
 
 def scan_for(
-    field: Field, program: Callable[..., ScanProgram], *options: Hashable
+    field: Field, chains: Sequence[int], program: Callable[..., ScanProgram], *options: Hashable
 ) -> Callable[[Tensor, Tensor, Sequence[int]], list[Tensor]]:
-    """The scan `program(equations, *options)` at a field's parameters. It is compiled once for those equations."""
+    """The scan `program(equations, *options)` for an array of chains of that shape. It is compiled once."""
     assert isinstance(field, EquationField)
     target = TARGETS[backend(field.device)]
     scan = field.compiled((program, options), lambda equations: target.scan(program(equations, *options)))
-    return functools.partial(scan, field.parameters)
+    return functools.partial(scan, field.parameters_for(chains))
 
 
 def field_for(model: Model, device: torch.device) -> Field:
@@ -123,3 +124,15 @@ def field_for(model: Model, device: torch.device) -> Field:
         return AutogradField(model, device)
     kernels = _compiled.setdefault(model.equations, {}).setdefault((backend(device), device), {})
     return EquationField(model, device, functools.partial(compile_program, device=device), kernels)
+
+
+def field_like(field: Field, model: Model, device: torch.device) -> Field:
+    """The field of a variant of a field's model, with the parameter sets of its items."""
+    new = field_for(model, device)
+    return field.with_sets(new) if isinstance(field, EquationField) and isinstance(new, EquationField) else new
+
+
+def joined(fields: Sequence[Field]) -> Field:
+    """One field with an item for each of these. Several must be of the same equations."""
+    batch = [field for field in fields if isinstance(field, EquationField)]
+    return fields[0] if len(fields) == 1 else BatchField.of(batch)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import PARAMETERS
-from torchscape.kernels.program import Program
+from torchscape.kernels.program import Program, Sets
 
 
 class TorchKernel:
@@ -15,8 +15,10 @@ class TorchKernel:
         self._columns = [torch.tensor(list(out.entries), dtype=torch.long, device=device) for out in program.outputs]
 
     @torch.no_grad()
-    def __call__(self, parameters: Tensor, *inputs: Tensor) -> list[Tensor]:
-        values = self._evaluate({PARAMETERS: parameters, **dict(zip(self._program.inputs, inputs, strict=True))})
+    def __call__(self, parameters: Tensor | Sets, *inputs: Tensor) -> list[Tensor]:
+        table, owner = Sets.of(parameters)
+        own = table if owner is None else table[owner]
+        values = self._evaluate({PARAMETERS: own, **dict(zip(self._program.inputs, inputs, strict=True))})
         parts = values.split([len(columns) for columns in self._columns], -1)
         return [
             part.new_zeros((len(part), output.width)).index_copy_(1, columns, part).view(len(part), *output.shape)

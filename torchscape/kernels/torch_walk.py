@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscape.expressions.graph import VARIABLES, slot
 from torchscape.kernels.philox import normals, uniforms
-from torchscape.kernels.program import Output, Program
+from torchscape.kernels.program import Output, Program, Sets
 from torchscape.kernels.select import TARGETS, backend, compile_program
 from torchscape.kernels.walk import (
     CLOCK,
@@ -27,7 +27,7 @@ def compile_walk(program: WalkProgram, device: torch.device) -> Walk:
     """A call returns when its steps are done. A GPU only queues them, and the caller's clock would run ahead."""
     walk = _compiled(program, device, backend(device))
 
-    def waited(batch: Batch, parameters: Tensor, segment: Segment) -> None:
+    def waited(batch: Batch, parameters: Tensor | Sets, segment: Segment) -> None:
         walk(batch, parameters, segment)
         torch.cuda.synchronize(device)
 
@@ -67,7 +67,7 @@ class TorchWalk:
         return lambda *inputs: kernel(*inputs)[0], look
 
     @torch.no_grad()
-    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
+    def __call__(self, batch: Batch, parameters: Tensor | Sets, segment: Segment) -> None:
         count, draws = batch.count, self._program.draws
         move, look = self._kernels(len(batch.x))
         x, memory = (array[:, :count].T.double().contiguous() for array in (batch.x, batch.memory))

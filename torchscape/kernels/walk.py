@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import Expr
+from torchscape.kernels.program import Sets
 
 NOISE, MEMORY, CLOCK = "z", "m", "c"
 MOST_EVENTS = 2**24  # turns of a step of events; turn t of step s takes Philox call s * MOST_EVENTS + t
@@ -84,5 +85,6 @@ class Segment:
     samples: int
 
 
-# A compiled program. It moves a batch in place, given float64 parameters on the batch's device.
-Walk = Callable[[Batch, Tensor, Segment], None]
+# A compiled program. It moves a batch in place, given float64 parameters on the batch's device. With `Sets`,
+# the walkers of each fill whole blocks of `WIDEST_BLOCK`.
+Walk = Callable[[Batch, Tensor | Sets, Segment], None]

@@ -74,13 +74,15 @@ def with_leak(model: Model, leak: Tensor) -> Model:
 
 
 @_cached
-def _walled(equations: Equations, first: int, scale: tuple[float, ...]) -> Equations:
-    width, felt = parameter(first), {}
+def _walled(equations: Equations, first: int) -> Equations:
+    (width, *scale), felt = map(parameter, range(first, first + 1 + len(equations.drift))), {}
     for i, size in enumerate(scale):
         felt[variable(i)] = variable(i) / (1 + apply("max", -variable(i), 0) / (width * size))
     soft = equations.substituted(felt)
     drift = list(soft.drift)
-    for k, species in enumerate((equations.species or {}).values() or map(variable, range(len(drift))), first + 1):
+    for k, species in enumerate(
+        (equations.species or {}).values() or map(variable, range(len(drift))), first + 1 + len(scale)
+    ):
         depth = apply("max", -species, 0)
         for i, slope in gradient(species).items():
             drift[i] = drift[i] + parameter(k) / width * (depth * depth) * slope * scale[i] ** 2
@@ -93,8 +95,8 @@ def with_walls(model: Model, width: float, stiffness: Tensor) -> Model:
     However deep a variable goes, the equations feel at most `width` of its range, so no pole comes within reach.
     """
     if model.equations:
-        walled = _walled(model.equations, len(model.parameters), tuple(model.scale.tolist()))
-        return _with(model, walled, [width, *stiffness.tolist()])
+        walled = _walled(model.equations, len(model.parameters))
+        return _with(model, walled, [width, *model.scale.tolist(), *stiffness.tolist()])
     push, noise = (
         stiffness.to(CPU) / width * model.scale**2,
         model.diffusion_diagonal if model.diagonal_noise else model.diffusion,

@@ -1,12 +1,11 @@
-"""From a model, or a table of barriers, to its landscape."""
+"""From models, or a table of barriers, to their landscapes."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -18,17 +17,20 @@ from torchscape.action.trees import cycle_residual, groups, tree_weights
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
 from torchscape.common.devices import moved
+from torchscape.dynamics.batch_survey import survey_together
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.dynamics.survey import survey
 from torchscape.dynamics.window import window_of
-from torchscape.errors import InputError
-from torchscape.kernels.select import field_for
+from torchscape.errors import InputError, check_count
+from torchscape.kernels.field import Field
+from torchscape.kernels.select import field_for, joined
 from torchscape.model.accumulators import without_accumulators
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.snapshot import snapshot
 from torchscape.model.table import BarrierTable
 from torchscape.potential.data import State
+from torchscape.potential.labels import Labels, centres, labels_of
 from torchscape.potential.rates.ito import with_ito
 from torchscape.potential.rates.prefactors import with_prefactors
 from torchscape.potential.remarks import notes, problems
@@ -36,6 +38,27 @@ from torchscape.potential.result import Landscape
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
+_FEWEST_SURVEYED_TOGETHER = 8  # sets. Fewer each get the whole search, which then costs little more.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What landscapes are solved with."""
+
+    solver: Solver
+    eps: tuple[float, ...] | None
+    seed: int
+    device: Device  # as it was given
+    search_starts: int | None
+
+    @classmethod
+    def of(cls, defaults: dict[str, Any], options: Mapping[str, Any], **given: Any) -> "Settings":
+        """From the solver's options and the other keywords, then a model file's defaults for those that are None."""
+        chosen = defaults | {name: value for name, value in given.items() if value is not None}
+        eps, seed = as_eps(chosen["eps"]) if "eps" in chosen else None, as_seed(chosen.get("seed", 0))
+        check_count(chosen.get("search_starts", 1), "The number of starts")
+        as_device(chosen.get("device"))
+        return cls(Solver.of(options, defaults), eps, seed, chosen.get("device"), chosen.get("search_starts"))
 
 
 @takes(SolverOptions)
@@ -74,49 +97,67 @@ def landscape(
     """
     if not isinstance(model, Model | BarrierTable):
         raise InputError(f"landscape needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
-    given = {"eps": eps, "device": device, "seed": seed, "search_starts": search_starts}
-    chosen = model.defaults | {name: value for name, value in given.items() if value is not None}
+    settings = Settings.of(model.defaults, options, eps=eps, device=device, seed=seed, search_starts=search_starts)
     with deadline.within(time_limit):
-        return _solve(model, chosen, Solver.of(options, model.defaults), near, trajectories, progress)
+        if isinstance(model, BarrierTable):
+            barriers = [Barrier(start, None, end, float(rise), 0.0, CONVERGED) for start, end, rise in model.rows]
+            return assembled(model, settings, None, barriers)
+        check_model(model := without_accumulators(model))
+        return solve_together([model], settings, progress, near and near.skeleton, trajectories)[0]
 
 
-def _solve(
+def solve_together(
+    models: Sequence[Model],
+    settings: Settings,
+    progress: Progress = quiet,
+    near: Skeleton | None = None,
+    trajectories: Sequence[Tensor] = (),
+) -> list[Landscape]:
+    """For models that are checked and have no accumulators. Several share their equations, and have regular noise."""
+    check_steps(settings.solver, models[0].size)
+    place, seed, starts = as_device(settings.device), settings.seed, settings.search_starts
+    fields = [field_for(snapshot(model), host_for(model, place)) for model in models]
+    near, trajectories = moved((near, list(trajectories)), fields[0].device)
+    plain = survey_together(fields, seed, starts) if len(fields) >= _FEWEST_SURVEYED_TOGETHER else [None] * len(fields)
+    surveyed = [
+        skeleton or survey(field, seed=seed, starts=starts, near=near, progress=progress)
+        for field, skeleton in zip(fields, plain, strict=True)
+    ]
+    windows = list(map(_window, fields, surveyed))
+    found = find_barriers(windows, surveyed, settings.solver, seed, progress, trajectories, settings.device)
+    progress("Computing widths and prefactors")
+    skeletons = [skeleton for skeleton, _ in found]
+    factors = with_prefactors(joined(windows), [each.points for each in skeletons], [each for _, each in found])
+    late = "The time limit left some widths or prefactors uncomputed, and occupancies and rates rest on them."
+    lands, labels = [], labels_of(models, skeletons, seed)
+    for model, skeleton, (widths, barriers), named in zip(models, skeletons, factors, labels, strict=True):
+        if deadline.overdue() and skeleton.points.stable:
+            skeleton = replace(skeleton, problems=(*skeleton.problems, late))
+        if place != fields[0].device:
+            skeleton, barriers = moved((skeleton, barriers), place)
+        lands.append(assembled(model, settings, skeleton, with_ito(model, skeleton, barriers), widths, named))
+    return lands
+
+
+def _window(field: Field, skeleton: Skeleton) -> Field:
+    """One point has no extent to narrow the ranges to."""
+    return window_of(field, skeleton) if len(skeleton.points) + len(skeleton.cycles) > 1 else field
+
+
+def assembled(
     model: Model | BarrierTable,
-    chosen: dict[str, Any],
-    solver: Solver,
-    near: Landscape | None,
-    trajectories: Sequence[Tensor],
-    progress: Progress,
+    settings: Settings,
+    skeleton: Skeleton | None,
+    barriers: list[Barrier],
+    widths: Mapping[str, float] = {},
+    labels: Labels | None = None,
 ) -> Landscape:
-    levels = as_eps(chosen["eps"]) if "eps" in chosen else None
-    seed, place = as_seed(chosen.get("seed", 0)), as_device(chosen.get("device"))
-    model = without_accumulators(model) if isinstance(model, Model) else model
-    equations = model if isinstance(model, Model) else None
-    skeleton, late = None, False
-    if isinstance(model, Model):
-        check_model(model)
-        check_steps(solver, model.size)
-        field = field_for(snapshot(model), host_for(model, place))
-        before, trajectories = moved((near.skeleton if near else None, list(trajectories)), field.device)
-        skeleton = survey(field, seed=seed, starts=chosen.get("search_starts"), near=before, progress=progress)
-        field = window_of(field, skeleton)
-        skeleton, barriers = find_barriers(field, skeleton, solver, seed, progress, trajectories, chosen.get("device"))
-        progress("Computing widths and prefactors")
-        widths, barriers = with_prefactors(field, skeleton.points, barriers)
-        if late := deadline.overdue() and bool(skeleton.points.stable):
-            problem = (
-                "The time limit left some widths or prefactors uncomputed, and occupancies and rates rest on them."
-            )
-            skeleton = replace(skeleton, problems=(*skeleton.problems, problem))
-        skeleton, barriers = moved((skeleton, barriers), place)
-        barriers = with_ito(model, skeleton, barriers)
-        attractors = _attractors(model, skeleton)
-        labels, clashes = _labels(model, attractors)
-    else:
-        barriers = [Barrier(source, None, target, float(rise), 0.0, CONVERGED) for source, target, rise in model.rows]
+    equations, (names, clashes) = model if isinstance(model, Model) else None, labels or ({}, [])
+    attractors: dict[str, tuple[str, Tensor | None]] = {}
+    if isinstance(model, BarrierTable):
         attractors = {name: ("table", None) for row in model.rows for name in row[:2]}
-        widths, labels, clashes = {}, {}, []
-
+    elif skeleton:
+        attractors = {id: ("point" if id[0] == "A" else "cycle", x) for id, x in centres(model, skeleton).items()}
     ids = list(attractors)
     weights, actions = tree_weights(ids, barriers), np.nan_to_num([barrier.action for barrier in barriers])
     potentials = weights @ actions
@@ -124,7 +165,7 @@ def _solve(
     errors = [0 if barrier.status == UNCONVERGED else barrier.error for barrier in barriers]
     potentials[potentials < np.abs(weights) @ (_ROUNDING * actions + np.minimum(errors, _LEVEL * actions))] = 0
     states = [
-        State(id, labels.get(id, id), *attractors[id], None if group else potential, group, widths.get(id))
+        State(id, names.get(id, id), *attractors[id], None if group else potential, group, widths.get(id))
         for id, potential, group in zip(ids, potentials.tolist(), groups(ids, barriers), strict=True)
     ]
     land = Landscape(
@@ -136,51 +177,20 @@ def _solve(
         species=list(equations.species) if equations else [],
         bounds=equations.bounds if equations else None,
         noise=equations.noise if equations else "unknown",
-        eps=levels or _default_eps(states, barriers),
+        eps=settings.eps or _default_eps(states, barriers),
         skeleton=skeleton,
         barriers=barriers,
         states=states,
         cycle_residual=cycle_residual(ids, barriers),
-        solver=solver,
-        seed=seed,
-        device=place,
-        automatic=is_auto(chosen.get("device")),
+        solver=settings.solver,
+        seed=settings.seed,
+        device=as_device(settings.device),
+        automatic=is_auto(settings.device),
     )
     land.problems = [*(skeleton.problems if skeleton else ()), *problems(land)]
-    land.notes = [*model.notices, *clashes, *([] if late else notes(land)), *(skeleton.notes if skeleton else ())]
+    found = notes(land) if states and not (skeleton and deadline.overdue()) else []
+    land.notes = [*model.notices, *clashes, *found, *(skeleton.notes if skeleton else ())]
     return land
-
-
-def _attractors(model: Model, skeleton: Skeleton) -> dict[str, tuple[str, Tensor | None]]:
-    points = skeleton.points
-    return {
-        **{points.ids[row]: ("point", points.x[row]) for row in points.stable},
-        **{cycle.id: ("cycle", model.wrap(cycle.x.mean(0))) for cycle in skeleton.cycles},
-    }
-
-
-def _labels(model: Model, attractors: dict[str, tuple[str, Any]]) -> tuple[dict[str, str], list[str]]:
-    """Give each label to the nearest attractor. Of two labels for one attractor the nearer wins, with a note."""
-    if not model.states or not attractors:
-        return {}, []
-    species = model.expand(torch.stack([x for _, x in attractors.values()])).detach().cpu().numpy()
-    ranges = dict(zip(model.variables, model.scale.tolist(), strict=True))
-    nearest = []
-    for label, place in model.states.items():
-        if unknown := place.keys() - set(model.species):
-            raise InputError(f"The state {label!r} names {min(unknown)!r}, which is not one of the variables.")
-        distance = np.zeros(len(species))
-        for name, value in place.items():
-            column = species[:, model.species.index(name)]
-            distance += ((column - value) / (ranges.get(name) or np.abs(column).max() or 1)) ** 2
-        nearest.append((distance.min(), label, list(attractors)[distance.argmin()]))
-    labels: dict[str, str] = {}
-    clashes = [
-        f"The label {label!r} is unused: its nearest attractor, {id}, is nearer to {labels[id]!r}."
-        for _, label, id in sorted(nearest)
-        if labels.setdefault(id, label) != label
-    ]
-    return labels, clashes
 
 
 def _default_eps(states: list[State], barriers: list[Barrier]) -> tuple[float, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import torch
 
+from torchscape.action.boundaries import may_be_extinct
 from torchscape.action.diagnosis import stopped
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
 from torchscape.action.routes.polylines import segments
@@ -53,7 +54,7 @@ def problems(land: Landscape) -> list[str]:
 
 def _absorbing(land: Landscape) -> dict[str, set[str]]:
     """The species that each state has lost for good."""
-    if land.model is None or land.model.constant_noise:
+    if land.model is None or not may_be_extinct(land.model, (s.x for s in land.states if s.x is not None)):
         return {}
     faces = Faces(land.model)
     return {state.id: faces.lost(state.x[None]) for state in land.states if state.x is not None}

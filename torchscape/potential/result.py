@@ -13,6 +13,7 @@ from torch import Tensor
 from torchscape.action.results import SolverOptions
 from torchscape.common.arguments import takes
 from torchscape.common.display import ShownAsTable
+from torchscape.potential import gradients
 from torchscape.potential.anywhere import PotentialField, potential_field
 from torchscape.potential.data import LandscapeData
 from torchscape.potential.projection.solve import Axes, project_points
@@ -32,6 +33,39 @@ class Landscape(LandscapeData, ShownAsTable):
         from torchscape.storage.folder import save_folder  # late, since storage imports this class
 
         return save_folder(self, folder)
+
+    @property
+    def positions(self) -> Tensor:
+        """(A, N) of the states.
+
+        Like `actions`, `potentials` and `log_rates`, it carries gradients in a module's weights, and in the parameters
+        that were given as tensors. That of a cycle, and of what rests on an unconverged barrier, is NaN.
+
+        >>> a = torch.tensor(1.0, requires_grad=True)
+        >>> model = ts.Model.from_ode(lambda t, x, a: a * x - x**3, [(-2, 2)], args=(1.0,))
+        >>> ts.landscape(model.with_parameters({"a": a})).positions[1, 0].backward()
+        >>> round(float(a.grad), 3)
+        0.5
+        """
+        return gradients.positions(self)
+
+    @property
+    def actions(self) -> Tensor:
+        """(B,) of the barriers. With gradients, it warns where two routes tie or a fold is near."""
+        return gradients.actions(self)
+
+    @property
+    def potentials(self) -> Tensor:
+        """(A,) of the states; NaN outside group 0."""
+        return gradients.potentials(self)
+
+    def log_rates(self, eps: ArrayLike | None = None) -> Tensor:
+        """(E, A, A) the logarithms of the A-type `rates`, however small. They carry gradients in eps too.
+
+        >>> round(float(ts.landscape(ts.Model(lambda x: x - x**3, [(-2, 2)])).log_rates([1e-4])[0, 0, 1]))
+        -2501
+        """
+        return gradients.log_rates(self, eps)
 
     def ratio(self, eps: ArrayLike | None = None) -> Tensor:
         """(E, A) peak densities relative to the lowest state, at the given noise strengths or the landscape's own.

@@ -21,8 +21,6 @@ from torchscape.expressions.graph import (
     ZERO,
     Expr,
     apply,
-    const,
-    ordered,
     parameter,
     slot,
     substitute,
@@ -183,7 +181,7 @@ def _graph_step(integrator: Integrator) -> tuple[Expr, ...]:
         jumped = total(apply("lt", old * new, 0) for old, new in zip(poles(model), after, strict=True))
         moved = [apply("where", jumped, math.nan, value) for value in moved]
     moved[:size] = map(wrapped, moved[:size], model.bounds[:, 0].tolist(), model.period.tolist())
-    return _with_fixed_exponents(moved, list(model.parameters.values()))
+    return tuple(moved)
 
 
 def wrapped(value: Expr, low: float, period: float) -> Expr:
@@ -230,11 +228,3 @@ def _within_domain(integrator: Integrator, moved: list[Expr]) -> list[Expr]:
         (1 - apply("lt", new, apply("min", old, 0)) for old, new in zip(derived, after, strict=True)), start=ONE
     )
     return [apply("where", allowed, new, old) for old, new in zip(x, moved, strict=True)]
-
-
-def _with_fixed_exponents(roots: list[Expr], values: list[float]) -> tuple[Expr, ...]:
-    """Put in the values of parameters that are exponents, so that whole powers become products."""
-    exponents = ordered(node.args[1] for node in ordered(roots) if node.op == "pow")
-    inputs = (node for node in exponents if node.op == "input" and node.value[0] == PARAMETERS)
-    fixed = {node: const(values[node.value[1]]) for node in inputs if node.value[1] < len(values)}
-    return tuple(substitute(roots, fixed))

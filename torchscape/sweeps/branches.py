@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchscape.common import deadline
+from torchscape.dynamics.continuation import newton, safe_step, separation
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import VARIABLES, apply, parameter, slot, substitute
 from torchscape.kernels.program import Output, Program
 from torchscape.kernels.select import compile_program
 from torchscape.model.model import Model
-from torchscape.sweeps.continuation import newton, safe_step, separation
 
 CELLS = 16
 _RESOLUTION, _MOST_STEPS, _SAME = 2.0**-21, 200, 1e-5

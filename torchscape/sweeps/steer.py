@@ -18,13 +18,13 @@ from torchscape.action.trees import lowest_exits
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress, quiet
 from torchscape.common.text import listed
+from torchscape.dynamics.continuation import follow, separation
 from torchscape.errors import InputError, check_count
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
-from torchscape.sweeps.continuation import follow, separation
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.steer_result import Intervention, Steering
 

@@ -18,6 +18,7 @@ from torchscape.action.results import Solver, SolverOptions
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU, Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
 from torchscape.common.text import at
+from torchscape.dynamics.continuation import follow
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
@@ -34,7 +35,6 @@ from torchscape.storage.codec import Arrays, finite, to_json
 from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
 from torchscape.storage.model_data import MODEL, model_identity, model_to_data
 from torchscape.storage.store import SWEEP, digest
-from torchscape.sweeps.continuation import follow
 from torchscape.sweeps.family import Family, knockdown_targets
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
 from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes

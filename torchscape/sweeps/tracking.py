@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchscape.common.arguments import CPU, as_tensor
+from torchscape.dynamics.continuation import RESOLUTION, separation
 from torchscape.readers.racipe import ROW
-from torchscape.sweeps.continuation import RESOLUTION, separation
 from torchscape.sweeps.grid import ParameterGrid
 from torchscape.sweeps.result import Bifurcation
 

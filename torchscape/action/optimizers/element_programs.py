@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from torchscape.action.graphs import Point, best_duration, effort_of
+from torchscape.action.graphs import Element, Point, best_duration, effort_of
 from torchscape.action.mesh import DEGREE, INNER_FIRST, WORKING_POINTS, gauss_rule
 from torchscape.action.optimizers.linearise import LEASH
 from torchscape.common.arguments import CPU
-from torchscape.expressions.graph import ZERO, Expr, apply, slot
+from torchscape.expressions.graph import ZERO, Expr, apply
 from torchscape.kernels.algebra import eliminate, inputs, outputs_at
 from torchscape.kernels.equation_field import program_for
 from torchscape.kernels.program import Output, Program
+from torchscape.kernels.scan import ScanProgram, pass_of
 from torchscape.model.equations import Equations
 
 
@@ -33,12 +34,8 @@ def _finite_or_zero(value: Expr) -> Expr:
     return apply("where", apply("lt", apply("abs", value), math.inf), value, 0)
 
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def element_program(equations: Equations, task: str) -> Program:
-    """From an element's nodes: its cost and effort ("element cost"), or its system with the inner nodes eliminated."""
+def cost_program(equations: Equations, _: str) -> Program:
+    """From an element's nodes: its cost and effort."""
     size, rule = len(equations.drift), gauss_rule(WORKING_POINTS, CPU)
     weights, (values, slopes) = rule.weights.numpy(), np.split(rule.basis.numpy(), 2)
     nodes = inputs("nodes", DEGREE + 1, size)
@@ -46,35 +43,44 @@ def element_program(equations: Equations, task: str) -> Program:
     points = [Point.of(equations, *given) for given in zip(x, slope, strict=True)]
     a, c = weights @ np.array([point.squares() for point in points])
     h = best_duration(a, c)
-    rate, effort = 1 / h, effort_of(a, c, h)
-    if task == "element cost":
-        return Program({"nodes": nodes.size}, (_output([weights @ [point.cost(h) for point in points], effort]),))
-
-    metric = np.array([[point.weighted(unit + ZERO) for unit in np.eye(size, dtype=object)] for point in points])
-    momentum = np.array([point.momentum(h) for point in points])
-    trust, (values, slopes) = slot("trust", 0), (basis[:, INNER_FIRST] for basis in (values, slopes))
-    (force,), (mixed, second) = (
-        outputs_at(program_for(equations, part), x, momentum) for part in ("force", "curvature")
+    return Program(
+        {"nodes": nodes.size}, (_output([weights @ [point.cost(h) for point in points], effort_of(a, c, h)]),)
     )
 
-    def gather(on_values: np.ndarray, on_slopes: np.ndarray) -> np.ndarray:
-        return ((values.T * weights) @ (on_values * h) + (slopes.T * weights) @ on_slopes).ravel()
 
-    pull = np.array([point.weighted(point.slope) for point in points]) * (rate / 2)
-    timing = gather(_apply(mixed.swapaxes(1, 2), pull) - force, -pull) * (trust / apply("sqrt", effort))
-    cross, inertia = metric @ mixed * -0.5, metric * (rate / 2)
-    spring = (mixed.swapaxes(1, 2) @ cross + np.vectorize(_finite_or_zero, otypes=[object])(second) * trust) * -h
+def system_program(equations: Equations) -> ScanProgram:
+    """An element's Newton system, with its inner nodes eliminated.
+
+    Its own part of the carry begins with the trust and with whether the duration is free. Then come the condensed
+    system and the recovery of the inner nodes, in the places where the whole system is added up.
+    """
+    size, unknowns = len(equations.drift), (DEGREE + 1) * len(equations.drift)
+    upper = np.triu_indices(unknowns + 1)
+    at = Element.of(equations, 2 + len(upper[0]) + unknowns)
+    (trust, free), sums, timing = np.split(at.more, [2, -unknowns])
+    point, h = at.point, at.duration
+    metric = np.array([point.weighted(unit + ZERO) for unit in np.eye(size, dtype=object)])
+    momentum, force, pull = point.momentum(h), point.force(h), point.weighted(point.slope) * (0.5 / h)
+    (mixed,), (second,) = outputs_at(program_for(equations, "curvature"), point.place[None], momentum[None])
+    cross, inertia = metric @ mixed * -0.5, metric * (0.5 / h)
+    spring = (mixed.T @ cross + np.vectorize(_finite_or_zero, otypes=[object])(second) * trust) * -h
     spring = spring + inertia * (LEASH * (1 / trust - 1))
-    system = np.full((nodes.size + 1, nodes.size + 1), ZERO, dtype=object)
-    system[:-1, -1] = gather(force, -momentum)
-    for node in range(DEGREE + 1):
-        value, rise = ((basis[:, node] * weights)[:, None, None] for basis in (values, slopes))
-        on_values, on_slopes = spring * value + cross * rise, cross.swapaxes(1, 2) * value + inertia * rise
-        for i in range(size):
-            row = node * size + i
-            entries = (values.T[node:] @ on_values[:, i] + slopes.T[node:] @ on_slopes[:, i]).ravel()[i:]
-            system[row, row:-1] = entries - timing[row:] * timing[row]
-    return Program({"nodes": nodes.size, "trust": 1}, _condensed(system, (DEGREE - 1) * size))
+    values, slopes = at.values[INNER_FIRST], at.slopes[INNER_FIRST]
+    system = np.full((unknowns + 1, unknowns + 1), ZERO, dtype=object)
+    system[upper] = sums
+    system[:-1, -1] += at.gathered(force, -momentum)[INNER_FIRST].ravel()
+    for node, (value, rise) in enumerate(zip(values * at.weight, slopes * at.weight, strict=True)):
+        on_values, on_slopes = spring * value + cross * rise, cross.T * value + inertia * rise
+        for i, row in enumerate(range(node * size, (node + 1) * size)):
+            for weights, terms in ((values, on_values), (slopes, on_slopes)):
+                system[row, row:-1] += np.outer(weights[node:], terms[i]).ravel()[i:]
+    timed = timing + at.gathered(mixed.T @ pull - force, -pull)[INNER_FIRST].ravel()
+    add = pass_of("forward", (sums, system[upper]), (timing, timed))
+
+    scaled = np.append(timing * (free * trust / apply("sqrt", at.effort)), ZERO)
+    system[upper] = sums - scaled[upper[0]] * scaled[upper[1]]
+    results = [out.entries.get(i, ZERO) for out in _condensed(system, (DEGREE - 1) * size) for i in range(out.width)]
+    return at.program((pass_of("last", (at.more[2:], 0)), add, pass_of("last", (sums[: len(results)], results))))
 
 
 def merge_program(size: int) -> Program:

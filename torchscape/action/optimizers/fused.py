@@ -8,20 +8,22 @@ import functools
 import torch
 from torch import Tensor
 
-from torchscape.action.functional import element_rows
-from torchscape.action.optimizers.element_programs import element_program, merge_program, recovery_program
+from torchscape.action.functional import element_rows, evaluate, scan_elements
+from torchscape.action.mesh import DEGREE
+from torchscape.action.optimizers.element_programs import cost_program, merge_program, recovery_program, system_program
 from torchscape.action.system import System
 from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.program import Kernel
 from torchscape.kernels.select import compile_program
 
-# The kernel grows as N^3, and beyond this takes longer to print than it saves.
-_MOST_VARIABLES = 3
+# The kernel grows as N^3. Beyond the first it takes longer to print than it saves, except in a batch of sets.
+_MOST_VARIABLES, _MOST_IN_A_BATCH = 3, 6
 
 
 def can_fuse(system: System) -> bool:
-    plain = system.eps is None and system.durations is None and not system.has_jumps
-    return plain and system.field.size <= _MOST_VARIABLES and system.compiles
+    most = _MOST_VARIABLES if system.field.owner is None else _MOST_IN_A_BATCH
+    plain = system.eps is None and not system.has_jumps
+    return plain and system.field.size <= most and system.compiles
 
 
 @functools.cache
@@ -34,30 +36,32 @@ class FusedLinearisation:
     """Gives what `Linearisation` gives."""
 
     def __init__(self, system: System, x: Tensor) -> None:
-        assert isinstance(system.field, EquationField)
-        self.field, self.x = system.field, x
+        self.system, self.x = system, x
 
     @staticmethod
     def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
         """With so few variables, the Gauss points written out are quicker than a scan along them."""
         field = system.field
-        assert isinstance(field, EquationField)
-        (each,) = field.kernel("element cost", element_program)(field.parameters, element_rows(x).flatten(0, 1))
+        if not isinstance(field, EquationField) or field.size > _MOST_VARIABLES or system.durations is not None:
+            return evaluate(system, x, slope=False)[:2]
+        nodes = element_rows(x)
+        (each,) = field.kernel("element cost", cost_program)(field.parameters_for(nodes.shape[:2]), nodes.flatten(0, 1))
         action, effort = each.view(len(x), -1, 2).sum(1).unbind(1)
         return action, effort
 
     def step(self, damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        size, parameters, nodes = self.field.size, self.field.parameters, element_rows(self.x[rows])
-        batch, elements, _ = nodes.shape
-        merge, halve, finish = _chain_kernels(size, self.field.device)
-        trust = (1 + damping[rows]).reciprocal()[:, None].expand(-1, elements).reshape(-1, 1)
-        links, inner = self.field.kernel("element system", element_program)(parameters, nodes.flatten(0, 1), trust)
+        system, (batch, _, size), none = self.system[rows], self.x[rows].shape, self.x.new_empty(0)
+        merge, halve, finish = _chain_kernels(size, none.device)
+        trust = (1 + damping[rows]).reciprocal()
+        carry = scan_elements(system, self.x[rows], system_program, (1,), trust, 0 * trust + (system.durations is None))
+        widths = (DEGREE + 1) * size + 3, (2 * size + 1) * (size + 1), (DEGREE - 1) * size * (2 * size + 1)
+        _, links, inner = carry.flatten(0, 1)[:, : sum(widths)].split(widths, 1)
         records = []
         while len(links) > batch:
-            links, record = merge(parameters, links.view(len(links) // 2, -1))
+            links, record = merge(none, links.reshape(len(links) // 2, -1))
             records.append(record)
         sides = links.new_zeros((batch, 2 * size))
         for record in reversed(records):
-            sides = halve(parameters, record, sides)[0].view(-1, 2 * size)
-        step = finish(parameters, inner, sides)[0].view(batch, -1, size)
+            sides = halve(none, record, sides)[0].view(-1, 2 * size)
+        step = finish(none, inner, sides)[0].view(batch, -1, size)
         return torch.nn.functional.pad(step, (0, 0, 0, 1)), -links[:, -1]

@@ -56,7 +56,9 @@ class Whitened:
         softness = (curvature / (inertia * (frequencies + slowest))).flatten(1) * (_SAFETY / 2)
         modes = torch.nn.functional.pad(modes * root[:, :, None], (0, 0, 1, 1))
         gain = curvature.rsqrt()
-        sizes = torch.cat([part.flatten() for part in (gain, gain / system.field.scale, root, softness.sqrt())])
+        sizes = torch.cat(
+            [part.flatten() for part in (gain, gain / system.field.scale[..., None, :], root, softness.sqrt())]
+        )
         dtype = torch.float32 if sizes.log().abs().max() < math.log(_SINGLE_PRECISION_RANGE) else x.dtype
         return cls(evaluate, system, x, modes.to(dtype), gain.to(dtype), softness.to(dtype))
 

@@ -55,7 +55,7 @@ class _Projected(Linearisation):
         parts = at.gather(-force, at.momentum)
         self._basis = basis = torch.mul(*_directions(at, x, assemble(parts)))
         directions = basis.transpose(0, 1)[:, :, None]
-        nudge = _NUDGE / (directions / system.field.scale).abs().amax(3, keepdim=True)
+        nudge = _NUDGE / (directions / system.field.scale[..., None, :]).abs().amax(3, keepdim=True)
         pull = at.metric.times(at.velocity) / 2
 
         def within(vectors: Tensor) -> Tensor:

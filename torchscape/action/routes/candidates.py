@@ -56,7 +56,7 @@ class Breeder:
         """A variable for each candidate, and a level in its range. Taken in turn, none is left out for long."""
         field = self.field
         variable = self.uniform(field.size).argsort()[self.uniform(count).argsort() % field.size]
-        return variable, (field.low[variable] + self.uniform(count) * field.scale[variable]).to(self.ends)
+        return variable, (field.low[..., variable] + self.uniform(count) * field.scale[..., variable]).to(self.ends)
 
     def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
@@ -70,7 +70,7 @@ class Breeder:
             bump = (-((s - 0.1 - 0.8 * centre) / (0.12 + 0.33 * width)).square()).exp() * (8 * s * (1 - s)).clamp_max(1)
             bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
             index = variable[:, None, None].expand(goals, count, nodes, 1)
-            x.scatter_(3, index, torch.lerp(x.gather(3, index), level[:, None, None], bump[..., None]))
+            x.scatter_(3, index, torch.lerp(x.gather(3, index), level[..., None, None], bump[..., None]))
             held[:, rows, variable] |= number < pushes
         return Candidates(x, held, parent)
 
@@ -94,15 +94,17 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
         begin, length, used = breeder.uniform(3, count)
         level = level.expand(len(x), -1)
         # A level close to where the variable starts would change nothing.
-        idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[variable]
-        level = torch.where(idle, (field.low + field.high)[variable] - level, level).double()
+        idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[..., variable]
+        level = torch.where(idle, (field.low + field.high)[..., variable] - level, level).double()
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
         end = begin + 0.15 + 0.5 * length
         active = (begin * _FLOW_STEPS <= steps[:, None, None]) & (steps[:, None, None] < end * _FLOW_STEPS)
         levels[:, :, rows, variable] = torch.where(active, level, levels[:, :, rows, variable])
-    curve, pace, limits = [x], dt / (1 + dt * rates / 2), (-field.scale / 4, field.scale / 4)
+    curve, pace, longest = [x], dt / (1 + dt * rates / 2), field.scale[..., None, :] / 4
     for level, free in zip(levels, levels.isnan(), strict=True):
-        x = torch.where(free, x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(*limits), x.lerp(level, 0.4))
+        x = torch.where(
+            free, x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(-longest, longest), x.lerp(level, 0.4)
+        )
         curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
     curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
@@ -127,5 +129,6 @@ def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     kinds = KINDS if known.shape[1] else [(kind, 0.5) for kind, _ in KINDS[:2]]
     parts = [kind(breeder, max(1, round(share * count)), known) for kind, share in kinds]
     x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
-    x = resampled(breeder.field, x.flatten(0, 1), breeder.along.T).view_as(x)
+    each = breeder.field[torch.arange(len(x), device=x.device).repeat_interleave(x.shape[1])]
+    x = resampled(each, x.flatten(0, 1), breeder.along.T).view_as(x)
     return Candidates(x, held, torch.cat([part.parent for part in parts]))

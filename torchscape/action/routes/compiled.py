@@ -1,8 +1,5 @@
 """The descent of `polylines.py` as one kernel, with a polyline in each SIMD lane or GPU thread."""
 
-import functools
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +9,7 @@ from torchscape.action.routes import polylines as lines
 from torchscape.action.routes.polylines import HUGE, Polylines, least_share
 from torchscape.action.system import System
 from torchscape.expressions.calculus import jacobian
-from torchscape.expressions.graph import VARIABLES, ZERO, Expr, apply, const, ordered, parameter
+from torchscape.expressions.graph import ONE, ZERO, Expr, apply, variable
 from torchscape.kernels.algebra import inputs, solve
 from torchscape.kernels.scan import CARRY, NODES, WORK, ScanProgram, pass_of
 from torchscape.kernels.select import scan_for
@@ -26,12 +23,23 @@ _SCALARS = 12
 
 
 def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
-    field, equations, rows = system.field, system.field.model.equations, 0 if visible is None else len(visible)
-    assert equations
-    values = list(field.model.parameters.values())
-    # Whole Hill coefficients are written in, since products are several times faster than a general power.
-    whole = tuple((j, values[j]) for j in _exponents(equations) if float(values[j]).is_integer())
-    kernel = scan_for(field, descent_program, least_share(field), rows, precision(system), whole)
+    found = _relaxed(system, x, free, steps, visible, dtype := precision(system))
+    # Noise that fades towards zero can leave the range of single precision.
+    if dtype == torch.float32 and not system.field.model.constant_noise:
+        if len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
+            again = _relaxed(system[rows], x[rows], free[rows], steps, visible, torch.float64)
+            for column, new in zip(vars(found).values(), vars(again).values(), strict=True):
+                column[rows] = new.to(column)
+    return found
+
+
+def _relaxed(
+    system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None, dtype: torch.dtype
+) -> Polylines:
+    field, rows = system.field, 0 if visible is None else len(visible)
+    positive = field.model.nonnegative and bool((x[:, [0, -1]] >= 0).all())
+    kernel = scan_for(field, x.shape[:1], descent_program, least_share(field), rows, dtype, positive)
+    x = x.clamp_min(0) if positive else x
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
     carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
     carry += [values.expand(len(x), -1) for values in shared]
@@ -41,17 +49,19 @@ def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible:
 
 
 def precision(system: System) -> torch.dtype:
-    """Single precision is twice as fast, and enough for plain noise and variables of ordinary size."""
-    model = system.field.model
-    sizes = torch.cat([model.scale, 1 / model.scale, 10 * model.bounds[:, 0].abs() / model.scale])
-    ordinary = model.constant_noise and model.diagonal_noise and sizes.max() < _SINGLE_PRECISION_RANGE
+    """Single precision is twice as fast, and enough for uncorrelated noise and variables of ordinary size."""
+    model, (low, high) = system.field.model, system.field.boxes.unbind(2)
+    sizes = torch.stack([high - low, 1 / (high - low), 10 * low.abs() / (high - low)])
+    ordinary = model.diagonal_noise and sizes.max() < _SINGLE_PRECISION_RANGE ** (1 if model.constant_noise else 2)
     return torch.float32 if ordinary and model.size > lines.FEW and system.compiles else torch.float64
 
 
-@functools.lru_cache(maxsize=8)
-def _exponents(equations: Equations) -> list[int]:
-    powers = [node.args[1] for node in ordered(equations.drift) if node.op == "pow"]
-    return sorted({power.value[1] for power in powers if power.op == "input" and power.value[0] != VARIABLES})
+def _above_zero(equations: Equations) -> Equations:
+    """Without what rate laws do below zero, which can be half of their cost."""
+    known = {}
+    for x in map(variable, range(len(equations.drift))):
+        known |= {apply("max", x, 0): x, apply("min", x, 0): ZERO, apply("le", 0, x): ONE, apply("abs", x): x}
+    return equations.substituted(known)
 
 
 def _segment(equations: Equations, place: np.ndarray, step: np.ndarray) -> tuple[Point, Expr, Expr]:
@@ -62,11 +72,11 @@ def _segment(equations: Equations, place: np.ndarray, step: np.ndarray) -> tuple
 
 
 def descent_program(
-    equations: Equations, least: float | None, rows: int, dtype: torch.dtype, known: tuple[tuple[int, float], ...] = ()
+    equations: Equations, least: float | None, rows: int, dtype: torch.dtype, positive: bool = False
 ) -> ScanProgram:
-    """`known` gives the parameters whose values are written in."""
+    """`positive` promises that no node is below zero, and the descent then keeps them so."""
     size = len(equations.drift)
-    equations = replace(equations, approximated=None).substituted({parameter(j): const(value) for j, value in known})
+    equations = _above_zero(equations) if positive else equations
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
     carry = inputs(CARRY, _SCALARS + rows + (4 + rows) * size)
     total, before, distance, speeds, links, spacing, speed, rate, kept, count, share, released = carry[:_SCALARS]

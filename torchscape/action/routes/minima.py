@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import torch
@@ -22,6 +23,10 @@ class Minima:
     action: Tensor  # (G, P)
     rough: Tensor  # (G, P)
     hits: Tensor  # (G, P)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Minima]) -> Minima:
+        return cls(*map(torch.cat, zip(*(part.columns for part in parts), strict=True)))
 
     @property
     def columns(self) -> list[Tensor]:
@@ -55,7 +60,7 @@ class Minima:
         One that ends on the route of its `parent`, which is another of the polylines, is no evidence for that route.
         """
         stride = self.x.shape[2] // _MARKS
-        marks = (self.x[:, :, stride // 2 :: stride] / scale.to(self.x)).flatten(2)
+        marks = (self.x[:, :, stride // 2 :: stride] / scale[..., None, None, :].to(self.x)).flatten(2)
         goals, waiting = torch.arange(len(marks), device=marks.device), self.action.clone()
         chosen: list[tuple[Tensor, ...]] = []
         spans, extents = _spans(self.x, scale)
@@ -78,5 +83,5 @@ class Minima:
 
 def _spans(x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The highest and lowest values (G, P, 2N) along polylines, and the widest gap between them, in ranges."""
-    high, low = x.amax(2) / scale.to(x), x.amin(2) / scale.to(x)
+    high, low = (ends / scale[..., None, :].to(x) for ends in (x.amax(2), x.amin(2)))
     return torch.cat([high, low], 2), (high - low).amax(2)

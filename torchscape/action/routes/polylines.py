@@ -5,6 +5,7 @@ the gradient smoothed by the tridiagonal part of the Hessian, so that some tens 
 Springs keep the nodes evenly spaced. `compiled.py` is the same algorithm as one kernel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 from torchscape.action.lagrangian import stretches
 from torchscape.action.mesh import interpolate
 from torchscape.action.system import System
+from torchscape.common.batches import by_length, padded
 from torchscape.kernels.field import Field
 
 MOMENTUM, SPRING, FIRST_RATE = 0.9, 0.15, 0.5
@@ -25,6 +27,7 @@ LONGEST_STEP = 0.05  # of a variable's range
 HELD_STEPS = 10
 SAMPLES = 3  # on each segment, for the action that ranks
 HUGE = 1e30
+_ENTRIES_AT_ONCE = 2**17
 _LAST = (0, 0, 0, 1)  # pads one node at the end
 FEW = 3  # variables, up to which no shortcut is worth taking
 
@@ -38,7 +41,7 @@ class Polylines:
 
 def arc_length(field: Field, x: Tensor) -> Tensor:
     """The distance so far along curves (..., K, N), with each variable measured by its range."""
-    steps = torch.linalg.vector_norm(x.diff(dim=-2) / field.scale.to(x), dim=-1)
+    steps = torch.linalg.vector_norm(x.diff(dim=-2) / field.scale[..., None, :].to(x), dim=-1)
     return pad(steps.cumsum(-1), (1, 0))
 
 
@@ -47,6 +50,15 @@ def resampled(field: Field, curves: Tensor, shares: Tensor) -> Tensor:
     distance = arc_length(field, curves)
     points = interpolate(distance, curves, distance[:, -1:] * shares.to(curves))
     points[:, 0], points[:, -1] = curves[:, 0], curves[:, -1]
+    return points
+
+
+def each_resampled(field: Field, curves: Sequence[Tensor], shares: Tensor) -> Tensor:
+    """The same for curves (K, N) of different lengths."""
+    points = curves[0].new_empty((len(curves), len(shares), field.size))
+    for group in by_length(dict(enumerate(map(torch.numel, curves))), _ENTRIES_AT_ONCE):
+        rows = torch.tensor(group, device=points.device)
+        points[rows] = resampled(field[rows], padded([curves[row] for row in group]), shares)
     return points
 
 
@@ -106,7 +118,7 @@ def solve_tridiagonal(diagonal: Tensor, coupling: Tensor, load: Tensor) -> Tenso
 
 def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
-    last = x[:, -1]
+    last, longest = x[:, -1], LONGEST_STEP * field.scale[..., None, :]
     velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
     length, duration = segments(system, x)[2:4]
     answer = x[:, 1:]
@@ -137,7 +149,7 @@ def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible:
         rose, before = total > RISE * before, total
         rate = torch.where(rose, BRAKE * rate, (RECOVERY * rate).clamp_max(1))
         velocity = torch.where(rose, 0, MOMENTUM * velocity) + rate * move
-        velocity = velocity.clamp(-LONGEST_STEP * field.scale, LONGEST_STEP * field.scale)
+        velocity = velocity.clamp(-longest, longest)
         x = x + velocity if least is None else torch.maximum(x + velocity, torch.minimum(x, least * x))
     costs = torch.stack([segments(system, x, (k + 0.5) / SAMPLES)[-1].sum((1, 2)) for k in range(SAMPLES)])
     return Polylines(x, costs.mean(0), segments(system, x)[-1].sum((1, 2)))

@@ -36,7 +36,7 @@ def relax(
     parts = [
         Polylines(x[rows], *x.new_full((2, len(x[rows])), torch.inf))
         if steps and deadline.expired()
-        else descend(system, x[rows], free[rows], steps, visible)
+        else descend(system[rows], x[rows], free[rows], steps, visible)
         for rows in deadline.paced(max(1, len(x)), _FEWEST_AT_ONCE)
     ]
     columns = zip(*(vars(part).values() for part in parts), strict=True)

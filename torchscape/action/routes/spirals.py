@@ -32,6 +32,6 @@ def spirals(field: Field, start: Tensor, end: Tensor) -> Iterator[tuple[Tensor, 
         bearing = torch.stack(bearings, 1)
         rows = (bearing[:, ::4].diff(dim=1).norm(dim=2).sum(1) > _LEAST_TURN).nonzero()[:, 0]
         offsets = pad((bearing[rows] * radii[:, None]).flip(1), (0, 0, 1, 0))
-        curves = start[rows, None] + offsets * distance[rows, None] * field.scale
+        curves = start[rows, None] + offsets * distance[rows, None] * field[rows].scale[..., None, :]
         curves[:, -1] = end[rows]
         yield rows, curves

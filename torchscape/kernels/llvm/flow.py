@@ -56,10 +56,11 @@ ARGUMENTS = {
     "history": "ptr",  # (recorded, steps, N + 1) vectors: x and t
     "work": "ptr",
     "tolerance": "ptr",
-    "scales": "ptr",  # (N, 6) numbers: origin, weight and floor of the magnitude; lower limit; 1 / longest move; period
+    "sets": "ptr",  # (groups, 2) integers: the number of the group's parameter set, and the address of its values
+    "scales": "ptr",  # (S, N, 6) numbers: origin, weight, floor of the magnitude; lower limit; 1 / longest move; period
     "slab_count": INDEX,
     "slabs": "ptr",  # (slab_count, N, 2) numbers: the centre, and the normal over the thickness. No step spans a slab.
-    "drift": "ptr",  # a function of its scratch array, which starts with x
+    "drift": "ptr",  # a function of its scratch array, which starts with x; and of 0, or parameters to prepare for
     "drift_scratch": "ptr",
     "drift_slots": "ptr",  # where it leaves each result
     "jacobian": "ptr",
@@ -103,6 +104,10 @@ class _Printer:
         self.rows, self.entries = Array(given["rows"], INDEX), Array(given["entries"], INDEX)
         with code.loop(given["first"], given["last"]) as group:
             self.state = Array(given["states"]).moved(group * (self.size + 4) * given["blocks"])
+            own = Array(given["sets"], INDEX).moved(group * 2)
+            self.scales = Array(given["scales"], "double").moved(own[0] * self.size * 6)
+            for graph in ("drift", "jacobian")[: 1 + implicit]:
+                code.call(given[graph], given[f"{graph}_scratch"], own[1])
             self._drift(lambda b, i: b.x[i])
             self._begin()
             going = code.cell(self.size)
@@ -124,7 +129,7 @@ class _Printer:
             yield _Block(self.given, self.state, block)
 
     def _scales(self, i: Value) -> Array:
-        return Array(self.given["scales"], "double").moved(i * 6)
+        return self.scales.moved(i * 6)
 
     def _magnitude(self, x: Value, i: Value) -> Value:
         scales = self._scales(i)

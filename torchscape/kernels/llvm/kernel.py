@@ -1,6 +1,5 @@
 """Pointwise programs as vectorised, threaded CPU kernels."""
 
-import ctypes
 import threading
 from collections.abc import Sequence
 
@@ -9,8 +8,8 @@ from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.llvm.printer import VectorPrinter
-from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function
-from torchscape.kernels.program import Program, unroll_powers
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, set_function
+from torchscape.kernels.program import Program, Sets, unroll_powers
 
 LANES = 8
 # Handing work to a thread costs about as much as this many operations on one point.
@@ -70,8 +69,8 @@ def _broadcast(name: str, value: str) -> str:
     )
 
 
-def _print_module(program: Program) -> tuple[str, int, int]:
-    """The IR of `@kernel(scratch, begin, end, parameters, *inputs, *outputs)`, its slots and its operations."""
+def _print_module(program: Program) -> tuple[str, list[str], int, int]:
+    """The IR of `@kernel(begin, end, parameters, *arguments)`, those arguments, its slots and its operations."""
     printer = VectorPrinter("double", LANES)
     roots = unroll_powers(program.roots)
     printer.print_graph("graph", roots)
@@ -99,9 +98,10 @@ def _print_module(program: Program) -> tuple[str, int, int]:
     reads = "".join(read(group, width) for group, width in program.inputs.items())
     results = iter(roots)
     writes = "".join(move("write", out.width, [(i, next(results)) for i in out.entries]) for out in program.outputs)
+    arguments = [f"ptr {array}" for array in ("%scratch", *arrays[1:])]
     # Lanes past the end repeat the last point, so the final block needs no mask.
     driver = f"""
-    define void @kernel(ptr %scratch, i64 %begin, i64 %end, {", ".join(f"ptr {array}" for array in arrays)}) nounwind {{
+    define void @kernel(i64 %begin, i64 %end, ptr {arrays[0]}, {", ".join(arguments)}) nounwind {{
     entry:
       {parameters}
       call void @graph.setup(ptr %scratch)
@@ -122,14 +122,13 @@ def _print_module(program: Program) -> tuple[str, int, int]:
     done:
       ret void
     }}"""
-    return printer.text() + _MOVERS + driver, len(printer.slots), len(nodes) + 4 * len(roots)
+    return printer.text() + _MOVERS + driver, arguments, len(printer.slots), len(nodes) + 4 * len(roots)
 
 
 class CpuKernel:
     def __init__(self, program: Program) -> None:
-        ir, self._slots, self._operations = _print_module(program)
-        pointers = [ctypes.c_void_p] * (1 + len(program.inputs) + len(program.outputs))
-        self._run = native_function(ir, "kernel", [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, *pointers])
+        ir, arguments, self._slots, self._operations = _print_module(program)
+        self._run = set_function(ir, "kernel", arguments)
         self._widths = list(program.inputs.values())
         self._outputs = [(output.shape, len(output.entries) == output.width) for output in program.outputs]
         self._thread = threading.local()
@@ -140,19 +139,21 @@ class CpuKernel:
             self._thread.address = self._thread.memory.ctypes.data
         return self._thread.address
 
-    def __call__(self, parameters: Tensor, *inputs: Tensor) -> list[Tensor]:
+    def __call__(self, parameters: Tensor | Sets, *inputs: Tensor) -> list[Tensor]:
         first = inputs[0]
         count = first.shape[0]
         # Machine code checks nothing, so a wrong array must be stopped here.
         for array, width in zip(inputs, self._widths, strict=True):
             if array.shape != (count, width) or array.dtype != torch.float64 or not array.is_cpu:
                 raise TypeError(f"expected float64 ({count}, {width}) on the CPU, not {array.dtype} {array.shape}")
-        arrays = [parameters.contiguous(), *(array.contiguous() for array in inputs)]
+        sets, arrays = Sets.of(parameters), [array.contiguous() for array in inputs]
         outputs = [(first.new_empty if dense else first.new_zeros)((count, *shape)) for shape, dense in self._outputs]
         pointers = [array.data_ptr() for array in (*arrays, *outputs)]
         threads = min(torch.get_num_threads(), count * self._operations // _OPERATIONS_PER_THREAD)
         if threads > 1:
-            in_threads(lambda begin, end: self._run(self._scratch(), begin, end, *pointers), count, threads, LANES)
+            in_threads(
+                lambda begin, end: self._run(begin, end, sets, self._scratch(), *pointers), count, threads, LANES
+            )
         elif count:
-            self._run(self._scratch(), 0, count, *pointers)
+            self._run(0, count, sets, self._scratch(), *pointers)
         return outputs

@@ -88,6 +88,13 @@ class _Body:
         result = self.op("fmul", self.polynomial(_EXP, rest), self.emit(f"bitcast {self.whole} {bits} to {self.real}"))
         return self.where("ogt", x, 88.3, math.inf, self.where("olt", x, -87, 0, result))
 
+    def pow(self, x: str, y: str) -> str:
+        """For an exponent other than zero."""
+        size, half = self.exp(self.op("fmul", y, self.log(self.call("fabs", x)))), self.op("fmul", y, 0.5)
+        parity = self.op("fsub", half, self.call("floor", half))
+        signed = self.where("oeq", parity, 0.5, self.op("fmul", size, -1), self.printer.number(math.nan))
+        return self.where("olt", x, 0, self.where("oeq", parity, 0, size, signed), size)
+
     def _wave(self, x: str) -> tuple[str, str]:
         turns = self.op("fmul", x, 1 / (2 * math.pi))
         return self.turn(self.op("fsub", turns, self.call("rint", turns)))
@@ -104,11 +111,11 @@ class SinglePrinter(VectorPrinter):
         super().__init__("float", lanes, "contract")
 
     def function(self, op: str, arity: int) -> str:
-        if op not in ("exp", "log", "sin", "cos"):
+        if op not in ("exp", "log", "sin", "cos", "pow"):
             return super().function(op, arity)
         body = _Body(self)
-        result = getattr(body, op)("%x")
-        head = f"define internal {self.vector} @single.{op}({self.vector} %x) nounwind {{"
+        result = getattr(body, op)(*(args := ["%x", "%y"][:arity]))
+        head = f"define internal {self.vector} @single.{op}({', '.join(f'{self.vector} {arg}' for arg in args)}) nounwind {{"
         self.definitions[f"single.{op}"] = "\n".join([head, *body.lines, f"ret {self.vector} {result}\n}}"])
         return f"single.{op}"
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from torchscape.common import deadline
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
-from torchscape.kernels.program import LARGEST_UNROLLED_POWER
+from torchscape.kernels.lowering import lower, split_powers
+from torchscape.kernels.program import LARGEST_UNROLLED_POWER, unroll_powers
 
 NODES_PER_FUNCTION = 400
 # Beyond either, compiling takes seconds.
@@ -49,6 +50,7 @@ class VectorPrinter:
         self._compiled = 0  # nodes
         self.definitions: dict[str, str] = {}
         self.windows: tuple[str, ...] = ()  # input groups that are read in place, each through a pointer of its name
+        self.remainders: set[Expr] = set()  # exponents that are mostly zero
 
     @property
     def arguments(self) -> str:
@@ -71,6 +73,12 @@ class VectorPrinter:
         with np.errstate(over="ignore"):
             exact = value if self.scalar == "double" else float(np.float32(value))
         return f"splat ({self.scalar} 0x{struct.pack('>d', exact).hex()})"
+
+    def prepared(self, roots: Sequence[Expr]) -> list[Expr]:
+        """The roots of a graph that runs without end, in the operations that are quickest here."""
+        roots, remainders = split_powers(roots)
+        self.remainders |= remainders
+        return lower(roots, self.remainders) if self.scalar == "float" else unroll_powers(roots)
 
     def print_graph(self, name: str, roots: Sequence[Expr], *, hot: bool = False) -> None:
         """Define `@name.setup(ptr scratch)` and `@name(ptr scratch)`.
@@ -107,6 +115,31 @@ class VectorPrinter:
                 self.define(label, print_as(piece, kept, varying))
             self.define(function, [f"call void @{function}.{n}({self.arguments})" for n in range(len(parts))])
 
+    def read_parameters(self, name: str, positions: Sequence[int]) -> None:
+        """Define `@name(ptr scratch, ptr values)`, which spreads these of the doubles `values` over their lanes."""
+        pairs = ", ".join(f"i64 {self.slot(slot(PARAMETERS, j))}, i64 {j}" for j in positions)
+        loop = f"""br label %loop
+            loop:
+            %k = phi i64 [0, %entry], [%next, %loop]
+            %pair = getelementptr [2 x i64], ptr @{name}.table, i64 %k
+            %second = getelementptr i64, ptr %pair, i64 1
+            %slot = load i64, ptr %pair
+            %position = load i64, ptr %second
+            %number.at = getelementptr double, ptr %values, i64 %position
+            {self._spread("%spread")}
+            %held = getelementptr {self.vector}, ptr %scratch, i64 %slot
+            store {self.vector} %spread, ptr %held, align {self.bytes}
+            %next = add i64 %k, 1
+            %more = icmp slt i64 %next, {len(positions)}
+            br i1 %more, label %loop, label %done
+            done:"""
+        self.definitions[name] = f"""@{name}.table = private constant [{2 * len(positions)} x i64] [{pairs}]
+            define internal void @{name}(ptr %scratch, ptr %values) nounwind {{
+            entry:
+            {loop if positions else ""}
+            ret void
+            }}"""
+
     def define(self, name: str, body: list[str]) -> None:
         head = f"define internal void @{name}({self.arguments}) nounwind {{"
         self.definitions[name] = "\n".join([head, *body, "ret void\n}"])
@@ -131,7 +164,9 @@ class VectorPrinter:
             if node.args:
                 args = [value(arg) for arg in node.args]
                 local[node] = f"%v{len(local)}"
-                lines.extend(self.instruction(local[node], _operation(node, varying), args))
+                op = _operation(node, varying)
+                rare = op == "shared_pow" and node.args[1] in self.remainders
+                lines += self._rare_power(local[node], args) if rare else self.instruction(local[node], op, args)
             if node in kept:
                 lines.append(f"store {self.vector} {value(node)}, {address(node)}")
         return lines
@@ -187,7 +222,8 @@ class VectorPrinter:
             lines.append(f"case{kind}:")
             for word, arg in enumerate(args, 2):
                 lines += [address(arg, word), f"{arg} = load {vector}, ptr {arg}.at, align {self.bytes}"]
-            lines += [*(self.instruction(result, op, args) if args else self._read_number(result)), "br label %store"]
+            number = ["%number.at = getelementptr i32, ptr %row, i64 2", self._spread(result)]
+            lines += [*(self.instruction(result, op, args) if args else number), "br label %store"]
         return [
             *lines,
             f"""store:
@@ -208,15 +244,13 @@ class VectorPrinter:
             return _ARRAYS * node.value[1] + 1 + self.windows.index(node.value[0])
         return _ARRAYS * self.slot(node)
 
-    def _read_number(self, result: str) -> list[str]:
-        narrowed = "bitcast" if self.scalar == "double" else "fptrunc"
-        return [
-            "%number.at = getelementptr i32, ptr %row, i64 2",
-            "%wide = load double, ptr %number.at, align 4",
-            f"%number = {narrowed} double %wide to {self.scalar}",
-            f"%one = insertelement {self.vector} poison, {self.scalar} %number, i32 0",
-            f"{result} = shufflevector {self.vector} %one, {self.vector} poison, <{self.lanes} x i32> zeroinitializer",
-        ]
+    def _spread(self, result: str) -> str:
+        """The double at `%number.at`, in every lane."""
+        narrowed, vector = "bitcast" if self.scalar == "double" else "fptrunc", self.vector
+        return f"""%wide = load double, ptr %number.at, align 4
+            %number = {narrowed} double %wide to {self.scalar}
+            %one = insertelement {vector} poison, {self.scalar} %number, i32 0
+            {result} = shufflevector {vector} %one, {vector} poison, <{self.lanes} x i32> zeroinitializer"""
 
     def instruction(self, result: str, op: str, args: Sequence[str]) -> list[str]:
         """The lines that compute one operation."""
@@ -240,6 +274,23 @@ class VectorPrinter:
         return [
             f"{result}.if = fcmp {test}",
             f"{result} = select {mask}, {vector} {branches[0]}, {vector} {branches[1]}",
+        ]
+
+    def _rare_power(self, result: str, args: Sequence[str]) -> list[str]:
+        """A call empties the registers, so it stands on a branch of its own, which a zero exponent does not take."""
+        label, vector = result[1:], self.vector
+        self.definitions["seldom"] = '!0 = !{!"branch_weights", i32 1, i32 2000}'
+        return [
+            f"""br label %{label}.test
+            {label}.test:
+            {result}.n = extractelement {vector} {args[1]}, i32 0
+            {result}.if = fcmp une {self.scalar} {result}.n, 0.0
+            br i1 {result}.if, label %{label}.call, label %{label}.done, !prof !0
+            {label}.call:
+            {self._call(f"{result}.power", self.function("shared_pow", 2), args)}
+            br label %{label}.done
+            {label}.done:
+            {result} = phi {vector} [{self.number(1)}, %{label}.test], [{result}.power, %{label}.call]"""
         ]
 
     def _call(self, result: str, function: str, args: Sequence[str]) -> str:

@@ -17,6 +17,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from torchscape.kernels.cache import cached
+from torchscape.kernels.program import Sets
 
 _compiling = threading.Lock()
 _ALIGNMENT = 64
@@ -67,6 +68,59 @@ def native_function(ir: str, name: str, argument_types: Sequence[Any], optimise:
         function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))
     function.engine = engine  # the engine owns the code
     return function
+
+
+def set_by_set(inner: str, arguments: Sequence[str]) -> str:
+    """The IR of `@sets`, which calls `inner(begin, end, parameters, *arguments)` on each run of rows of one set.
+
+    What depends on the parameters alone is then computed once for a run, and all lanes of a block share an exponent.
+    """
+    rest = ", ".join(arguments)
+    return f"""
+    define void @sets(i64 %begin, i64 %end, ptr %values, i64 %width, ptr %owner, {rest}) nounwind {{
+    entry:
+      %shared = icmp eq ptr %owner, null
+      br i1 %shared, label %call, label %run
+    run:
+      %first = phi i64 [%begin, %entry], [%to, %call]
+      %first.at = getelementptr i64, ptr %owner, i64 %first
+      %own = load i64, ptr %first.at
+      br label %step
+    step:
+      %last = phi i64 [%first, %run], [%row, %look]
+      %row = add i64 %last, 1
+      %within = icmp slt i64 %row, %end
+      br i1 %within, label %look, label %call
+    look:
+      %row.at = getelementptr i64, ptr %owner, i64 %row
+      %next = load i64, ptr %row.at
+      %same = icmp eq i64 %next, %own
+      br i1 %same, label %step, label %call
+    call:
+      %from = phi i64 [%begin, %entry], [%first, %step], [%first, %look]
+      %to = phi i64 [%end, %entry], [%row, %step], [%row, %look]
+      %set = phi i64 [0, %entry], [%own, %step], [%own, %look]
+      %offset = mul i64 %set, %width
+      %parameters = getelementptr double, ptr %values, i64 %offset
+      call void @{inner}(i64 %from, i64 %to, ptr %parameters, {rest})
+      %more = icmp slt i64 %to, %end
+      br i1 %more, label %run, label %done
+    done:
+      ret void
+    }}"""
+
+
+def set_function(ir: str, inner: str, arguments: Sequence[str]) -> Callable[..., None]:
+    """Compiles `set_by_set` round a function. It is called with begin, end, the `Sets`, and the other arguments."""
+    kinds = ["i64", "i64", "ptr", "i64", "ptr", *arguments]
+    types = [ctypes.c_void_p if kind.startswith("ptr") else ctypes.c_int64 for kind in kinds]
+    run = native_function(ir + set_by_set(inner, arguments), "sets", types)
+
+    def call(begin: int, end: int, sets: Sets, *rest: int) -> None:
+        values, owner = sets
+        run(begin, end, values.data_ptr(), values.shape[-1], None if owner is None else owner.data_ptr(), *rest)
+
+    return call
 
 
 def aligned_bytes(count: int) -> np.ndarray:

@@ -3,7 +3,6 @@
 A block of chains, one to a lane, goes through every stage before the next block starts, so it stays in the cache.
 """
 
-import ctypes
 import itertools
 from collections.abc import Sequence
 
@@ -13,9 +12,8 @@ from torch import Tensor
 from torchscape.expressions.graph import PARAMETERS, ordered
 from torchscape.kernels.llvm.math import SinglePrinter
 from torchscape.kernels.llvm.printer import VectorPrinter
-from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function, register_bytes
-from torchscape.kernels.lowering import lower
-from torchscape.kernels.program import unroll_powers
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, register_bytes, set_function
+from torchscape.kernels.program import Sets
 from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram
 
 _OPERATIONS_PER_THREAD, _OPERATIONS_PER_CALL = 300_000, 10**8
@@ -41,7 +39,7 @@ def _loop(name: str, count: str, body: str) -> str:
 
 
 def _define_pass(printer: VectorPrinter, name: str, each: Pass) -> None:
-    roots = (lower if printer.scalar == "float" else unroll_powers)(list(each.updates.values()))
+    roots = printer.prepared(list(each.updates.values()))
     printer.print_graph(name, roots, hot=True)
     moves = list(enumerate(zip(each.updates, roots, strict=True)))
     # A source that is itself a target must be read before anything is written.
@@ -82,25 +80,34 @@ def _transfer(printer: VectorPrinter, group: str, way: str) -> str:
     return _loop(f"{name}.lane", str(printer.lanes), row + _loop(f"{name}.column", f"%{name}.width", value))
 
 
-def _driver(printer: VectorPrinter, program: ScanProgram, names: dict[Pass, str]) -> str:
-    """`@scan`, which takes the arrays of one block, and the address, stride and width of each array in and out."""
-    block = [f"%first = mul i64 %block, {printer.lanes}", *(_transfer(printer, g, "in") for g in (NODES, CARRY))]
+def _driver(printer: VectorPrinter, program: ScanProgram, names: dict[Pass, str]) -> tuple[str, list[str]]:
+    """`@scan`, and its arguments: the arrays of one block, the address, stride and width of each array in and out."""
+    block = [f"%done = mul i64 %block, {printer.lanes}", "%first = add i64 %begin, %done"]
+    block += [_transfer(printer, group, "in") for group in (NODES, CARRY)]
     for s, stage in enumerate(program.stages):
         runs = [_run_pass(printer, f"run{s}.{p}", names[each], each, program.widths) for p, each in enumerate(stage)]
         block.append(_loop(f"stage{s}", f"%repeats{s}", "".join(runs)))
     block += [_transfer(printer, group, "out") for group in (NODES, CARRY)]
-    arrays = [f"ptr %{g}.{w}, i64 %{g}.{w}.stride, i64 %{g}.{w}.width" for w in ("in", "out") for g in (NODES, CARRY)]
-    numbers = [f"i64 %{name}" for name in ("blocks", "final", "links", *map("repeats{}".format, range(s + 1)))]
-    return "\n".join(
-        [
-            "declare i64 @llvm.smin.i64(i64, i64)",
-            f"define void @scan({', '.join([printer.arguments, *arrays, *numbers])}) nounwind {{",
-            "%last = sub i64 %links, 1",
-            *(f"call void @{name}.setup({printer.arguments})" for name in names.values()),
-            _loop("block", "%blocks", "\n".join(block)),
-            "ret void\n}",
-        ]
-    )
+    arguments = printer.arguments.split(", ")
+    for array in (f"%{group}.{way}" for way in ("in", "out") for group in (NODES, CARRY)):
+        arguments += f"ptr {array}", f"i64 {array}.stride", f"i64 {array}.width"
+    arguments += [f"i64 %{name}" for name in ("links", *map("repeats{}".format, range(s + 1)))]
+    setups = "\n".join(f"call void @{name}.setup({printer.arguments})" for name in names.values())
+    blocks = _loop("block", "%blocks", "\n".join(block))
+    text = f"""
+    declare i64 @llvm.smin.i64(i64, i64)
+    define void @scan(i64 %begin, i64 %end, ptr %parameters, {", ".join(arguments)}) nounwind {{
+      %last = sub i64 %links, 1
+      %final = sub i64 %end, 1
+      %others = sub i64 %final, %begin
+      %full = sdiv i64 %others, {printer.lanes}
+      %blocks = add i64 %full, 1
+      call void @parameters(ptr %scratch, ptr %parameters)
+      {setups}
+      {blocks}
+      ret void
+    }}"""
+    return text, arguments
 
 
 class CpuScan:
@@ -111,19 +118,17 @@ class CpuScan:
         printer.windows = NODES, WORK, CARRY
         passes = dict.fromkeys(each for stage in program.stages for each in stage)
         nodes = ordered(root for each in passes for root in each.updates.values())
-        shared = [node for node in nodes if node.op == "input" and node.value[0] == PARAMETERS]
-        self._parameters, self._operations = [node.value[1] for node in shared], len(nodes)
-        for node in shared:  # they come first in the scratch array
-            printer.slot(node)
+        shared = [node.value[1] for node in nodes if node.op == "input" and node.value[0] == PARAMETERS]
+        printer.read_parameters("parameters", shared)
+        self._operations = len(nodes)
         names = {each: f"pass{n}" for n, each in enumerate(passes)}
         for each, name in names.items():
             _define_pass(printer, name, each)
-        address, number = ctypes.c_void_p, ctypes.c_int64
-        types = [address] * 4 + [address, number, number] * 4 + [number] * (3 + len(program.stages))
-        self._run = native_function(f"{printer.text()}\n{_driver(printer, program, names)}", "scan", types)
+        driver, arguments = _driver(printer, program, names)
+        self._run = set_function(printer.text() + driver, "scan", arguments)
         self._slots, self._moves_nodes = len(printer.slots), program.moves_nodes
 
-    def __call__(self, parameters: Tensor, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
+    def __call__(self, parameters: Tensor | Sets, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
         """The nodes (B, K, width) and the carried values (B, width) after all stages."""
         dtype, widths, lanes, (count, length, _) = self._program.dtype, self._program.widths, self._lanes, nodes.shape
         # Machine code checks nothing, so a wrong array must be stopped here.
@@ -134,17 +139,12 @@ class CpuScan:
         results = [given[0].new_empty((count, n)) for n in (length * widths[NODES] * self._moves_nodes, widths[CARRY])]
         sizes = self._slots, length * widths[NODES], length * widths[WORK], widths[CARRY]
         *offsets, total = itertools.accumulate((size * lanes * dtype.itemsize for size in sizes), initial=0)
-        values = parameters.numpy()[self._parameters, None]
+        arrays = [n for array in (*given, *results) for n in (array.data_ptr(), array.stride(0), array.shape[1])]
 
         def work(begin: int, end: int) -> None:
             memory = aligned_bytes(total)
-            memory.view(f"f{dtype.itemsize}").reshape(-1, lanes)[: len(values)] = values
-            start, arrays = memory.ctypes.data, [(a.data_ptr(), a.stride(0), a.shape[1]) for a in (*given, *results)]
-            self._run(
-                *(start + offset for offset in offsets),
-                *(n for at, stride, width in arrays for n in (at + begin * stride * dtype.itemsize, stride, width)),
-                *(-((begin - end) // lanes), end - begin - 1, length - 1, *repeats),
-            )
+            windows = (memory.ctypes.data + offset for offset in offsets)
+            self._run(begin, end, Sets.of(parameters), *windows, *arrays, length - 1, *repeats)
 
         def in_turns(begin: int, end: int) -> None:
             """Ctrl-C acts only between calls."""

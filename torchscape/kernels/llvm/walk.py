@@ -3,7 +3,6 @@
 A block of walkers, one to a lane, runs a whole segment before the next block starts, so its state stays in the cache.
 """
 
-import ctypes
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,18 +12,18 @@ from torch import Tensor
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, ordered, slot
 from torchscape.kernels.llvm.math import SinglePrinter, print_draw
 from torchscape.kernels.llvm.printer import VectorPrinter
-from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, native_function
-from torchscape.kernels.lowering import lower
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, set_function
 from torchscape.kernels.philox import round_keys
-from torchscape.kernels.program import unroll_powers
+from torchscape.kernels.program import Sets
 from torchscape.kernels.walk import CLOCK, GROUPS, MEMORY, MOST_EVENTS, NOISE, WIDEST_BLOCK, Batch, Segment, WalkProgram
 
 # Wide blocks hide latency, until their scratch array outgrows the first cache.
 _MOST_NODES_FOR_WIDE_BLOCKS = 400
 _OPERATIONS_PER_THREAD = 2_000_000
 _USUAL_TURNS = 50  # of a step of events
-_NUMBERS = ("begin", "end", "columns", "cells", "walker", "stream", "first_step", "stride", "samples")
-_ARRAYS = ("scratch", "keys", "parameters", "x", "memory", "sums", "table")
+_NUMBERS = ("columns", "cells", "walker", "stream", "first_step", "stride", "samples")
+_ARRAYS = ("scratch", "keys", "x", "memory", "sums", "table")
+_ARGUMENTS = [*(f"ptr %{name}" for name in _ARRAYS), *(f"i64 %{name}" for name in _NUMBERS)]
 
 
 class _Moves:
@@ -66,18 +65,6 @@ class _Moves:
         for number, node in enumerate(nodes):
             places = self.row(array, number, self.printer.scalar), self.held(node)
             self.store(self.load(places[not inwards]), places[inwards])
-        return self.take()
-
-    def parameters(self, nodes: Sequence[Expr]) -> str:
-        printer = self.printer
-        for node in nodes:
-            value = self.emit(
-                f"load double, ptr {self.emit(f'getelementptr double, ptr %parameters, i64 {node.value[1]}')}"
-            )
-            value = value if printer.scalar == "double" else self.emit(f"fptrunc double {value} to float")
-            one = self.emit(f"insertelement {printer.vector} poison, {printer.scalar} {value}, i32 0")
-            spread = f"{printer.vector} {one}, {printer.vector} poison, <{printer.lanes} x i32> zeroinitializer"
-            self.store(self.emit(f"shufflevector {spread}"), self.held(node))
         return self.take()
 
     def accumulate(self, nodes: Sequence[Expr]) -> str:
@@ -164,10 +151,10 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     """The IR of `@walk`, its printer, and about how many operations a step takes."""
     assert isinstance(program.step, tuple)
     single, draws = program.dtype == torch.float32, program.draws
-    step, observables = map(lower if single else unroll_powers, (program.step, program.observables.roots))
-    operations = len(ordered(step))
+    operations = len(ordered(program.step))
     lanes = (WIDEST_BLOCK if operations < _MOST_NODES_FOR_WIDE_BLOCKS else WIDEST_BLOCK // 2) // (1 if single else 2)
     printer = SinglePrinter(lanes) if single else VectorPrinter("double", lanes, "contract")
+    step, observables = map(printer.prepared, (program.step, program.observables.roots))
     # The normals come first in the scratch array, with room for two that a call makes ahead of the next step.
     noise = [slot(NOISE, i) for i in range(draws + 2)]
     for node in noise:
@@ -179,13 +166,13 @@ def _print_module(program: WalkProgram) -> tuple[str, VectorPrinter, int]:
     memory = [slot(MEMORY, i) for i in range(len(program.observables.memory))]
     sums_end = len(memory) + len(program.observables.sums)
     moves, vector = _Moves(printer), printer.vector
-    shared = [node for node in ordered([*step, *observables]) if node.op == "input" and node.value[0] == PARAMETERS]
-    arguments = ", ".join([*(f"ptr %{name}" for name in _ARRAYS), *(f"i64 %{name}" for name in _NUMBERS)])
+    inputs = (node.value for node in ordered([*step, *observables]) if node.op == "input")
+    printer.read_parameters("parameters", [position for group, position in inputs if group == PARAMETERS])
     driver = f"""
     declare i64 @llvm.umin.i64(i64, i64)
-    define void @walk({arguments}) nounwind {{
+    define void @walk(i64 %begin, i64 %end, ptr %parameters, {", ".join(_ARGUMENTS)}) nounwind {{
     entry:
-      {moves.parameters(shared)}
+      call void @parameters(ptr %scratch, ptr %parameters)
       call void @step.setup(ptr %scratch)
       call void @observables.setup(ptr %scratch)
       %last_cell = sub i64 %cells, 1
@@ -252,9 +239,9 @@ class CpuWalk:
     def __init__(self, program: WalkProgram) -> None:
         ir, printer, self._operations = _print_module(program)
         self._bytes = printer.bytes * printer.lanes * len(printer.slots)
-        self._run = native_function(ir, "walk", [ctypes.c_void_p] * len(_ARRAYS) + [ctypes.c_int64] * len(_NUMBERS))
+        self._run = set_function(ir, "walk", _ARGUMENTS)
 
-    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
+    def __call__(self, batch: Batch, parameters: Tensor | Sets, segment: Segment) -> None:
         keys = np.array(round_keys(segment.seed), dtype=np.int64)
         shape = batch.x.shape[1], batch.table.shape[1]
         schedule, tables = (segment.stream, segment.first_step, segment.stride, segment.samples), []
@@ -262,9 +249,9 @@ class CpuWalk:
         def work(begin: int, end: int) -> None:
             scratch = aligned_bytes(self._bytes)
             table = np.zeros(batch.table.shape, dtype=np.int64) if begin else batch.table.numpy()
-            arrays = [array.data_ptr() for array in (parameters, batch.x, batch.memory, batch.sums)]
-            numbers = begin, end, *shape, batch.first, *schedule
-            self._run(scratch.ctypes.data, keys.ctypes.data, *arrays, table.ctypes.data, *numbers)
+            arrays = [array.data_ptr() for array in (batch.x, batch.memory, batch.sums)]
+            arrays = [scratch.ctypes.data, keys.ctypes.data, *arrays, table.ctypes.data]
+            self._run(begin, end, Sets.of(parameters), *arrays, *shape, batch.first, *schedule)
             tables.extend([table] if begin else [])
 
         if batch.count and segment.samples:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS, slot
-from torchscape.kernels.program import Program
+from torchscape.kernels.program import Program, Sets
 from torchscape.kernels.triton.source import Source, load, store
 
 
@@ -26,7 +26,7 @@ class TritonKernel:
         writes = {slot(name, i): entry for name, output in outputs.items() for i, entry in output.entries.items()}
         self.source.finish(arrays, (), self.source.compute(writes, read, write))
 
-    def __call__(self, parameters: Tensor, *inputs: Tensor) -> list[Tensor]:
+    def __call__(self, parameters: Tensor | Sets, *inputs: Tensor) -> list[Tensor]:
         first, count = inputs[0], len(inputs[0])
         outputs = [
             (first.new_empty if len(output.entries) == output.width else first.new_zeros)((count, *output.shape))

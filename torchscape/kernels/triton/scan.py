@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS
+from torchscape.kernels.program import Sets
 from torchscape.kernels.scan import CARRY, NODES, WORK, ScanProgram
 from torchscape.kernels.triton.source import Source, indented, load, store
 
@@ -38,7 +39,7 @@ class TritonScan:
         source.finish(_ARRAYS, ["links", *(f"repeats{n}" for n in range(len(program.stages)))], body)
         self.source, self._program = source, program
 
-    def __call__(self, parameters: Tensor, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
+    def __call__(self, parameters: Tensor | Sets, nodes: Tensor, carry: Tensor, repeats: Sequence[int]) -> list[Tensor]:
         program, (count, length, _) = self._program, nodes.shape
         turned = nodes.new_empty((*nodes.shape[1:], count), dtype=program.dtype).copy_(nodes.detach().movedim(0, -1))
         work, carried = (turned.new_empty((n, count)) for n in (length * program.widths[WORK], program.widths[CARRY]))

@@ -14,17 +14,20 @@ from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.lowering import lower
+from torchscape.kernels.program import Sets
 from torchscape.kernels.triton.printer import load_source, print_node
 from torchscape.kernels.triton.terms import NUMBERS, SCRATCH, Writes, in_order, terms_of
 
 BLOCK = 128  # the threads of four warps, so each row stays with one thread and can read back what it has stored
 LONGEST_GRAPH = 600  # nodes that are written out
 _SHAPE_NODES = 800
-_OWN = ("parameters", "terms", "scratch")
+_OWN = ("parameters", "owner", "terms", "scratch")
+_SIZES = ("count", "width")  # the rows, and the parameters of a set; that is zero where all rows have the first
 _START = [
     f"BLOCK: tl.constexpr = {BLOCK}",
     "row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
     "live, total = row < count, count.to(tl.int64)",
+    "own = parameters + tl.load(owner + row, mask=live & (width > 0), other=0) * width",
 ]
 
 # From a group and a position: the source of an input, or the statement that takes a result, with {0} for its name.
@@ -65,7 +68,7 @@ class Source:
         self._table_on = functools.cache(lambda device: torch.tensor(self._table, dtype=torch.int64, device=device))
 
     def parameter(self, position: int | str) -> str:
-        return self._broadcast(f"tl.load(parameters + {position})")
+        return f"tl.load(own + {position}).to({self.dtype})"
 
     def compute(self, writes: Writes, read: Access, write: Access, *, whole: bool = False) -> list[str]:
         """Statements that compute and write values. A `whole` graph is written out, and may use any name."""
@@ -86,19 +89,21 @@ class Source:
     def finish(self, arrays: Sequence[str], numbers: Sequence[str], body: Sequence[str], helpers: str = "") -> None:
         """Define the kernel, whose own arguments are the arrays and then the numbers."""
         # Or it would be compiled again for each way in which these happen to be divisible.
-        options = f"do_not_specialize={['count', *numbers]}, do_not_specialize_on_alignment={[*_OWN, *arrays]}"
+        options = f"do_not_specialize={[*_SIZES, *numbers]}, do_not_specialize_on_alignment={[*_OWN, *arrays]}"
         self._define("kernel", options, [*arrays, *numbers], body)
         text = "\n\n".join(["import triton\nimport triton.language as tl", helpers, *self._functions])
         self.function: Any = load_source(text).kernel
 
-    def launch(self, count: int, parameters: Tensor, *arguments: Tensor | int) -> None:
-        device = parameters.device
-        scratch = parameters.new_empty(self._scratch_rows * count, dtype=self._dtype)
-        given = (parameters.contiguous(), self._table_on(device), scratch, *arguments)
+    def launch(self, count: int, parameters: Tensor | Sets, *arguments: Tensor | int) -> None:
+        values, owner = Sets.of(parameters)
+        device, table = values.device, self._table_on(values.device)
+        scratch = values.new_empty(self._scratch_rows * count, dtype=self._dtype)
+        sets = (0, values, table) if owner is None else (values.shape[1], values, owner)
+        given = (*sets, table, scratch, *arguments)
         # An empty tensor has no address to pass, and Triton launches on the current device.
         passed = [a.new_empty(1) if isinstance(a, Tensor) and not a.numel() else a for a in given]
         if count:
-            with torch.cuda.device(device) if parameters.is_cuda else contextlib.nullcontext():
+            with torch.cuda.device(device) if values.is_cuda else contextlib.nullcontext():
                 self.function[(-(-count // BLOCK),)](count, *passed)
 
     def _written_out(self, writes: Writes, read: Access, write: Access) -> list[str]:
@@ -137,6 +142,6 @@ class Source:
         return f"tl.broadcast_to({number}.to({self.dtype}), [BLOCK])"
 
     def _define(self, name: str, options: str, arguments: Sequence[str], body: Sequence[str]) -> str:
-        call = f"{name}({', '.join(['count', *_OWN, *arguments])})"
+        call = f"{name}({', '.join([*_SIZES, *_OWN, *arguments])})"
         self._functions.append("\n".join([f"@triton.jit({options})", f"def {call}:", *indented([*_START, *body]), ""]))
         return call

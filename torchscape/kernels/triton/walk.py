@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, ordered, slot
 from torchscape.kernels.philox import KEY_STEPS, MULTIPLIERS, ROUNDS
+from torchscape.kernels.program import Sets
 from torchscape.kernels.triton import source as sources
 from torchscape.kernels.triton.source import Source, indented, load, store
 from torchscape.kernels.triton.terms import Writes
@@ -135,7 +136,7 @@ class TritonWalk:
         self.source, self._rows = printer.source, (0, 0) if printer.in_registers else (program.draws + 2 * _SPARE, 1)
         self.source.finish(_ARRAYS, _NUMBERS, printer.body(), _DRAW)
 
-    def __call__(self, batch: Batch, parameters: Tensor, segment: Segment) -> None:
+    def __call__(self, batch: Batch, parameters: Tensor | Sets, segment: Segment) -> None:
         columns, cells = batch.x.shape[1], batch.table.shape[1]
         noise, clock = (batch.x.new_empty((rows, columns)) for rows in self._rows)
         arrays = batch.x, batch.memory, noise, clock, batch.sums, batch.table

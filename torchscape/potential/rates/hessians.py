@@ -1,14 +1,16 @@
 """The inverse Hessian of phi at fixed points: the solution C of J C + C J^T + 2 D = 0.
 
-Matrices are NumPy arrays in variables scaled by their ranges; the Lyapunov solver is SciPy's.
+Matrices are (B, N, N), in variables scaled by their ranges, and NaN where there is none.
 """
 
-import warnings
+from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchscape.action.results import Path
+from torchscape.dynamics.lyapunov import lyapunov
 from torchscape.kernels.field import Field
 
 # Eigenvalues of a saddle that cancel to within this share make the equation singular.
@@ -16,76 +18,79 @@ _RESONANT = 1e-6
 _NEAR_SADDLE = 0.15
 
 
-def _linearised(field: Field, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
-    """J and D, or None where either is undefined."""
-    jacobian = (field.jacobian(x) * field.scale / field.scale[:, None]).cpu().numpy()
-    diffusion = (field.dense_diffusion(x) / field.scale / field.scale[:, None]).cpu().numpy()
-    return (jacobian, diffusion) if np.isfinite(jacobian).all() and np.isfinite(diffusion).all() else None
+def linearised(field: Field, x: Tensor) -> tuple[Tensor, Tensor]:
+    """J and D at points (B, N). Where either is undefined, D is NaN and J is any stable matrix."""
+    jacobian, scale = field.scaled_jacobian(x), field.scale
+    diffusion = field.dense_diffusion(x) / scale[..., None, :] / scale[..., None]
+    defined = (jacobian + diffusion).isfinite().all(2, True).all(1, True)
+    return jacobian.where(defined, -_identity(jacobian)), diffusion.where(defined, torch.nan)
 
 
-def _lyapunov(jacobian: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
-    """NaN where two eigenvalues cancel to within rounding."""
-    from scipy.linalg import solve_continuous_lyapunov
-
-    try:
-        with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            covariance = solve_continuous_lyapunov(jacobian, -2 * diffusion)
-    except RuntimeWarning:
-        return np.full_like(jacobian, np.nan)
-    return (covariance + covariance.T) / 2
+def at_attractors(field: Field, x: Tensor) -> Tensor:
+    """C at hyperbolic stable points (B, N), where phi is quadratic."""
+    jacobian, diffusion = linearised(field, x)
+    covariance = lyapunov(jacobian, 2 * diffusion)
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    # The noise must reach every direction, if only by way of the flow.
+    correlation = covariance * variance.rsqrt()[:, None] * variance.rsqrt()[..., None]
+    reached = torch.linalg.cholesky_ex((correlation - 1e-13 * _identity(jacobian)).nan_to_num(0, 0, 0)).info == 0
+    reached &= (variance > _RESONANT**4 * variance.amax(1, keepdim=True)).all(1)
+    return covariance.where(reached[:, None, None], torch.nan)
 
 
 def at_attractor(field: Field, x: Tensor) -> np.ndarray | None:
-    """C at a hyperbolic stable point, or None where phi is not quadratic there."""
-    linear = _linearised(field, x)
-    covariance = _lyapunov(*linear) if linear else None
-    if covariance is None or not (np.diag(covariance) > _RESONANT**4 * covariance.max()).all():
-        return None
-    # The noise must reach every direction, if only by way of the flow.
-    spread = np.sqrt(np.diag(covariance))
-    return covariance if np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-13 else None
+    covariance = at_attractors(field, x[None])[0].cpu().numpy()
+    return None if np.isnan(covariance).any() else covariance
 
 
-def at_saddle(field: Field, path: Path) -> np.ndarray | None:
-    """C at the hyperbolic saddle where a least-action path ends, or None where there is none.
+def at_saddles(field: Field, paths: Sequence[Path]) -> Tensor:
+    """C at the hyperbolic saddles where least-action paths end.
 
-    The equation is split along the unstable direction. Only the block that couples it to the others can be
-    singular, when a stable eigenvalue cancels the unstable one; the direction in which the path arrives then
-    settles what the equation leaves open.
+    Where the equation leaves something open, the direction in which the path arrives settles it.
     """
-    linear = _linearised(field, path.x[-1])
-    if not linear:
-        return None
-    jacobian, diffusion = linear
+    x = torch.stack([path.x[-1] for path in paths])
+    jacobian, diffusion = linearised(field, x)
     if field.model.has_curl:
-        curl = (field.model.curl(path.x[-1]).detach() / field.scale / field.scale[:, None]).cpu().numpy()
-        return -np.linalg.solve(jacobian, diffusion + curl)
-    values, vectors = np.linalg.eig(jacobian)
-    rate, right = values.real.max(), vectors[:, values.real.argmax()].real
-    identity = np.eye(len(right))
-    left = np.linalg.solve(jacobian.T - rate * identity + rate * np.outer(right, right), rate * right)
-    stable = identity - np.outer(right, left)
-    load = -2 * stable @ diffusion @ left
-    u, sizes, vt = np.linalg.svd(jacobian + rate * identity)
-    free = (sizes < _RESONANT * rate) & (np.abs(values + rate).min() < _RESONANT**0.5 * rate)
-    if np.abs(u.T[free] @ load).sum() > _RESONANT**0.5 * np.linalg.norm(diffusion @ left):
-        return None
-    coupling = vt[~free].T @ (u.T[~free] @ load / sizes[~free])
-    if free.any():
-        coupling += vt[free].T @ (vt[free] @ stable @ _arrival(field, path, right))
-    rest = _lyapunov(jacobian - 2 * rate * np.outer(right, left), stable @ diffusion @ stable.T)
-    if np.isnan(rest).any():
-        return None
-    mixed = np.outer(coupling, right)
-    return rest + mixed + mixed.T - (left @ diffusion @ left / rate) * np.outer(right, right)
+        curl = torch.stack([field.alone(row).model.curl(point).detach() for row, point in enumerate(x)])
+        return -torch.linalg.solve(jacobian, diffusion + curl / field.scale[..., None, :] / field.scale[..., None])
+    covariance, right, free = saddle_lyapunov(jacobian, 2 * diffusion)
+    for row in free.flatten(1).any(1).nonzero()[:, 0].tolist():
+        mixed = free[row] @ _arrival(field.alone(row), paths[row], right[row, :, 0])[:, None] * right[row].T
+        covariance[row] += mixed + mixed.T
+    return covariance
 
 
-def _arrival(field: Field, path: Path, right: np.ndarray) -> np.ndarray:
+def saddle_lyapunov(jacobian: Tensor, load: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The C with J C + C J^T + load = 0, where J has one unstable direction.
+
+    The equation is split along that. Only the block that couples it to the others can be singular, when a stable
+    eigenvalue cancels the unstable one. Also gives the direction (B, N, 1), and the projection onto what is left open.
+    """
+    (values, vectors), identity = torch.linalg.eig(jacobian), _identity(jacobian)
+    rate, leading = values.real.max(1)
+    rate, right = rate[:, None, None], vectors.take_along_dim(leading[:, None, None], 2).real
+    left = torch.linalg.solve_ex(jacobian.mT - rate * identity + rate * right * right.mT, rate * right).result
+    stable = identity - right * left.mT
+    u, sizes, vt = torch.linalg.svd(jacobian + rate * identity)
+    cancels = (values[..., None] + rate).abs().amin(1, keepdim=True) < _RESONANT**0.5 * rate
+    free, pull = (sizes[..., None] < _RESONANT * rate) & cancels, -u.mT @ stable @ load @ left
+    mixed = vt.mT @ (pull / sizes[..., None]).masked_fill(free, 0) * right.mT
+    rest = lyapunov(jacobian - 2 * rate * right * left.mT, stable @ load @ stable.mT)
+    whole = rest + mixed + mixed.mT - (left.mT @ load @ left / (2 * rate)) * right * right.mT
+    solvable = (pull * free).abs().sum(1, keepdim=True) <= _RESONANT**0.5 * (load @ left).norm(dim=1, keepdim=True) / 2
+    return whole.where(solvable, torch.nan), right, vt.mT @ (vt * free) @ stable
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def _arrival(field: Field, path: Path, right: Tensor) -> Tensor:
     """The limit at the saddle of displacement over unstable momentum, by a cubic fit to the last stretch."""
     offset = ((path.x - path.x[-1]) / field.scale).cpu().numpy()
-    momentum = (path.momentum * field.scale).cpu().numpy() @ right
+    momentum = (path.momentum * field.scale @ right).cpu().numpy()
     distance = np.linalg.norm(offset, axis=1)
     near = slice(min(np.flatnonzero(distance > _NEAR_SADDLE * distance.max())[-1], len(distance) - 8), None)
     unit = np.abs(momentum[near]).max()
     powers = (momentum[near, None] / unit) ** np.arange(1, 4)
-    return np.linalg.lstsq(powers, offset[near], rcond=None)[0][0] / unit
+    return right.new_tensor(np.linalg.lstsq(powers, offset[near], rcond=None)[0][0] / unit)

@@ -1,14 +1,17 @@
 """Follows fixed points as a model changes, to learn which are the same state and where each one ends."""
 
-import math
 from collections.abc import Callable
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-RESOLUTION = 2.0**-16  # of the step between two points of a sweep
-_MOST_STEPS, _NEWTON_STEPS, _SETTLED, _SAME = 600, 12, 1e-9, 1e-6
+from torchscape.kernels.batch_field import BatchField
+from torchscape.kernels.equation_field import EquationField
+from torchscape.kernels.field import Field
+
+RESOLUTION = 2.0**-16  # of the whole change
+_MOST_STEPS, _NEWTON_STEPS, _SETTLED, _SAME = 300, 12, 1e-9, 1e-6
 
 
 class VectorField(Protocol):
@@ -20,26 +23,34 @@ class VectorField(Protocol):
     def jacobian(self, x: Tensor) -> Tensor: ...
 
 
-def follow(field_at: Callable[[float], VectorField], x: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """Carry fixed points of `field_at(0)` toward `field_at(1)`.
+# From the rows (M,) of some points, and how far each has come: the field with one item for each.
+Change = Callable[[Tensor, Tensor], VectorField]
+
+
+def straight(field: Field, start: Tensor, end: Tensor) -> Change:
+    """From the parameter values `start` (M, P) to `end`, for the equations of a field."""
+    assert isinstance(field, EquationField)
+    return lambda rows, t: BatchField(
+        field, start[rows].lerp(end[rows], t[:, None]), field.boxes.expand(len(t), -1, -1)
+    )
+
+
+def follow(change: Change, x: Tensor, index: Tensor, resolution: float = RESOLUTION) -> tuple[Tensor, Tensor]:
+    """Carry fixed points (M, N) through a change of the model, each in steps of its own.
 
     Returns where each got to, and how far: 1 if it arrived; less if it met another point or changed its number of
-    unstable directions within RESOLUTION after that; NaN if it could not be followed.
+    unstable directions within `resolution` after that; NaN if it could not be followed.
     """
-    x, reached = x.clone(), x.new_zeros(len(x))
-    intervals = [(0.0, 1.0)]
+    x, reached, stride = x.clone(), x.new_zeros(len(x)), x.new_ones(len(x))
     for _ in range(_MOST_STEPS):
-        rows = reached.new_zeros(0)
-        while intervals and not len(rows):
-            begin, end = intervals.pop()
-            rows = (reached == begin).nonzero()[:, 0]
-        if not len(rows):
+        if not len(rows := ((reached < 1) & (stride >= resolution)).nonzero()[:, 0]):
             return x, reached
-        moved, safe = safe_step(field_at(begin), field_at(end), x[rows], index[rows])
-        x[rows[safe]], reached[rows[safe]] = moved[safe], end
-        if not safe.all() and end - begin > RESOLUTION:
-            intervals += [((begin + end) / 2, end), (begin, (begin + end) / 2)]
-    return x, reached.where(reached == 1, math.nan)
+        goal = reached[rows] + stride[rows]
+        moved, safe = _safe_step(change(rows, reached[rows]), change(rows, goal), x[rows], index[rows])
+        x[rows[safe]], reached[rows[safe]] = moved[safe], goal[safe]
+        # Steps stay within the halves of halves, so that none has to fail twice.
+        stride[rows] *= torch.where(safe, 1 + (goal % (2 * stride[rows]) == 0), 0.5)
+    return x, reached.where((reached == 1) | (stride < resolution), torch.nan)
 
 
 def separation(a: Tensor, b: Tensor, scale: Tensor) -> Tensor:
@@ -47,7 +58,7 @@ def separation(a: Tensor, b: Tensor, scale: Tensor) -> Tensor:
     return ((a - b).abs() / (torch.maximum(a.abs(), b.abs()) + 1e-3 * scale)).amax(-1)
 
 
-def safe_step(before: VectorField, after: VectorField, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+def _safe_step(before: VectorField, after: VectorField, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     """A step is safe if it keeps the index and can be retraced; otherwise it may have jumped to another branch."""
     moved, safe = newton(after, x)
     if safe.any():
@@ -59,7 +70,7 @@ def safe_step(before: VectorField, after: VectorField, x: Tensor, index: Tensor)
 
 def newton(field: VectorField, x: Tensor) -> tuple[Tensor, Tensor]:
     """Undamped, and given up as soon as a step fails to halve: only a root close at hand will do."""
-    going, last = x.new_ones(len(x), dtype=torch.bool), x.new_full((len(x),), math.inf)
+    going, last = x.new_ones(len(x), dtype=torch.bool), x.new_full((len(x),), torch.inf)
     settled = ~going
     for _ in range(_NEWTON_STEPS):
         step = torch.linalg.solve_ex(field.jacobian(x), field.drift(x)[..., None]).result[..., 0]
