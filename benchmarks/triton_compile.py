@@ -13,7 +13,7 @@ import torch
 from harness import Figure
 
 import torchscape as ts
-from torchscape.action.optimizers.element_programs import element_program
+from torchscape.action.optimizers.element_programs import system_program
 from torchscape.action.routes.compiled import descent_program
 from torchscape.kernels.equation_field import program_for
 from torchscape.kernels.select import TARGETS
@@ -27,7 +27,7 @@ def compiled(kernel: Any, values: str = "*fp64") -> Any:
     from triton.backends.compiler import GPUTarget
 
     function, own = kernel.source.function, {"seed": "i64"}
-    own |= {"parameters": "*fp64", "sums": "*fp64", "terms": "*i64", "table": "*i64"}
+    own |= {"parameters": "*fp64", "sums": "*fp64", "owner": "*i64", "terms": "*i64", "table": "*i64"}
     signature = {
         name: own.get(name, "i32" if name in function.do_not_specialize else values) for name in function.arg_names
     }
@@ -67,5 +67,5 @@ def measure() -> Iterator[Figure]:
             for sizes, more, fewer in (("100 genes over 25", large, small), ("400 over 100", largest, large)):
                 detail = f"{more[name]:.1f} s against {fewer[name]:.1f} s"
                 yield Figure(f"Compiling {name}, {sizes}", more[name] / fewer[name], "times", None, 6, detail)
-        newton = TARGETS["triton"].kernel(element_program(ts.load("toggle").equations, "element system"))
+        newton = TARGETS["triton"].scan(system_program(ts.load("toggle").equations))
         yield Figure("Compiling the Newton step of toggle", _seconds(newton), "s")

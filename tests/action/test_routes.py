@@ -116,7 +116,7 @@ def test_a_gate_that_the_skeleton_lacks_is_uncovered():
         points=type(points)(tuple(points.ids[row] for row in rows), *columns),
         branches=tuple(branch for branch in skeleton.branches if branch.saddle != lost.saddle),
     )
-    _, barriers = find_barriers(field_for(land.model, land.device), poorer, Solver(), 0)
+    ((_, barriers),) = find_barriers([field_for(land.model, land.device)], [poorer], Solver(), 0)
     assert sorted(b.action for b in barriers) == pytest.approx(sorted(b.action for b in land.barriers), rel=1e-4)
 
 

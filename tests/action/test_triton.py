@@ -19,7 +19,8 @@ from torchscape.kernels import select
 
 
 def descents():
-    system = System.of(select.field_for(ts.load("toggle"), CPU))
+    model = ts.load("toggle")
+    system = System.of(select.joined([select.field_for(model.with_parameters({"a": a}), CPU) for a in (5, 5.5)]))
     s = torch.linspace(0, 1, 9, dtype=torch.float64)
     x = torch.stack([torch.stack([4.8 - 3 * s, 0.2 + s + bow * s * (1 - s)], 1) for bow in (0, 1)])
     relaxed = relax(system, x[:, ::2], 2, visible=x.new_tensor([[1.0, 0.5]]))

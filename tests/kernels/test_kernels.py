@@ -11,9 +11,11 @@ from triton_compile import cubin
 from torchscape.common.arguments import CPU
 from torchscape.expressions.graph import ONE, OPERATIONS, apply, const, parameter, variable
 from torchscape.kernels import cache, select
+from torchscape.kernels.algebra import inputs
 from torchscape.kernels.autograd_field import AutogradField
 from torchscape.kernels.llvm.kernel import CpuKernel
-from torchscape.kernels.program import Output, Program
+from torchscape.kernels.program import Output, Program, Sets
+from torchscape.kernels.scan import CARRY, NODES, WORK, ScanProgram, pass_of
 from torchscape.kernels.select import field_for
 from torchscape.kernels.torch_kernel import TorchKernel
 from torchscape.model.equations import Equations
@@ -48,9 +50,9 @@ def smooth_model():
 
 def assert_same_field(field, reference, device=CPU):
     x, p = torch.rand(2, 5, 7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1)).to(device) + 0.05
-    for task, inputs in {"drift": [x], "jacobian": [x], "diffusion": [x], "force": [x, p], "curvature": [x, p]}.items():
+    for task, given in {"drift": [x], "jacobian": [x], "diffusion": [x], "force": [x, p], "curvature": [x, p]}.items():
         torch.testing.assert_close(
-            getattr(field, task)(*inputs), getattr(reference, task)(*inputs), rtol=1e-11, atol=1e-12, msg=task
+            getattr(field, task)(*given), getattr(reference, task)(*given), rtol=1e-11, atol=1e-12, msg=task
         )
 
 
@@ -58,6 +60,24 @@ def assert_matches_torch(kernel):
     theta = torch.tensor([3, 2.5], dtype=torch.float64)
     expected = TorchKernel(every_operation(), CPU)(theta, awkward_points())
     torch.testing.assert_close(kernel(theta, awkward_points()), expected, rtol=1e-12, atol=1e-15, equal_nan=True)
+    sets, x = theta.new_tensor([[3, 2.5], [1, 4], [0.5, 0]]), awkward_points()
+    owner = torch.tensor([0] * 11 + [2] + [1] * 30 + [0, 2] * 9 + [1])
+    each = torch.stack([TorchKernel(every_operation(), CPU)(values, x)[0] for values in sets])
+    found = kernel(Sets(sets, owner), x)[0]
+    torch.testing.assert_close(found, each[owner, torch.arange(len(x))], rtol=1e-12, atol=1e-15, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_scan_takes_any_exponent_as_an_argument(dtype):
+    (left, _), (power, slope) = inputs(NODES, 2, 1)[:, 0], inputs(CARRY, 2)
+    only = pass_of("last", (power, left ** parameter(0)), (slope, left ** (parameter(0) - 1)))
+    scan = select.TARGETS["llvm"].scan(ScanProgram({NODES: 1, WORK: 0, CARRY: 2}, ((only,),), dtype))
+    exponents = torch.tensor([0, 1, 2, 5, 7, 8, 9, 70, 0.5, 2.5, -1, -2], dtype=torch.float64)
+    bases = torch.tensor([0, 0.3, 1, 1.7, -0.6, -1.2], dtype=torch.float64)
+    owner, x = torch.arange(len(exponents)).repeat_interleave(len(bases)), bases.repeat(len(exponents))
+    found = scan(Sets(exponents[:, None], owner), x[:, None, None].expand(-1, 2, 1), x[:, None][:, :0], [1])[1]
+    expected = x[:, None] ** (exponents[owner, None] - torch.arange(2))
+    torch.testing.assert_close(found, expected.to(dtype), rtol=200 * torch.finfo(dtype).eps, atol=1e-30, equal_nan=True)
 
 
 def test_cpu_kernel_matches_torch_on_every_operation():

@@ -19,7 +19,9 @@ from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.readers.load import load_builder, load_racipe
-from torchscape.readers.racipe import ROW, has_ensemble
+from torchscape.readers.parameter_sets import read_sets
+from torchscape.readers.racipe import ROW, RacipeEnsemble, has_ensemble
+from torchscape.readers.racipe_draws import draw_ensemble, edges_in
 from torchscape.sweeps.result import FAILED, WAITING, Bifurcation, Sweep, lowest_exit, quartiles
 from torchscape.sweeps.sweep import sweep
 
@@ -35,10 +37,17 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     if (args.fold is not None or args.decay) and not args.knockdown:
         flag = "--decay" if args.decay else "--fold"
         raise InputError(f"{flag} sets the strength of a knock-down. Add --knockdown, or leave it out.")
-    options = cluster_options(args) | solver_options(args) | given(args, "knockdown", "fold")
-    options["decay"] = dict(args.decay)
-    folder = output_folder(args, "-sweep")
-    result = sweep(_model(args, progress), dict(args.vary), folder=folder, progress=progress, **options)
+    if (args.interpretation or args.error) and not args.measure:
+        raise InputError("--interpretation and --error are for walkers. Add --measure, or leave them out.")
+    options = cluster_options(args) | solver_options(args) | {"decay": dict(args.decay), "measure": args.measure}
+    options |= given(args, "knockdown", "fold", "sets", "random", "interpretation", "error")
+    options["ranges"] = {name: span for name, span in args.vary if isinstance(span, tuple)}
+    axes = {name: values for name, values in args.vary if isinstance(values, list)}
+    axes |= {ROW: args.racipe_rows} if isinstance(args.racipe_rows, list) else {}
+    folder, model = output_folder(args, "-sweep"), _model(args, axes, progress)
+    if isinstance(model, RacipeEnsemble):
+        options.pop("random", None)
+    result = sweep(model, axes, folder=folder, progress=progress, **options)
     if args.no_wait and any(point.status == WAITING for point in result.points):
         return paragraphs(remarks("Note", result.notes), submitted(folder)), DONE
     return outcome(result)
@@ -52,6 +61,8 @@ def outcome(result: Sweep) -> tuple[str, int]:
     output = paragraphs(
         f"{result.name}: {', '.join(facts)}",
         _ensemble(result) if result.independent else _barriers(result),
+        _phenotypes(result) if result.independent and result.has_phenotypes else "",
+        _measured(result) if result.walkers else "",
         _bifurcations(result) if result.bifurcations else "",
         remarks("Note", result.notes),
         remarks("Problem", result.problems),
@@ -60,39 +71,52 @@ def outcome(result: Sweep) -> tuple[str, int]:
     return output, DONE if result.complete else DOUBTFUL
 
 
-def _model(args: argparse.Namespace, progress: Progress) -> Any:
+def _model(args: argparse.Namespace, axes: dict[str, list[float]], progress: Progress) -> Any:
     """A function in a Python file takes the varied parameters as keywords; every other input has them by name."""
-    if _is_ensemble(args):
+    if sum(map(bool, (args.sets, args.random, args.racipe_rows))) > 1:
+        raise InputError("Give one of --sets, --random and --racipe-rows.")
+    if ensemble := _ensemble_for(args, axes, progress):
         if args.bounds:
             raise InputError("Each RACIPE model has its own ranges. Drop --bounds.")
-        return dataclasses.replace(load_racipe(args.model, args.noise), changes=dict(args.set))
-    build = load_builder(args.model) if args.vary else None
+        return dataclasses.replace(ensemble, changes=dict(args.set))
+    build = load_builder(args.model) if axes and not (args.sets or args.random) else None
     if build is None:
-        return _for_the_whole_grid(args, progress)
+        return _for_all_values(args, progress)
     if args.bounds or args.noise or args.ignore_events or args.at_time is not None:
         raise InputError("The function sets the model's own ranges and noise. Drop those options.")
     fixed = dict(args.set)
     return lambda **values: build(**fixed, **values)
 
 
-def _is_ensemble(args: argparse.Namespace) -> bool:
-    """A .topo with RACIPE's results beside it stands for all their rows, unless its own parameters are varied."""
-    varied = dict(args.vary)
-    return ROW in varied or not varied and args.racipe_row is None and has_ensemble(Path(args.model).expanduser())
+def _ensemble_for(args: argparse.Namespace, axes: dict[str, list[float]], progress: Progress) -> RacipeEnsemble | None:
+    """A .topo with RACIPE's results beside it stands for all their rows, unless something else is varied."""
+    own, path = args.vary or args.sets or args.racipe_row is not None, Path(args.model).expanduser()
+    if args.racipe_rows or ROW in axes or not (own or args.random) and has_ensemble(path):
+        return load_racipe(args.model, args.noise)
+    if args.random and len(axes) == len(args.vary) and args.racipe_row is None:
+        network = load_model(argparse.Namespace(**vars(args) | {"noise": None, "set": []}), progress)
+        if isinstance(network, Model) and edges_in(network):
+            return draw_ensemble(network, args.random, args.seed or 0, args.noise)
+    return None
 
 
-def _for_the_whole_grid(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
-    """The model as its file has it, with every varied name a parameter, and a box that holds both ends of the grid."""
+def _for_all_values(args: argparse.Namespace, progress: Progress) -> Model | BarrierTable:
+    """The model as its file has it, with every varied name a parameter, and a box that holds their extremes."""
     model = load_model(args, progress)
-    if not isinstance(model, Model) or not model.equations or not args.vary:
+    if not isinstance(model, Model) or not model.equations or model.equations.ceilings:
         return model
+    varied = {name: values[:2] if isinstance(values, tuple) else values for name, values in args.vary}
+    varied = {name: values for name, values in varied.items() if not set(name) & set("*?")}
+    if args.sets:
+        sets = read_sets(args.sets, list(model.parameters))
+        varied |= dict(zip(sets.names, sets.values.T.tolist(), strict=True))
     # In a reaction network, a computed value is a parameter only once it is set, and a rate of zero drops its reaction.
-    if hidden := {name: max(values, key=abs) for name, values in args.vary if not model.parameters.get(name)}:
+    if hidden := {name: max(values, key=abs) for name, values in varied.items() if not model.parameters.get(name)}:
         zeros = {name: 0.0 for name in hidden if name in model.parameters}
         model = _loaded(args, progress, hidden).with_parameters(zeros)
-    for end in (min, max):  # where ranges are estimated, they depend on the parameters
+    for end in (min, max) if varied else ():  # where ranges are estimated, they depend on the parameters
         with contextlib.suppress(InputError):
-            other = _loaded(args, progress, {name: end(values) for name, values in args.vary})
+            other = _loaded(args, progress, {name: end(values) for name, values in varied.items()})
             if other.variables == model.variables:
                 model = model.replaced(bounds=torch.stack(torch.cat([model.bounds, other.bounds], 1).aminmax(dim=1), 1))
     return model
@@ -127,6 +151,30 @@ def _ensemble(result: Sweep) -> str:
     groups = result.by_state_count()
     rows = [(count, len(barriers), *quartiles(barriers)) for count, barriers in groups.items()]
     return table(("states", "models", "lowest barrier: lower quartile", "median", "upper quartile"), rows)
+
+
+def _phenotypes(result: Sweep) -> str:
+    rows = [
+        (row["phenotype"], row["description"], f"{row['share_of_sets']:.0%}", row["depth_median"], row["cheapest_to"])
+        for row in result.phenotypes().table()
+    ]
+    return table(("phenotype", "marked by", "sets", "median depth", "cheapest to"), rows, "phenotypes.csv")
+
+
+def _measured(result: Sweep) -> str:
+    def with_error(state: dict[str, Any], name: str, e: int) -> str | None:
+        value, error = state[name][e], state[f"{name}_error"][e]
+        return None if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
+
+    rows = [
+        [*[point.knockdown or "(control)"] * bool(result.knockdowns), *point.values.values(), eps, state["label"]]
+        + [with_error(state, name, e) for name in ("share", "escape_time")]
+        for point in result.points
+        for e, eps in enumerate(result.eps)
+        for state in point.states
+    ]
+    header = [*["knock-down"] * bool(result.knockdowns), *result.axes, "eps", "state", "share", "escape time"]
+    return f"Measured by {result.walkers.capitalize()} walkers:\n{table(header, rows, 'sweep.csv')}"
 
 
 def _bifurcations(result: Sweep) -> str:

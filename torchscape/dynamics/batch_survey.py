@@ -14,7 +14,7 @@ from torchscape.common.arguments import CPU
 from torchscape.dynamics.angles import undeclared_angles
 from torchscape.dynamics.basins import MOVING, basin_of
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.branches import as_curve
+from torchscape.dynamics.branches import as_curves
 from torchscape.dynamics.portraits import Portraits
 from torchscape.dynamics.roots import by_position
 from torchscape.dynamics.skeleton import Branch, FixedPoints, Skeleton, initial_note, outside_note, signs_note
@@ -43,10 +43,7 @@ def survey_together(fields: Sequence[Field], seed: int, starts: int | None = Non
             break
         count *= 2
     found.follow_initial()
-    whole = (found.plain & found.is_whole()).tolist()
-    return [
-        _skeleton(found, n, field) if whole[n] and not deadline.expired() else None for n, field in enumerate(fields)
-    ]
+    return [None] * len(fields) if deadline.expired() else _skeletons(found, fields)
 
 
 @torch.no_grad()
@@ -85,24 +82,29 @@ def _known(fields: Sequence[Field], skeletons: Sequence[Skeleton], seed: int) ->
     return found
 
 
-def _skeleton(found: Portraits, number: int, field: Field) -> Skeleton | None:
-    box, x, index, inside = Box(field), found.x[number], found.index[number].tolist(), found.inside[number].tolist()
-    reached, names = found.reached[number].tolist(), dict[int, str]()
-    for kind, least, most in (("A", 0, 0), ("S", 1, 1), ("U", 2, box.size)):
-        rows = [r for r, own in enumerate(index) if least <= own <= most and (inside[r] or reached[r])]
-        rows = [rows[r] for r in by_position(box, x[rows])] if len(rows) > 1 else rows
-        names |= {row: f"{kind}{n}" for n, row in enumerate(sorted(rows, key=index.__getitem__), 1)}
-    rows = found.index.new_tensor([*names])
-    columns = x[rows], found.index[number, rows], found.eigenvalues[number, rows], rows >= 0
-    branches = tuple(
-        Branch(name, names[branch.label], *as_curve(box, branch, x[branch.label]))
-        for row, name in names.items()
-        for branch in found.branches.get((number, row), ())
-    )
-    initial, outside = names.get(int(found.initial[number])), [n for row, n in names.items() if not inside[row]]
-    total = sum((-1) ** index[row] for row in names if inside[row])
-    notes = [initial_note(initial)] if initial else []
-    said = (*notes, *[outside_note(outside)] * bool(outside), signs_note(total, int(not box.periodic)))
-    skeleton = Skeleton(FixedPoints(tuple(names.values()), *columns), (), branches, notes=said, initial=initial)
-    # Ranges that are far too wide leave all but concentrations too coarsely resolved.
-    return skeleton if not branches or box.nonnegative or window_of(field, skeleton) is field else None
+def _skeletons(found: Portraits, fields: Sequence[Field]) -> list[Skeleton | None]:
+    shown = found.states | found.gates | (found.index > 1) & found.inside
+    whole, index, inside = (found.plain & found.is_whole()).nonzero()[:, 0], found.index.tolist(), found.inside.tolist()
+    x = found.x.where(shown[..., None], torch.inf).transpose(0, 1)
+    order, counts, names = by_position(found.box, x).T.tolist(), shown.sum(1).tolist(), dict[int, dict[int, str]]()
+    for n in whole.tolist():
+        rows = sorted(order[n][: counts[n]], key=index[n].__getitem__)
+        kinds = ["ASU"[min(index[n][row], 2)] for row in rows]
+        names[n] = {row: f"{kind}{k + 1 - kinds.index(kind)}" for k, (row, kind) in enumerate(zip(rows, kinds, strict=True))}
+    sides = [(n, id, b) for n, own in names.items() for row, id in own.items() for b in found.branches.get((n, row), ())]
+    box, branches = found.box[whole.new_tensor([n for n, _, _ in sides])], {n: list[Branch]() for n in names}
+    curves = as_curves(box, [b for _, _, b in sides], [found.x[n, b.label] for n, _, b in sides])
+    for (n, id, side), curve in zip(sides, curves, strict=True):
+        branches[n].append(Branch(id, names[n][side.label], *curve))
+    skeletons: list[Skeleton | None] = [None] * len(fields)
+    for n, own in names.items():
+        rows, initial = whole.new_tensor([*own]), own.get(int(found.initial[n]))
+        points = FixedPoints((*own.values(),), found.x[n, rows], found.index[n, rows], found.eigenvalues[n, rows], rows >= 0)
+        outside, notes = [id for row, id in own.items() if not inside[n][row]], [initial_note(initial)] if initial else []
+        notes += [outside_note(outside)] if outside else []
+        notes.append(signs_note(sum((-1) ** index[n][row] for row in own if inside[n][row]), int(not box.periodic)))
+        skeleton = Skeleton(points, (), tuple(branches[n]), notes=tuple(notes), initial=initial)
+        # Ranges that are far too wide leave all but concentrations too coarsely resolved.
+        if len(own) == 1 or box.nonnegative or window_of(fields[n], skeleton) is fields[n]:
+            skeletons[n] = skeleton
+    return skeletons

@@ -1,10 +1,13 @@
 """The two halves of the unstable manifold of each saddle and each saddle cycle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchscape.common.arguments import CPU
+from torchscape.common.batches import by_length, padded
 from torchscape.dynamics.basins import follow, until_decided
 from torchscape.dynamics.box import Box
 from torchscape.dynamics.cycles import PeriodicOrbit
@@ -17,6 +20,7 @@ from torchscape.dynamics.roots import Root
 BARRED = -5  # the label of a branch that would need negative concentrations
 _PIECES = 4  # straight pieces for each step of the integrator
 TOLERANCE = 1e-6
+_ENTRIES_AT_ONCE = 2**15
 _OFFSETS = (1e-2, 1e-2, 3e-3, 3e-3, 1e-3, 1e-3, 1e-4, 1e-5)  # from a cycle, in its extents, each at another phase
 
 
@@ -95,23 +99,33 @@ def _leave(sets: LimitSets, starts: Tensor, step: Tensor) -> list[Pair]:
     return list(zip(found[::2], found[1::2], strict=True))
 
 
-def as_curve(box: Box, branch: Separatrix, end: Tensor | None) -> Trajectory:
-    """A branch from the gate itself to its attractor, which is a point (N,) or a cycle (K, N)."""
-    start = box.model.wrap(branch.start)
-    if branch.path is None:
-        return Trajectory(start.new_zeros(1), start[None])
-    t, x = filled(box, branch.path, _PIECES) if 1 < len(branch.path.t) < 2**13 else branch.path
-    x = x + (start - branch.start)
+def as_curves(box: Box, branches: Sequence[Separatrix], ends: Sequence[Tensor | None]) -> list[Trajectory]:
+    """Each branch from the gate itself to its attractor, which is a point (N,) or a cycle (K, N) if it is known."""
+    curves = [Trajectory(b.start.new_zeros(1), box.model.wrap(b.start)[None]) for b in branches]
+    paths = {row: branch.path for row, branch in enumerate(branches) if branch.path}
+    for rows in by_length({row: path.x.numel() for row, path in paths.items()}, _ENTRIES_AT_ONCE):
+        own, path = box[torch.tensor(rows, device=CPU)], Trajectory(*map(padded, zip(*map(paths.get, rows), strict=True)))
+        t, x = path = Trajectory(path.t.T, path.x.transpose(0, 1))
+        t, x = filled(own, path, _PIECES) if 1 < len(t) < 2**13 else path
+        gates = torch.stack([branches[row].start for row in rows])
+        start = box.model.wrap(gates)
+        x = x + (start - gates)
+        end = torch.stack([_arrival(box, last, ends[row]) for row, last in zip(rows, x[-1], strict=True)])
+        end = end + own.turns(x[-1] - end)
+        # About one e-folding time lies between a fixed point and a place beside it.
+        beside_ends = x[[0, -1]]
+        waits = own.length(beside_ends - torch.stack([start, end])) / own.length(own.drift(beside_ends))
+        first, last = waits.nan_to_num(0, 0)
+        t, x = torch.cat([t[:1], t + first, (t[-1:] + first) * (1 + 1e-12) + last]), torch.cat([start[None], x, end[None]])
+        rising = t.diff(dim=0, prepend=t[:1] - 1) > 0
+        rising[-1] = rising.new_tensor([ends[row] is not None for row in rows])
+        counts = rising.sum(0).tolist()
+        for row, *curve in zip(rows, t.T[rising.T].split(counts), x.transpose(0, 1)[rising.T].split(counts), strict=True):
+            curves[row] = Trajectory(*curve)
+    return curves
 
-    def time_between(place: Tensor, point: Tensor) -> Tensor:
-        """About one e-folding time, where the point is fixed."""
-        return (box.length(place - point) / box.length(box.drift(place[None]))).nan_to_num(0, 0)
 
-    t, x = torch.cat([t[:1], t + time_between(x[0], start)]), torch.cat([start[None], x])
-    if end is not None:
-        if end.ndim > 1:
-            end = end[box.distances(x[-1:], end, extent(box, end)).argmin()]
-        end = end + box.turns(x[-1] - end)
-        t, x = torch.cat([t, t[-1:] * (1 + 1e-12) + time_between(x[-1], end)]), torch.cat([x, end[None]])
-    rising = t.diff(prepend=t[:1] - 1) > 0
-    return Trajectory(t[rising], x[rising])
+def _arrival(box: Box, last: Tensor, attractor: Tensor | None) -> Tensor:
+    if attractor is None or attractor.ndim == 1:
+        return last if attractor is None else attractor
+    return attractor[box.distances(last[None], attractor, extent(box, attractor)).argmin()]

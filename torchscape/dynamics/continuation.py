@@ -35,18 +35,26 @@ def straight(field: Field, start: Tensor, end: Tensor) -> Change:
     )
 
 
-def follow(change: Change, x: Tensor, index: Tensor, resolution: float = RESOLUTION) -> tuple[Tensor, Tensor]:
+def follow(
+    change: Change,
+    x: Tensor,
+    index: Tensor,
+    resolution: float = RESOLUTION,
+    admits: Callable[..., Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
     """Carry fixed points (M, N) through a change of the model, each in steps of its own.
 
     Returns where each got to, and how far: 1 if it arrived; less if it met another point or changed its number of
-    unstable directions within `resolution` after that; NaN if it could not be followed.
+    unstable directions within `resolution` after that; NaN if it could not be followed. A point also ends where
+    `admits(field, x)` ceases to hold.
     """
     x, reached, stride = x.clone(), x.new_zeros(len(x)), x.new_ones(len(x))
     for _ in range(_MOST_STEPS):
         if not len(rows := ((reached < 1) & (stride >= resolution)).nonzero()[:, 0]):
             return x, reached
         goal = reached[rows] + stride[rows]
-        moved, safe = _safe_step(change(rows, reached[rows]), change(rows, goal), x[rows], index[rows])
+        moved, safe = _safe_step(change(rows, reached[rows]), after := change(rows, goal), x[rows], index[rows])
+        safe &= admits(after, moved) if admits else True
         x[rows[safe]], reached[rows[safe]] = moved[safe], goal[safe]
         # Steps stay within the halves of halves, so that none has to fail twice.
         stride[rows] *= torch.where(safe, 1 + (goal % (2 * stride[rows]) == 0), 0.5)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.common.cores import cores
 from torchscape.expressions.calculus import jacobian
 from torchscape.expressions.graph import PARAMETERS, ZERO, Expr, ordered, variable
 from torchscape.expressions.numbers import inputs_of
@@ -252,7 +253,7 @@ class Flow:
             values = map(own.get, ARGUMENTS)
             run(*(value.ctypes.data if isinstance(value, np.ndarray) else value for value in values))
 
-        threads = min(torch.get_num_threads(), groups, int(work / _OPERATIONS_PER_THREAD))
+        threads = min(cores(), groups, int(work / _OPERATIONS_PER_THREAD))
         in_threads(share, groups, threads if self.compiled else 1)
         if self.failures:
             raise self.failures.pop()

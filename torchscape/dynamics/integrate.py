@@ -145,18 +145,17 @@ def sample(box: Box, trajectory: Trajectory, times: Tensor, tolerance: float) ->
 
 
 def filled(box: Box, trajectory: Trajectory, pieces: int) -> Trajectory:
-    """The same trajectory with each step cut into pieces, by Hermite's cubic."""
+    """The same trajectory with each step cut into pieces, by Hermite's cubic. For several, x is (K, M, N)."""
     t, x = trajectory
-    h, chord, drift = t.diff()[:, None], x.diff(dim=0), box.drift(x)
+    h, chord, drift = t.diff(dim=0)[..., None], x.diff(dim=0), box.drift(x)
     early, late = h * drift[:-1] - chord, chord - h * drift[1:]
     # In a stiff model the drift magnifies small errors, and a straight line is then nearer the truth.
-    trusted = (torch.maximum(box.length(early), box.length(late)) < box.length(chord))[:, None]
-    early, late = early.where(trusted, 0)[:, None], late.where(trusted, 0)[:, None]
-    s = torch.arange(pieces, dtype=torch.float64, device=t.device)[:, None] / pieces
-    within = x[:-1, None] + s * (chord[:, None] + (1 - s) * torch.lerp(early, late, s))
-    return Trajectory(
-        torch.cat([(t[:-1, None] + h * s.T).flatten(), t[-1:]]), torch.cat([within.flatten(0, 1), x[-1:]])
-    )
+    trusted = (torch.maximum(box.length(early), box.length(late)) < box.length(chord))[..., None]
+    early, late = early.where(trusted, 0), late.where(trusted, 0)
+    shares = [piece / pieces for piece in range(pieces)]
+    within = torch.stack([x[:-1] + s * (chord + (1 - s) * torch.lerp(early, late, s)) for s in shares], 1)
+    times = torch.stack([t[:-1] + s * h[..., 0] for s in shares], 1)
+    return Trajectory(torch.cat([times.flatten(0, 1), t[-1:]]), torch.cat([within.flatten(0, 1), x[-1:]]))
 
 
 def linearised(box: Box, x: Tensor, duration: Tensor, unit: Tensor) -> Tensor:

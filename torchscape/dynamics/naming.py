@@ -8,7 +8,7 @@ from torchscape.common.arguments import CPU
 from torchscape.common.devices import moved
 from torchscape.dynamics.basins import MOVING, trapping_regions
 from torchscape.dynamics.box import Box
-from torchscape.dynamics.branches import Separatrix, as_curve
+from torchscape.dynamics.branches import Separatrix, as_curves
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.remarks import Names, notes, problems, revised
@@ -71,7 +71,7 @@ def _named(found: PhasePortrait, old: Names) -> Names:
     for kind, group in (("A", states), ("S", gates), ("U", rest), ("C", states), ("G", gates)):
         new = [part for part in group if part not in old and isinstance(part, Root if kind in "ASU" else PeriodicOrbit)]
         if new and kind in "ASU":
-            new = [new[row] for row in by_position(box, torch.stack([root.x for root in new]))]
+            new = [new[row] for row in by_position(box, torch.stack([root.x for root in new])).tolist()]
             new.sort(key=lambda root: (root.index or box.size + 1) if isinstance(root, Root) and kind == "U" else 0)
         else:  # The means of nested cycles tie, up to their sampling.
             new.sort(key=lambda c: (torch.stack([c.x.amax(0), c.x.amin(0)]) / box.scale).round(decimals=3).tolist())
@@ -90,12 +90,12 @@ def _assembled(found: PhasePortrait, names: Names, device: torch.device) -> Skel
         torch.cat([empty.to(torch.complex128), *(root.eigenvalues[None] for root in roots)]),
         torch.tensor([not root.neutral for root in roots], dtype=torch.bool, device=CPU),
     )
-    branches = []
-    for gate, name in names.items():
-        for branch in found.separatrices[gate] if name[0] in "SG" else ():
-            end = found.attractors[branch.label] if branch.label >= 0 else None
-            t, x = as_curve(box, branch, end.x if end and end in names else None)
-            branches.append(Branch(name, names.get(end) if end else None, t, x))
+    sides = [(name, branch) for gate, name in names.items() if name[0] in "SG" for branch in found.separatrices[gate]]
+    ends = [end if b.label >= 0 and (end := found.attractors[b.label]) in names else None for _, b in sides]
+    curves = as_curves(box, [branch for _, branch in sides], [end and end.x for end in ends])
+    branches = [
+        Branch(name, end and names[end], *curve) for (name, _), end, curve in zip(sides, ends, curves, strict=True)
+    ]
     cycles = [
         Cycle(name, c.period, c.x, c.multipliers, c.shift if c.shift.any() else None)
         for c, name in names.items()

@@ -1,4 +1,4 @@
-"""The phase portraits of many parameter sets, as far as they are plain: hyperbolic points, and flow that comes to rest."""
+"""The phase portraits of many parameter sets, as far as all their attractors are hyperbolic points."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -136,13 +136,18 @@ class Portraits:
         return found, pairs
 
     def follow_saddles(self) -> None:
-        while (waiting := (self.index == 1) & self.inside & ~self.followed & self.plain[:, None]).any():
+        """Those in the box, and those outside where the states are not yet joined."""
+        while True:
+            waiting = (self.index == 1) & ~self.followed & self.plain[:, None]
+            waiting &= self.inside if (waiting & self.inside).any() else ~self._are_joined(self.inside)[:, None]
+            if not waiting.any():
+                return
             owner, place = waiting.nonzero().T
             self.followed[owner, place], x, box = True, self.x[owner, place], self.box[owner]
             step = first_steps(box, x, self.eigenvalues[owner, place], self.clearance[owner, place])
             owner, place, x = (each.repeat_interleave(2, 0) for each in (owner, place, x))
             starts, box = beside(self.box[owner], x, step), self.box[owner]
-            self.plain[owner[~(box.admits(starts) & box.contains(starts))]] = False
+            self.plain[owner[~(box.admits(starts) & (box.contains(starts) == box.contains(x)))]] = False
             labels, paths = self.settle(owner, starts, trace=True)
             for *gate, label, start, path in zip(*(v.tolist() for v in (owner, place, labels)), x, paths, strict=True):
                 self.branches.setdefault((gate[0], gate[1]), []).append(Separatrix(label, True, start, path))
@@ -161,17 +166,33 @@ class Portraits:
     def signs(self) -> Tensor:
         return (1 - 2 * (self.index % 2)) * (self.index >= 0)
 
+    @property
+    def gates(self) -> Tensor:
+        """The saddles in the box, and those outside that join states which these do not."""
+        gates, linked, states = (self.index == 1) & self.inside, self._linked(self.inside), self.states
+        for (number, place), (a, b) in self.branches.items():
+            if not gates[number, place]:
+                gates[number, place] = states[number, [a.label, b.label]].all() & ~linked[number, a.label, b.label]
+        return gates
+
     def is_whole(self) -> Tensor:
-        """Whether the saddles join all states, and the signs sum to that of the box, or of it with the states outside."""
-        states, wanted = self.states, int(not self.box.periodic)
-        linked = torch.diag_embed(states.double())
-        for (number, _), (a, b) in self.branches.items():
-            linked[number, a.label, b.label] = linked[number, b.label, a.label] = 1
-        for _ in range(states.shape[1].bit_length()):
-            linked = (linked @ linked).clamp_max(1)
-        joined_up = ((linked > 0) | ~(states[:, None] & states[..., None])).flatten(1).all(1) & states.any(1)
+        """Whether the gates join all states, and the signs sum as they should, with any states outside."""
+        wanted, states = int(not self.box.periodic), self.states
         wider = (states & ~self.inside).any(1) & (self.signs.sum(1) == wanted)
-        return joined_up & (((self.signs * self.inside).sum(1) == wanted) | wider)
+        return self._are_joined(self.gates) & states.any(1) & (((self.signs * self.inside).sum(1) == wanted) | wider)
+
+    def _linked(self, gates: Tensor) -> Tensor:
+        """(S, R, R): whether a chain of these saddles leads from one stable point to another."""
+        linked, chosen = torch.diag_embed((self.index == 0).double()), gates.tolist()
+        links = [(n, a.label, b.label) for (n, place), (a, b) in self.branches.items() if chosen[n][place]]
+        number, first, second = self.index.new_tensor(links).view(-1, 3).T
+        linked[number, first, second] = linked[number, second, first] = 1
+        for _ in range(gates.shape[1].bit_length()):
+            linked = (linked @ linked).clamp_max(1)
+        return linked > 0
+
+    def _are_joined(self, gates: Tensor) -> Tensor:
+        return (self._linked(gates) | ~(self.states[:, None] & self.states[..., None])).flatten(1).all(1)
 
     def _novel(self, owner: Tensor, x: Tensor, tolerance: Tensor, wanted: Tensor) -> Tensor:
         """The rows that are wanted, and repeat neither a root of their set nor an earlier point of it."""

@@ -14,13 +14,13 @@ from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
-from torchscape.dynamics.skeleton import Skeleton
+from torchscape.dynamics.skeleton import SIGNS, Skeleton, initial_note, outside_note, signs_note
 
 Names = dict[Root | PeriodicOrbit, str]
 
 _LEFT_OUT = "Only points and cycles can be states, so the landscape leaves it out and is incomplete."
 _SEARCH_MORE = "Raise --search-starts, or change the ranges with --bounds."
-_NO_GATE, _SIGNS, _RULES = "No gate was found between", "(-1)^index", "The Boolean rules"
+_NO_GATE, _RULES = "No gate was found between", "The Boolean rules"
 _IRREGULAR = {
     "chaos": "The flow through {place} is chaotic: it settles on a strange attractor, which is neither a fixed point "
     f"nor a limit cycle, or stays on a very long chaotic transient. {_LEFT_OUT}",
@@ -87,9 +87,9 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
 
 def revised(skeleton: Skeleton, found: PhasePortrait, names: Names) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The problems and notes of a skeleton that has gained gates. Those that the gates answer go."""
-    answered = {_NO_GATE: not any(_on_groups(found, names)), _SIGNS: not any(_on_index_sum(found))}
+    answered = {_NO_GATE: not any(_on_groups(found, names)), SIGNS: not any(_on_index_sum(found))}
     kept = [text for text in skeleton.problems if not any(done and mark in text for mark, done in answered.items())]
-    notes = [text for text in skeleton.notes if _SIGNS not in text and not text.startswith(_RULES)]
+    notes = [text for text in skeleton.notes if SIGNS not in text and not text.startswith(_RULES)]
     return tuple(kept), (*notes, *_on_rules(found, names), *_on_signs(found))
 
 
@@ -124,7 +124,7 @@ def _on_index_sum(found: PhasePortrait) -> Iterator[str]:
     total, wanted = found.index_sum(), found.euler_characteristic
     if total not in (wanted, None) and not found.crowded and not found.explained() and _is_trapping(found):
         yield (
-            f"The flow points into the box, so {_SIGNS} must sum to {wanted} over its fixed points, but it sums to "
+            f"The flow points into the box, so {SIGNS} must sum to {wanted} over its fixed points, but it sums to "
             f"{total}. Some were missed, or the drift jumps. {_SEARCH_MORE}"
         )
 
@@ -133,13 +133,8 @@ def _on_signs(found: PhasePortrait) -> Iterator[str]:
     total, wanted = found.index_sum(), found.euler_characteristic
     if not found.roots.all or found.exhausted:
         return
-    if total == wanted:
-        yield (
-            f"The signs {_SIGNS} sum to {wanted}, as in a box that the flow points into: evidence, not proof, that no "
-            "fixed point was missed."
-        )
-    elif total is not None and not _is_trapping(found):
-        yield f"The signs {_SIGNS} sum to {total}. The flow leaves the box in places, so the sum need not be {wanted}."
+    if total is not None and (total == wanted or not _is_trapping(found)):
+        yield signs_note(total, wanted)
 
 
 def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
@@ -187,7 +182,7 @@ def _on_initial(found: PhasePortrait, names: Names) -> Iterator[str]:
         return
     fate = _name(found, names, label) if label >= 0 or label == ESCAPED else "neither a fixed point nor a cycle"
     if rest is None or rest.attracts:
-        yield f"The model's initial values lead to {fate}."
+        yield initial_note(fate)
     else:
         beyond = f" The slightest push takes them on to {fate}." if label >= 0 or label == ESCAPED else ""
         kind = "lies on a line of fixed points" if rest.continuum else "does not attract"
@@ -222,10 +217,7 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     if lines := [names[r] for r in roots if r.continuum and r not in found.lines() + ends and names[r][0] == "U"]:
         yield f"{listed(lines)}: only a sample of a line or surface of fixed points, at which no run came to rest."
     if outside := [names[root] for root in roots if not root.inside]:
-        yield (
-            f"Outside the box, but reached from it or needed to join its states: {listed(outside)}. "
-            "Widen the ranges to search there."
-        )
+        yield outside_note(outside)
     flat = [root for root in roots if root.neutral and not root.continuum]
     if flat:
         idle = [names[root] for root in flat if not root.attracts and not root.index]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -143,10 +144,9 @@ def _same_spectrum(a: Tensor, b: Tensor) -> bool:
     return bool(((a.real - b.real).abs() <= 1e-6 * a.real.abs() + 1e-11 * a.abs().max()).all())
 
 
-def by_position(box: Box, x: Tensor) -> list[int]:
-    """The order of points by first coordinate, then second, and so on, with near ties counted as ties."""
+def by_position(box: Box, x: Tensor) -> Tensor:
+    """The order along the first axis of points (R, ..., N): by first coordinate, then second, with near ties as ties."""
     values, order = x.sort(0)
-    gaps = values.diff(dim=0, prepend=values[:1]) > 1e-6 * box.magnitude(values)
-    ranks = torch.empty_like(order).scatter_(0, order, gaps.cumsum(0)).tolist()
-    exact = x.tolist()
-    return sorted(range(len(x)), key=lambda row: (ranks[row], exact[row]))
+    gaps = values.diff(dim=0, prepend=values[:1]) > 1e-6 * box.magnitude(values).nan_to_num(posinf=0)
+    ranks = torch.empty_like(order).scatter_(0, order, gaps.cumsum(0))
+    return torch.from_numpy(np.lexsort(torch.cat([ranks, x], -1).flip(-1).movedim(-1, 0).numpy(), axis=0))

@@ -109,6 +109,6 @@ class _Shards:
     campaigns: list[Campaign]
     rounds: list[list[float]]  # of each experiment, in one shard
 
-    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
+    def compute(self, index: int, device: torch.device) -> tuple[Any, Arrays]:
         pairs, arrays = zip(self.campaigns, self.rounds, strict=True), Arrays()
         return encode([own.shard(index, rounds, device) for own, rounds in pairs], arrays, "findings"), arrays

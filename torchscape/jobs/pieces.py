@@ -21,7 +21,7 @@ import torch
 from torchscape.common import deadline
 from torchscape.common.arguments import as_device
 from torchscape.common.files import write_atomically
-from torchscape.errors import InputError
+from torchscape.errors import InputError, described
 from torchscape.model.model import Source
 from torchscape.storage.codec import FORMAT, Arrays, from_npz, read_json, reading, to_json, to_npz
 from torchscape.storage.model_data import source_copy
@@ -83,8 +83,8 @@ class Pieces:
 
 
 class Work(Protocol):
-    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
-        """One piece, as strict JSON data and arrays. It may read earlier pieces of its own chain."""
+    def compute(self, index: int, device: torch.device) -> tuple[Any, Arrays]:
+        """One piece, as strict JSON data and arrays."""
 
 
 @dataclass(frozen=True)
@@ -105,11 +105,10 @@ class Batch:
         if self.pieces.exists(index):
             return
         try:
-            data, arrays = self.work.compute(index, self.pieces, as_device(self.device))
+            data, arrays = self.work.compute(index, as_device(self.device))
         except Exception as error:
-            reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             if not deadline.expired():
-                self.pieces.fail(index, reason)
+                self.pieces.fail(index, described(error))
         else:
             if not deadline.expired():  # one that was cut short is done again by the command that resumes
                 self.pieces.save(index, data, arrays)

@@ -93,7 +93,7 @@ class _Shards:
     plan: Plan
     count: int
 
-    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
+    def compute(self, index: int, device: torch.device) -> tuple[Any, Arrays]:
         begin, end = (i * self.plan.walkers // self.count for i in (index, index + 1))
         arrays: Arrays = {}
         return encode(run_walkers(self.plan, begin, end, device=device), arrays, ""), arrays

@@ -16,6 +16,7 @@ from torchscape.action.results import CONVERGED, UNCONVERGED, Barrier, Solver, S
 from torchscape.action.trees import cycle_residual, groups, tree_weights
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.common.cores import cores_to_kernels
 from torchscape.common.devices import moved
 from torchscape.dynamics.batch_survey import survey_together
 from torchscape.dynamics.skeleton import Skeleton
@@ -38,6 +39,7 @@ from torchscape.potential.result import Landscape
 
 _ROUNDING, _LEVEL = 1e-14, 1e-5
 _FALLBACK_EPS = (0.01, 0.1, 1.0)
+_BESIDE_THE_SOLVER = ("eps", "seed", "device", "search_starts")
 _FEWEST_SURVEYED_TOGETHER = 8  # sets. Fewer each get the whole search, which then costs little more.
 
 
@@ -53,10 +55,12 @@ class Settings:
 
     @classmethod
     def of(cls, defaults: dict[str, Any], options: Mapping[str, Any], **given: Any) -> "Settings":
-        """From the solver's options and the other keywords, then a model file's defaults for those that are None."""
+        """From keyword options, then a model file's defaults for those that are left out or None."""
+        given = {**options, **given}
+        options = {name: value for name, value in given.items() if name not in _BESIDE_THE_SOLVER}
         chosen = defaults | {name: value for name, value in given.items() if value is not None}
         eps, seed = as_eps(chosen["eps"]) if "eps" in chosen else None, as_seed(chosen.get("seed", 0))
-        check_count(chosen.get("search_starts", 1), "The number of starts")
+        check_count(chosen.get("search_starts", 1), "search_starts")
         as_device(chosen.get("device"))
         return cls(Solver.of(options, defaults), eps, seed, chosen.get("device"), chosen.get("search_starts"))
 
@@ -106,6 +110,7 @@ def landscape(
         return solve_together([model], settings, progress, near and near.skeleton, trajectories)[0]
 
 
+@cores_to_kernels()
 def solve_together(
     models: Sequence[Model],
     settings: Settings,

@@ -85,10 +85,10 @@ def jumps(land: LandscapeData, levels: bool = False) -> Iterator[str]:
     if tied:
         yield f"Two routes tie from {listed(tied)}. The slope is that of one, and jumps if a change favours the other."
     if folding:
-        yield f"A fold seems near, at which {listed(folding)} would merge. The slopes there hold for small changes only."
+        yield f"A fold seems near, at which {listed(folding)} would merge. Slopes there hold for small changes only."
     lowest = [state.id for state in land.states if state.potential == 0]
     if levels and len(lowest) > 1:
-        yield f"{listed(lowest)} are level. Potentials count from the lowest state, so their slopes are those of one side."
+        yield f"{listed(lowest)} are level. Potentials count from the lowest state, so their slopes hold on one side."
 
 
 def _numbers(land: LandscapeData, values: Any) -> Tensor:

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchscape.common.text import at, decode, plain_signs, shown
 from torchscape.errors import InputError
-from torchscape.model.request import as_number, unknown
+from torchscape.model.request import as_number, as_range, unknown
 from torchscape.readers.delimited import split_cells
+from torchscape.readers.racipe import ROW
 
+SET = "parameter set"  # the heading of a column that numbers the sets
 _DELIMITERS, _TITLE_LINES = (";", "\t", ",", "|", " "), 20
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 Rows = Iterable[tuple[str, Sequence[Any]]]  # each with its place, for messages
@@ -50,6 +52,21 @@ def read_sets(given: Any, known: Sequence[str]) -> ParameterSets:
     else:
         raise InputError('Give the sets as {"a": [1, 2], "b": [3, 4]}, as a DataFrame, or as the path of a CSV file.')
     return _checked(names, ((f"row {number} (the first is 0)", row) for number, row in enumerate(rows)), known)
+
+
+def draw_sets(ranges: Mapping[str, Sequence[Any]], count: int, seed: int) -> ParameterSets:
+    """Each range is (low, high), or (low, high, "log") for equal chances in equal ratios."""
+    columns = []
+    for (name, span), shares in zip(
+        ranges.items(), np.random.default_rng(seed).random((count, len(ranges))).T, strict=True
+    ):
+        with at(f"the range of {name}"):
+            logarithmic = isinstance(span, Sequence) and tuple(span[2:]) == ("log",)
+            low, high = as_range(span[:2] if logarithmic else span)
+            if logarithmic and low * high <= 0:
+                raise InputError("A logarithmic range cannot hold zero. Drop `log`, or move that end.")
+        columns.append(low * (high / low) ** shares if logarithmic else low + shares * (high - low))
+    return ParameterSets(tuple(ranges), np.array(columns).T)
 
 
 def _as_column(values: Any, name: str) -> list[Any]:
@@ -107,11 +124,12 @@ def _from_file(path: Path, known: Sequence[str]) -> tuple[list[str], Rows]:
     if not choices:
         return [], []
     first, delimiter, header = max(choices, key=lambda choice: sum(map(spelt.__contains__, choice[2])))
+    header = ["" if column == 0 and name in (SET, ROW) else name for column, name in enumerate(header)]
     with at(f"line {lines[first][0]}"):
         _check_names(names := [name for name in header if name], known)
     has_points, rows = any("." in line for _, line in lines[first + 1 :]), []
     for number, line in lines[first + 1 :]:
-        if line.lstrip().startswith("#") or headings(line, delimiter) == header:
+        if line.lstrip().startswith("#") or line == lines[first][1]:
             continue
         pairs = list(itertools.zip_longest(header, split_cells(line, delimiter), fillvalue=""))
         # A first column without a heading numbers the rows, as pandas writes it.

@@ -95,7 +95,7 @@ def read_ensemble(path: Path, noise: str | None) -> RacipeEnsemble:
         columns = [cell for _, cells in _lines(names_file) for cell in cells if "_of_" in cell]
         genes = [name.removeprefix("Prod_of_") for name in columns if name.startswith("Prod_of_")]
         limits.check_variables(len(genes))
-        equations = _equations(genes, edges, columns, noise)
+        equations = racipe_equations(genes, edges, columns, noise)
     rows: dict[int, list[float]] = {}
     with at(values_file.name):
         for number, cells in _lines(values_file):
@@ -138,7 +138,7 @@ def _lines(file: Path) -> list[tuple[int, list[str]]]:
     return [(number, cells) for number, cells in rows if cells and not cells[0].startswith("#")]
 
 
-def _equations(genes: list[str], edges: list[Edge], columns: list[str], noise: str) -> Equations:
+def racipe_equations(genes: list[str], edges: list[Edge], columns: list[str], noise: str) -> Equations:
     position, used = {name: j for j, name in enumerate(columns)}, set()
     mismatch = "Give the .topo file that RACIPE was run on."
 

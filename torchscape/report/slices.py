@@ -9,9 +9,9 @@ import plotly.graph_objects as go
 
 from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
-from torchscape.readers.racipe import ROW
 from torchscape.report.markup import number
 from torchscape.report.style import ALERT, GREY, Unavailable, literal, log_axis, show_first, slider
+from torchscape.sweeps.grid import NUMBERED
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
 _MOST_SLICES = 40
@@ -23,10 +23,10 @@ def chosen_axis(sweep: Sweep, along: str | None) -> str:
     if not sweep.axes:
         raise Unavailable("No parameter is varied.", silent=True)
     if sweep.independent and along is None and len(sweep.axes) == 1:
-        raise Unavailable("RACIPE's models lie along no axis. sweep.csv has the barriers and occupancies of each.")
+        raise Unavailable("Separate models lie along no axis.", silent=True)
     if along is not None and along not in sweep.axes:
         raise InputError(f"{along!r} is not varied.{suggestion(along, sweep.axes)} Choose from: {listed(sweep.axes)}.")
-    return along or max(sweep.axes, key=lambda name: (name != ROW, len(sweep.axes[name])))
+    return along or max(sweep.axes, key=lambda name: (name not in NUMBERED, len(sweep.axes[name])))
 
 
 def slices(sweep: Sweep, free: Sequence[str], *, knockdowns_free: bool = False) -> dict[str, list[int]]:

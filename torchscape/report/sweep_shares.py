@@ -5,14 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchscape.common.arguments import CPU
-from torchscape.report.style import process_name
+from torchscape.report.style import interpretation_name, process_name
 from torchscape.sampling.answers import BOUND, answers
 from torchscape.sweeps.result import DONE, Sweep
 
-SHARES_CAPTION = (
-    "A share is drawn only where the small-noise formula should be right to a factor of 2. For the others, run "
-    "torchscape measure with --set at that point."
-)
+
+def shares_caption(sweep: Sweep, eps: Sequence[float]) -> str:
+    if is_measured(sweep, eps):
+        return "The shares are measured by walkers."
+    return (
+        "A share is drawn only where the small-noise formula should be right to a factor of 2. The sweep measures the "
+        "others with --measure."
+    )
+
+
+def is_measured(sweep: Sweep, eps: Sequence[float]) -> bool:
+    return bool(sweep.walkers) and set(eps) <= set(sweep.eps)
+
+
+def measured(sweep: Sweep, column: str, positions: Sequence[int], eps: Sequence[float]) -> np.ndarray:
+    """(points, E, states) of one measured number; NaN where a state does not exist."""
+    order, levels = list(sweep.states), [*map(sweep.eps.index, eps)]
+    values = np.full((len(positions), len(eps), len(order)), np.nan)
+    for row, position in enumerate(positions):
+        for state in sweep.points[position].states:
+            values[row, :, order.index(state["id"])] = np.array(state[column], float)[levels]
+    return values
 
 
 def sweep_shares(sweep: Sweep, positions: Sequence[int], eps: Sequence[float]) -> tuple[str, np.ndarray]:
@@ -20,6 +38,10 @@ def sweep_shares(sweep: Sweep, positions: Sequence[int], eps: Sequence[float]) -
 
     The title is empty if no share is known, but that of a state that is alone.
     """
+    if is_measured(sweep, eps):
+        return f"Share of time ({interpretation_name(sweep.walkers)}, measured)", measured(
+            sweep, "share", positions, eps
+        )
     order, title = list(sweep.states), ""
     shares, opened = np.full((len(positions), len(eps), len(order)), np.nan), vars(sweep).setdefault("_opened", {})
     for row, position in enumerate(positions):

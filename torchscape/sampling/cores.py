@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch import Tensor
 
 from torchscape.common.arguments import CPU
 from torchscape.dynamics.skeleton import Cycle, Skeleton
-from torchscape.expressions.graph import ONE, Expr, apply, total, variable
+from torchscape.expressions.graph import ONE, Expr, apply, const, total, variable
 from torchscape.kernels.field import Field
 from torchscape.sampling.integrator import wrapped
 
@@ -25,6 +26,7 @@ _REACH = 0.35  # of the way to a neighbour
 _LEAST_REACH = 0.08
 _NEIGHBOURS = 6
 _MOST_NODES = 96
+Number = Callable[[float], Expr]  # puts a value into a graph, as a constant or as a further parameter
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,13 @@ class Core:
     orbit: Tensor  # (M, N): the point itself, or the cycle at equal steps of time
     view: Tensor | None = None  # (V, N): of many variables, the combinations in which a cycle's tube has radius one
 
-    def holds(self, eps: Expr, period: Tensor) -> Expr:
+    def holds(self, eps: Expr, period: Tensor, number: Number = const) -> Expr:
         """1 inside the core and 0 outside."""
         if self.view is None:
-            rows = [offsets_from(node, period) for node in self.x]
+            rows = [offsets_from(node, period, number) for node in self.x]
             spread = self.variance * (len(self.x) == 1)
-            sides = (apply("lt", _combined(wall, rows[0]), ONE) for wall in self.walls)
-            return math.prod(sides, start=_near(rows, spread, self.floor, eps))
+            sides = (apply("lt", _combined(wall, rows[0], number), ONE) for wall in self.walls)
+            return math.prod(sides, start=_near(rows, spread, self.floor, eps, number))
         # Noise in all the other directions would keep walkers out of a narrow tube. There they need only be close.
         centre, unit = self.x.mean(0), self.floor.sqrt()
         offset = offsets_from(centre, period)
@@ -58,21 +60,23 @@ class Core:
         return _near(rows, 0 * ones, ones, eps) * _near([offset], self.variance, (radius * unit) ** 2, eps)
 
 
-def offsets_from(x: Tensor, period: Tensor) -> list[Expr]:
+def offsets_from(x: Tensor, period: Tensor, number: Number = const) -> list[Expr]:
     """By the shorter way round."""
     pairs = enumerate(zip(x.tolist(), period.tolist(), strict=True))
-    return [wrapped(variable(i) - at, -turn / 2, turn) for i, (at, turn) in pairs]
+    return [wrapped(variable(i) - number(at), -turn / 2, turn) for i, (at, turn) in pairs]
 
 
-def _combined(weights: Tensor, values: list[Expr]) -> Expr:
-    return total(weight * value for weight, value in zip(weights.tolist(), values, strict=True))
+def _combined(weights: Tensor, values: list[Expr], number: Number = const) -> Expr:
+    return total(number(weight) * value for weight, value in zip(weights.tolist(), values, strict=True))
 
 
-def _near(rows: list[list[Expr]], variance: Tensor, floor: Tensor, eps: Expr) -> Expr:
+def _near(rows: list[list[Expr]], variance: Tensor, floor: Tensor, eps: Expr, number: Number = const) -> Expr:
     """Whether any of the offsets lies within the ellipsoid."""
     # In many variables, walkers spread by more than the linear theory says.
     spreads = (max(len(floor), 2 * len(floor) - 2) * variance).tolist()
-    weights = [1 / (spread * eps + least) for spread, least in zip(spreads, floor.tolist(), strict=True)]
+    weights = [
+        1 / (number(spread) * eps + number(least)) for spread, least in zip(spreads, floor.tolist(), strict=True)
+    ]
     squares = (total(w * d * d for w, d in zip(weights, row, strict=True)) for row in rows)
     return apply("lt", functools.reduce(functools.partial(apply, "min"), squares), ONE)
 

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from torchscape.expressions.graph import ONE, ZERO, Expr, apply, parameter, slot, substitute, total, variable
+from torchscape.expressions.graph import ONE, ZERO, Expr, apply, const, parameter, slot, substitute, total, variable
 from torchscape.kernels.walk import MEMORY, Observables
 from torchscape.model.model import Model
-from torchscape.sampling.cores import Core, offsets_from
+from torchscape.sampling.cores import Core, Number, offsets_from
 from torchscape.sampling.plan import Plan, Schedule
 
 # What a walker remembers: whether it blew up, its state (0 for none yet), the state that it first changed to, and
@@ -57,34 +57,44 @@ def observables_of(plan: Plan) -> Observables:
     return Observables(memory, sums, tuple(apply("where", memory[LOST], 0, cell) for cell in cells))
 
 
-def transitions_of(model: Model, cores: Sequence[Core], extinctions: Sequence[Sequence[int]]) -> Observables:
-    """Only the walkers' states. The parameter after eps and dt is the time between samples.
+def transitions_of(
+    model: Model, cores: Sequence[Core], extinctions: Sequence[Sequence[int]]
+) -> tuple[Observables, list[float]]:
+    """Only the walkers' states. Also the numbers that describe them, which are arguments so that sets share a kernel.
 
-    The table has a cell for lost walkers, then the pairs of states. A walker is also lost when all the variables of
-    one of the `extinctions` are below half a molecule.
+    After eps and dt, the parameters are the time between samples, those numbers, and the first cell of the table. That
+    is for lost walkers, and the pairs of states follow. A walker is also lost when all the variables of one of the
+    `extinctions` are below half a molecule.
     """
-    eps, _, interval = (parameter(len(model.parameters) + i) for i in range(3))
-    offsets = [variable(i) - centre for i, centre in enumerate(model.bounds.mean(1).tolist())]
-    alive = _within(model, offsets, _GONE * model.size)
+    (eps, _, interval), numbers = (parameter(len(model.parameters) + i) for i in range(3)), list[float]()
+
+    def number(value: float) -> Expr:
+        numbers.append(value)
+        return parameter(len(model.parameters) + 2 + len(numbers))
+
+    offsets = [variable(i) - number(centre) for i, centre in enumerate(model.bounds.mean(1).tolist())]
+    alive = _within(model, offsets, _GONE * model.size, number)
     for group in extinctions:
         alive *= 1 - math.prod(apply("lt", variable(i), eps / 2) for i in group)
-    inside = [_reached(model, core, eps, interval) for core in cores]
+    inside = [_reached(model, core, eps, interval, number) for core in cores]
     memory, pair = _remembered(alive, inside)
-    return Observables((*memory, variable(0)), (), (apply("where", memory[LOST], 0, 1 + pair),))
+    return Observables((*memory, variable(0)), (), (number(0) + apply("where", memory[LOST], 0, 1 + pair),)), numbers
 
 
-def _reached(model: Model, core: Core, eps: Expr, interval: Expr) -> Expr:
+def _reached(model: Model, core: Core, eps: Expr, interval: Expr, number: Number) -> Expr:
     """On a line a walker can pass the attractor itself, so escape times there need no core."""
     if model.size > 1 or len(core.x) > 1 or not (noise := float(model.diffusion(core.x))) > 0:
-        return core.holds(eps, model.period)
-    (now,) = offsets_from(core.x[0], model.period)
+        return core.holds(eps, model.period, number)
+    (now,) = offsets_from(core.x[0], model.period, number)
     (before,) = substitute([now], {variable(0): slot(MEMORY, PREVIOUS)})
     passed = apply("lt", now * before, 0) * apply("lt", apply("abs", now - before), float(model.period) / 2 or math.inf)
-    return apply("where", passed, ONE, apply("le", now * now, _OVERSHOOT**2 * 2 * noise * eps * interval))
+    return apply("where", passed, ONE, apply("le", now * now, number(_OVERSHOOT**2 * 2 * noise) * eps * interval))
 
 
-def _within(model: Model, offsets: list[Expr], ranges: float) -> Expr:
-    sizes = (apply("abs", offset) * (1 / scale) for offset, scale in zip(offsets, model.scale.tolist(), strict=True))
+def _within(model: Model, offsets: list[Expr], ranges: float, number: Number = const) -> Expr:
+    sizes = (
+        apply("abs", offset) * number(1 / scale) for offset, scale in zip(offsets, model.scale.tolist(), strict=True)
+    )
     return apply("lt", total(sizes), ranges)
 
 

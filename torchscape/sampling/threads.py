@@ -42,6 +42,17 @@ def on_all_cores(sampler: Sampler, tasks: Sequence[Callable[[], Result]]) -> lis
 
 
 @contextlib.contextmanager
+def sequentially() -> Iterator[None]:
+    """For a thread that already takes turns with others: its tasks run one after another."""
+    token = _turn.set(turn := threading.Lock())
+    try:
+        with turn:
+            yield
+    finally:
+        _turn.reset(token)
+
+
+@contextlib.contextmanager
 def side_by_side() -> Iterator[None]:
     """Let other tasks run during a block that builds no graph, and changes nothing that is shared."""
     if turn := _turn.get():

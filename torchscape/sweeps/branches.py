@@ -13,17 +13,13 @@ import torch
 from torch import Tensor
 
 from torchscape.common import deadline
-from torchscape.dynamics.continuation import newton, safe_step, separation
-from torchscape.expressions.calculus import jacobian
-from torchscape.expressions.graph import VARIABLES, apply, parameter, slot, substitute
-from torchscape.kernels.program import Output, Program
-from torchscape.kernels.select import compile_program
-from torchscape.model.model import Model
+from torchscape.dynamics.continuation import follow, newton, separation
+from torchscape.kernels.batch_field import BatchField
+from torchscape.kernels.equation_field import EquationField
 
 CELLS = 16
-_RESOLUTION, _MOST_STEPS, _SAME = 2.0**-21, 200, 1e-5
+_RESOLUTION, _SAME = 2.0**-21, 1e-5
 _RELAXATION_STEPS, _GROWTH = 48, 1.4
-_CHANGE = "change"  # the input that holds, for each point, which parameter is changed and to what
 
 
 class Axis(NamedTuple):
@@ -58,42 +54,11 @@ class Branches:
     spirals: set[int] = field(default_factory=set)  # where an unstable spiral was met, which a cycle may surround
 
 
-class _Rows(NamedTuple):
-    """The equations with one change of a parameter for each point."""
-
-    tracer: "BranchTracer"
-    change: Tensor
-
-    @property
-    def scale(self) -> Tensor:
-        return self.tracer.scale
-
-    def drift(self, x: Tensor) -> Tensor:
-        return self.tracer.drift(self.tracer.values, x, self.change)[0]
-
-    def jacobian(self, x: Tensor) -> Tensor:
-        return self.tracer.jacobian(self.tracer.values, x, self.change)[0]
-
-
 class BranchTracer:
-    def __init__(self, model: Model, varied: Sequence[str], device: torch.device, seed: int) -> None:
-        assert model.equations
-        self.model, self._seed, self._device = model, seed, device
-        self._position = {name: j for j, name in enumerate(model.parameters)}
-        self.values = torch.tensor(list(model.parameters.values()), dtype=torch.float64, device=device)
-        self.scale, self._low = model.scale.to(device), model.bounds[:, 0].to(device)
-        which, value, size = slot(_CHANGE, 0), slot(_CHANGE, 1), model.size
-        chosen = {
-            parameter(j): apply("where", apply("eq", which, j), value, parameter(j))
-            for j in map(self._position.__getitem__, varied)
-        }
-        drift = substitute(model.equations.drift, chosen)
-        species = substitute(list((model.equations.species or {}).values()), chosen)
-        outputs = Output.vector(drift, size), Output.matrix(jacobian(drift), size), Output.vector(species, len(species))
-        self.drift, self.jacobian, *self._species = (
-            compile_program(Program({VARIABLES: size, _CHANGE: 2}, (output,)), device)
-            for output in outputs[: 2 + bool(species and model.nonnegative)]
-        )
+    def __init__(self, field: EquationField, seed: int) -> None:
+        self.field, self.model, self._seed, self._device = field, field.model, seed, field.device
+        self._position = {name: j for j, name in enumerate(self.model.parameters)}
+        self.values, self.scale, self._low, size = field.parameters, field.scale, field.low, field.size
         self.starts = min(32, max(2, 1600 // size**2))  # at each place
 
     def trace(self, axes: Sequence[Axis], known: Tensor) -> list[Branches] | None:
@@ -153,13 +118,16 @@ class BranchTracer:
         generator = torch.Generator("cpu").manual_seed(self._seed)
         return torch.rand(like.shape, generator=generator, dtype=torch.float64, device="cpu").to(like)
 
-    def _rows(self, axis: Tensor, place: Tensor) -> _Rows:
-        (which, low, high), share = self._axes[axis].T, place.double() / CELLS
+    def _rows(self, axis: Tensor, place: Tensor) -> BatchField:
+        """The equations with one change of a parameter for each point."""
+        changes, owner = torch.stack([axis, place], 1).double().unique_consecutive(return_inverse=True, dim=0)
+        (which, low, high), share = self._axes[changes[:, 0].long()].T, changes[:, 1] / CELLS
         value = torch.where(low * high > 0, low * (high / low) ** share, torch.lerp(low, high, share))
-        return _Rows(self, torch.stack([which, value], 1))
+        values = self.values.expand(len(value), -1).scatter(1, which.long()[:, None], value[:, None])
+        return BatchField(self.field, values, self.field.boxes.expand(len(values), -1, -1), owner)
 
     def _starts(self, axes: Sequence[Axis], known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        places = [(i, place) for i in range(len(axes)) for place in range(CELLS + 1)] * self.starts
+        places = [(i, place) for i in range(len(axes)) for place in range(CELLS + 1) for _ in range(self.starts)]
         shares = self._random(known.new_empty((len(places), self.model.size)))
         if self.model.nonnegative:
             shares[::2] **= 5  # concentrations span orders of magnitude
@@ -184,7 +152,7 @@ class BranchTracer:
         x, settled = newton(rows, x)
         x = self.model.wrap(x)
         usable = (settled & self._admissible(rows, x)).nonzero()[:, 0]
-        leading = _leading(_Rows(self, rows.change[usable]).jacobian(x[usable]))
+        leading = _leading(rows[usable].jacobian(x[usable]))
         numbers: list[int | None] = [None] * len(x)
         keys = list(zip(axis.tolist(), place.tolist(), strict=True))
         for row, rate in zip(usable.tolist(), leading.tolist(), strict=True):
@@ -203,25 +171,19 @@ class BranchTracer:
             self._points.append((keys[row][0], keys[row][1], x[row]))
         return numbers
 
-    def _admissible(self, rows: _Rows, x: Tensor) -> Tensor:
-        levels = torch.cat([x, *(kernel(self.values, x, rows.change)[0] for kernel in self._species)], 1)
+    def _admissible(self, rows: BatchField, x: Tensor) -> Tensor:
+        levels = torch.cat([x, rows.species(x)], 1)
         floor = -1e-9 * (levels.abs().amax(1, keepdim=True) + self.scale.min()) if self.model.nonnegative else -np.inf
         return (levels > floor).all(1)
 
     def _carried(self, axis: Tensor, place: Tensor, way: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Continue each point for one cell. Returns where it got to, and the share of the cell that it covered."""
-        reached, stride = x.new_zeros(len(x)), x.new_ones(len(x))
-        for _ in range(_MOST_STEPS):
-            live = ((reached < 1) & (stride > _RESOLUTION)).nonzero()[:, 0]
-            if not len(live):
-                break
-            goal = (reached[live] + stride[live]).clamp_max(1)
-            before, after = (self._rows(axis[live], place[live] + way[live] * t) for t in (reached[live], goal))
-            moved, safe = safe_step(before, after, x[live], torch.zeros_like(live))
-            safe &= self._admissible(after, moved)
-            stride[live] = (goal - reached[live]) * torch.where(safe, 1.5, 0.4)
-            x[live[safe]], reached[live[safe]] = moved[safe], goal[safe]
-        return x, reached
+
+        def change(rows: Tensor, t: Tensor) -> BatchField:
+            return self._rows(axis[rows], place[rows] + way[rows] * t)
+
+        x, reached = follow(change, x, torch.zeros_like(axis), _RESOLUTION, self._admissible)
+        return x, reached.nan_to_num(0)
 
 
 def _leading(matrices: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The models that a sweep passes through: other parameter values, and knock-downs."""
 
 import fnmatch
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,10 +11,12 @@ from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
-from torchscape.model.equations import Jump
+from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Fields, Model
 from torchscape.model.request import unknown
 from torchscape.model.variants import in_torch
+from torchscape.readers.parameter_sets import SET, ParameterSets
+from torchscape.readers.racipe import RacipeEnsemble
 from torchscape.sweeps.decay import own_decay
 
 
@@ -30,18 +33,24 @@ class Family:
     knockdowns: tuple[str, ...] = ()
     fold: float = 1.0
     decay: Mapping[str, float] = field(default_factory=dict)
+    sets: ParameterSets | None = None  # the values that each number of `SET` stands for
+
+    @property
+    def shares_equations(self) -> bool:
+        """Whether all its models can be in one batch."""
+        return bool(self.base.equations) and not self.base.periodic and isinstance(self.build, RacipeEnsemble | None)
 
     def at(self, values: Mapping[str, float], knockdown: str | None = None, extent: float = 1.0) -> Model:
+        if self.sets:
+            values = self.sets.row(int(values[SET]) - 1) | {name: v for name, v in values.items() if name != SET}
         model = self.base.with_parameters(values) if self.build is None else self.build(**values)
         if not isinstance(model, Model) or model.variables != self.base.variables:
             raise InputError("The function must return a torchscape.Model with the same variables for all values.")
-        if knockdown is None:
-            return model
-        rate = extent * self.rate(model, knockdown)
+        rate = extent * self.rate(model, knockdown) if knockdown else 0
         if not model.equations:
-            return _with_decay(model, knockdown, rate)
-        model = model if self.build is None else _with_decay_parameters(model, self.knockdowns)
-        return model.with_parameters({_rate_name(knockdown): rate})
+            return _with_decay(model, knockdown, rate) if knockdown else model
+        model = _with_decay_parameters(model, self.knockdowns) if self.build and self.knockdowns else model
+        return model.with_parameters({_rate_name(knockdown): rate}) if knockdown else model
 
     def rate(self, model: Model, name: str) -> float:
         """The k of a knock-down in one of the models."""
@@ -51,16 +60,11 @@ class Family:
 
     def with_knockdowns(self, names: Sequence[str], fold: float, decay: Mapping[str, float]) -> "Family":
         base = _with_decay_parameters(self.base, names) if self.base.equations and self.build is None else self.base
-        return Family(base, self.build, tuple(names), fold, decay)
+        return replace(self, base=base, knockdowns=tuple(names), fold=fold, decay=decay)
 
 
-def named_parameters(model: object, patterns: Sequence[str] | None, task: str) -> dict[str, str]:
+def named_parameters(model: Model, patterns: Sequence[str] | None) -> dict[str, str]:
     """The parameters that names or shell patterns select, or all of them, each with what selected it."""
-    if not isinstance(model, Model) or not model.equations or not model.parameters:
-        raise InputError(
-            f"{task} needs a model with named parameters. For Python code, pass them to Model.from_ode as args; "
-            "they get names where the code can be traced."
-        )
     chosen: dict[str, str] = {}
     for pattern in [patterns] if isinstance(patterns, str) else patterns or model.parameters:
         exact = [pattern] * (pattern in model.parameters)
@@ -120,24 +124,22 @@ def _rate_name(name: str) -> str:
 def _with_decay_parameters(model: Model, names: Sequence[str]) -> Model:
     """One more parameter for each name, all zero, so that every knock-down runs on the same kernels."""
     assert model.equations
-    drift, diffusion, jumps = list(model.equations.drift), dict(model.equations.diffusion), model.equations.jumps
-    for position, name in enumerate(names, len(model.parameters)):
-        i = model.variables.index(name)
+    places, noisy = tuple(map(model.variables.index, names)), model.noise in ("reactions", "jumps")
+    equations = _decaying(model.equations, len(model.parameters), places, noisy)
+    return model.replaced(equations=equations, parameters=model.parameters | dict.fromkeys(map(_rate_name, names), 0.0))
+
+
+@functools.lru_cache(maxsize=4)
+def _decaying(equations: Equations, first: int, places: tuple[int, ...], noisy: bool) -> Equations:
+    drift, diffusion, jumps = list(equations.drift), dict(equations.diffusion), equations.jumps
+    for position, i in enumerate(places, first):
         removal = parameter(position) * variable(i)
         drift[i] = drift[i] - removal
         jumps = jumps and (*jumps, Jump({i: MINUS_ONE}, apply("max", removal, 0)))
-        if model.noise in ("reactions", "jumps"):
+        if noisy:
             diffusion[i, i] = diffusion.get((i, i), ZERO) + 0.5 * apply("abs", removal)
-    equations = replace(
-        model.equations,
-        drift=tuple(drift),
-        diffusion=diffusion,
-        jumps=jumps,
-        potential=None,
-        curl=None,
-        approximated=None,
-    )
-    return model.replaced(equations=equations, parameters=model.parameters | dict.fromkeys(map(_rate_name, names), 0.0))
+    changed = replace(equations, drift=tuple(drift), diffusion=diffusion, jumps=jumps)
+    return replace(changed, potential=None, curl=None, approximated=None)
 
 
 def _with_decay(model: Model, name: str, rate: float) -> Model:

@@ -1,6 +1,7 @@
 """Joins the saved pieces of a sweep into its result files. This needs neither the model's code nor a GPU."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,19 +9,20 @@ from typing import Any
 
 from torchscape.common.arguments import CPU
 from torchscape.jobs.pieces import Pieces, read_plan
-from torchscape.storage.codec import FORMAT, encode_fields, reading, to_json
+from torchscape.storage.codec import FORMAT, Arrays, encode_fields, reading, to_json
 from torchscape.storage.landscape_data import landscape_from_data, state_shares
 from torchscape.storage.model_data import MODEL
 from torchscape.storage.parts import fingerprint, holds_run, versions
 from torchscape.storage.store import PLAN, SWEEP, digest, write_files
 from torchscape.storage.tables import to_csv
-from torchscape.sweeps.grid import ParameterGrid
+from torchscape.sweeps.grid import NUMBERED, ParameterGrid
+from torchscape.sweeps.measured import COLUMNS
 from torchscape.sweeps.result import DONE, FAILED, INCOMPLETE, WAITING, Row, Sweep, SweepPoint
 from torchscape.sweeps.tracking import Node, Tracks
 
-SWEEP_TABLES = ("sweep.csv", "bifurcations.csv")
+SWEEP_TABLES = ("sweep.csv", "bifurcations.csv", "states.csv", "barriers.csv", "sets.csv", "phenotypes.csv")
 _BARRIER_FIELDS = ("from", "saddle", "to", "action", "error", "status", "reason")
-_STATE_FIELDS = ("id", "kind", "potential", "group", "ratio", "occupancy")
+_STATE_FIELDS = ("id", "kind", "potential", "group", "ratio", "occupancy", "label", *COLUMNS)
 _MOST_PROBLEMS = 8
 
 
@@ -55,7 +57,7 @@ def collect_sweep(folder: Path) -> Sweep:
 def _assemble(folder: Path, plan: dict[str, Any], pieces: Pieces) -> Sweep:
     model, rates = plan["model"], dict(plan["identity"]["knockdowns"])
     grid = ParameterGrid.of(plan)
-    results = {index: piece[0] for index in range(len(grid)) if (piece := pieces.open(index))}
+    results = {index: _essentials(*piece) for index in range(len(grid)) if (piece := pieces.open(index))}
     eps = _common_eps(results, pieces) if results else ()
     tracks = Tracks(grid, results, model)
     labels = _labels(grid, results, tracks.ids, model["parameters"])
@@ -84,7 +86,24 @@ def _assemble(folder: Path, plan: dict[str, Any], pieces: Pieces) -> Sweep:
         folder=folder,
         _pieces=pieces,
         _model=None if plan["built"] or not model["equations"] else model,
+        parameters=_differences(grid, results),
+        walkers=plan["identity"].get("measure", {}).get("interpretation", ""),
     )
+
+
+def _essentials(data: Row, arrays: Arrays) -> Row:
+    """Without the routes and curves, which would fill the memory in a large sweep."""
+    barriers = [{name: row[name] for name in _BARRIER_FIELDS} for row in data["barriers"]]
+    return data | {"barriers": barriers, "skeleton": None, "bounds": arrays[data["bounds"]]}
+
+
+def _differences(grid: ParameterGrid, results: Mapping[int, Row]) -> dict[str, list[float]]:
+    """The parameters that a table or RACIPE gives."""
+    values = [results[index]["parameters"] if index in results else {} for index in range(len(grid))]
+    known = [own for own in values if own] if len(grid.continuous) < len(grid.axes) else []
+    names = [name for name in (known or [{}])[0] if name not in grid.axes and not name.startswith("knockdown[")]
+    varied = [name for name in names if any(own[name] != known[0][name] for own in known)]
+    return {name: [own.get(name, math.nan) for own in values] for name in varied}
 
 
 def _common_eps(results: dict[int, Row], pieces: Pieces) -> tuple[float, ...]:
@@ -103,7 +122,7 @@ def _common_eps(results: dict[int, Row], pieces: Pieces) -> tuple[float, ...]:
 def _labels(
     grid: ParameterGrid, results: Mapping[int, Row], ids: Mapping[Node, str], parameters: Mapping[str, float]
 ) -> dict[str, str]:
-    """A label describes the model as its file has it, so it goes to the state that bears it nearest those values."""
+    """Each track's label is the one that it bears nearest the file's own values. Separate models have no tracks."""
 
     def distance(index: int) -> tuple[bool, float]:
         spans = {name: values[-1] - values[0] or 1 for name, values in grid.axes.items()}
@@ -111,9 +130,9 @@ def _labels(
         return grid.knockdown(index) is not None, sum(gaps)
 
     named: dict[str, str] = {}
-    for index in sorted(results, key=distance):
+    for index in sorted(results, key=distance) if len(grid.continuous) == len(grid.axes) else ():
         for state in results[index]["states"]:
-            if state["label"] != state["id"] and state["label"] not in named.values():
+            if state["label"] != state["id"]:
                 named.setdefault(ids[index, state["id"]], state["label"])
     tracked = (ids[index, state["id"]] for index, result in results.items() for state in result["states"])
     return {track: named.get(track, track) for track in tracked}
@@ -123,7 +142,7 @@ def _solved(point: SweepPoint, index: int, result: Row, tracks: Tracks, labels: 
     def renamed(rows: list[Row], fields: tuple[str, ...] = ()) -> list[Row]:
         """Unstable cycles are not tracked, and keep the ids of their own landscape."""
         return [
-            {name: row[name] for name in fields or row}
+            {name: row[name] for name in fields or row if name in row}
             | {
                 name: tracks.ids.get((index, row[name]), row[name])
                 for name in ("id", "from", "saddle", "to")
@@ -150,7 +169,10 @@ def _solved(point: SweepPoint, index: int, result: Row, tracks: Tracks, labels: 
         fixed_points=renamed(result["fixed_points"]),
         cycles=renamed(result["cycles"]),
         barriers=renamed(result["barriers"], _BARRIER_FIELDS),
-        states=[row | {"label": labels[row["id"]]} for row in renamed(result["states"], _STATE_FIELDS)],
+        states=[
+            row | {"label": labels[row["id"]] if old["label"] == old["id"] else old["label"]}
+            for row, old in zip(renamed(result["states"], _STATE_FIELDS), result["states"], strict=True)
+        ],
         cycle_residual=result["cycle_residual"],
     )
 
@@ -185,5 +207,19 @@ def _tables(result: Sweep) -> dict[str, bytes]:
         for event in result.bifurcations
     )
     header = ("parameter", "low", "high", "appear", "vanish", "knockdown", *(f"at {name}" for name in result.axes))
-    tables = to_csv(list(rows[0]), (list(row.values()) for row in rows)), to_csv(header, events)
-    return dict(zip(SWEEP_TABLES, tables, strict=True))
+    tables = {"sweep.csv": rows, "states.csv": result.state_table(), "barriers.csv": result.barrier_table()}
+    if result.parameters:
+        numbered = next(name for name in result.axes if name in NUMBERED)
+        sets = {
+            (number := int(point.values[numbered])): {
+                numbered: number,
+                **dict(zip(result.parameters, values, strict=True)),
+            }
+            for point, *values in zip(result.points, *result.parameters.values(), strict=True)
+            if point.status in (DONE, INCOMPLETE)
+        }
+        tables["sets.csv"] = list(sets.values())
+    if result.independent and result.has_phenotypes:
+        tables["phenotypes.csv"] = result.phenotypes().table()
+    files = {name: to_csv(list(own[0]), (list(row.values()) for row in own)) for name, own in tables.items() if own}
+    return files | {"bifurcations.csv": to_csv(header, events)}

@@ -1,6 +1,5 @@
 """The points of a sweep, and which are neighbours."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,10 +7,11 @@ from typing import Any
 
 from torchscape.common.arguments import CPU, as_tensor
 from torchscape.errors import InputError
+from torchscape.readers.parameter_sets import SET
 from torchscape.readers.racipe import ROW
 
 MOST_POINTS = 100_000
-_LONGEST_CHAIN, _FEWEST_CHAINS = 10, 10
+NUMBERED = (ROW, SET)  # axes that only number separate models
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class ParameterGrid:
 
     @property
     def continuous(self) -> list[str]:
-        """The axes along which one model turns into the next. RACIPE's rows are drawn independently."""
-        return [name for name in self.axes if name != ROW]
+        """The axes along which one model turns into the next."""
+        return [name for name in self.axes if name not in NUMBERED]
 
     def values(self, index: int) -> dict[str, float]:
         return {name: values[self._position(index, name)] for name, values in self.axes.items()}
@@ -51,7 +51,7 @@ class ParameterGrid:
             index + step * self._stride(name)
             for name, values in self.axes.items()
             for step in (-1, 1)
-            if name != ROW and 0 <= self._position(index, name) + step < len(values)
+            if name not in NUMBERED and 0 <= self._position(index, name) + step < len(values)
         ]
         return along + [index % self.block] * (index >= self.block)
 
@@ -60,28 +60,11 @@ class ParameterGrid:
         stride, length = self._stride(name), len(self.axes[name])
         return [range(i, i + stride * length, stride) for i in range(len(self)) if not self._position(i, name)]
 
-    def chains(self) -> list[range]:
-        """Runs along the last axis, in which each point starts from the one before.
-
-        They depend on the grid alone, so results do not depend on the number of workers or on interruptions.
-        """
-        row, length = self._chain_lengths()
-        starts = itertools.product(range(0, len(self), row), range(0, row, length))
-        return [range(first + start, first + min(row, start + length)) for first, start in starts]
-
-    def starts_chain(self, index: int) -> bool:
-        row, length = self._chain_lengths()
-        return index % row % length == 0
-
     def describe(self, index: int) -> str:
         parts = [f"{name} = {value:.6g}" for name, value in self.values(index).items()]
         if self.knockdowns:
             parts.append("control" if index < self.block else f"{self.knockdown(index)} knocked down")
         return ", ".join(parts)
-
-    def _chain_lengths(self) -> tuple[int, int]:
-        row = len(self.axes[last]) if (last := next(reversed(self.axes), ROW)) != ROW else 1
-        return row, min(_LONGEST_CHAIN, math.ceil(len(self) / _FEWEST_CHAINS))
 
     def _stride(self, name: str) -> int:
         return math.prod(map(len, list(self.axes.values())[list(self.axes).index(name) + 1 :]))

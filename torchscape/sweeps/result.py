@@ -20,13 +20,15 @@ from torchscape.errors import InputError
 from torchscape.jobs.pieces import Pieces
 from torchscape.model.accumulators import without_accumulators
 from torchscape.potential.result import Landscape
-from torchscape.readers.racipe import ROW
 from torchscape.storage.codec import decode_fields, read_json, reading
 from torchscape.storage.landscape_data import landscape_from_data
 from torchscape.storage.model_data import MODEL, model_from_data
 from torchscape.storage.parts import head_of, read_checked
 from torchscape.storage.store import SWEEP
 from torchscape.storage.tables import A_TYPE_FORMULA
+from torchscape.sweeps.grid import NUMBERED
+from torchscape.sweeps.measured import COLUMNS
+from torchscape.sweeps.phenotypes import Phenotypes, phenotypes_of
 
 PointStatus = Literal["done", "incomplete", "failed", "waiting"]
 DONE: Final = "done"
@@ -86,6 +88,9 @@ class Sweep(ShownAsTable):
     folder: Path
     _pieces: Pieces
     _model: dict[str, Any] | None
+    #: for separate models: the value at each point of each parameter that differs between them
+    parameters: dict[str, list[float]] = field(default_factory=dict)
+    walkers: str = ""  #: their interpretation, where shares and escape times were measured
 
     def __repr__(self) -> str:
         return f"Sweep({self.name!r}, {len(self.points)} points, {len(self.states)} states)"
@@ -97,7 +102,66 @@ class Sweep(ShownAsTable):
     @property
     def independent(self) -> bool:
         """Whether the points are separate models, as RACIPE's are. Ids then hold within one point only."""
-        return ROW in self.axes
+        return any(name in self.axes for name in NUMBERED)
+
+    @property
+    def has_phenotypes(self) -> bool:
+        return any(point.status == DONE and point.states for point in self.points)
+
+    def phenotypes(self, count: int | None = None) -> Phenotypes:
+        """Cluster the states of the fully solved points into so many phenotypes, or as many as part them best.
+
+        >>> result = ts.sweep(ts.load("toggle"), random=16, ranges={"a": (3, 6), "b": (3, 6)}, workers=0)
+        >>> sorted(result.phenotypes(2).descriptions)
+        ['u high', 'v high']
+        """
+        known = vars(self).setdefault("_clustered", {})
+        if count not in known:
+            if not (
+                solved := {i: point for i, point in enumerate(self.points) if point.status == DONE and point.states}
+            ):
+                raise InputError("No point of the sweep is fully solved and has a state, so there are no phenotypes.")
+            values = {name: [point.values[name] for point in self.points] for name in self.axes if name not in NUMBERED}
+            known[count] = phenotypes_of(solved, self.species, values | self.parameters, count)
+        return known[count]
+
+    def state_table(self) -> list[Row]:
+        """One row for each point and state, with its phenotype where the point is fully solved."""
+        columns = (*_STATE_COLUMNS[1:4], "phenotype", *_EXIT_COLUMNS)
+        species = {
+            name: f"species:{name}" if name in (*columns, *self._where(0), "state") else name for name in self.species
+        }
+        rows = []
+        for index, (point, kinds) in enumerate(zip(self.points, self._phenotype_names(), strict=True)):
+            places = {row["id"]: row["x"] for row in point.fixed_points + point.cycles}
+            for state in point.states:
+                known = state | {"phenotype": kinds.get(state["id"])} | lowest_exit(point, state["id"])
+                levels = {species[name]: value for name, value in places[state["id"]].items()}
+                rows.append(self._where(index) | {"state": state["id"]} | {c: known.get(c) for c in columns} | levels)
+        return rows
+
+    def barrier_table(self) -> list[Row]:
+        """One row for each point and barrier."""
+        return [
+            self._where(index) | row | {f"{end}_phenotype": kinds.get(row[end]) for end in ("from", "to")}
+            for index, (point, kinds) in enumerate(zip(self.points, self._phenotype_names(), strict=True))
+            for row in point.barriers
+        ]
+
+    def _where(self, index: int) -> Row:
+        point = self.points[index]
+        taken = (*_STATE_COLUMNS, *_EXIT_COLUMNS, "phenotype", "from", "action", "reason", "knockdown", "point_status")
+        where = {f"parameter:{n}" if n in taken else n: int(v) if n in NUMBERED else v for n, v in point.values.items()}
+        return where | {"knockdown": point.knockdown} if self.knockdowns else where
+
+    def _phenotype_names(self) -> list[dict[str, str]]:
+        found: list[dict[str, str]] = [{} for _ in self.points]
+        if self.has_phenotypes:
+            clusters = self.phenotypes()
+            for index, kinds in zip(clusters.points, clusters.of_states, strict=True):
+                states = zip(self.points[index].states, kinds, strict=True)
+                found[index] = {state["id"]: clusters.names[kind] for state, kind in states}
+        return found
 
     def by_state_count(self) -> dict[int, list[float]]:
         """The lowest barrier of each solved point, by its number of states. It is NaN where there is none."""
@@ -111,7 +175,8 @@ class Sweep(ShownAsTable):
 
     def table(self) -> list[Row]:
         """One row for each point, eps and state, with the state's lowest way out. `pandas.DataFrame` takes it."""
-        fixed = ("knockdown", "eps", *_STATE_COLUMNS, *_EXIT_COLUMNS, "point_status")
+        measured = COLUMNS if self.walkers else ()
+        fixed = ("knockdown", "eps", *_STATE_COLUMNS, *measured, *_EXIT_COLUMNS, "point_status")
         axes = {name: f"parameter:{name}" if name in fixed else name for name in self.axes}
         species = {name: f"species:{name}" if name in (*fixed, *axes) else name for name in self.species}
         blank = dict.fromkeys((*axes.values(), *fixed[not self.knockdowns :], *species.values()))
@@ -124,7 +189,7 @@ class Sweep(ShownAsTable):
             rows += [
                 where
                 | {"eps": eps, "state": state["id"], **{name: state[name] for name in ("label", "kind", "potential")}}
-                | {name: state[name][e] for name in ("ratio", "occupancy")}
+                | {name: state[name][e] for name in ("ratio", "occupancy", *measured)}
                 | lowest_exit(point, state["id"])
                 | {species[name]: value for name, value in places[state["id"]].items()}
                 for e, eps in enumerate(self.eps)
@@ -155,10 +220,10 @@ class Sweep(ShownAsTable):
             raise InputError(f"Point {index} is not saved in {self._pieces.folder}. Run the sweep again to solve it.")
         with reading(self._pieces.folder):
             if model := model_from_data(self._model) if self._model else None:
-                varied = {name: value for name, value in self.points[index].values.items() if name != ROW}
+                varied = {name: value for name, value in self.points[index].values.items() if name not in NUMBERED}
                 model = without_accumulators(model.with_parameters(varied | piece[0]["parameters"]))
             land = landscape_from_data(*piece, model, as_device(device))
-        if model and land.bounds is not None:  # each of RACIPE's models has its own
+        if model and land.bounds is not None:  # it may follow the parameters
             land.model = model.replaced(bounds=land.bounds.cpu())
         return land
 

@@ -11,10 +11,12 @@ from torchscape.common.arguments import Device, Progress, as_device, as_seed, qu
 from torchscape.common.text import at, listed
 from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
+from torchscape.kernels.equation_field import EquationField
 from torchscape.kernels.select import field_for
 from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
 from torchscape.model.request import as_range
+from torchscape.potential.weights import with_named_parameters
 from torchscape.sweeps.branches import CELLS, Axis, Branches, BranchTracer
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.scan_result import Scan, Stretch
@@ -39,22 +41,23 @@ def scan(
     """Find where the model has several attractors, changing one parameter at a time.
 
     Args:
-        model: A model with named parameters.
+        model: A model with named parameters, or a torch module, whose weights are those.
         vary: Names, or (low, high) by name. By default every parameter runs from a tenth to ten times its value.
         time_limit: Seconds after which the parameters that are left are named in `problems`.
 
     >>> [round(end, 2) for end in ts.scan(ts.load("toggle", {"a": 1.5}), ["a"]).ranges["a"][0]]
     [3.68, 8.71]
     """
-    axes, notes = _axes(model, vary)
+    axes, notes = _axes(model := with_named_parameters(model, "scan"), vary)
     solved = without_accumulators(model)
     model = solved if all(axis.name in solved.parameters for axis in axes) else model
     place = as_device(device or model.defaults.get("device"))
     seed = as_seed(model.defaults.get("seed", 0) if seed is None else seed)
     stretches: dict[str, list[Stretch]] = {}
     with deadline.within(time_limit):
-        own = survey(field_for(model, place), seed=seed, progress=progress)
-        tracer = BranchTracer(model, [axis.name for axis in axes], place, seed)
+        field = field_for(model, place)
+        assert isinstance(field, EquationField)
+        own, tracer = survey(field, seed=seed, progress=progress), BranchTracer(field, seed)
         together = max(1, _ENTRIES // (model.size**2 * (CELLS + 1) * tracer.starts))
         for first in range(0, len(axes), together):
             progress(f"Following the states along {listed([axis.name for axis in axes[first:][:together]], 3)}")
@@ -91,7 +94,7 @@ def scan(
 def _axes(
     model: Model, vary: Mapping[str, Sequence[float] | None] | Sequence[str] | None
 ) -> tuple[list[Axis], list[str]]:
-    asked = named_parameters(model, list(vary) if isinstance(vary, Mapping) else vary, "scan")
+    asked = named_parameters(model, list(vary) if isinstance(vary, Mapping) else vary)
     axes, zeros = [], []
     for name, pattern in asked.items():
         given, value = vary[pattern] if isinstance(vary, Mapping) and vary else None, model.parameters[name]

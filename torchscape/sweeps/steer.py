@@ -18,14 +18,16 @@ from torchscape.action.trees import lowest_exits
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress, quiet
 from torchscape.common.text import listed
-from torchscape.dynamics.continuation import follow, separation
+from torchscape.dynamics.continuation import follow, separation, straight
 from torchscape.errors import InputError, check_count
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
 from torchscape.model.request import unknown
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
+from torchscape.potential.weights import with_named_parameters
 from torchscape.sweeps.family import named_parameters
+from torchscape.sweeps.measured import measure_sets
 from torchscape.sweeps.steer_result import Intervention, Steering
 
 _MOST_SOLVES, _FIRST_RADIUS = 10, math.log(2)
@@ -43,6 +45,7 @@ def steer(
     most: int = 3,
     fold: float = 10.0,
     margin: float | None = None,
+    measure: bool = False,
     time_limit: float | None = None,
     progress: Progress = quiet,
 ) -> Steering:
@@ -56,6 +59,7 @@ def steer(
         most: How many parameters one alternative may change.
         fold: The largest factor by which a parameter may rise or fall.
         margin: How far below every other state the target must lie, in units of the potential.
+        measure: Whether Ito walkers measure the target's share, before and after, at the landscape's eps.
         time_limit: Seconds after which the alternatives that are verified by then are returned.
 
     >>> land = ts.landscape(ts.load("toggle", {"a": 5.5}))
@@ -69,8 +73,10 @@ def steer(
     for name, value, floor in (("fold", fold, 1), ("margin", 1 if margin is None else margin, 0)):
         if not isinstance(value, int | float) or not floor < value < math.inf:
             raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
-    asked = named_parameters(land.model, using, "steer")
-    names = [name for name in asked if land.model.parameters[name]]
+    if (model := with_named_parameters(land.model, "steer")) is not land.model:
+        land = dataclasses.replace(land, model=model)
+    asked = named_parameters(model, using)
+    names = [name for name in asked if model.parameters[name]]
     zeros = f"Left as they are, because zero has no multiples: {listed([name for name in asked if name not in names])}."
     if not names:
         raise InputError(f"{zeros} Give them a value with --set first.")
@@ -99,13 +105,37 @@ def steer(
                 result.append(found)
         if deadline.expired() and len(result) < alternatives:
             result.problems.append("The time limit cut the search short, so there may be other or smaller changes.")
-    result.sort(key=lambda each: each.size)
+        result.sort(key=lambda each: each.size)
+        if measure and result:
+            progress("Measuring the shares with walkers")
+            _confirm(result)
     if not result:
         tried = listed([" with ".join(each) for each in result.tried]) or "nothing, since no parameter moves its depth"
         result.problems.append(
             f"No change was found that makes {label} the deepest, within a factor of {fold:g}. Tried: {tried}."
         )
     return result
+
+
+def _confirm(result: Steering) -> None:
+    """The deepest state is the fullest only at weak noise. Walkers say whether it is at the user's."""
+    eps, lands = result.before.eps, [result.before, *(each.landscape for each in result)]
+    targets = [result.target, *(each.ids[result.target] for each in result)]
+    for rank, (land, target, found) in enumerate(zip(lands, targets, measure_sets(lands, eps), strict=True)):
+        shares, errors = (np.array([state[name] for state in found.states], float) for name in ("share", "share_error"))
+        own = [state.id for state in land.states].index(target)
+        measured = tuple(zip(shares[own].tolist(), errors[own].tolist(), strict=True))
+        result.problems += [f"{f'Alternative {rank}' if rank else 'Before'}: {problem}" for problem in found.problems]
+        if not rank:
+            result.shares = measured
+            continue
+        result[rank - 1] = dataclasses.replace(result[rank - 1], shares=measured)
+        lead = np.delete(shares[own] - shares - 2 * (errors[own] + errors), own, 0).min(0, initial=1)
+        if doubtful := [f"{level:g}" for level, ahead in zip(eps, lead, strict=True) if not ahead > 0]:
+            result.notes.append(
+                f"At eps = {listed(doubtful)}, walkers do not confirm that alternative {rank} makes {result.label} the "
+                "fullest state. Ask for a larger margin."
+            )
 
 
 def target_of(land: Landscape, to: str) -> str:
@@ -230,15 +260,10 @@ class _Search:
         assert before.model and before.skeleton
         said = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
         self.progress(f"{'Verifying' if fresh else 'Trying'} {said}")
-        old, new = before.model.parameters, self.model.parameters | changes
-        points = before.skeleton.points
-        x, reached = follow(
-            lambda t: field_for(
-                self.model.with_parameters({n: old[n] + t * (new[n] - old[n]) for n in old}), before.device
-            ),
-            points.x[points.stable],
-            points.index[points.stable],
-        )
+        points, sets = before.skeleton.points, (before.model.parameters, self.model.parameters | changes)
+        old, new = (points.x.new_tensor([*values.values()]).expand(len(points), -1) for values in sets)
+        change = straight(field_for(before.model, before.device), old, new)
+        x, reached = follow(change, points.x[points.stable], points.index[points.stable])
         model = _holding(self.model.with_parameters(changes), x[reached == 1].cpu())
         first = self.start.land
         options = dataclasses.asdict(first.solver)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from torchscape.common.display import ShownAsTable
 from torchscape.errors import InputError
@@ -22,6 +23,7 @@ class Intervention:
     lead: float  #: how far the next state then lies above the target; infinite where there is no other
     ids: dict[str, str]  #: for each earlier state that still exists, its id in `landscape`
     landscape: Landscape  #: solved afresh with the changes
+    shares: tuple[tuple[float, float], ...] = ()  #: the target's measured share and its error, at each eps
 
 
 @dataclass(eq=False, repr=False)
@@ -34,6 +36,7 @@ class Steering(list[Intervention], ShownAsTable):
     tried: list[list[str]] = field(default_factory=list)  #: each set of parameters
     problems: list[str] = field(default_factory=list)  #: each makes the command line exit 3
     notes: list[str] = field(default_factory=list)
+    shares: tuple[tuple[float, float], ...] = ()  #: as in an `Intervention`, before any change
 
     def __repr__(self) -> str:
         return f"Steering(to {self.label!r}: {[each.changes for each in self] or 'none found'})"
@@ -70,6 +73,10 @@ class Steering(list[Intervention], ShownAsTable):
         return Path(folder, f"{_PART}.csv")
 
 
+def _shares(data: dict[str, Any]) -> tuple[tuple[float, float], ...]:
+    return tuple((float(share), float(error)) for share, error in data.get("shares", ()))
+
+
 def open_steering(land: Landscape) -> Steering | None:
     """The latest steering that was saved with a landscape."""
     part = open_part(land.folder, _PART) if land.folder else None
@@ -78,6 +85,7 @@ def open_steering(land: Landscape) -> Steering | None:
     with reading(land.folder / f"{_PART}.json"):
         data = part[0]
         result = Steering(land, data["target"], float(data["margin"]), data["tried"], data["problems"], data["notes"])
+        result.shares = _shares(data)
         for rank, entry in enumerate(data["alternatives"], 1):
             place = land.folder / _PART / Path(entry["folder"]).name if entry["changes"] else land.folder
             try:
@@ -87,5 +95,6 @@ def open_steering(land: Landscape) -> Steering | None:
             if after is None:
                 result.notes.append(f"Alternative {rank} is left out, because its folder is gone or has changed.")
             else:
-                result.append(Intervention(entry["changes"], entry["size"], float(entry["lead"]), entry["ids"], after))
+                fields = entry["changes"], entry["size"], float(entry["lead"]), entry["ids"], after, _shares(entry)
+                result.append(Intervention(*fields))
     return result

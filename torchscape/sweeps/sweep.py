@@ -1,4 +1,4 @@
-"""Landscapes over a grid of parameter values, and with each variable knocked down in turn."""
+"""Landscapes over a grid or a table of parameter values, and with each variable knocked down in turn."""
 
 from __future__ import annotations
 
@@ -7,38 +7,41 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-import torch
+import numpy as np
 from numpy.typing import ArrayLike
 
-from torchscape.action.results import Solver, SolverOptions
+from torchscape.action.results import SolverOptions
 from torchscape.common import deadline
-from torchscape.common.arguments import CPU, Device, Progress, as_device, as_eps, as_seed, is_auto, quiet, takes
+from torchscape.common.arguments import Device, Progress, as_eps, as_seed, is_auto, quiet, takes
 from torchscape.common.text import at
-from torchscape.dynamics.continuation import follow
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
-from torchscape.jobs.pieces import Pieces, check_plan_folder, out_of_memory, start_plan
-from torchscape.kernels.field import Field
-from torchscape.kernels.select import field_for
-from torchscape.model.accumulators import without_accumulators
+from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
 from torchscape.model.model import Model
 from torchscape.model.request import as_number, unknown
-from torchscape.potential.build import landscape
-from torchscape.potential.result import Landscape
+from torchscape.potential.build import Settings
+from torchscape.potential.sets import for_many_sets, neighbourhoods, sets_at_once
+from torchscape.potential.weights import with_named_parameters
+from torchscape.readers.parameter_sets import SET, ParameterSets, draw_sets, read_sets
 from torchscape.readers.racipe import ROW, RacipeEnsemble
-from torchscape.storage.codec import Arrays, finite, to_json
-from torchscape.storage.landscape_data import landscape_from_data, landscape_to_data
+from torchscape.readers.racipe_draws import draw_ensemble, edges_in
+from torchscape.sampling.integrator import Interpretation
+from torchscape.sampling.measure import as_error
+from torchscape.sampling.options import interpretation_for
+from torchscape.storage.codec import to_json
 from torchscape.storage.model_data import MODEL, model_identity, model_to_data
 from torchscape.storage.store import SWEEP, digest
-from torchscape.sweeps.family import Family, knockdown_targets
+from torchscape.sweeps.family import Family, knockdown_targets, named_parameters
 from torchscape.sweeps.folder import SWEEP_TABLES, collect_sweep
 from torchscape.sweeps.grid import MOST_POINTS, ParameterGrid, as_axes
+from torchscape.sweeps.points import Points
 from torchscape.sweeps.result import Sweep
+
+_FEWEST_CHAINS = 8  # so that workers have something to share
 
 
 @takes(SolverOptions)
@@ -46,6 +49,12 @@ def sweep(
     model: Model | Callable[..., Model],
     vary: Mapping[str, ArrayLike] | None = None,
     *,
+    sets: Any = None,
+    random: int | None = None,
+    ranges: Mapping[str, Sequence[Any]] | None = None,
+    measure: bool = False,
+    interpretation: Interpretation | None = None,
+    error: float = 0.1,
     knockdown: bool | str | Sequence[str] = False,
     fold: float = 10.0,
     decay: Mapping[str, float] | None = None,
@@ -61,12 +70,17 @@ def sweep(
     progress: Progress = quiet,
     **options: Unpack[SolverOptions],
 ) -> Sweep:
-    """Solve a landscape at every point of a grid. Calling it again with the same folder resumes it.
+    """Solve a landscape at every point of a grid, or for many parameter sets. The same call resumes it.
 
     Args:
         model: A model with parameters, or a function that builds a model from them as keyword arguments.
             What `load_racipe` returns is swept over all its rows, or over those that `vary` gives as `racipe_row`.
         vary: The values of each parameter. The grid holds every combination.
+        sets: Parameter sets, as for `landscapes`. Each runs over the whole grid, if there is one.
+        random: How many sets to draw. For an edge list without `ranges`, they are RACIPE's models in its ranges.
+        ranges: (low, high) or (low, high, "log") by the name of a parameter, or by a pattern such as `*.decay`.
+        measure: Whether walkers measure each state's share and escape time, at `eps`.
+        interpretation, error: As for `measure`, but the walkers are Ito by default.
         knockdown: Variables to knock down one at a time, beside a control, or True for all.
         fold: How many times faster a knocked-down variable decays.
         decay: The rate of decay that `fold` multiplies, by variable. By default, the g of the drift's own term -g x.
@@ -83,15 +97,18 @@ def sweep(
     [1, 2]
     """
     axes, place = as_axes(vary), as_cluster(cluster, workers, wait, folder)
+    model, table = _with_sets(model, axes, sets, random, ranges, seed)
     if isinstance(model, RacipeEnsemble):
         axes = {ROW: tuple(map(float, sorted(model.rows)))} | axes
-    family, notes = _family(model, axes, knockdown, fold, {} if decay is None else decay)
+    family, notes = _family(model, axes, table, knockdown, fold, {} if decay is None else decay)
+    axes = {SET: tuple(map(float, range(1, len(table.values) + 1)))} | axes if table else axes
     grid = ParameterGrid(axes, family.knockdowns)
     if not axes and not grid.knockdowns:
-        raise InputError("There is nothing to sweep. Give --vary NAME=LOW:HIGH:COUNT, or --knockdown.")
+        raise InputError("There is nothing to sweep. Give --vary NAME=LOW:HIGH:COUNT, --sets, --random or --knockdown.")
     if grid.block * (1 + len(grid.knockdowns)) > MOST_POINTS:
         raise InputError(f"The grid has more than {MOST_POINTS:,} points. Vary fewer parameters, or take fewer values.")
     settings = _checked({**options, "eps": eps, "seed": seed, "search_starts": search_starts})
+    measuring = _measuring(family.base, settings, interpretation, error) if measure else None
     device = device_name(device or family.base.defaults.get("device"), place)
     # A function's models are recognised by those at two corners of the grid.
     models = [family.base, family.at(grid.values(grid.block - 1))]
@@ -101,8 +118,9 @@ def sweep(
         "knockdowns": [(name, family.rate(family.base, name)) for name in grid.knockdowns],
         **settings,
     }
-    if family.decay:
-        identity["decay"] = family.decay
+    further = {"decay": family.decay, "measure": measuring}
+    further["sets"] = table and digest(to_json([table.names, table.values.tolist()]))  # type: ignore[assignment]
+    identity |= {name: value for name, value in further.items() if value}
     if isinstance(model, RacipeEnsemble):
         identity["model"].append(digest(to_json(list(model.rows.values()))))
     target = Path(tempfile.mkdtemp(prefix="torchscape-sweep-") if folder is None else folder)
@@ -115,8 +133,9 @@ def sweep(
         for change in changes:
             progress(change)
         with deadline.within(time_limit):
-            work = _Points(family, grid, settings, automatic=is_auto(device) and place.slurm is None)
-            dispatch(work, Pieces.of(target, plan), grid.chains(), device, place, progress)
+            chains = _chains(family, grid)
+            work = Points(family, grid, chains, settings, measuring, is_auto(device) and place.slurm is None)
+            dispatch(work, Pieces.of(target, plan), chains, device, place, progress)
         progress("Collecting the sweep")
         result = collect_sweep(target)
     except BaseException:
@@ -129,17 +148,74 @@ def sweep(
     return result
 
 
+def _with_sets(
+    model: Any, axes: Mapping[str, Any], sets: Any, count: int | None, ranges: Any, seed: int | None
+) -> tuple[Any, ParameterSets | None]:
+    """The model, or RACIPE's models for its network, and the table of sets that was given or drawn."""
+    if sets is None and count is None:
+        if ranges:
+            raise InputError("A range without a count is for drawing from. Add --random COUNT, or give LOW:HIGH:COUNT.")
+        return model, None
+    if sets is not None and (count is not None or ranges):
+        raise InputError("The sets come from a table or are drawn at random, and not both. Drop one.")
+    model = with_named_parameters(
+        model(min(model.rows)) if isinstance(model, RacipeEnsemble) else model, "A table of sets"
+    )
+    if count is not None:
+        check_count(count, "random")
+        if count > MOST_POINTS:
+            raise InputError(f"A sweep has at most {MOST_POINTS:,} points. Draw fewer.")
+        seed = as_seed(model.defaults.get("seed", 0) if seed is None else seed)
+        if not ranges and edges_in(model):
+            return draw_ensemble(model, count, seed), None
+        if not ranges or not isinstance(ranges, Mapping):
+            raise InputError(
+                "Only an edge list has ranges of its own. Give --vary NAME=LOW:HIGH, or ranges= in Python."
+            )
+        sets = draw_sets(
+            {name: ranges[given] for name, given in named_parameters(model, [*ranges]).items()}, count, seed
+        )
+    table = read_sets(sets, list(model.parameters))
+    if both := [name for name in table.names if name in axes]:
+        raise InputError(f"{both[0]} is both in the sets and varied. Drop one.")
+    return model, table
+
+
+def _measuring(model: Model, settings: dict[str, Any], asked: Interpretation | None, error: float) -> dict[str, Any]:
+    if not (eps := settings.get("eps") or model.defaults.get("eps")):
+        raise InputError("Walkers need the noise strength. Add --eps, or eps= in Python.")
+    return {
+        "eps": as_eps(eps),
+        "interpretation": interpretation_for(model, asked)[0] or "ito",
+        "error": as_error(error),
+    }
+
+
+def _chains(family: Family, grid: ParameterGrid) -> list[list[int]]:
+    """The batches. They depend on the sweep alone, so results depend on neither the workers nor interruptions."""
+    most = min(sets_at_once(family.base), -(-len(grid) // _FEWEST_CHAINS)) if family.shares_equations else 1
+    places = np.array([[index // grid.block, *grid.values(index).values()] for index in range(len(grid))])
+    if family.sets:
+        places = np.column_stack([np.delete(places, 1, 1), family.sets.values[places[:, 1].astype(int) - 1]])
+    return neighbourhoods(places, most)
+
+
 def _family(
-    model: Any, axes: Mapping[str, Sequence[float]], knockdown: bool | str | Sequence[str], fold: float, decay: Any
+    model: Any,
+    axes: Mapping[str, Sequence[float]],
+    sets: ParameterSets | None,
+    knockdown: bool | str | Sequence[str],
+    fold: float,
+    decay: Any,
 ) -> tuple[Family, list[str]]:
     first = {name: values[0] for name, values in axes.items()}
     if isinstance(model, Model):
-        if axes and not model.equations:
-            raise InputError(
-                "A model written in Python has no named parameters. Sweep a function that builds it, such as "
-                "`def build(a=1.0): return torchscape.Model(...)`."
-            )
-        family = Family(model.with_parameters({name: model.parameters.get(name, 0) for name in axes}))
+        model = (
+            with_named_parameters(model, "A sweep, unless it is of a function that builds the model,")
+            if axes
+            else model
+        )
+        family = Family(for_many_sets(model.with_parameters({n: model.parameters.get(n, 0) for n in axes})), sets=sets)
     elif callable(model):
         try:
             family = Family(model(**first), model)
@@ -169,62 +245,7 @@ def _family(
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
     """A bad option would fail every point, so it is refused before any is tried."""
     options = {name: value for name, value in options.items() if value is not None}
-    Solver.of({name: value for name, value in options.items() if name not in ("eps", "seed", "search_starts")})
-    check_count(options.get("search_starts", 1), "search_starts")
+    Settings.of({}, options)
     return options | {
         name: check(options[name]) for name, check in (("eps", as_eps), ("seed", as_seed)) if name in options
     }
-
-
-@dataclass(frozen=True)
-class _Points:
-    """The work of a sweep. A piece is one landscape, and what becomes of its fixed points toward each neighbour."""
-
-    family: Family
-    grid: ParameterGrid
-    options: dict[str, Any]
-    automatic: bool = False  # large stages go to a GPU. A Slurm task may use only those that it asked for.
-
-    def compute(self, index: int, pieces: Pieces, device: torch.device) -> tuple[Any, Arrays]:
-        try:
-            land = self._solve(index, pieces, "auto" if self.automatic and device == CPU else device)
-        except Exception as error:
-            if device == CPU and not (self.automatic and torch.cuda.is_initialized()) or not out_of_memory(error):
-                raise
-            land = None
-        if land is None:  # outside the handler, whose traceback holds on to the memory
-            torch.cuda.empty_cache()
-            land = self._solve(index, pieces, CPU)
-            land.notes.append("The GPU ran out of memory, so this was solved on the CPU.")
-        data, arrays = landscape_to_data(land)
-        for row, cycle in zip(data["cycles"], land.skeleton.cycles if land.skeleton else (), strict=True):
-            orbit = land.expand(cycle.x)
-            for name, values in (("x", orbit.mean(0)), ("low", orbit.amin(0)), ("high", orbit.amax(0))):
-                row[name] = dict(zip(land.species, map(finite, values.tolist()), strict=True))
-        data["onward"] = {str(other): self._onward(land, index, other) for other in self.grid.neighbours(index)}
-        return data, arrays
-
-    def _solve(self, index: int, pieces: Pieces, device: Device) -> Landscape:
-        model = self.family.at(self.grid.values(index), self.grid.knockdown(index))
-        # Always from the disk, so that a resumed chain starts from the very same numbers as an unbroken one.
-        before = None if self.grid.starts_chain(index) else pieces.open(index - 1)
-        near = landscape_from_data(*before, None, as_device(device)) if before else None
-        return landscape(model, device=device, near=near, **self.options)
-
-    def _onward(self, land: Landscape, index: int, other: int) -> dict[str, list[Any]] | None:
-        assert land.skeleton and land.model
-        here, there = self.grid.values(index), self.grid.values(other)
-        knockdown, fading = self.grid.knockdown(index), self.grid.knockdown(other) != self.grid.knockdown(index)
-
-        def field_at(t: float) -> Field:
-            values = {name: here[name] + t * (there[name] - here[name]) for name in here}
-            model = without_accumulators(self.family.at(values, knockdown, 1 - t * fading))
-            if model.variables != land.variables:
-                raise ValueError("a symmetry is broken or restored on the way")
-            return field_for(model, land.device)
-
-        try:
-            x, reached = follow(field_at, land.skeleton.points.x, land.skeleton.points.index)
-        except Exception:  # a user's function may refuse values between those of the grid
-            return None
-        return {"x": land.model.wrap(x).tolist(), "reached": [finite(t) for t in reached.tolist()]}

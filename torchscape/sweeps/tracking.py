@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchscape.common.arguments import CPU, as_tensor
 from torchscape.dynamics.continuation import RESOLUTION, separation
-from torchscape.readers.racipe import ROW
-from torchscape.sweeps.grid import ParameterGrid
+from torchscape.sweeps.grid import NUMBERED, ParameterGrid
 from torchscape.sweeps.result import Bifurcation
 
 Node = tuple[int, str]  # a point of the grid, and an id in its landscape
@@ -29,7 +28,6 @@ class Tracks:
 
     def __init__(self, grid: ParameterGrid, results: Mapping[int, dict[str, Any]], model: Mapping[str, Any]) -> None:
         self._grid, self._results, self._angles = grid, results, model.get("periodic", ())
-        self._ranges = dict(zip(model["variables"], model["bounds"], strict=True))
         self._track = {(i, row["id"]): {i: row["id"]} for i in results for row in self._rows(i)}
         self.missed: dict[int, list[str]] = {}
         self.outside: set[int] = set()  # where a stable point goes on beyond the box, unreported
@@ -54,7 +52,7 @@ class Tracks:
 
     def _box(self, point: int) -> Tensor:
         """The low and high ends (2, N) of the variables that were solved for at a point."""
-        return as_tensor([self._ranges[name] for name in self._results[point]["variables"]], CPU).T
+        return as_tensor(self._results[point]["bounds"], CPU).T
 
     def _onward(self, a: int, b: int) -> dict[str, Any] | None:
         return self._results[a]["onward"].get(str(b))
@@ -92,6 +90,7 @@ class Tracks:
         angles = x.new_tensor([name in self._angles for name in self._results[a]["variables"]])
         nearest = x - angles * (high - low) * ((x - places) / (high - low)).round()
         found = _pair_off(rows, targets, separation(nearest, places, high - low), _SAME_POINT)
+        low, high = self._box(b)
         inside = ((low <= x) & (x <= high)).all(-1)[:, 0].tolist()
         for row, expected in zip(rows, inside, strict=True):
             kind = None if row["id"] in found else _KINDS.get(row["id"][0])
@@ -103,10 +102,10 @@ class Tracks:
 
     def _number(self) -> dict[Node, str]:
         ids: dict[Node, str] = {}
-        counts: Counter[tuple[str, float | None]] = Counter()
+        counts: Counter[tuple[str, tuple[float | None, ...]]] = Counter()
         for node, track in self._track.items():
             if node not in ids:
-                letter, model = node[1][0], self._grid.values(node[0]).get(ROW)
+                letter, model = node[1][0], tuple(map(self._grid.values(node[0]).get, NUMBERED))
                 counts[letter, model] += 1
                 ids |= dict.fromkeys(track.items(), f"{letter}{counts[letter, model]}")
         return ids

@@ -25,11 +25,11 @@ _SCALARS = 12
 def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     found = _relaxed(system, x, free, steps, visible, dtype := precision(system))
     # Noise that fades towards zero can leave the range of single precision.
-    if dtype == torch.float32 and not system.field.model.constant_noise:
-        if len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
-            again = _relaxed(system[rows], x[rows], free[rows], steps, visible, torch.float64)
-            for column, new in zip(vars(found).values(), vars(again).values(), strict=True):
-                column[rows] = new.to(column)
+    fades = dtype == torch.float32 and not system.field.model.constant_noise
+    if fades and len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
+        again = _relaxed(system[rows], x[rows], free[rows], steps, visible, torch.float64)
+        for column, new in zip(vars(found).values(), vars(again).values(), strict=True):
+            column[rows] = new.to(column)
     return found
 
 

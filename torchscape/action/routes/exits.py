@@ -83,7 +83,7 @@ def _cheaper(exits: list[Exit], graph: EscapeGraph) -> list[Exit]:
 
 
 def crossings(graphs: list[EscapeGraph]) -> Iterator[tuple[Tensor, list[tuple[str, Tensor]]]]:
-    """For each graph: the pairs (M, 2, N) at which its curves first change basin, and each up to there, with its state."""
+    """For each graph: pairs (M, 2, N) where its curves first change basin, and each up to there, with its state."""
     along = torch.linspace(0, 1, _SAMPLES, device=graphs[0].field.device)
     spaced = [each_resampled(g.field, [x.to(g.field.low) for x in g.curves[:_MOST_CURVES]], along) for g in graphs]
     for graph, x, basins in zip(graphs, spaced, basins_in(graphs, [x.flatten(0, 1) for x in spaced]), strict=True):

@@ -13,7 +13,7 @@ _NEAR_ENDS = 0.15  # of the distance between a goal's ends, in any variable
 
 
 def leaders_among(field: Field, starts: Tensor, ends: Tensor) -> Tensor | None:
-    """For each of the goals (G, N), the row of the goal in another set that it follows, or its own. None if all lead."""
+    """For each goal (G, N), the row of the goal in another set that it follows, or its own. None if all lead."""
     if not isinstance(field, BatchField):
         return None
     owner, values = field.owner, field.parameters[:, (field.parameters != field.parameters[0]).any(0)]

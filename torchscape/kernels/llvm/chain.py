@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.common.cores import cores
 from torchscape.kernels.llvm.builder import INDEX, LANES, Array, Function, Value
 from torchscape.kernels.llvm.runtime import in_threads, native_function
 
@@ -37,7 +38,7 @@ def solve_chain(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, rig
             pointers = first, blocks[0, places[row]].data_ptr(), *rest, *(array.ctypes.data for array in scratch)
             run(*pointers, count, batch * elements * size**2, elements, size, width)
 
-    threads = min(torch.get_num_threads(), len(rows) * elements * size**3 // _OPERATIONS_PER_THREAD)
+    threads = min(cores(), len(rows) * elements * size**3 // _OPERATIONS_PER_THREAD)
     in_threads(work, len(rows), threads)
     solution[:, 0] = 0
     return solution

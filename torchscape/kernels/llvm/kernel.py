@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchscape.common.cores import cores
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.llvm.printer import VectorPrinter
 from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, set_function
@@ -149,7 +150,7 @@ class CpuKernel:
         sets, arrays = Sets.of(parameters), [array.contiguous() for array in inputs]
         outputs = [(first.new_empty if dense else first.new_zeros)((count, *shape)) for shape, dense in self._outputs]
         pointers = [array.data_ptr() for array in (*arrays, *outputs)]
-        threads = min(torch.get_num_threads(), count * self._operations // _OPERATIONS_PER_THREAD)
+        threads = min(cores(), count * self._operations // _OPERATIONS_PER_THREAD)
         if threads > 1:
             in_threads(
                 lambda begin, end: self._run(begin, end, sets, self._scratch(), *pointers), count, threads, LANES

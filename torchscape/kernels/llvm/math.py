@@ -115,7 +115,8 @@ class SinglePrinter(VectorPrinter):
             return super().function(op, arity)
         body = _Body(self)
         result = getattr(body, op)(*(args := ["%x", "%y"][:arity]))
-        head = f"define internal {self.vector} @single.{op}({', '.join(f'{self.vector} {arg}' for arg in args)}) nounwind {{"
+        typed = ", ".join(f"{self.vector} {arg}" for arg in args)
+        head = f"define internal {self.vector} @single.{op}({typed}) nounwind {{"
         self.definitions[f"single.{op}"] = "\n".join([head, *body.lines, f"ret {self.vector} {result}\n}}"])
         return f"single.{op}"
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchscape.common.cores import cores
 from torchscape.expressions.graph import PARAMETERS, ordered
 from torchscape.kernels.llvm.math import SinglePrinter
 from torchscape.kernels.llvm.printer import VectorPrinter
@@ -154,7 +155,5 @@ class CpuScan:
         each = length * max(repeats) * self._operations
         turn = lanes * max(1, _OPERATIONS_PER_CALL // each)
         if count:
-            in_threads(
-                in_turns, count, min(torch.get_num_threads(), count // lanes * each // _OPERATIONS_PER_THREAD), lanes
-            )
+            in_threads(in_turns, count, min(cores(), count // lanes * each // _OPERATIONS_PER_THREAD), lanes)
         return [results[0].view(nodes.shape) if self._moves_nodes else nodes, results[1]]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.common.cores import cores
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, ordered, slot
 from torchscape.kernels.llvm.math import SinglePrinter, print_draw
 from torchscape.kernels.llvm.printer import VectorPrinter
@@ -256,8 +257,6 @@ class CpuWalk:
 
         if batch.count and segment.samples:
             operations = batch.count * segment.stride * segment.samples * self._operations
-            in_threads(
-                work, batch.count, min(torch.get_num_threads(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK
-            )
+            in_threads(work, batch.count, min(cores(), operations // _OPERATIONS_PER_THREAD), WIDEST_BLOCK)
         for table in tables:
             batch.table.numpy()[:] += table

@@ -27,7 +27,7 @@ _START = [
     f"BLOCK: tl.constexpr = {BLOCK}",
     "row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)",
     "live, total = row < count, count.to(tl.int64)",
-    "own = parameters + tl.load(owner + row, mask=live & (width > 0), other=0) * width",
+    "own = parameters + tl.load(owner + row, mask=row < count * tl.minimum(width, 1), other=0) * width",
 ]
 
 # From a group and a position: the source of an input, or the statement that takes a result, with {0} for its name.

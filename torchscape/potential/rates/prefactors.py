@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 def with_prefactors(
     field: Field, points: Sequence[FixedPoints], barriers: Sequence[list[Barrier]]
 ) -> list[tuple[dict[str, float], list[Barrier]]]:
-    """For each set of a field: ln det(H)^(-1/2) where a stable point has a Hessian H, and the barriers with prefactors."""
+    """For each set: ln det(H)^(-1/2) where a stable point has a Hessian H, and the barriers with prefactors."""
     widths, results = [dict[str, float]() for _ in points], [list(own) for own in barriers]
 
     def parts(items: list[tuple[int, Item]]) -> Iterator[tuple[Field, list[tuple[int, Item]]]]:

@@ -24,7 +24,7 @@ from torchscape.report.style import (
     named_ticks,
     panel_grid,
 )
-from torchscape.report.sweep_shares import SHARES_CAPTION, sweep_shares
+from torchscape.report.sweep_shares import shares_caption, sweep_shares
 from torchscape.sweeps.result import DONE, Sweep, SweepPoint
 
 _MOST_PANELS, _MOST_COLUMNS = 6, 120
@@ -58,7 +58,11 @@ def occupancy_map(sweep: Sweep, along: str | None = None, line: int = 0) -> go.F
         figure.add_heatmap(x=x, y=levels, z=shares[row].astype(np.float32), coloraxis="coloraxis", **hover, **cell)
     figure.update_xaxes(parameter_axis(sweep, along)).update_yaxes(log_axis("", levels)).update_yaxes(title=EPS, col=1)
     caption = "A state is blank where it does not exist, or the point is incomplete. "
-    caption += SHARES_CAPTION if title else "No formula for the shares holds here, so this is the peak ratio."
+    caption += (
+        shares_caption(sweep, levels.tolist())
+        if title
+        else "No formula for the shares holds here, so this is the peak ratio."
+    )
     caption += f" At {label}." * bool(label)
     caption += f" These are the {len(shown)} fullest of {len(present)} states." * (len(shown) < len(present))
     shading = {
@@ -152,7 +156,8 @@ def knockdowns(sweep: Sweep) -> go.Figure:
             )
 
     caption = f"At ε = {number(sweep.eps[0])}. Darker is larger. Blank means that the state does not exist, or has no "
-    caption += f"way out. The peak ratio of Tang et al. is a formula, and is not a share. {SHARES_CAPTION}"
+    caption += "way out. The peak ratio of Tang et al. is a formula, and is not a share. "
+    caption += shares_caption(sweep, sweep.eps[:1])
     caption += " A question mark is a point that is incomplete or not solved." * (not sweep.complete)
     caption += add_slices(figure, sweep, slices(sweep, [], knockdowns_free=True), draw)
     figure.update_xaxes(title="State", **named_ticks([looks[id].dotted for id in sweep.states]))

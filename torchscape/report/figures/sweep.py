@@ -19,12 +19,13 @@ from torchscape.report.style import (
     RATIO,
     Unavailable,
     finish,
+    interpretation_name,
     literal,
     looks_of,
     marks_incomplete,
     unhidden,
 )
-from torchscape.report.sweep_shares import SHARES_CAPTION, sweep_shares
+from torchscape.report.sweep_shares import measured, shares_caption, sweep_shares
 from torchscape.sweeps.result import Sweep, SweepPoint
 
 _MOST_PANELS = 3
@@ -138,28 +139,30 @@ def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
     along, looks = chosen_axis(sweep, along), looks_of(sweep.states)
     if len(sweep.states) < 2:
         raise Unavailable("With fewer than two states there is no occupancy to compare.")
-    panels = np.unique(np.linspace(0, len(sweep.eps) - 1, _MOST_PANELS).round().astype(int))
+    panels = [*map(sweep.eps.index, _shown_eps(sweep))]
     title, shares = sweep_shares(sweep, range(len(sweep.points)), [sweep.eps[e] for e in panels])
+    errors = measured(sweep, "share_error", range(len(sweep.points)), sweep.eps)[:, panels] if sweep.walkers else None
     titles, place = [*filter(None, [title]), RATIO], {id(point): i for i, point in enumerate(sweep.points)}
     layout = {"shared_xaxes": True, "shared_yaxes": True, "vertical_spacing": 0.05, "horizontal_spacing": 0.04}
     figure = make_subplots(len(panels), len(titles), subplot_titles=titles, **layout)
 
     def draw(points: list[SweepPoint]) -> None:
         x, found = [p.values[along] for p in points], [{row["id"]: row for row in p.states} for p in points]
-        own = shares[[place[id(point)] for point in points]]
+        rows = [place[id(point)] for point in points]
         for panel, e in enumerate(panels):
             drawn: list[np.ndarray] = []
             for column, state in enumerate(sweep.states):
-                if not any(state in rows for rows in found):
+                if not any(state in own for own in found):
                     continue
-                ratio = np.array([rows[state]["ratio"][e] if state in rows else None for rows in found], float)
+                ratio = np.array([own[state]["ratio"][e] if state in own else None for own in found], float)
                 name, line = looks[state].text, unhidden(looks[state].line, ratio, drawn)
                 key = {"name": name, "legendgroup": state, "hovertemplate": "%{y:.3g} at %{x:.4g}", "row": panel + 1}
-                for side, y in enumerate([own[:, panel, column], ratio][-len(titles) :], 1):
+                for side, y in enumerate([shares[rows, panel, column], ratio][-len(titles) :], 1):
                     legend = not panel and side == len(titles)
-                    figure.add_scatter(**_curve(x, y), line=line, showlegend=legend, col=side, **key)
+                    bars = _bars(errors[rows, panel, column]) if errors is not None and y is not ratio else None
+                    figure.add_scatter(**_curve(x, y), error_y=bars, line=line, showlegend=legend, col=side, **key)
 
-    caption = f"{SHARES_CAPTION} The peak ratio of Tang et al. is a formula, and is not a share."
+    caption = f"{shares_caption(sweep, sweep.eps)} The peak ratio of Tang et al. is a formula, and is not a share."
     caption += add_slices(figure, sweep, slices(sweep, [along]), draw, along)
     _label(figure, sweep, along, [f"At ε = {number(sweep.eps[e])}" for e in panels])
     figure.update_yaxes(range=[-0.05, 1.05], tickvals=[0, 0.5, 1], showgrid=True)
@@ -168,18 +171,51 @@ def sweep_occupancy(sweep: Sweep, along: str | None = None) -> go.Figure:
 
 
 @marks_incomplete
-def racipe_ensemble(sweep: Sweep) -> go.Figure:
-    """How many of RACIPE's models have each number of states, and the lowest barrier of each.
+def sweep_escape_times(sweep: Sweep, along: str | None = None) -> go.Figure:
+    """The measured time until each state is left, against the parameter `along`.
 
-    >>> from pathlib import Path
-    >>> _ = Path("A.topo").write_text("A A 1")
-    >>> _ = Path("A.prs").write_text("Prod_of_A Deg_of_A Trd_of_AToA Num_of_AToA Act_of_AToA")
-    >>> _ = Path("A_parameters.dat").write_text("1 2 50 0.5 40 4 20")
-    >>> figure = figures.racipe_ensemble(ts.sweep(ts.load_racipe("A.topo"), workers=0))
+    >>> figure = figures.sweep_escape_times(ts.sweep(model, {"a": [5, 6]}, eps=0.5, measure=True, workers=0))
+    """
+    along, looks = chosen_axis(sweep, along), looks_of(sweep.states)
+    if not sweep.walkers:
+        raise Unavailable("No escape time was measured.", silent=True)
+    levels, place = _shown_eps(sweep), {id(point): i for i, point in enumerate(sweep.points)}
+    figure = make_subplots(len(levels), 1, shared_xaxes=True, vertical_spacing=0.05)
+
+    def draw(points: list[SweepPoint]) -> None:
+        x, rows = [point.values[along] for point in points], [place[id(point)] for point in points]
+        times, errors = (measured(sweep, name, rows, levels).T for name in ("escape_time", "escape_time_error"))
+        for state, own, doubt in zip(sweep.states, times, errors, strict=True):
+            key = {"name": looks[state].text, "legendgroup": state, "hovertemplate": "%{y:.3g} at %{x:.4g}", "col": 1}
+            for row in range(len(levels)) if np.isfinite(own).any() else ():
+                curve = _curve(x, own[row]) | {"error_y": _bars(doubt[row]), "line": looks[state].line}
+                figure.add_scatter(**curve, showlegend=not row, row=row + 1, **key)
+
+    caption = f"The mean time until another state is reached, measured by {interpretation_name(sweep.walkers)} walkers."
+    caption += add_slices(figure, sweep, slices(sweep, [along]), draw, along)
+    _label(figure, sweep, along, [f"Time at ε = {number(eps)}" for eps in levels])
+    figure.update_yaxes(type="log", exponentformat="power", showgrid=True)
+    return finish(figure, "Escape times along the sweep", caption, 190 + 190 * len(levels) + slider_room(figure))
+
+
+def _shown_eps(sweep: Sweep) -> list[float]:
+    return [sweep.eps[e] for e in np.unique(np.linspace(0, len(sweep.eps) - 1, _MOST_PANELS).round().astype(int))]
+
+
+def _bars(errors: np.ndarray) -> dict[str, Any]:
+    """Of one standard error."""
+    return {"array": np.nan_to_num(errors), "thickness": 1, "width": 2}
+
+
+@marks_incomplete
+def racipe_ensemble(sweep: Sweep) -> go.Figure:
+    """How many of some separate models, such as RACIPE's, have each number of states, and the lowest barrier of each.
+
+    >>> figure = figures.racipe_ensemble(ensemble)
     """
     groups = sweep.by_state_count()
     if not sweep.independent or not groups:
-        raise Unavailable("This is no sweep of RACIPE's models.", silent=True)
+        raise Unavailable("This is no sweep of separate models.", silent=True)
     figure = make_subplots(1, 2, column_widths=[0.4, 0.6], horizontal_spacing=0.12)
     figure.add_bar(x=list(groups), y=list(map(len, groups.values())), marker_color=LEVEL[3], name="", row=1, col=1)
     for count, barriers in groups.items():
@@ -190,7 +226,7 @@ def racipe_ensemble(sweep: Sweep) -> go.Figure:
     figure.update_yaxes(title="Models", col=1)
     figure.update_yaxes(title="Lowest barrier", type="log", exponentformat="power", showgrid=True, col=2)
     caption = "Right: one dot for each fully solved model. Each has its own scale of expression."
-    return finish(figure, "RACIPE's models", caption, 400, showlegend=False)
+    return finish(figure, "States in each model", caption, 400, showlegend=False)
 
 
 def _curve(x: Sequence[float], y: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 
 from torchscape.action.trees import lowest_exits
 from torchscape.potential.result import Landscape
-from torchscape.report.markup import UNKNOWN, Html, box, listing, number, table
+from torchscape.report.markup import UNKNOWN, Html, box, listing, number, percent, table
 from torchscape.report.style import Unavailable, state_looks
 from torchscape.sweeps.steer_result import Steering, open_steering
 
@@ -38,12 +38,16 @@ def interventions(result: Landscape | Steering) -> Html:
             number(lowest_exits(each.landscape.barriers).get(each.ids[steering.target]), 4),
             listing([looks[s.id].chip for s in steering.before.states if s.id not in each.ids]) or UNKNOWN,
             len(each.landscape.states) - len(set(each.ids.values())) or UNKNOWN,
+            *(f"{percent(share)} ± {percent(error)}" for share, error in each.shares),
         ]
         for rank, each in enumerate(steering, 1)
         if each.changes
     ]
     header = ["", "Change", "Size", "Next state above by", "Barrier out", "States lost", "New states"]
-    caption = "Each is verified by a fresh solve, not by simulation. The size is the sum of |ln factor|."
+    header += [f"Share at ε = {number(eps)}" for eps, _ in zip(steering.before.eps, steering.shares, strict=False)]
+    before = listing([percent(share) for share, _ in steering.shares])
+    walkers = f"and walkers measured the share, which was {before} before" if steering.shares else "not by simulation"
+    caption = f"Each is verified by a fresh solve, {walkers}. The size is the sum of |ln factor|."
     return (
         Html("<h2>What makes {} the deepest state?</h2>").format(looks[steering.target].chip)
         + box("problem", "In doubt", steering.problems)

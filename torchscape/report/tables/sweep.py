@@ -14,13 +14,16 @@ from torchscape.report.markup import (
     listing,
     number,
     opening,
+    percent,
     table,
 )
 from torchscape.report.slices import describe
-from torchscape.report.style import looks_of
+from torchscape.report.style import interpretation_name, looks_of
+from torchscape.sweeps.grid import NUMBERED
+from torchscape.sweeps.phenotypes import Phenotypes
 from torchscape.sweeps.result import DONE, Bifurcation, Sweep
 
-_MOST_SENTENCES = 4
+_MOST_SENTENCES, _DISTINCT = 4, 0.25
 
 
 def sweep_findings(sweep: Sweep) -> Html:
@@ -31,6 +34,7 @@ def sweep_findings(sweep: Sweep) -> Html:
     answers = {
         "Sweep": _extent(sweep),
         "States": _states(sweep),
+        "Phenotypes": _phenotypes(sweep),
         "Bifurcations": _events(sweep),
         "Knock-downs": _knockdowns(sweep),
         "Trust": _trust(sweep),
@@ -54,6 +58,25 @@ def bifurcations(sweep: Sweep) -> Html:
     return (
         table(header, rows, "What changes as the parameter rises. S is a saddle.", text=[3, 4, 5]) if rows else Html()
     )
+
+
+def phenotypes(result: Sweep | Phenotypes, count: int | None = None) -> Html:
+    """The phenotypes of separate models. `count` is as for `Sweep.phenotypes`.
+
+    >>> html = tables.phenotypes(ensemble)
+    """
+    if isinstance(result, Sweep) and not (result.independent and result.has_phenotypes):
+        return Html()
+    found = result.phenotypes(count) if isinstance(result, Sweep) else result
+    looks = looks_of({name: name for name in found.names})
+    rows = [
+        [looks[row["phenotype"]].chip, row["description"], percent(row["share_of_sets"]), number(row["depth_median"])]
+        + [row["cheapest_to"] or UNKNOWN, row["presence_decided_by"] or UNKNOWN, row["depth_decided_by"] or UNKNOWN]
+        for row in found.table()
+    ]
+    header = ["", "Marked by", "Sets", "Median depth", "Cheapest to", "Exists with", "Deeper with"]
+    caption = f"Over {counted(len(found.points), 'fully solved set')}. In brackets are rank correlations."
+    return table(header, rows, caption, text=[0, 1, 4, 5, 6])
 
 
 def sweep_points(sweep: Sweep) -> Html:
@@ -82,6 +105,8 @@ def _chips(sweep: Sweep, ids: tuple[str, ...]) -> Html:
 def _extent(sweep: Sweep) -> Iterator[str]:
     spans = [
         Html("<em>{}</em> from {} to {}").format(name, number(values[0], 6), number(values[-1], 6))
+        if name not in NUMBERED
+        else counted(len(values), "parameter set")
         for name, values in sweep.axes.items()
     ]
     spans += [Html("{} beside a control").format(counted(len(sweep.knockdowns), "knock-down"))] * bool(sweep.knockdowns)
@@ -112,6 +137,17 @@ def _states(sweep: Sweep) -> Iterator[str]:
     if counts:
         spans = [f"{count} at {counted(counts[count], 'point')}" for count in sorted(counts)]
         yield Html("The number that exist together is {}.").format(listing(spans))
+
+
+def _phenotypes(sweep: Sweep) -> Iterator[str]:
+    if not (sweep.independent and sweep.has_phenotypes):
+        return
+    found = sweep.phenotypes()
+    kinds = zip(found.names, found.descriptions, found.present.mean(0), strict=True)
+    shares = [Html("{} ({}) in {}").format(name, marks, percent(share)) for name, marks, share in kinds]
+    yield Html("The states fall into {}: {} of the sets.").format(counted(len(shares), "cluster"), listing(shares, 4))
+    if found.silhouette < _DISTINCT:
+        yield f"They are hardly distinct (silhouette {found.silhouette:.2f}), so read them as regions of a continuum."
 
 
 def _events(sweep: Sweep) -> Iterator[str]:
@@ -161,4 +197,7 @@ def _trust(sweep: Sweep) -> Iterator[str]:
         yield "Every point is solved, and every barrier converged."
     else:
         yield f"{done:,} of {counted(len(sweep.points), 'point')} are fully solved."
-    yield "A sweep is not checked by simulation."
+    if sweep.walkers:
+        yield f"Shares and escape times are measured by {interpretation_name(sweep.walkers)} walkers."
+    else:
+        yield "Nothing is checked by simulation. With --measure, walkers give the shares and escape times."

@@ -12,10 +12,11 @@ from torchscape.kernels.torch_walk import compile_walk
 from torchscape.kernels.walk import Batch, Observables, Segment
 from torchscape.sampling.observables import LOST, MOVED, PREVIOUS, STATE, transitions_of
 from torchscape.sampling.steps import Sampler
+from torchscape.sampling.together import launch
 
 
-@functools.lru_cache(maxsize=8)
-def _observables(sampler: Sampler) -> Observables:
+@functools.lru_cache(maxsize=64)
+def _observables(sampler: Sampler) -> tuple[Observables, list[float]]:
     return transitions_of(sampler.integrator.model, sampler.cores, sampler.extinctions)
 
 
@@ -31,9 +32,10 @@ class Propagator:
         self, sampler: Sampler, eps: float, interval: float, stride: int, dtype: torch.dtype, names: Sequence[float]
     ) -> None:
         self.sampler, self.interval, self._stride, self._steps = sampler, interval, stride, 0
-        self._program = sampler.integrator.program(_observables(sampler), dtype)
+        observables, numbers = _observables(sampler)
+        self._program = sampler.integrator.program(observables, dtype)
         self._walk, self._stream = compile_walk(self._program, sampler.device), seed_of(eps, interval, stride, *names)
-        values = [*sampler.integrator.parameters(eps, interval / stride), interval]
+        values = [*sampler.integrator.parameters(eps, interval / stride), interval, *numbers]
         self._parameters = torch.tensor(values, dtype=torch.float64, device=sampler.device)
         self._speed = sampler.speed(eps, interval / stride, dtype)
         self.generator = torch.Generator().manual_seed(sampler.seed ^ self._stream)
@@ -57,9 +59,8 @@ class Propagator:
         return batch
 
     def advance(self, batch: Batch, samples: int) -> None:
-        self._walk(
-            batch, self._parameters, Segment(self.sampler.seed, self._stream, self._steps, self._stride, samples)
-        )
+        segment = Segment(self.sampler.seed, self._stream, self._steps, self._stride, samples)
+        launch(self._walk, batch, self._parameters, segment)
         self._steps += samples * self._stride
 
     def exits(self, batch: Batch) -> tuple[Tensor, Tensor]:
