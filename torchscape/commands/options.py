@@ -7,7 +7,7 @@ from typing import Any
 from torchscape.commands import values
 from torchscape.version import __version__
 
-_MODEL_HELP = "a TOML, SBML, XPPAUT, Antimony, edge-list or barrier-table file, file.py:name, or an example"
+_MODEL_HELP = "a TOML, SBML, XPPAUT, Antimony, Boolean, edge-list or barrier-table file, file.py:name, or an example"
 _START_HELP = "where all start: a state, or a point written as --start=-1,0"
 # The fields of the solver. None of them has a default here, so that a model's [run] section can supply it.
 SOLVER_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
@@ -92,11 +92,20 @@ def build_parser() -> argparse.ArgumentParser:
     _model_options(measure)
     _solver_options(measure)
 
-    sweep = command("sweep", "solve a model over a grid of parameters, its knock-downs, or a RACIPE ensemble")
+    sweep = command("sweep", "solve a model over a grid of parameters, many parameter sets, or its knock-downs")
     sweep.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
-    _assignments(
-        sweep, "--vary", "NAME=LOW:HIGH:COUNT", values.grid, "equal steps; add :log for equal ratios, or list X,Y,Z"
+    purpose = "equal steps; add :log for equal ratios, or list X,Y,Z; without COUNT, a range for --random"
+    _assignments(sweep, "--vary", "NAME=LOW:HIGH:COUNT", values.grid_or_range, purpose)
+    sweep.add_argument("--sets", metavar="FILE.csv", help="a row for each parameter set, a column for each parameter")
+    sweep.add_argument(
+        "--racipe-rows", type=values.rows, metavar="all|N,M", help="models of RACIPE's files beside a .topo"
     )
+    sweep.add_argument(
+        "--random", type=values.count, metavar="COUNT", help="draw sets from the ranges of --vary, or from RACIPE's"
+    )
+    sweep.add_argument("--measure", action="store_true", help="measure shares and escape times at --eps, by walkers")
+    sweep.add_argument("--error", type=values.positive, metavar="X", help="their relative standard error (0.1)")
+    _interpretation(sweep, "ito")
     sweep.add_argument(
         "--knockdown",
         type=values.names,
@@ -142,6 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
     steer.add_argument("--most", type=values.count, metavar="N", help="parameters changed together (default 3)")
     steer.add_argument("--fold", type=values.number, metavar="X", help="the largest factor on a parameter (default 10)")
     steer.add_argument("--margin", type=values.positive, metavar="X", help="how far below the others it must lie")
+    steer.add_argument("--measure", action="store_true", help="confirm each alternative by Ito walkers")
     pulse = steer.add_argument_group("a pulse of the one parameter that --using names")
     pulse.add_argument("--limits", type=values.interval, metavar="LOW:HIGH", help="of its dose; write --limits=-1:1")
     pulse.add_argument("--share", type=values.positive, metavar="X", help="that must end in the state (default 0.9)")

@@ -14,6 +14,7 @@ from torchscape.common.text import counted
 from torchscape.driven.pulses import steer_pulse
 from torchscape.driven.result import check_fates_folder
 from torchscape.errors import InputError
+from torchscape.potential.weights import with_named_parameters
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
@@ -28,23 +29,24 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     if folder := result_folder(args):
         refuse_model_options(args, folder, "eps", "seed", *SOLVER_OPTIONS)
         land, solved = open_landscape(folder, device=args.device), ""
-        named_parameters(land.model, args.using, "steer")
+        named_parameters(with_named_parameters(land.model, "steer"), args.using)
         if args.output:
             land.save(args.output)
     else:
         model = load_model(args, progress)
-        named_parameters(model, args.using, "steer")
+        named_parameters(with_named_parameters(model, "steer"), args.using)
         land = run.solve_and_save(model, args, progress)
         solved = paragraphs(run.summary(land, ""), remarks("Problem", land.problems))
     assert land.folder
     check_writable(land.folder, STEERING_FILES)
     began = run_id(land.folder)
     options = given(args, "using", "alternatives", "most", "fold", "margin")
-    result = steer(land, args.to, progress=progress, **options)
+    result = steer(land, args.to, measure=args.measure, progress=progress, **options)
     result.save(land.folder, began)
     output = paragraphs(
         solved,
         _alternatives(result) if result and result[0].changes else "",
+        _shares(result) if result.shares else "",
         remarks("Note", result.notes),
         remarks("Problem", result.problems),
         f"Saved in {land.folder}\nFor before and after: torchscape report {quoted(land.folder)}",
@@ -80,3 +82,10 @@ def _alternatives(result: Steering) -> str:
     ]
     title = f"{counted(len(result), 'way')} to make {result.label} the deepest state, each verified by a fresh solve:"
     return f"{title}\n{table(('', 'change', 'size', 'states', 'next state above by', 'barrier out'), rows)}"
+
+
+def _shares(result: Steering) -> str:
+    named = {"before": result.shares} | {str(rank): each.shares for rank, each in enumerate(result, 1)}
+    rows = [(name, *(f"{share:.3g} ± {error:.2g}" for share, error in shares)) for name, shares in named.items()]
+    header = ("", *(f"eps = {eps:g}" for eps in result.before.eps))
+    return f"The share of {result.label}, measured by Ito walkers:\n{table(header, rows)}"

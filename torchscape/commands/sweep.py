@@ -39,7 +39,8 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         raise InputError(f"{flag} sets the strength of a knock-down. Add --knockdown, or leave it out.")
     if (args.interpretation or args.error) and not args.measure:
         raise InputError("--interpretation and --error are for walkers. Add --measure, or leave them out.")
-    options = cluster_options(args) | solver_options(args) | {"decay": dict(args.decay), "measure": args.measure}
+    options = cluster_options(args) | solver_options(args)
+    options |= {"decay": dict(args.decay), "measure": args.measure}
     options |= given(args, "knockdown", "fold", "sets", "random", "interpretation", "error")
     options["ranges"] = {name: span for name, span in args.vary if isinstance(span, tuple)}
     axes = {name: values for name, values in args.vary if isinstance(values, list)}

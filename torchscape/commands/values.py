@@ -61,6 +61,16 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]  # w[0, 1] is one name
 
 
+def rows(text: str) -> list[float] | str:
+    return text if text == "all" else [float(count(part)) for part in text.split(",")]
+
+
+def grid_or_range(text: str) -> list[float] | tuple[float | str, ...]:
+    """A grid, or without its count a range to draw from."""
+    span = text.removesuffix(":log")
+    return (*interval(span), *["log"] * (span != text)) if span.count(":") == 1 else grid(text)
+
+
 def grid(text: str) -> list[float]:
     if ":" not in text:
         return numbers(text)

@@ -90,17 +90,23 @@ def _skeletons(found: Portraits, fields: Sequence[Field]) -> list[Skeleton | Non
     for n in whole.tolist():
         rows = sorted(order[n][: counts[n]], key=index[n].__getitem__)
         kinds = ["ASU"[min(index[n][row], 2)] for row in rows]
-        names[n] = {row: f"{kind}{k + 1 - kinds.index(kind)}" for k, (row, kind) in enumerate(zip(rows, kinds, strict=True))}
-    sides = [(n, id, b) for n, own in names.items() for row, id in own.items() for b in found.branches.get((n, row), ())]
+        names[n] = {
+            row: f"{kind}{k + 1 - kinds.index(kind)}" for k, (row, kind) in enumerate(zip(rows, kinds, strict=True))
+        }
+    sides = [
+        (n, id, b) for n, own in names.items() for row, id in own.items() for b in found.branches.get((n, row), ())
+    ]
     box, branches = found.box[whole.new_tensor([n for n, _, _ in sides])], {n: list[Branch]() for n in names}
     curves = as_curves(box, [b for _, _, b in sides], [found.x[n, b.label] for n, _, b in sides])
     for (n, id, side), curve in zip(sides, curves, strict=True):
         branches[n].append(Branch(id, names[n][side.label], *curve))
     skeletons: list[Skeleton | None] = [None] * len(fields)
     for n, own in names.items():
-        rows, initial = whole.new_tensor([*own]), own.get(int(found.initial[n]))
-        points = FixedPoints((*own.values(),), found.x[n, rows], found.index[n, rows], found.eigenvalues[n, rows], rows >= 0)
-        outside, notes = [id for row, id in own.items() if not inside[n][row]], [initial_note(initial)] if initial else []
+        kept, initial = whole.new_tensor([*own]), own.get(int(found.initial[n]))
+        columns = found.x[n, kept], found.index[n, kept], found.eigenvalues[n, kept]
+        points = FixedPoints((*own.values(),), *columns, kept >= 0)
+        outside = [id for row, id in own.items() if not inside[n][row]]
+        notes = [initial_note(initial)] if initial else []
         notes += [outside_note(outside)] if outside else []
         notes.append(signs_note(sum((-1) ** index[n][row] for row in own if inside[n][row]), int(not box.periodic)))
         skeleton = Skeleton(points, (), tuple(branches[n]), notes=tuple(notes), initial=initial)

@@ -4,6 +4,7 @@
 stand between backticks. A rule that is too long to write so is empty.
 """
 
+import importlib.util
 import json
 import math
 import os
@@ -40,6 +41,11 @@ class _Attempt:
     stages: list[aeon.Found]
 
 
+def has_aeon() -> bool:
+    """It has no wheel for ARM Linux, and is not installed there."""
+    return importlib.util.find_spec("biodivine_aeon") is not None
+
+
 def boolean_starts(model: Model) -> Tensor:
     """A point (M, N) in each Boolean attractor, on the CPU. A model without rules has none."""
     x = trap_spaces(model).x
@@ -51,7 +57,7 @@ def boolean_starts(model: Model) -> Tensor:
 def trap_spaces(model: Model) -> TrapSpaces:
     """The minimal trap spaces at the model's inputs. An input between 0 and 1 gives those of both values."""
     rules = {node: model.rules.get(node, "") for node in model.variables}
-    if not all(rules.values()):
+    if not all(rules.values()) or not has_aeon():
         return TrapSpaces(model.bounds.new_empty((0, model.size)), 0, False, True)
     names = _in_order(rules)
     texts = {names[node]: _NAME.sub(lambda name: names[name[1] or name[2]], rule) for node, rule in rules.items()}

@@ -104,7 +104,10 @@ def as_curves(box: Box, branches: Sequence[Separatrix], ends: Sequence[Tensor | 
     curves = [Trajectory(b.start.new_zeros(1), box.model.wrap(b.start)[None]) for b in branches]
     paths = {row: branch.path for row, branch in enumerate(branches) if branch.path}
     for rows in by_length({row: path.x.numel() for row, path in paths.items()}, _ENTRIES_AT_ONCE):
-        own, path = box[torch.tensor(rows, device=CPU)], Trajectory(*map(padded, zip(*map(paths.get, rows), strict=True)))
+        own, path = (
+            box[torch.tensor(rows, device=CPU)],
+            Trajectory(*map(padded, zip(*map(paths.get, rows), strict=True))),
+        )
         t, x = path = Trajectory(path.t.T, path.x.transpose(0, 1))
         t, x = filled(own, path, _PIECES) if 1 < len(t) < 2**13 else path
         gates = torch.stack([branches[row].start for row in rows])
@@ -116,11 +119,16 @@ def as_curves(box: Box, branches: Sequence[Separatrix], ends: Sequence[Tensor | 
         beside_ends = x[[0, -1]]
         waits = own.length(beside_ends - torch.stack([start, end])) / own.length(own.drift(beside_ends))
         first, last = waits.nan_to_num(0, 0)
-        t, x = torch.cat([t[:1], t + first, (t[-1:] + first) * (1 + 1e-12) + last]), torch.cat([start[None], x, end[None]])
+        t, x = (
+            torch.cat([t[:1], t + first, (t[-1:] + first) * (1 + 1e-12) + last]),
+            torch.cat([start[None], x, end[None]]),
+        )
         rising = t.diff(dim=0, prepend=t[:1] - 1) > 0
         rising[-1] = rising.new_tensor([ends[row] is not None for row in rows])
         counts = rising.sum(0).tolist()
-        for row, *curve in zip(rows, t.T[rising.T].split(counts), x.transpose(0, 1)[rising.T].split(counts), strict=True):
+        for row, *curve in zip(
+            rows, t.T[rising.T].split(counts), x.transpose(0, 1)[rising.T].split(counts), strict=True
+        ):
             curves[row] = Trajectory(*curve)
     return curves
 

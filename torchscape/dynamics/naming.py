@@ -92,9 +92,10 @@ def _assembled(found: PhasePortrait, names: Names, device: torch.device) -> Skel
     )
     sides = [(name, branch) for gate, name in names.items() if name[0] in "SG" for branch in found.separatrices[gate]]
     ends = [end if b.label >= 0 and (end := found.attractors[b.label]) in names else None for _, b in sides]
-    curves = as_curves(box, [branch for _, branch in sides], [end and end.x for end in ends])
+    curves = as_curves(box, [branch for _, branch in sides], [None if end is None else end.x for end in ends])
     branches = [
-        Branch(name, end and names[end], *curve) for (name, _), end, curve in zip(sides, ends, curves, strict=True)
+        Branch(name, None if end is None else names[end], *curve)
+        for (name, _), end, curve in zip(sides, ends, curves, strict=True)
     ]
     cycles = [
         Cycle(name, c.period, c.x, c.multipliers, c.shift if c.shift.any() else None)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchscape.common import deadline
 from torchscape.common.text import counted, listed
 from torchscape.dynamics.basins import ESCAPED, MOVING, RESTING
-from torchscape.dynamics.boolean import trap_spaces
+from torchscape.dynamics.boolean import has_aeon, trap_spaces
 from torchscape.dynamics.box import MATRIX_ENTRIES
 from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
@@ -144,7 +144,8 @@ def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
         return
     spaces = trap_spaces(model)
     if not spaces.whole and not spaces.total:
-        yield f"{_RULES}' attractors were too costly to compute, so the search had only random starts."
+        why = "were too costly to compute" if has_aeon() else "need biodivine-aeon, which is not installed"
+        yield f"{_RULES}' attractors {why}, so the search had only random starts."
         return
     # The flow keeps to the face of a trap space exactly, unless an input lies between 0 and 1.
     slack, cyclic = 1e-3 if spaces.exact else 0.5, spaces.x.isnan().any(1)

@@ -145,7 +145,7 @@ def _same_spectrum(a: Tensor, b: Tensor) -> bool:
 
 
 def by_position(box: Box, x: Tensor) -> Tensor:
-    """The order along the first axis of points (R, ..., N): by first coordinate, then second, with near ties as ties."""
+    """The order along the first axis of points (R, ..., N): by first coordinate, then second; near ties are ties."""
     values, order = x.sort(0)
     gaps = values.diff(dim=0, prepend=values[:1]) > 1e-6 * box.magnitude(values).nan_to_num(posinf=0)
     ranks = torch.empty_like(order).scatter_(0, order, gaps.cumsum(0))

@@ -107,7 +107,7 @@ def landscape(
             barriers = [Barrier(start, None, end, float(rise), 0.0, CONVERGED) for start, end, rise in model.rows]
             return assembled(model, settings, None, barriers)
         check_model(model := without_accumulators(model))
-        return solve_together([model], settings, progress, near and near.skeleton, trajectories)[0]
+        return solve_together([model], settings, progress, near.skeleton if near else None, trajectories)[0]
 
 
 @cores_to_kernels()

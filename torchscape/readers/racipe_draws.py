@@ -40,12 +40,15 @@ def draw_ensemble(model: Model, count: int, seed: int, noise: str | None = None)
     genes, edges, noise = model.variables, edges_in(model), noise or "reactions"
     inputs = {gene: [edge.activates for edge in edges if edge.target == gene] for gene in genes}
     medians = {gene: median_level(sum(signs), len(signs) - sum(signs)) for gene, signs in inputs.items()}
-    ranges = {f"{kind}_of_{gene}": span for kind, span in (("Prod", _PRODUCTION), ("Deg", _DECAY)) for gene in genes}
+    ranges: dict[str, tuple[float, float]] = {
+        f"{kind}_of_{gene}": span for kind, span in (("Prod", _PRODUCTION), ("Deg", _DECAY)) for gene in genes
+    }
     for source, target, activates in edges:
         link = f"_of_{source}To{target}"
         ranges["Trd" + link] = _THRESHOLD[0] * medians[source], _THRESHOLD[1] * medians[source]
         ranges |= {"Num" + link: (1, _STEEPEST + 1), ("Act" if activates else "Inh") + link: _FOLD}
-    values = np.random.default_rng(seed).uniform(*np.array([*ranges.values()]).T, (count, len(ranges)))
+    low, high = np.array([*ranges.values()]).T
+    values = np.random.default_rng(seed).uniform(low, high, (count, len(ranges)))
     kinds = np.array([name[:3] for name in ranges])
     values = np.where(kinds == "Num", np.floor(values), np.where(kinds == "Inh", 1 / values, values))
     equations = racipe_equations(genes, edges, list(ranges), noise)

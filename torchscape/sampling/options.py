@@ -63,7 +63,7 @@ def as_option(value: Any, choices: Sequence[str], what: str) -> str | None:
     return None if value is None else as_choice(value, choices, what)
 
 
-def interpretation_for(model: Model, asked: str | None) -> tuple[str | None, tuple[str, ...]]:
+def interpretation_for(model: Model, asked: str | None) -> tuple[Any, tuple[str, ...]]:
     """The caller's choice or else the model file's, and a note where it has no effect."""
     asked = as_option(asked, INTERPRETATIONS, "interpretation") or model.defaults.get("interpretation")
     if model.noise != "jumps":

@@ -99,7 +99,7 @@ def _essentials(data: Row, arrays: Arrays) -> Row:
 
 def _differences(grid: ParameterGrid, results: Mapping[int, Row]) -> dict[str, list[float]]:
     """The parameters that a table or RACIPE gives."""
-    values = [results[index]["parameters"] if index in results else {} for index in range(len(grid))]
+    values: list[Row] = [results[index]["parameters"] if index in results else {} for index in range(len(grid))]
     known = [own for own in values if own] if len(grid.continuous) < len(grid.axes) else []
     names = [name for name in (known or [{}])[0] if name not in grid.axes and not name.startswith("knockdown[")]
     varied = [name for name in names if any(own[name] != known[0][name] for own in known)]

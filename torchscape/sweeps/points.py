@@ -108,7 +108,7 @@ class Points:
             fields = [between(*step_of[row], share) for row, share in zip(rows.tolist(), t.tolist(), strict=True)]
             return joined(fields) if self.family.shares_equations else _OneByOne(fields)
 
-        x, reached = follow(change, *(torch.cat([getattr(each, name) for each in points]) for name in ("x", "index")))
+        x, reached = follow(change, torch.cat([p.x for p in points]), torch.cat([p.index for p in points]))
         assert first.model
         for step, own, far in zip(steps, first.model.wrap(x).split(counts), reached.split(counts), strict=True):
             yield step, {"x": own.tolist(), "reached": [*map(finite, far.tolist())]}

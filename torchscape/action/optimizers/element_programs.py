@@ -77,7 +77,7 @@ def system_program(equations: Equations) -> ScanProgram:
     timed = timing + at.gathered(mixed.T @ pull - force, -pull)[INNER_FIRST].ravel()
     add = pass_of("forward", (sums, system[upper]), (timing, timed))
 
-    scaled = np.append(timing * (free * trust / apply("sqrt", at.effort)), ZERO)
+    scaled = np.array([*timing * (free * trust / apply("sqrt", at.effort)), ZERO])
     system[upper] = sums - scaled[upper[0]] * scaled[upper[1]]
     results = [out.entries.get(i, ZERO) for out in _condensed(system, (DEGREE - 1) * size) for i in range(out.width)]
     return at.program((pass_of("last", (at.more[2:], 0)), add, pass_of("last", (sums[: len(results)], results))))

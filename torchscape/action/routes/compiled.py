@@ -58,7 +58,7 @@ def precision(system: System) -> torch.dtype:
 
 def _above_zero(equations: Equations) -> Equations:
     """Without what rate laws do below zero, which can be half of their cost."""
-    known = {}
+    known: dict[Expr, Expr] = {}
     for x in map(variable, range(len(equations.drift))):
         known |= {apply("max", x, 0): x, apply("min", x, 0): ZERO, apply("le", 0, x): ONE, apply("abs", x): x}
     return equations.substituted(known)

@@ -53,8 +53,9 @@ def distinct_routes(system: System, routes: Minima, exact: Tensor) -> list[tuple
         x, action, _, hits = (column[goals, ranks] for column in routes.columns)
         place, _, _, duration, momentum, _ = segments(own, x)
         pushed = _in_order(own, duration * momentum.square() * own.field.diffusion_diagonal(place))
-        for goal, *parts in zip(goals.tolist(), action.tolist(), hits.tolist(), x[:, ::2].clone(), pushed, strict=True):
-            _add(found[goal], Route(*parts))
+        described = map(Route, action.tolist(), hits.tolist(), x[:, ::2].clone(), pushed)
+        for goal, route in zip(goals.tolist(), described, strict=True):
+            _add(found[goal], route)
     return [tuple(each[:_MOST_ROUTES]) for each in found]
 
 

@@ -53,7 +53,7 @@ def cheaper_exits(system: System, graphs: list[EscapeGraph], effort: float, seed
 def _searched(system: System, graphs: list[EscapeGraph], effort: float, seed: int) -> list[tuple[int, Exit]]:
     if deadline.expired():
         return []
-    parts, ways, known = [], [], []
+    parts, ways, known = [], [], list[float]()
     for graph in graphs:
         field, places = graph.field, {name: x[0] for name, x in attractors(graph.skeleton).items()}
         ids, everywhere, chains = list(places), torch.stack([*places.values()]), Chains(graph.escapes, graph.actions)

@@ -18,9 +18,10 @@ from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
 from torchscape.report.tables.scan import scan_findings, scan_windows
 from torchscape.report.tables.steer import interventions
-from torchscape.report.tables.sweep import bifurcations, sweep_findings, sweep_points
+from torchscape.report.tables.sweep import bifurcations, phenotypes, sweep_findings, sweep_points
 from torchscape.sampling.answers import Answers
 from torchscape.sampling.results import Ensemble, Measurement
+from torchscape.sweeps.phenotypes import Phenotypes
 from torchscape.sweeps.result import Sweep
 from torchscape.sweeps.scan_result import Scan
 from torchscape.sweeps.steer_result import Steering
@@ -38,6 +39,7 @@ __all__ = [
     "measurement",
     "occupancy",
     "partial_answers",
+    "phenotypes",
     "provenance",
     "rates",
     "ratios",
@@ -63,6 +65,8 @@ def as_html(result: object) -> str:
             body = _framed(result, states(result) + barriers(result))
         case Sweep():
             body = _framed(result, bifurcations(result) + sweep_points(result))
+        case Phenotypes():
+            body = phenotypes(result)
         case Scan():
             body = scan_findings(result) + scan_windows(result)
         case Fates():
