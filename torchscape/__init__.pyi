@@ -3,6 +3,7 @@ from .driven.predict import fates as fates
 from .driven.pulses import steer_pulse as steer_pulse
 from .dynamics.survey import fixed_points as fixed_points
 from .errors import InputError as InputError
+from .fitting.fit import fit as fit
 from .folders import open as open
 from .jobs.measurement import measure_sharded as measure_sharded
 from .jobs.simulation import simulate_sharded as simulate_sharded
@@ -21,6 +22,7 @@ from .storage.measurements import save_measurement as save_measurement
 from .storage.validations import open_validations as open_validations
 from .storage.validations import save_validation as save_validation
 from .sweeps.scan import scan as scan
+from .sweeps.screen import screen as screen
 from .sweeps.steer import steer as steer
 from .sweeps.sweep import sweep as sweep
 from .validation.validate import validate as validate

@@ -32,7 +32,7 @@ SLURM_OPTIONS = {
     "constraint": ("FEATURES", "what a node must have"),
 }
 # The options that change a model as it is read, and so cannot go with a saved result.
-MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time", "racipe_row")
+MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time", "racipe_row", "knockout", "overexpress")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "write the report of a result folder, or solve and validate a model first")
     report.add_argument(
-        "model", metavar="DIR_OR_MODEL", help=f"the folder of a run, a sweep, a scan or fates, or {_MODEL_HELP}"
+        "model", metavar="DIR_OR_MODEL", help=f"a result folder, or {_MODEL_HELP}"
     )
     _output(report, "DIR, or results/MODEL")
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
@@ -161,6 +161,30 @@ def build_parser() -> argparse.ArgumentParser:
     _model_options(steer)
     _solver_options(steer, duration="of a pulse, from time 0; or else of the paper's scheme (default 20)")
 
+    screen = command("screen", "knock out and overexpress each gene, and rank the changes by how they favour a state")
+    screen.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    screen.add_argument("--to", metavar="STATE", help="the label or id of the state to favour")
+    screen.add_argument("--genes", type=values.names, metavar="GENE,...", help="or patterns such as 'Gata*' (all)")
+    screen.add_argument("--pairs", type=int, metavar="N", help="also try pairs among the N best changes (default 5)")
+    screen.add_argument("--confirm", type=int, metavar="N", help="how many of the best walkers measure (default 3)")
+    _output(screen, "results/MODEL-screen")
+    _common(screen)
+    _model_options(screen)
+    _solver_options(screen)
+
+    fit = command("fit", "fit parameters and the noise to counts of cells")
+    fit.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    fit.add_argument("data", metavar="DATA.csv", help="counts or shares of cells in each state")
+    purpose = "a parameter or eps, with its bounds; repeatable"
+    fit.add_argument(
+        "--vary", type=_name_and_range, action="append", required=True, metavar="NAME[=LOW:HIGH]", help=purpose
+    )
+    fit.add_argument("--starts", type=values.count, metavar="N", help="first guesses to fit from")
+    _assignments(fit, "--schedule", "NAME=EXPRESSION_OR_CSV", str.strip, "drive a parameter, in the rows with a time")
+    _output(fit, "results/MODEL-fit")
+    _common(fit)
+    _model_options(fit)
+
     fates = command("fates", "predict the chance of ending in each basin, under a signal that may change in time")
     fates.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     _fate_options(fates, required=True)
@@ -228,6 +252,8 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--at-time", type=values.number, metavar="T", help="freeze equations that depend on time at T")
     group.add_argument("--ignore-events", action="store_true", help="drop the events of the model")
     group.add_argument("--racipe-row", type=values.count, metavar="N", help="model N of RACIPE's files beside a .topo")
+    for flag, purpose in (("--knockout", "hold genes at zero"), ("--overexpress", "hold genes at their highest level")):
+        group.add_argument(flag, type=values.names, action="extend", default=[], metavar="GENE,...", help=purpose)
 
 
 def _fate_options(group: Any, *, required: bool) -> None:

@@ -56,7 +56,7 @@ def render_report(
     device: Device = "auto",
     time_limit: float | None = None,
 ) -> Path:
-    """Write the report of a saved run, sweep, scan or fates, and return the path of its page.
+    """Write the report of a result folder, and return the path of its page.
 
     A run also gets its landscape for print, as landscape.pdf and .svg, and its grid as landscape.csv.
 
@@ -76,8 +76,9 @@ def render_report(
     'report.html'
     """
     result = open_folder(folder, model=model, device=device)
-    if not isinstance(result, Landscape | Sweep | Scan | Fates):
-        raise InputError(f"{folder} has no report. That takes the folder of a run, a sweep, a scan or fates.")
+    template = type(result).__name__.lower()
+    if not (bundled("reports") / f"{template}.ipynb").exists():
+        raise InputError(f"{folder} holds a simulation, which has no report. See its tables, or torchscape.open.")
     assert result.folder
     source, target = result.folder, Path(result.folder if out is None else out)
     check_report(target)
@@ -106,9 +107,7 @@ def render_report(
             draw = _picture(result, found, lead, axes, levels, grid_seconds, progress)
     with ThreadPoolExecutor(1) as beside:  # the notebook runs in a process of its own
         printed = beside.submit(draw)
-        files = (
-            report_files(type(result).__name__.lower(), result.name, parameters, target, progress) | printed.result()
-        )
+        files = report_files(template, result.name, parameters, target, progress) | printed.result()
     if run_id(source) != run:
         raise InputError(f"Another run replaced the results in {source} meanwhile. Run this command again.")
     write_files(target, files, keep=lambda name: name not in _PICTURE)

@@ -23,8 +23,9 @@ from torchscape.errors import InputError
 
 MANIFEST, PLAN = "manifest.json", "plan.json"
 RESULT, SWEEP, SIMULATION, SCAN, FATES = "result.json", "sweep.json", "simulation.json", "scan.json", "fates.json"
+FIT, SCREEN = "fit.json", "screen.json"
 # Each of these vouches for the files beside it, so it is the first to go and the last to come.
-HEADS = (RESULT, SWEEP, SIMULATION, SCAN, FATES)
+HEADS = (RESULT, SWEEP, SIMULATION, SCAN, FATES, FIT, SCREEN)
 SOURCE_PREFIX = "model-"
 _LOCK, _DRAFT, _COMMITTED, _OUTGOING = ".torchscape-lock", ".torchscape-draft", ".torchscape-commit", ".outgoing"
 
@@ -48,7 +49,7 @@ def check_writable(folder: str | Path, names: Iterable[str] = ()) -> None:
 
 def check_kind(folder: Path, head: str) -> None:
     """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
-    others = [name for name in HEADS if name != head] + [PLAN] * (head in (RESULT, SCAN, FATES))
+    others = [name for name in HEADS if name != head] + [PLAN] * (head not in (SWEEP, SIMULATION))
     with writing_to(folder):
         found = [name for name in others if name in _owned(folder)]
     if found:
