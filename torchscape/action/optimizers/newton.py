@@ -4,6 +4,9 @@ The Hessian is a positive Gauss-Newton part plus terms that may not be. Dividing
 between Gauss-Newton, which is safe far from the minimum, and Newton, which does not crawl near it.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -20,6 +23,8 @@ from torchscape.kernels.select import backend
 ITERATIONS = 40
 FEW_VARIABLES = 8  # up to here a step costs about as much as the L-BFGS steps that it replaces
 _STINT = 4  # steps between looks at the error of the mesh
+_SHORTER, _MOST_SHORTENINGS = 0.35, 8
+_VALUES_IN_A_CALL = 4096  # of nodes, whose action costs about as much as the call itself
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12
 # The softest curvature, relative to Gauss-Newton, that the estimate of the remainder allows for. It is the lower
 # where the action is a tiny share of the effort: a path that hardly strays from the flow can shift along it for little.
@@ -36,17 +41,40 @@ def _direction(
     linear: Linearisation | FusedLinearisation, system: System, x: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The Newton step, the fall that its slope promises, the action after it, and the damping that it needed."""
-
-    def attempt(damping: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
-        step, promise = linear.step(damping, rows)
-        return step, *moved((promise, linear.action(system[rows], x[rows] + step.nan_to_num(0))[0]), CPU)
-
-    step, promise, trial = attempt(moved(damping, x.device), slice(None))
+    step, promise = linear.step(moved(damping, x.device), slice(None))
+    promise = promise.cpu()
     while len(rows := (promise.isnan() & (damping < _MOST_DAMPING)).nonzero()[:, 0]) and not deadline.expired():
         damping = torch.where(promise.isnan(), (damping * (5 + damping)).clamp_min(1e-5), damping)
         given, chosen = moved((damping, rows), x.device)
-        step[chosen], promise[rows], trial[rows] = attempt(given, chosen)
+        step[chosen], again = linear.step(given, chosen)
+        promise[rows] = again.cpu()
+    trial = linear.action(system, x + step.nan_to_num(0))[0].cpu()
     return step, promise, trial.where((promise + trial).isfinite(), torch.inf), damping
+
+
+def _good_enough(action: Tensor, promise: Tensor, slack: Tensor, rows: Tensor, length: Tensor, trial: Tensor) -> Tensor:
+    """Armijo's rule for lengths (rows, L), or that they promise too little to be worth shortening."""
+    before, fall = action[rows, None], length * promise[rows, None]
+    return (trial <= before - 0.1 * fall) | ~(fall > 1e-3 * slack[rows, None] * before)
+
+
+def _shortened(
+    action_of: Callable, system: System, x: Tensor, step: Tensor, trial: Tensor, good_enough: Callable
+) -> Tensor:
+    """The share of each step to take. `trial` becomes the action there. A few paths try all their shares at once."""
+    length, shares = torch.ones_like(trial), _SHORTER ** torch.arange(1, _MOST_SHORTENINGS + 1, device=CPU).double()
+    rows = torch.arange(len(x), device=CPU)
+    rows = rows[~good_enough(rows, length[:, None], trial[:, None])[:, 0]]
+    while len(rows) and len(shares):
+        count = max(1, _VALUES_IN_A_CALL // (len(rows) * x[0].numel()))
+        tried, shares = shares[:count], shares[count:]
+        chosen, share = moved((rows.repeat_interleave(len(tried)), tried.repeat(len(rows))[:, None, None]), x.device)
+        found = action_of(system[chosen], x[chosen] + share * step[chosen])[0].cpu().view(len(rows), -1)
+        good = good_enough(rows, tried, found)
+        first = (~good).cumprod(1).sum(1).clamp_max(len(tried) - 1)
+        length[rows], trial[rows] = tried[first], found.gather(1, first[:, None])[:, 0]
+        rows = rows[~good.any(1)]
+    return length
 
 
 def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linearisation] | None = None) -> Descent:
@@ -64,16 +92,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         if not iteration % _STINT and x.shape[2] > FEW_VARIABLES:
             slack = slack.maximum(resolution(system, x).cpu())
         step, promise, trial, damping = _direction(method(system, x), system, x, damping)
-        length = torch.ones_like(action)
-        for _ in range(8):
-            failed = (
-                ~(trial <= action - 0.1 * length * promise) & (length * promise > 1e-3 * slack * action)
-            ).nonzero()[:, 0]
-            if not len(failed):
-                break
-            length[failed] *= 0.35
-            chosen, share = moved((failed, length[failed, None, None]), device)
-            trial[failed] = method.action(system[chosen], x[chosen] + share * step[chosen])[0].cpu()
+        length = _shortened(method.action, system, x, step, trial, partial(_good_enough, action, promise, slack))
         better = trial < action
         action = torch.where(better, trial, action)
         softest = (10 * action / effort[rows]).clamp(*_SOFTEST)
