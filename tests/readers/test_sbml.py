@@ -138,7 +138,7 @@ def test_events_and_rules_in_time_move_the_path_as_in_libroadrunner(load):
     text = birth_and_death("k*A*(2 + cos(time))", Events=doses, Rules=swelling, Compartments=cell)
     model = load(text)
     path = ts.fates(model, model.initial, 11, 0.01).paths[0]
-    rows = np.searchsorted(path.t, np.arange(11.0))  # none is the time of an event
+    rows = np.searchsorted(path.t.numpy(), np.arange(11.0))  # none is the time of an event
     times = path.t[rows].tolist()
     expected = pytest.importorskip("roadrunner").RoadRunner(text).simulate(times=times, selections=["[A]"])
     assert path.x[rows, 0].tolist() == pytest.approx(expected[:, 0].tolist(), rel=0.01)

@@ -25,7 +25,7 @@ from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.kernels.variations import Variations
-from torchscape.model.checks import check_model
+from torchscape.model.checks import check_autonomous, check_model
 from torchscape.model.model import Model
 from torchscape.model.noise_drift import noise_drift_model
 from torchscape.model.snapshot import snapshot
@@ -84,6 +84,7 @@ def least_action(
     if not isinstance(model, Model):
         raise InputError(f"least_action needs a Model, not {type(model).__name__}. Use torchscape.load or Model.")
     solver, seed, home = Solver.of(options), as_seed(seed), as_device(device)
+    check_autonomous(model)
     check_model(model)
     check_steps(solver, model.size)
     host = host_for(model, home)

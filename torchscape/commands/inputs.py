@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchscape.commands.options import MODEL_OPTIONS, SLURM_OPTIONS, SOLVER_OPTIONS
+from torchscape.commands.values import number
 from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.jobs.cluster import slurm_options
@@ -33,7 +34,17 @@ def read_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
         bounds=dict(args.bounds) or None,
         at_time=args.at_time,
         racipe_row=args.racipe_row,
+        knockout=args.knockout,
+        overexpress=dict(map(_gene_and_level, args.overexpress)),
     )
+
+
+def _gene_and_level(text: str) -> tuple[str, Any]:
+    gene, equals, level = text.partition("=")
+    try:
+        return gene.strip(), number(level) if equals else None
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"--overexpress {gene}: {error}.") from None
 
 
 def load_equations(args: argparse.Namespace, progress: Progress, needed: str = "equations to simulate") -> Model:
@@ -50,6 +61,7 @@ def model_words(args: argparse.Namespace) -> list[str]:
     words += [
         f"--{name.replace('_', '-')}={value}" for name, value in given(args, "noise", "at_time", "racipe_row").items()
     ]
+    words += [f"--{kind}={gene}" for kind in ("knockout", "overexpress") for gene in getattr(args, kind)]
     return words + ["--ignore-events"] * args.ignore_events
 
 

@@ -65,9 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     _common(validate)
 
     report = command("report", "write the report of a result folder, or solve and validate a model first")
-    report.add_argument(
-        "model", metavar="DIR_OR_MODEL", help=f"a result folder, or {_MODEL_HELP}"
-    )
+    report.add_argument("model", metavar="DIR_OR_MODEL", help=f"a result folder, or {_MODEL_HELP}")
     _output(report, "DIR, or results/MODEL")
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
     report.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")

@@ -26,6 +26,7 @@ from torchscape.model.model import Model
 from torchscape.model.snapshot import traced
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
+from torchscape.potential.sets import landscapes
 from torchscape.sampling.options import as_positive
 from torchscape.sampling.simulate import model_of
 
@@ -190,7 +191,11 @@ def landscapes_at(result: Fates, times: Sequence[float]) -> list[Landscape]:
         for model, time in zip(models, times, strict=True)
     ]
     distinct = dict(zip(keys, models, strict=True))
-    solved = [landscape(model, eps=end.eps, seed=end.seed, device=end.device) for model in distinct.values()]
+    options: dict[str, Any] = {"eps": end.eps, "seed": end.seed, "device": end.device}
+    if models[0].equations and models[0].parameters:
+        solved = landscapes(models[0], [model.parameters for model in distinct.values()], **options)
+    else:
+        solved = [landscape(model, **options) for model in distinct.values()]
     return [solved[list(distinct).index(key)] for key in keys]
 
 

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchscape.common import deadline
 from torchscape.dynamics import aeon
+from torchscape.model.holds import KNOCKOUT, OVEREXPRESS, hold_name
 from torchscape.model.model import Model
 
 _SMALL = 12  # nodes, of a network that cannot take long
@@ -57,6 +58,8 @@ def boolean_starts(model: Model) -> Tensor:
 def trap_spaces(model: Model) -> TrapSpaces:
     """The minimal trap spaces at the model's inputs. An input between 0 and 1 gives those of both values."""
     rules = {node: model.rules.get(node, "") for node in model.variables}
+    for kind, rule in ((KNOCKOUT, "0"), (OVEREXPRESS, "1")) if model.rules else ():
+        rules |= {node: rule for node in rules if model.parameters.get(hold_name(kind, node)) == 1}
     if not all(rules.values()) or not has_aeon():
         return TrapSpaces(model.bounds.new_empty((0, model.size)), 0, False, True)
     names = _in_order(rules)

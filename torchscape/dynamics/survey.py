@@ -19,6 +19,7 @@ from torchscape.dynamics.window import window_around, window_of
 from torchscape.errors import InputError
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import field_for
+from torchscape.model.checks import check_autonomous
 from torchscape.model.model import Model
 
 _MOST_STARTS = 10**6
@@ -164,6 +165,7 @@ def fixed_points(model: Model, *, device: Device = "auto", seed: int = 0, starts
     >>> points.ids, tuple(points.x.shape)
     (('A1', 'A2', 'S1'), (3, 2))
     """
+    check_autonomous(model)
     skeleton = survey(field_for(model, as_device(device)), seed=seed, starts=starts)
     for problem in skeleton.problems:
         warnings.warn(problem, stacklevel=2)

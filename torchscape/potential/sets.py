@@ -14,7 +14,7 @@ from torchscape.common.arguments import CPU, Device, Progress, quiet, takes
 from torchscape.errors import InputError, described
 from torchscape.kernels.select import field_for, joined
 from torchscape.model.accumulators import without_accumulators
-from torchscape.model.checks import check_model, sample
+from torchscape.model.checks import check_autonomous, check_model, sample
 from torchscape.model.model import Model
 from torchscape.model.variants import leak_of
 from torchscape.potential.build import Settings, assembled, solve_together
@@ -66,6 +66,7 @@ def landscapes(
 
 def for_many_sets(model: Model) -> Model:
     """Without its accumulators. Whether angles have a common shift depends on the values, so those wait."""
+    check_autonomous(model)
     return model if model.periodic else without_accumulators(model)
 
 

@@ -16,6 +16,7 @@ from torchscape.common.text import WINDOWS, at, decode, encoding_of
 from torchscape.errors import InputError, suggestion
 from torchscape.expressions import limits
 from torchscape.model.checks import check_model
+from torchscape.model.holds import held
 from torchscape.model.model import Model, Source
 from torchscape.model.request import NOISES, Noise, Request, as_choice, as_number, as_range, unknown
 from torchscape.model.table import BarrierTable
@@ -54,6 +55,8 @@ def load(
     bounds: Mapping[str, Sequence[float]] | None = None,
     at_time: float | None = None,
     racipe_row: int | None = None,
+    knockout: Sequence[str] = (),
+    overexpress: Sequence[str] | Mapping[str, float] = (),
 ) -> Model | Any:  # Any stands for BarrierTable, so that no script has to rule it out before using a model
     """Read a model file of any format, or `file.py:name`. A table of barriers gives a `BarrierTable`.
 
@@ -65,6 +68,8 @@ def load(
         bounds: (low, high) by variable name, in place of the file's range or the automatic one.
         at_time: Where the equations depend on time: the moment at which to freeze them.
         racipe_row: The number of a model in the RACIPE results that are given, or lie beside a .topo file.
+        knockout: Genes to hold at zero.
+        overexpress: Genes to hold at the top of their ranges, which is 1 for rules; or the level of each by name.
 
     >>> ts.load("toggle", {"a": 6}).drift([0, 1]).tolist()
     [3.0, 4.0]
@@ -94,6 +99,8 @@ def load(
         else:
             found = format_of(text, path.name).read(text, str(path), request)
             if isinstance(found, BarrierTable):
+                if knockout or overexpress:
+                    raise InputError("A table of barriers has no genes to hold.")
                 return dataclasses.replace(found, source=origin, notices=(*notices, *found.notices))
             model = found
             if has_ensemble(path):
@@ -101,6 +108,7 @@ def load(
         if (request.noise or model.defaults.get("noise")) not in (None, "additive", model.noise):
             raise InputError("This model has no reactions to take noise from. Use --noise additive, or leave it out.")
         model = model.replaced(source=origin, notices=[*notices, *model.notices], bounds=_box(model, bounds or {}))
+        model = held(model if at_time is None else model.at_time(at_time), knockout, overexpress)
         check_model(model)
     return model
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchscape.common.text import listed
 from torchscape.errors import InputError, suggestion
-from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import MINUS_ONE, ZERO, apply, parameter, variable
 from torchscape.model.equations import Equations, Jump
+from torchscape.model.holds import free_genes
 from torchscape.model.model import Fields, Model
 from torchscape.model.request import unknown
 from torchscape.model.variants import in_torch
@@ -79,8 +79,7 @@ def knockdown_targets(
     model: Model, wanted: bool | str | Sequence[str], decay: Mapping[str, float]
 ) -> tuple[list[str], list[str]]:
     """The variables to knock down, and notes on any that a conservation law or the lack of a decay rules out."""
-    bound = {*_conserved(model), *model.periodic}
-    free = [name for name in model.variables if name not in bound]
+    free = free_genes(model)
     tied = [name for name in model.species if name not in free and name not in model.defaults.get("auxiliary", ())]
     remedy = "Extra decay would break a conservation law. Vary the conserved total or a rate constant instead."
     if model.periodic:
@@ -101,13 +100,6 @@ def knockdown_targets(
         if name not in free:
             raise InputError(f"{model.name} has no variable {name!r} to knock down.{suggestion(str(name), free)}")
     return names, []
-
-
-def _conserved(model: Model) -> set[str]:
-    species = model.equations.species if model.equations and model.equations.species else {}
-    untied = {*model.variables, *model.defaults.get("auxiliary", ())}
-    removed = [entry for name, entry in species.items() if name not in untied]
-    return {model.variables[i] for entry in removed for i in gradient(entry)}
 
 
 def _ask_for_decay(names: Sequence[str]) -> str:

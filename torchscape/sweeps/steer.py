@@ -22,10 +22,10 @@ from torchscape.dynamics.continuation import follow, separation, straight
 from torchscape.errors import InputError, check_count
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
-from torchscape.model.request import unknown
 from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.potential.weights import with_named_parameters
+from torchscape.sampling.options import state_named
 from torchscape.sweeps.family import named_parameters
 from torchscape.sweeps.measured import measure_sets
 from torchscape.sweeps.steer_result import Intervention, Steering
@@ -80,7 +80,7 @@ def steer(
     zeros = f"Left as they are, because zero has no multiples: {listed([name for name in asked if name not in names])}."
     if not names:
         raise InputError(f"{zeros} Give them a value with --set first.")
-    target = target_of(land, to)
+    target = state_named(land, to).id
     result = Steering(land, target, notes=[zeros] * (len(names) < len(asked)))
     if not land.complete:
         result.problems.append("The landscape is incomplete, so which state is the deepest is in doubt.")
@@ -136,14 +136,6 @@ def _confirm(result: Steering) -> None:
                 f"At eps = {listed(doubtful)}, walkers do not confirm that alternative {rank} makes {result.label} the "
                 "fullest state. Ask for a larger margin."
             )
-
-
-def target_of(land: Landscape, to: str) -> str:
-    ids = {state.id: state.id for state in land.states} | {state.label: state.id for state in land.states}
-    matches = [id for name, id in ids.items() if name.casefold() == str(to).strip().casefold()]
-    if to not in ids and len(set(matches)) != 1:
-        raise unknown("state", str(to), list(ids))
-    return ids.get(to) or matches[0]
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
 from torchscape.jobs.pieces import Pieces, check_plan_folder, start_plan
+from torchscape.model.checks import check_autonomous
 from torchscape.model.model import Model
 from torchscape.model.request import as_number, unknown
 from torchscape.potential.build import Settings
@@ -223,6 +224,7 @@ def _family(
             raise InputError(f"The function that builds the model must take the varied parameters: {error}") from error
         if not isinstance(family.base, Model):
             raise InputError(f"The function must return a torchscape.Model, not {type(family.base).__name__}.")
+        check_autonomous(family.base)
     else:
         raise InputError(
             "A sweep needs a model with equations, or a function that builds one; a barrier table has none."
