@@ -11,8 +11,9 @@ import torch
 import torchscape as ts
 from torchscape.cli import main
 from torchscape.jobs import local
+from torchscape.potential import sets
 from torchscape.storage.store import locked
-from torchscape.sweeps import sweep as sweeping
+from torchscape.sweeps import points
 
 
 @pytest.fixture
@@ -20,11 +21,11 @@ def solved(monkeypatch):
     """The value of r at each landscape that this process solves for a sweep."""
     values = []
 
-    def landscape(model, **options):
-        values.append(model.parameters["r"])
-        return ts.landscape(model, **options)
+    def solve_sets(models, settings):
+        values.extend(model.parameters["r"] for model in models)
+        return sets.solve_sets(models, settings)
 
-    monkeypatch.setattr(sweeping, "landscape", landscape)
+    monkeypatch.setattr(points, "solve_sets", solve_sets)
     return values
 
 
@@ -51,7 +52,8 @@ def test_a_killed_sweep_resumes_to_the_results_of_an_unbroken_one(well_file, tmp
     assert [point.status for point in ts.open(broken).points].count("waiting") == 24 - len(before)
 
     assert main([*command, str(broken), "--workers", "0"]) == 0
-    assert len(solved) == 24 - len(before) and before.items() <= pieces(broken).items()
+    assert len(solved) == 24 - len(before) // 3 * 3  # a batch that was cut short is solved whole
+    assert before.items() <= pieces(broken).items()
     assert main([*command, str(unbroken), "--workers", "0"]) == 0
     for name in ("sweep.json", "sweep.csv", "bifurcations.csv"):
         assert (broken / name).read_bytes() == (unbroken / name).read_bytes()
@@ -127,12 +129,14 @@ def test_each_gpu_gets_a_worker(monkeypatch):
 
 
 def test_a_point_too_large_for_its_gpu_is_solved_on_the_cpu(well, monkeypatch):
-    def landscape(model, device, **options):
-        if device.type == "cuda":
+    def solve_together(models, settings):
+        if settings.device.type == "cuda":
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return ts.landscape(model, device=device, **options)
+        return solve(models, settings)
 
-    monkeypatch.setattr(sweeping, "landscape", landscape)
+    solve = sets.solve_together
+    monkeypatch.setattr(sets, "solve_together", solve_together)
+    monkeypatch.setattr("torchscape.potential.build.as_device", lambda device: device or torch.device("cpu"))
     monkeypatch.setattr("torchscape.jobs.pieces.as_device", lambda name: torch.device("cuda", 0))
     [point] = ts.sweep(well, {"r": [2]}, workers=0).points
     assert point.barriers[0]["action"] == pytest.approx(1, rel=1e-4) and "solved on the CPU" in point.notes[-1]

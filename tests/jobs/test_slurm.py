@@ -147,7 +147,7 @@ def test_the_gpu_config_and_flags_reach_the_batch_script(commands, well_file, tm
     command = f"sweep {well_file} --vary r=1:2:100 -o {tmp_path}/out --device cuda --no-wait --cluster {config}"
     assert main([*command.split(), "--gpus", "a100:2", "--time", "1-00:00:30"]) == 0
     lines = set((tmp_path / "submitted").read_text().splitlines())
-    asked = ("array=0-4%5", "partition=gpu", "gres=gpu:a100:2", "cpus-per-task=2", "mem=16G", "time=1441")
+    asked = ("array=0-3%4", "partition=gpu", "gres=gpu:a100:2", "cpus-per-task=2", "mem=16G", "time=1441")
     assert {f"#SBATCH --{option}" for option in asked} <= lines
 
 

@@ -118,7 +118,7 @@ def least_action(
     status = [CONVERGED if converged else UNCONVERGED for converged in found.converged.tolist()]
     found = moved(found, home)
     if not levels:
-        action = with_gradient(Variations(model), found.paths, found.value)
+        action = with_gradient(Variations(model.replaced(weights={})), found.paths, found.value)
         return Paths(action, found.error, status, found.reasons, found.paths, hits=found.hits)
 
     def nested(items: list[Any]) -> list[Any]:

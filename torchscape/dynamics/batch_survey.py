@@ -24,7 +24,7 @@ from torchscape.dynamics.window import window_of
 from torchscape.kernels.field import Field
 from torchscape.kernels.select import joined
 
-_ROUNDS = 3
+_ROUNDS, _MOST_STARTS = 3, 96
 
 
 @torch.no_grad()
@@ -34,10 +34,11 @@ def survey_together(fields: Sequence[Field], seed: int, starts: int | None = Non
     if first.model.rules or first.guards or undeclared_angles(first):
         return [None] * len(fields)
     sampler, found = RandomPoints(first, seed), Portraits(Box(joined(fields)), seed)
-    count, sets = 8 * -(-(starts or min(16 * first.size, 128)) // 8), torch.arange(len(fields), device=CPU)
+    count, sets = 8 * -(-(starts or min(24 * first.size, _MOST_STARTS)) // 8), torch.arange(len(fields), device=CPU)
     for _ in range(_ROUNDS):
-        shares = torch.cat([sampler.scattered(count), sampler.landmarks(count // 4)]).sub(first.low) / first.scale
-        found.explore(sets, shares, count)
+        followed = torch.cat([sampler.scattered(count), sampler.corners(count // 4)])
+        shares = torch.cat([followed, sampler.landmarks(count // 4)]).sub(first.low) / first.scale
+        found.explore(sets, shares, len(followed))
         found.follow_saddles()
         if not len(sets := (found.plain & ~found.is_whole()).nonzero()[:, 0]):
             break

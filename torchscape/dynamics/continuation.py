@@ -53,7 +53,8 @@ def follow(
         if not len(rows := ((reached < 1) & (stride >= resolution)).nonzero()[:, 0]):
             return x, reached
         goal = reached[rows] + stride[rows]
-        moved, safe = _safe_step(change(rows, reached[rows]), after := change(rows, goal), x[rows], index[rows])
+        before, halfway, after = (change(rows, goal - share * stride[rows]) for share in (1, 0.5, 0))
+        moved, safe = _safe_step(before, halfway, after, x[rows], index[rows])
         safe &= admits(after, moved) if admits else True
         x[rows[safe]], reached[rows[safe]] = moved[safe], goal[safe]
         # Steps stay within the halves of halves, so that none has to fail twice.
@@ -66,13 +67,17 @@ def separation(a: Tensor, b: Tensor, scale: Tensor) -> Tensor:
     return ((a - b).abs() / (torch.maximum(a.abs(), b.abs()) + 1e-3 * scale)).amax(-1)
 
 
-def _safe_step(before: VectorField, after: VectorField, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """A step is safe if it keeps the index and can be retraced; otherwise it may have jumped to another branch."""
+def _safe_step(
+    before: VectorField, halfway: VectorField, after: VectorField, x: Tensor, index: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A safe step keeps the index, can be retraced, and has a root at its middle. Others may jump to another branch."""
     moved, safe = newton(after, x)
     if safe.any():
-        back, retraced = newton(before, moved)
-        growth = torch.linalg.eigvals(after.jacobian(moved).nan_to_num(0.0, 0.0, 0.0)).real
-        safe &= retraced & (separation(back, x, before.scale) < _SAME) & ((growth > 0).sum(-1) == index)
+        (back, retraced), (middle, found) = newton(before, moved), newton(halfway, chord := (x + moved) / 2)
+        bend, length = ((step / before.scale).norm(dim=-1) for step in (middle - chord, moved - x))
+        safe &= retraced & (separation(back, x, before.scale) < _SAME) & found & (bend < length / 2 + _SAME)
+        for field, root in ((halfway, middle), (after, moved)):
+            safe &= (torch.linalg.eigvals(field.jacobian(root).nan_to_num(0.0, 0.0, 0.0)).real > 0).sum(-1) == index
     return moved, safe
 
 

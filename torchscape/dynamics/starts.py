@@ -43,6 +43,15 @@ class RandomPoints:
             x = torch.cat([x[usable], self._draw(count)])
         return x[self._usable(x)][:count]
 
+    def corners(self, count: int) -> Tensor:
+        """Patterns of low and high, as the states of gene networks have: all, or so many at random."""
+        box, bits = self.box, torch.arange(self.box.size, device=CPU)
+        every = 2**box.size <= count
+        high = (
+            torch.arange(2**box.size, device=CPU)[:, None] >> bits & 1 if every else self.uniform(count, box.size) < 0.5
+        )
+        return box.low + box.scale * torch.where(high > 0, 0.9, 1e-6)
+
     def landmarks(self, count: int) -> Tensor:
         """Starts for Newton's method alone: zero, the centre, and points on faces where concentrations vanish."""
         box = self.box

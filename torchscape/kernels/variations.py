@@ -23,8 +23,8 @@ class Variations:
 
     def __init__(self, model: Model, values: Tensor | None = None) -> None:
         self.model, self._values = model, values
-        if values is None and model.tensors:
-            own = (torch.as_tensor(model.tensors.get(n, v), dtype=torch.float64) for n, v in model.parameters.items())
+        if values is None and (tensors := model.weights | model.tensors):
+            own = (torch.as_tensor(tensors.get(n, v), dtype=torch.float64) for n, v in model.parameters.items())
             self._values = torch.stack([value.cpu().reshape(()) for value in own])
 
     @functools.cached_property

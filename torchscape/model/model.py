@@ -22,7 +22,7 @@ from torchscape.expressions.numbers import inputs_of, values_at
 from torchscape.model.callables import MatrixFunction, VectorFunction
 from torchscape.model.equations import Equations
 from torchscape.model.events import firings
-from torchscape.model.ode import parts_of
+from torchscape.model.ode import parts_of, weight_entries
 
 Matrix = ArrayLike | Callable[[Tensor], Tensor]
 
@@ -48,6 +48,7 @@ class Fields(TypedDict, total=False):
     states: dict[str, dict[str, float]]
     parameters: dict[str, float]  # ordered as the equations number them
     tensors: dict[str, Tensor]  # the parameters that were given as tensors, in which results carry gradients
+    weights: dict[str, Tensor]  # of a traced module, by the names of their entries. A landscape has gradients in them.
     nominal: dict[str, float]  # the values at which `states` were named, of the parameters that have changed since
     clock: str | None  # where the equations depend on time: the parameter that stands for it
     rules: dict[str, str]  # of a Boolean model: the rule of each variable
@@ -110,6 +111,7 @@ class Model:
         self.states = {label: dict(place) for label, place in (states or {}).items()}
         self.parameters: dict[str, float] = {}
         self.tensors: dict[str, Tensor] = {}
+        self.weights: dict[str, Tensor] = {}
         self.nominal: dict[str, float] = {}
         self.clock: str | None = None
         self.rules: dict[str, str] = {}
@@ -162,8 +164,13 @@ class Model:
             nonnegative=nonnegative,
             periodic=periodic,
         )
+        entries = weight_entries(f.named_parameters()) if isinstance(f, torch.nn.Module) and parts.parameters else {}
         return model.replaced(
-            parameters=parts.parameters, clock=parts.clock, defaults=parts.defaults, notices=parts.notices
+            parameters=parts.parameters,
+            weights={name: entry for name, entry in entries.items() if name in parts.parameters},
+            clock=parts.clock,
+            defaults=parts.defaults,
+            notices=parts.notices,
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -193,7 +200,10 @@ class Model:
         return f"Model({self.name!r}, {self.size} variables)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_evaluators"} | {"tensors": {}}
+        return {key: value for key, value in vars(self).items() if key != "_evaluators"} | {
+            "tensors": {},
+            "weights": {},
+        }
 
     @property
     def size(self) -> int:
@@ -296,9 +306,8 @@ class Model:
                 raise InputError(f"The parameter {name!r} must be a finite number, not {value!r}.")
         first = {name: self.parameters[name] for name in values} | self.nominal if self.states else {}
         nominal = {name: value for name, value in first.items() if value != parameters[name]}
-        return self.replaced(
-            parameters=parameters, tensors=tensors, nominal=nominal, bounds=self._bounds_at(parameters)
-        )
+        weights, bounds = {n: w for n, w in self.weights.items() if n not in values}, self._bounds_at(parameters)
+        return self.replaced(parameters=parameters, tensors=tensors, weights=weights, nominal=nominal, bounds=bounds)
 
     def at_time(self, time: float) -> Model:
         """The model frozen at a moment, with the parameters that its events have set by then. It compiles nothing.

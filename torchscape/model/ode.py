@@ -3,7 +3,7 @@
 import copy
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +36,16 @@ class Parts:
     defaults: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     clock: str | None = None
+
+
+def weight_entries(weights: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """Each entry of the trainable ones, by the name that it has as a parameter."""
+    return {
+        f"{name}{list(place) or ''}": entry
+        for name, weight in weights
+        if weight.requires_grad
+        for place, entry in zip(itertools.product(*map(range, weight.shape)), weight.clone().flatten(), strict=True)
+    }
 
 
 def parts_of(f: Any, bounds: Tensor, diffusion: Any, args: Sequence[Any], at_time: float | None) -> Parts:

@@ -1,6 +1,5 @@
 """The weights of a torch module, as the parameters of its model."""
 
-import itertools
 from collections.abc import Callable
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchscape.errors import InputError
 from torchscape.model.model import Model
+from torchscape.model.ode import weight_entries
 
 
 def module_weights(model: Model) -> dict[str, Tensor]:
@@ -20,11 +20,7 @@ def module_weights(model: Model) -> dict[str, Tensor]:
 
 
 def module_entries(model: Model) -> dict[str, float]:
-    return {
-        f"{name}{list(place) or ''}": value
-        for name, weight in module_weights(model).items()
-        for place, value in zip(itertools.product(*map(range, weight.shape)), weight.flatten().tolist(), strict=True)
-    }
+    return {name: entry.item() for name, entry in weight_entries(module_weights(model).items()).items()}
 
 
 def with_named_parameters(model: object, task: str) -> Model:
@@ -38,18 +34,9 @@ def with_named_parameters(model: object, task: str) -> Model:
         traced = Model.from_ode(_AsOde(module, model._drift.function), model.bounds, diffusion, at_time=0)
         if traced.parameters:
             named = {name.removeprefix("drift."): value for name, value in traced.parameters.items()}
-            kept = (
-                "name",
-                "description",
-                "variables",
-                "periodic",
-                "nonnegative",
-                "states",
-                "noise",
-                "defaults",
-                "initial",
-            )
-            return traced.replaced(parameters=named, **model.fields(*kept))
+            same = model.fields("name", "description", "variables", "periodic", "nonnegative", "states", "noise")
+            weights = {name.removeprefix("drift."): entry for name, entry in traced.weights.items()}
+            return traced.replaced(parameters=named, weights=weights, **same, **model.fields("defaults", "initial"))
     raise InputError(
         f"{task} needs a model with named parameters. For Python code, pass them to Model.from_ode as args, or make "
         "them the weights of a torch module. They get names where the code is small enough to be traced."

@@ -61,12 +61,12 @@ def _good_enough(action: Tensor, promise: Tensor, slack: Tensor, rows: Tensor, l
 def _shortened(
     action_of: Callable, system: System, x: Tensor, step: Tensor, trial: Tensor, good_enough: Callable
 ) -> Tensor:
-    """The share of each step to take. `trial` becomes the action there. A few paths try all their shares at once."""
+    """The share of each step to take. `trial` becomes the action there. A GPU, or a few paths, try all at once."""
     length, shares = torch.ones_like(trial), _SHORTER ** torch.arange(1, _MOST_SHORTENINGS + 1, device=CPU).double()
     rows = torch.arange(len(x), device=CPU)
     rows = rows[~good_enough(rows, length[:, None], trial[:, None])[:, 0]]
     while len(rows) and len(shares):
-        count = max(1, _VALUES_IN_A_CALL // (len(rows) * x[0].numel()))
+        count = len(shares) if x.is_cuda else max(1, _VALUES_IN_A_CALL // (len(rows) * x[0].numel()))
         tried, shares = shares[:count], shares[count:]
         chosen, share = moved((rows.repeat_interleave(len(tried)), tried.repeat(len(rows))[:, None, None]), x.device)
         found = action_of(system[chosen], x[chosen] + share * step[chosen])[0].cpu().view(len(rows), -1)
