@@ -1,6 +1,8 @@
 """Landscapes for many parameter sets, in shared batches."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,6 +13,7 @@ from torchscape.action.results import SolverOptions
 from torchscape.action.system import Metric
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU, Device, Progress, quiet, takes
+from torchscape.common.cores import cores, in_turns
 from torchscape.errors import InputError, described
 from torchscape.kernels.select import field_for, joined
 from torchscape.model.accumulators import without_accumulators
@@ -54,13 +57,19 @@ def landscapes(
     table = read_sets(sets, list(model.parameters))
     settings = Settings.of(model.defaults, options, eps=eps, device=device, seed=seed, search_starts=search_starts)
     base, lands = for_many_sets(model), dict[int, Landscape]()
+
+    def solve(rows: list[int]) -> None:
+        progress(f"{len(lands):,} of {len(table.values):,} sets solved")
+        for share in deadline.paced(len(rows), max(1, len(rows) // 16)):
+            models = [base.with_parameters(table.row(row)) for row in rows[share]]
+            for row, own, land in zip(rows[share], models, solve_sets(models, settings), strict=True):
+                lands[row] = _unsolved(own, settings, described(land)) if isinstance(land, Exception) else land
+
     with deadline.within(time_limit):
-        for rows in neighbourhoods(table.values, sets_at_once(base)):
-            progress(f"{len(lands):,} of {len(table.values):,} sets solved")
-            for share in deadline.paced(len(rows), max(1, len(rows) // 16)):
-                models = [base.with_parameters(table.row(row)) for row in rows[share]]
-                for row, own, land in zip(rows[share], models, solve_sets(models, settings), strict=True):
-                    lands[row] = _unsolved(own, settings, described(land)) if isinstance(land, Exception) else land
+        batches = [partial(solve, rows) for rows in neighbourhoods(table.values, sets_at_once(base))]
+        # One batch keeps its books while the kernels of another run.
+        overlap = base.equations and not torch.cuda.is_available() and math.isinf(deadline.remaining())
+        in_turns(batches, min(2, cores(), len(batches)) if overlap else 1)
     return [lands[row] for row in range(len(lands))]
 
 

@@ -14,11 +14,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchscape.common.cores import cores_to_kernels
+from torchscape.common.cores import cores_to_kernels, sequentially
 from torchscape.kernels.program import Sets
 from torchscape.kernels.walk import GROUPS, WIDEST_BLOCK, Batch, Segment, Walk
 from torchscape.sampling.observables import LOST
-from torchscape.sampling.threads import sequentially
 
 Result = TypeVar("Result")
 _task = contextvars.ContextVar["_Task | None"]("task", default=None)

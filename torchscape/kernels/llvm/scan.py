@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchscape.common.cores import cores
+from torchscape.common.cores import cores, side_by_side
 from torchscape.expressions.graph import PARAMETERS, ordered
 from torchscape.kernels.llvm.math import SinglePrinter
 from torchscape.kernels.llvm.printer import VectorPrinter
@@ -147,13 +147,15 @@ class CpuScan:
             windows = (memory.ctypes.data + offset for offset in offsets)
             self._run(begin, end, Sets.of(parameters), *windows, *arrays, length - 1, *repeats)
 
-        def in_turns(begin: int, end: int) -> None:
+        def in_parts(begin: int, end: int) -> None:
             """Ctrl-C acts only between calls."""
             for first in range(begin, end, turn):
                 work(first, min(first + turn, end))
 
         each = length * max(repeats) * self._operations
         turn = lanes * max(1, _OPERATIONS_PER_CALL // each)
-        if count:
-            in_threads(in_turns, count, min(cores(), count // lanes * each // _OPERATIONS_PER_THREAD), lanes)
+        shares = count // lanes * each // _OPERATIONS_PER_THREAD
+        with side_by_side(shares > 1):
+            if count:
+                in_threads(in_parts, count, min(cores(), shares), lanes)
         return [results[0].view(nodes.shape) if self._moves_nodes else nodes, results[1]]

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU
+from torchscape.common.cores import side_by_side
 from torchscape.common.devices import moved
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.skeleton import Skeleton
@@ -28,7 +29,6 @@ from torchscape.sampling.escapes.sample import Sample, most_points
 from torchscape.sampling.observables import LOST, STATE
 from torchscape.sampling.steps import Sampler
 from torchscape.sampling.summary import crossings, mixing_time
-from torchscape.sampling.threads import side_by_side
 
 # Sums are (GROUPS, 2, 3, A, A + 1): at the fine step and the coarse; of these three; from each state; to each or none.
 FINE, COARSE = range(2)

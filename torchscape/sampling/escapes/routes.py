@@ -19,13 +19,13 @@ from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU
+from torchscape.common.cores import side_by_side
 from torchscape.dynamics.basins import basin_of
 from torchscape.kernels.select import field_for
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.propagator import Propagator
 from torchscape.sampling.poles import crosses_a_pole
 from torchscape.sampling.steps import Sampler
-from torchscape.sampling.threads import side_by_side
 
 _WALKERS, _SAMPLES, _REMEMBERED = 2048, 240, 120  # a sample is a quarter of the time in which the well relaxes
 _FIRST_RARITY, _LAST_RARITY = 13, 4

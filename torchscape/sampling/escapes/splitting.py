@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU
+from torchscape.common.cores import side_by_side
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.select import field_for
 from torchscape.kernels.walk import GROUPS
@@ -22,7 +23,6 @@ from torchscape.sampling.escapes.routes import Route
 from torchscape.sampling.escapes.sample import Sample
 from torchscape.sampling.observables import WAITED
 from torchscape.sampling.steps import Sampler
-from torchscape.sampling.threads import side_by_side
 
 _SPREAD = 0.7  # half the variance of progress over a segment, in eps squared
 
