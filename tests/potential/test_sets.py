@@ -98,6 +98,7 @@ def test_a_table_as_a_spreadsheet_saves_it(well, tmp_path, content):
         ("r,e\n1,2", "sets.csv.*line 1.*column 2.*'e'"),
         ("r,d\n1,2\n3,", "line 3, column 'd': The cell is empty"),
         ("r,d\n1,2\nabc,2", "line 3, column 'r'.*abc"),
+        ("r,d\n1,2\n#DIV/0!,2", "line 3, column 'r'.*#DIV/0!"),
         ("r,d\n1,5,2", "line 2.*more cells"),
         ("r,d\n", "holds no set"),
     ],

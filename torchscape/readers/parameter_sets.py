@@ -20,6 +20,8 @@ from torchscape.readers.racipe import ROW
 SET = "parameter set"  # the heading of a column that numbers the sets
 _DELIMITERS, _TITLE_LINES = (";", "\t", ",", "|", " "), 20
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+_GROUPED_WITH_COMMA = re.compile(r"[-+]?[1-9]\d{0,2}([.\s]\d{3})+,\d+")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NV|[A-ZÄÖÜ/0]+[!?]|##+(?=[,;\t]|$))")
 Rows = Iterable[tuple[str, Sequence[Any]]]  # each with its place, for messages
 
 
@@ -129,7 +131,7 @@ def _from_file(path: Path, known: Sequence[str]) -> tuple[list[str], Rows]:
         _check_names(names := [name for name in header if name], known)
     has_points, rows = any("." in line for _, line in lines[first + 1 :]), []
     for number, line in lines[first + 1 :]:
-        if line.lstrip().startswith("#") or line == lines[first][1]:
+        if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line) or line == lines[first][1]:
             continue
         pairs = list(itertools.zip_longest(header, split_cells(line, delimiter), fillvalue=""))
         # A first column without a heading numbers the rows, as pandas writes it.
@@ -143,6 +145,8 @@ def _from_file(path: Path, known: Sequence[str]) -> tuple[list[str], Rows]:
 def _plain_number(cell: str, has_points: bool) -> str:
     """A comma is a decimal mark, unless the file has points for that."""
     text = plain_signs(cell).lstrip("'")
+    if _GROUPED_WITH_COMMA.fullmatch(text):
+        return re.sub(r"[.\s]", "", text).replace(",", ".")
     if "," in text and has_points and _GROUPED.fullmatch(text.partition(".")[0]):
         return text.replace(",", "")
     return text.replace(",", ".") if re.fullmatch(r"[-+]?\d*,\d*([eE][-+]?\d+)?", text) else text
