@@ -23,6 +23,8 @@ def _command(name: str, *, own_process: bool) -> ModuleType:
     if own_process:
         gc.freeze()
         gc.enable()
+    if own_process and "torch" in sys.modules:
+        importlib.import_module("torchscape.common.memory").keep_freed_memory()
     return module
 
 

@@ -32,11 +32,11 @@ _ELEMENTS = 6  # at least, for each turn
 
 def coil(system: System, pair: Pairs, uphill: Tensor, optimizer: str) -> list[Trials]:
     """The ray for one pair, from the reversed branch (K, N) between its ends, if the flow winds all the way."""
-    from scipy.interpolate import CubicSpline
-
     gate = pair.gate[0]
     if not gate or gate.shift is not None or gate.multipliers[0].abs() > _WEAK or deadline.expired():
         return []
+    from scipy.interpolate import CubicSpline  # late, since it takes most of a second
+
     own = system.alone(int(pair.goal))
     turns = _descent(Box(own.field), gate, uphill[-1].lerp(uphill[-2], 0.02).cpu())
     if turns is None or (x := _anchored(_climb(turns), pair, own.field.scale.cpu().numpy())) is None:

@@ -28,8 +28,8 @@ class Stretches(NamedTuple):
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product along the last axis. A product with ones is faster than `sum` on a short axis."""
-    return (a * b) @ a.new_ones(a.shape[-1])
+    """The inner product along the last axis. On a CPU, a product with ones is faster than a short sum."""
+    return (a * b).sum(-1) if a.is_cuda else (a * b) @ a.new_ones(a.shape[-1])
 
 
 def stretches(system: System, x: Tensor, slope: Tensor, weights: Tensor, h: Tensor | None) -> Stretches:

@@ -107,9 +107,9 @@ class _Proposals:
         value = pairs.offset[:, None] + routes.action
         bar = torch.minimum(self.best_polyline, self.outcome.to_beat)[pairs.goal, None]
         contends = value.isfinite() & (value - 2 * routes.doubt - TOLERANCES.contends * routes.action.abs() <= bar)
-        # The phase at which a route leaves a cycle is for the exact solver to settle.
-        from_cycle = contends.new_tensor([*map(bool, pairs.source)])
-        contends &= ~(routes.variants(self.system.field[pairs.goal].scale) & from_cycle[:, None])
+        # The phase at which a route leaves or joins a cycle is for the exact solver to settle.
+        on_cycle = contends.new_tensor([any(ends) for ends in zip(pairs.source, pairs.gate, strict=True)])
+        contends &= ~(routes.variants(self.system.field[pairs.goal].scale) & on_cycle[:, None])
         return contends & (contends.cumsum(1) <= self.solver.starts)
 
     def first_choices(self, hints: Sequence[Tensor], near: Sequence[Path | None]) -> list[Trials]:

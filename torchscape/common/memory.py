@@ -1,5 +1,7 @@
 """Work in chunks that fit the device."""
 
+import contextlib
+import ctypes
 import os
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,11 +12,20 @@ from torch import Tensor
 from torchscape.errors import InputError
 
 Result = TypeVar("Result")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of mallopt
 
 
 def chunk_bytes(device: torch.device) -> int:
     """Small enough on a CPU to stay near its caches, and large enough on a GPU to fill it."""
     return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else 2**26
+
+
+def keep_freed_memory() -> None:
+    """For a process of our own. glibc gives large blocks back at once, and paging them in again slows a run."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        tune = ctypes.CDLL(None).mallopt
+        tune(_MMAP_THRESHOLD, 2**25)
+        tune(_TRIM_THRESHOLD, 2**28)
 
 
 def check_fits(size: int, work: str, remedy: str) -> None:

@@ -206,7 +206,7 @@ def _segment_count(box: Box, loop: Trajectory) -> int:
     """Enough that none magnifies an error by much, as far as the size of the linear system allows."""
     rates = torch.linalg.eigvals(box.jacobian(loop.x[:: len(loop.x) // 16 + 1]).nan_to_num(0, 0, 0)).real.amax(1)
     needed = float(rates.median() * (loop.t[-1] - loop.t[0])) / _FOLDS
-    return max(min(_SEGMENTS, max(4, 768 // box.size)), min(int(needed), _MOST_UNKNOWNS // (box.size + 1)))
+    return max(min(_SEGMENTS, max(4, 384 // box.size)), min(int(needed), _MOST_UNKNOWNS // (box.size + 1)))
 
 
 def _segments(path: Trajectory, count: int) -> tuple[Tensor, Tensor]:

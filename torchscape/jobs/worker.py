@@ -29,7 +29,10 @@ def _end_with(caller: int) -> None:
 
 
 def take(parcel: "Parcel") -> None:
+    from torchscape.common.memory import keep_freed_memory
+
     global _batch
+    keep_freed_memory()
     _batch = parcel.open()
 
 

@@ -24,7 +24,7 @@ _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_OPERATIONS = 2**26  # of one Newton step, roughly: beyond this a path takes minutes
 _MOST_FIRST_ORDER_ELEMENTS = 256
 _LBFGS_ALONE = 1500
-_LBFGS_LEEWAY = 5  # its estimate of the remainder is cautious, and its last digits are dear
+_LEEWAY = 5  # on the slack, where the last digits are dear. The estimates of the remainder are cautious.
 
 
 class Method(NamedTuple):
@@ -42,7 +42,11 @@ def _first_order(minimise: Callable[[Whitened, Tensor], Descent]) -> Method:
 
 
 def _lbfgs(iterations: int) -> Method:
-    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LBFGS_LEEWAY * slack, iterations, on_mesh=True))
+    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LEEWAY * slack, iterations, on_mesh=True))
+
+
+def _newton(system: System, x: Tensor, slack: Tensor) -> Descent:
+    return newton.minimise(system, x, slack * (_LEEWAY if x.shape[2] > newton.FEW_VARIABLES else 1))
 
 
 def _newton_fits(system: System, elements: int) -> bool:
@@ -51,7 +55,7 @@ def _newton_fits(system: System, elements: int) -> bool:
 
 
 METHODS = {
-    "newton": Method(newton.minimise, lambda system, count: count * newton.bytes_per_element(system), _newton_fits),
+    "newton": Method(_newton, lambda system, count: count * newton.bytes_per_element(system), _newton_fits),
     "lbfgs": _lbfgs(_LBFGS_ALONE),
     "adam": _first_order(adam.minimise),
 }
@@ -102,6 +106,8 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     # A step of Newton costs more with many variables, and one of L-BFGS with many elements.
     patient, iterations = size > _PATIENT_VARIABLES, min(size**2 // 2, _LBFGS_ALONE)
     stalled = stalled & (not patient) | (deadline.expired() or _needs_newton(system, x))
+    if system.device.type == "cuda" and not patient and len(x) * elements * size**3 < _MOST_OPERATIONS:
+        stalled = stalled | stalled.any()  # a small batch costs a GPU its launches, which Newton's paths pay anyway
     run(_lbfgs(iterations if patient else iterations // max(1, elements // 32)), ~stalled)
     stalled = stalled | ~result.settled
     run(METHODS["newton"], stalled)

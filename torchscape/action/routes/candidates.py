@@ -101,10 +101,9 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
         active = (begin * _FLOW_STEPS <= steps[:, None, None]) & (steps[:, None, None] < end * _FLOW_STEPS)
         levels[:, :, rows, variable] = torch.where(active, level, levels[:, :, rows, variable])
     curve, pace, longest = [x], dt / (1 + dt * rates / 2), field.scale[..., None, :] / 4
-    for level, free in zip(levels, levels.isnan(), strict=True):
-        x = torch.where(
-            free, x + (pace * field.drift(x)).nan_to_num(0, 0, 0).clamp(-longest, longest), x.lerp(level, 0.4)
-        )
+    kept, shortest = torch.where(free := levels.isnan(), x.new_ones(()), 0.6), -longest
+    for pulled, keep, rate in zip(0.4 * levels.nan_to_num_(0), kept, pace * free, strict=True):
+        x = pulled.addcmul(keep, x).add_((rate * field.drift(x)).nan_to_num_(0, 0, 0).clamp_(shortest, longest))
         curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
     curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))

@@ -61,24 +61,24 @@ class Minima:
         """
         stride = self.x.shape[2] // _MARKS
         marks = (self.x[:, :, stride // 2 :: stride] / scale[..., None, None, :].to(self.x)).flatten(2)
-        goals, waiting = torch.arange(len(marks), device=marks.device), self.action.clone()
-        chosen: list[tuple[Tensor, ...]] = []
+        goals, waiting = torch.arange(len(marks), device=marks.device)[:, None], self.action.clone()
         spans, extents = _spans(self.x, scale)
-        alike = torch.zeros_like(waiting, dtype=torch.bool)
+        reach, alike, chosen = SAME_PLACE * extents, torch.zeros_like(waiting, dtype=torch.bool), []
         for place in range(count):
             # Variants in timing may take only half of the places, or they would crowd out all other routes.
-            action, leader = waiting.masked_fill(alike & (place >= count / 2), torch.inf).min(1)
-            x, extent = self.x[goals, leader], extents[goals, leader, None]
-            near = (marks - marks[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
-            alike |= (spans - spans[goals, leader, None]).abs_().amax(2) <= SAME_PLACE * extent
-            reached = near & (waiting < (1 + SAME_ACTION) * action[:, None])
-            if parent is not None:
-                reached &= (parent == FRESH) | ~near[:, parent]
-            hits = torch.where(action.isfinite(), (self.hits * reached).sum(1).clamp_min(1), 0)
-            x = x if not chosen else torch.where(action.isfinite()[:, None, None], x, chosen[0][0])
-            chosen.append((x, action, torch.where(action.isfinite(), self.rough[goals, leader], torch.inf), hits))
-            waiting.masked_fill_(near, torch.inf)
-        return Minima(*(torch.stack(column, 1) for column in zip(*chosen, strict=True)))
+            action, leader = (waiting.masked_fill(alike, torch.inf) if place >= count / 2 else waiting).min(1, True)
+            within = reach.gather(1, leader)
+            near = (marks - marks[goals, leader]).abs_().amax(2) <= within
+            alike |= (spans - spans[goals, leader]).abs_().amax(2) <= within
+            chosen.append((action, leader, near[:, None], waiting[:, None]))
+            waiting = waiting.masked_fill(near, torch.inf)
+        action, leader, near, before = (torch.cat(column, 1) for column in zip(*chosen, strict=True))
+        reached, taken = near & (before < (1 + SAME_ACTION) * action[..., None]), action.isfinite()
+        if parent is not None:
+            reached &= (parent == FRESH) | ~near[..., parent]
+        hits = (self.hits[:, None] * reached).sum(2).clamp_min(1) * taken
+        x = self.x[goals, leader.where(taken, leader[:, :1])]
+        return Minima(x, action, self.rough.gather(1, leader).where(taken, torch.inf), hits)
 
 
 def _spans(x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
