@@ -21,6 +21,7 @@ from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.common import deadline
 from torchscape.common.arguments import as_points
+from torchscape.common.cores import cores_to_kernels
 from torchscape.common.devices import moved
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.window import window_of
@@ -72,6 +73,7 @@ def paths_to(land: LandscapeData, x: Tensor, options: dict[str, Any]) -> list[Pa
     return [path for path, good in zip(found.paths, found.converged.tolist(), strict=True) if path and good]
 
 
+@cores_to_kernels()
 def _solve(
     land: LandscapeData, x: ArrayLike, options: Mapping[str, Any], each_batch: Callable[[Tensor, Outcome], None]
 ) -> Outcome:

@@ -41,8 +41,10 @@ def _first_order(minimise: Callable[[Whitened, Tensor], Descent]) -> Method:
     )
 
 
-def _lbfgs(iterations: int) -> Method:
-    return _first_order(lambda problem, slack: lbfgs.minimise(problem, _LEEWAY * slack, iterations, on_mesh=True))
+def _lbfgs(iterations: int, thrifty: bool = False) -> Method:
+    return _first_order(
+        lambda problem, slack: lbfgs.minimise(problem, _LEEWAY * slack, iterations, on_mesh=True, thrifty=thrifty)
+    )
 
 
 def _newton(system: System, x: Tensor, slack: Tensor) -> Descent:
@@ -108,7 +110,7 @@ def descend(system: System, x: Tensor, slack: Tensor, stalled: Tensor, optimizer
     stalled = stalled & (not patient) | (deadline.expired() or _needs_newton(system, x))
     if system.device.type == "cuda" and not patient and len(x) * elements * size**3 < _MOST_OPERATIONS:
         stalled = stalled | stalled.any()  # a small batch costs a GPU its launches, which Newton's paths pay anyway
-    run(_lbfgs(iterations if patient else iterations // max(1, elements // 32)), ~stalled)
+    run(_lbfgs(iterations) if patient else _lbfgs(iterations // max(1, elements // 32), thrifty=True), ~stalled)
     stalled = stalled | ~result.settled
     run(METHODS["newton"], stalled)
     return result, stalled

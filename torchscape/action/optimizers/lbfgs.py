@@ -17,6 +17,7 @@ HISTORY = 8
 _UPPER = np.tri(HISTORY, dtype=bool).T
 _CAUTION = 2  # the remainder is overrated by about this much, where only the mesh is left to improve
 _STINT = 24  # steps between looks at the error of the mesh
+_FEWEST, _FIXED_COST = 48, 12_000  # steps; and the unknowns that cost as much as a step does without any
 _NEAR_ENOUGH = 5  # times the slack: a path that stops here has not stalled, and its remainder counts as error
 
 
@@ -44,10 +45,13 @@ def _weights(products: np.ndarray, used: np.ndarray, scale: np.ndarray, newest: 
 
 
 @np.errstate(all="ignore")
-def minimise(problem: Whitened, slack: Tensor, iterations: int, *, on_mesh: bool = False) -> Descent:
+def minimise(
+    problem: Whitened, slack: Tensor, iterations: int, *, on_mesh: bool = False, thrifty: bool = False
+) -> Descent:
     """Descend until each path is within its slack, or `on_mesh` within its `resolution`.
 
-    A path whose step fails shortens it while the others go on.
+    A path whose step fails shortens it while the others go on. The last few paths bear the whole fixed cost of a
+    step, so if `thrifty` they get fewer.
     """
     whole, m, y = problem, HISTORY, torch.zeros_like(problem.softness)
     count, best, vectors = len(y), y.clone(), y.new_zeros((len(y), 2 * m + 1, y.shape[1]))
@@ -64,7 +68,9 @@ def minimise(problem: Whitened, slack: Tensor, iterations: int, *, on_mesh: bool
         promise = -np.where(weights != 0, weights * products[:, :, m], 0).sum(1)
         left = np.where(np.isfinite(action + promise), np.maximum(cautious, promise), np.inf)
         running = (left > np.maximum(share, enough) * action) & (left < np.inf) & (length > 1e-8)
-        running &= iteration < iterations and not deadline.expired()
+        values = running.sum() * y.shape[1]
+        most = max(_FEWEST, iterations * values / (values + _FIXED_COST)) if thrifty else iterations
+        running &= iteration < min(most, iterations) and not deadline.expired()
         if running.sum() <= 0.8 * len(y):  # copying the history costs about an iteration
             places, going = moved((torch.from_numpy(rows), torch.from_numpy(np.flatnonzero(running))), y.device)
             best[places], remainder[rows], allowed[rows] = y, left, np.maximum(_NEAR_ENOUGH * share, enough) * action

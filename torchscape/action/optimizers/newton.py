@@ -20,7 +20,7 @@ from torchscape.common.arguments import CPU
 from torchscape.common.devices import moved
 from torchscape.kernels.select import backend
 
-ITERATIONS = 40
+_MOST_STEPS, _FIRST_REVIEW, _REVIEWS = 80, 20, 10  # a path goes on while it gains more than a finer mesh would
 FEW_VARIABLES = 8  # up to here a step costs about as much as the L-BFGS steps that it replaces
 _STINT = 4  # steps between looks at the error of the mesh
 _SHORTER, _MOST_SHORTENINGS = 0.35, 8
@@ -88,7 +88,8 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
     result = Descent(x.clone(), torch.full_like(slack, torch.inf), slack < 0)
     rows, rounding = torch.arange(len(x), device=CPU), 1e-15 * effort
     damping, floor = torch.full_like(action, 0.01), torch.full_like(action, -torch.inf)
-    for iteration in range(1, ITERATIONS + 1):
+    earlier = action
+    for iteration in range(1, _MOST_STEPS + 1):
         if not iteration % _STINT and x.shape[2] > FEW_VARIABLES:
             slack = slack.maximum(resolution(system, x).cpu())
         step, promise, trial, damping = _direction(method(system, x), system, x, damping)
@@ -103,7 +104,11 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         remainder = torch.minimum(remainder, (action - floor).nan_to_num(torch.inf, torch.inf))
         settled = remainder <= slack * action + rounding[rows]
         result.remainder[rows], result.settled[rows] = remainder, settled
-        going = (~settled & promise.isfinite() & (better | (damping < 10))).nonzero()[:, 0]
+        going = ~settled & promise.isfinite() & (better | (damping < 10))
+        if iteration >= _FIRST_REVIEW and not iteration % _REVIEWS and going.any():
+            going &= earlier - action > action * slack.maximum(resolution(system, x).cpu())
+        earlier = earlier if iteration % _REVIEWS else action
+        going = going.nonzero()[:, 0]
         taken, share, places, chosen = moved((better[:, None, None], length[:, None, None], rows, going), device)
         result.x[places] = x = torch.where(taken, x + share * step, x)
         damping = torch.where(length == 1, damping / 8, damping * 3).clamp(_LEAST_DAMPING, 100)
@@ -111,5 +116,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
             break
         if len(going) < len(x):
             system, x = system[chosen], x[chosen]
-            slack, action, damping, floor, rows = (a[going] for a in (slack, action, damping, floor, rows))
+            slack, action, damping, floor, rows, earlier = (
+                a[going] for a in (slack, action, damping, floor, rows, earlier)
+            )
     return moved(result, device)
