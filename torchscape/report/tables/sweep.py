@@ -4,6 +4,8 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from torchscape.action.results import UNCONVERGED
 from torchscape.common.text import counted
 from torchscape.report.markup import (
@@ -77,6 +79,33 @@ def phenotypes(result: Sweep | Phenotypes, count: int | None = None) -> Html:
     header = ["", "Marked by", "Sets", "Median depth", "Cheapest to", "Exists with", "Deeper with"]
     caption = f"Over {counted(len(found.points), 'fully solved set')}. In brackets are rank correlations."
     return table(header, rows, caption, text=[0, 1, 4, 5, 6])
+
+
+def phenotype_shares(sweep: Sweep, count: int | None = None) -> Html:
+    """In how many sets each phenotype is the deepest, and its mean share where walkers measured it.
+
+    >>> html = tables.phenotype_shares(ensemble)
+    """
+    if not (sweep.independent and sweep.has_phenotypes):
+        return Html()
+    found, levels = sweep.phenotypes(count), range(len(sweep.eps) if sweep.walkers else 0)
+    sums = np.zeros((len(found.names), 1 + len(levels)))
+    for index, kinds in zip(found.points, found.of_states, strict=True):
+        states = sweep.points[index].states
+        sums[[*{kind for kind, state in zip(kinds, states, strict=True) if state["potential"] == 0}], 0] += 1
+        for kind, state in zip(kinds, states, strict=True):
+            sums[kind, 1:] += [state["share"][e] or 0 for e in levels]
+    looks, means = looks_of({name: name for name in found.names}), (sums / len(found.points)).tolist()
+    rows = [
+        [looks[n].chip, d, *map(percent, own)] for n, d, own in zip(found.names, found.descriptions, means, strict=True)
+    ]
+    header = ["", "Marked by", "Sets where it is the deepest", *(f"Mean share at ε = {sweep.eps[e]:g}" for e in levels)]
+    caption = "The deepest state is the fullest only at weak noise. " + (
+        f"The shares are those of {interpretation_name(sweep.walkers)} walkers."
+        if levels
+        else "--measure gives shares."
+    )
+    return table(header, rows, caption, text=[0, 1])
 
 
 def sweep_points(sweep: Sweep) -> Html:
