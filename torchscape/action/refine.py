@@ -211,7 +211,9 @@ def _refined(system: System, level: _Level, trials: Trials, going: Tensor, solve
     again, trials = going & ~level.narrow & again & (slack < trials.slack / 2), replace(trials, slack=slack)
     waiting = [trials[again]]
     if (rows := going & level.narrow).any():
-        fresh = replace(trials, h=found.h, slack=slack.clamp_max(solver.tolerance), previous=found.action + torch.inf)
+        # A path that was doubted only for its stiffness is confirmed by a ray that settles on the same action.
+        previous = found.action.where(level.error <= target, torch.inf)
+        fresh = replace(trials, h=found.h, slack=slack.clamp_max(solver.tolerance), previous=previous)
         waiting.append(remesh.as_rays(system[rows], fresh[rows], max(trials.elements, _FIRST_RAYS)))
     if (rows := going & ~level.narrow & ~again).any():
         chosen = system[rows], replace(trials, previous=found.action)[rows], found[rows], target[rows]
