@@ -13,8 +13,11 @@ from .potential.result import Landscape as Landscape
 from .potential.sets import landscapes as landscapes
 from .readers.load import load as load
 from .readers.load import load_racipe as load_racipe
+from .report.explorer.widget import explore as explore
+from .report.export.files import save_figure as save_figure
 from .report.render import render_report as render_report
 from .sampling.answers import answers as answers
+from .sampling.flux import steady_flux as steady_flux
 from .sampling.measure import measure as measure
 from .sampling.simulate import simulate as simulate
 from .storage.measurements import open_measurements as open_measurements

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import plotly.graph_objects as go
 import pytest
+from torchscape.report.print_figure import print_figure
 
 import torchscape as ts
 from torchscape.common import deadline
@@ -14,7 +15,6 @@ from torchscape.model.table import BarrierTable
 from torchscape.report import figures, potential_map, tables
 from torchscape.report.densities import densities
 from torchscape.report.paper.cost import chain
-from torchscape.report.print_figure import print_figure
 from torchscape.report.style import Unavailable
 from torchscape.report.tree import Tree
 

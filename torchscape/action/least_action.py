@@ -20,7 +20,8 @@ from torchscape.action.system import System
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, as_device, as_eps, as_points, as_seed, takes
 from torchscape.common.devices import moved
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, grid_rows
+from torchscape.common.text import listed
 from torchscape.dynamics.exact_curl import EXACT, constant_curl
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
@@ -42,6 +43,17 @@ class Paths(ShownAsTable):
     paths: list[Any]  # a `Path`, or None where no path has a finite action
     eps: tuple[float, ...] | None = None
     hits: Tensor | None = None  # how many independent starts reached each path
+
+    def __repr__(self) -> str:
+        actions = listed(f"{action:.6g}" for action in self.action.flatten().tolist())
+        failed = sum(row["status"] == UNCONVERGED for row in self.table())
+        return f"Paths(action=[{actions}]{f', {failed} unconverged' * bool(failed)})"
+
+    def table(self) -> list[Row]:
+        """A row for each pair, at each eps if there are any."""
+        axes: list[Any] = [{"eps": self.eps}] * bool(self.eps) + [{"pair": range(self.action.shape[-1])}]
+        rows = grid_rows(axes, action=self.action, error=self.error, status=self.status, reason=self.reason)
+        return [row | {"status": str(row["status"])} for row in rows]
 
 
 def _between(system: System, start: Tensor, end: Tensor, solver: Solver, seed: int) -> Outcome:

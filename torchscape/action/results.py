@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any, Final, Literal, NamedTuple, TypedDict, get_args
+from typing import Any, ClassVar, Final, Literal, NamedTuple, TypedDict, get_args
 
 from torch import Tensor
 
+from torchscape.common.display import Row, ShownAsTable, brief, with_species
 from torchscape.errors import InputError, check_count, suggestion
 
 Optimizer = Literal["auto", "lbfgs", "newton", "adam"]
@@ -96,7 +97,7 @@ class Solver:
 
 
 @dataclass(frozen=True)
-class Path:
+class Path(ShownAsTable):
     """One path, sampled at K points. Both ends are samples; K differs from path to path.
 
     The integral of g along the path is sum(weight * g). The two ends have no weight, and all other samples
@@ -109,15 +110,27 @@ class Path:
     action: Tensor  #: (K,) the action spent so far
     weight: Tensor  #: (K,)
 
+    def __repr__(self) -> str:
+        return f"Path({len(self.t)} points, action={float(self.action[-1]):.6g})"
+
+    def table(self, names: Sequence[str] | None = None) -> list[Row]:
+        """A row for each sample. Its coordinates are x1 to xN, unless `names` gives the model's variables."""
+        names, columns = names or [f"x{i + 1}" for i in range(self.x.shape[1])], (self.t, self.action, self.x)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return [with_species({"t": t, "action": action}, names, x) for t, action, x in rows]
+
 
 @dataclass(frozen=True)
 class Route:
-    """A local minimum of the action that the search for routes met."""
+    """A polyline on which a descent of the search for routes ended. A dear one may be a detour of a cheaper one."""
 
     action: float  #: of the polyline, on a fine rule: an upper bound for this route
     hits: int  #: how many independent candidates ended here
     x: Tensor  #: (K, N) the polyline
     pushed: tuple[str, ...] = ()  #: the variables that the noise works on most, in the order of time
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 class ItoFactor(NamedTuple):
@@ -172,6 +185,10 @@ class Barrier:
     blocked: bool = False
     ito_error: float = _on_demand()  #: of `log_ito_prefactor`, so the relative error of the prefactor
     ito_reason: str = _on_demand()  #: why there is no Ito prefactor
+    columns: ClassVar = ("source", "saddle", "target", "action", "error", "status")
+
+    def __repr__(self) -> str:
+        return brief(self)
 
     def __post_init__(self) -> None:
         vars(self)["status"] = Status(self.status)  # a saved folder gives the word

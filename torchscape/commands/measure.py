@@ -15,15 +15,16 @@ from torchscape.commands.inputs import (
     result_folder,
 )
 from torchscape.commands.status import submitted, unfinished
-from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
 from torchscape.commands.validate import corrected, open_with_model
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
 from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
 from torchscape.potential.result import Landscape
+from torchscape.sampling.answers import answers, unequal_shares
 from torchscape.sampling.measure import as_error, measure
-from torchscape.sampling.results import Measurement
+from torchscape.sampling.results import Measurement, notes_beside_errors
 from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
 from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable
@@ -53,14 +54,14 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
         measured = measure_sharded(land, shards=args.shards, progress=progress, **options, **place)
         if measured is None and args.no_wait:
             return submitted(work), DONE
-    text, status = outcome(measured, work)
+    text, status = outcome(measured, work, land, chosen=bool(args.eps))
     remedy = corrected(land, measured.shortcuts if measured else (), progress)
     return paragraphs(remarks("Problem", land.problems), text, remedy), status if land.complete else DOUBTFUL
 
 
 def _landscape(args: argparse.Namespace, progress: Progress) -> Landscape:
     if folder := result_folder(args):
-        refuse_model_options(args, folder)
+        refuse_model_options(args, folder, "markers")
         land = open_with_model(folder, args, progress)
         if args.output and args.output.resolve() != folder.resolve():
             land.save(args.output)
@@ -80,15 +81,17 @@ def _measure_and_save(land: Landscape, options: dict[str, Any], progress: Progre
     return measured
 
 
-def outcome(measured: Measurement | None, work_folder: Path) -> tuple[str, int]:
-    """What a finished or collected measurement prints, and its exit status."""
+def outcome(
+    measured: Measurement | None, work_folder: Path, land: Landscape | None = None, *, chosen: bool = True
+) -> tuple[str, int]:
+    """What a finished or collected measurement prints, and its exit status. `chosen` is whether the user gave eps."""
     if measured is None:
         return unfinished(work_folder)
     saved = work_folder.parent if work_folder.name == WORK_FOLDER else work_folder.resolve().parent
-    return paragraphs(summary(measured), f"Saved in {saved}"), DONE if measured.complete else DOUBTFUL
+    return paragraphs(summary(measured, land, chosen), f"Saved in {saved}"), DONE if measured.complete else DOUBTFUL
 
 
-def summary(measured: Measurement) -> str:
+def summary(measured: Measurement, land: Landscape | None = None, chosen: bool = True) -> str:
     column = functools.cache(lambda name: getattr(measured, name).cpu().numpy())
 
     def cell(name: str, *at: int) -> str:
@@ -114,6 +117,13 @@ def summary(measured: Measurement) -> str:
         f"Measured with {measured.walkers}. ± is one standard error.",
         table(("eps", "state", "occupancy", "escape time", "by"), states, f"{file}.csv"),
         table(header, pairs, f"{file}-rates.csv and -passages.csv") if len(labels) > 2 else "",
-        remarks("Note", measured.notes),
+        wrapped(
+            unequal_shares(
+                land, answers(land, [measured], measured.eps, interpretation=measured.interpretation, quick=True)
+            )
+        )
+        if land and not deadline.expired()
+        else "",
+        remarks("Note", measured.notes if chosen else notes_beside_errors(measured)),
         remarks("Problem", measured.problems),
     )

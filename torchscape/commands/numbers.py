@@ -3,39 +3,36 @@
 import math
 from collections.abc import Sequence
 
-from torchscape.commands.terminal import paragraphs, remarks, table
+from torchscape.commands.terminal import paragraphs, table, wrapped
 from torchscape.common.text import exponential
 from torchscape.potential.result import Landscape
-from torchscape.sampling.answers import BOUND, FORMULA, UNKNOWN, Answer, Answers, answers, shown_interpretations
-from torchscape.sampling.results import Measurement
+from torchscape.sampling.answers import BOUND, FORMULA, UNKNOWN, Answer, answers, shown_interpretations, unequal_shares
+from torchscape.sampling.results import Measurement, notes_beside_errors
 from torchscape.validation.judge import plus_minus
 
 
-def summary(land: Landscape, measurements: Sequence[Measurement] = (), asked: str | None = None) -> str:
-    """A table for each process."""
+def summary(
+    land: Landscape, measurements: Sequence[Measurement] = (), asked: str | None = None, *, chosen: bool
+) -> tuple[str, list[str]]:
+    """A table for each process, and the notes. What is not known is a note only at an eps that was `chosen`."""
     if len(land.states) < 2 or land.skeleton is None:
-        return ""
+        return "", []
     readings = shown_interpretations(land, measurements, asked)
-    parts = []
+    parts, notes = [], [note for each in measurements for note in (each.notes if chosen else notes_beside_errors(each))]
     for reading in readings:
-        notes = [
-            note for each in measurements if each.interpretation == reading or not readings[1:] for note in each.notes
-        ]
         found = answers(land, measurements, interpretation=reading, quick=True)
-        parts += [_of(found), remarks("Note", notes)]
-    return paragraphs(*parts)
-
-
-def _of(found: Answers) -> str:
-    rows = [
-        (eps, label, _cell(share), _cell(time))
-        for eps, shares, times in zip(found.eps, found.shares, found.escape_times, strict=True)
-        for label, share, time in zip(found.labels, shares, times, strict=True)
-        if {share.basis, time.basis} != {UNKNOWN}
-    ]
-    header = ("eps", "state", f"share of time ({found.process})", f"escape time ({found.process})")
-    note = remarks("Note", [found.gaps()]) + f"\n  To measure them: {found.remedy()}" * bool(found.remedy())
-    return paragraphs(table(header, rows, "occupancy.csv") if rows else "", note if found.gaps() else "")
+        rows = [
+            (eps, label, _cell(share), _cell(time))
+            for eps, shares, times in zip(found.eps, found.shares, found.escape_times, strict=True)
+            for label, share, time in zip(found.labels, shares, times, strict=True)
+            if {share.basis, time.basis} != {UNKNOWN}
+        ]
+        header = ("eps", "state", f"share of time ({found.process})", f"escape time ({found.process})")
+        remedy = f"To measure {'the rest' if rows else 'shares and escape times'}: {found.remedy()}"
+        lines = [table(header, rows, "occupancy.csv") * bool(rows), wrapped(unequal_shares(land, found))]
+        parts.append("\n".join(filter(None, [*lines, remedy * bool(found.remedy())])))
+        notes += [found.gaps()] * bool(chosen and found.gaps())
+    return paragraphs(*parts), notes
 
 
 def _cell(answer: Answer) -> str:

@@ -31,6 +31,19 @@ SLURM_OPTIONS = {
     "qos": ("NAME", "the quality of service"),
     "constraint": ("FEATURES", "what a node must have"),
 }
+# They have no defaults here either, so that a model's [figure] section can supply them.
+FIGURE_OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
+    "xrange": (values.interval, "LOW:HIGH", "of the first axis; write --xrange=-1:1"),
+    "yrange": (values.interval, "LOW:HIGH", "of the second"),
+    "xscale": (str, "SCALE", "linear or log (default log where the states span decades)"),
+    "yscale": (str, "SCALE", "likewise"),
+    "cutoff": (values.positive, "PHI", "the highest potential that is drawn (default a little above the saddles)"),
+    "levels": (values.numbers, "N|X,Y", "how many contours, or their potentials (default some in every well)"),
+    "colours": (values.names, "SCALE|A,B", "a scale such as viridis, or colours from low to high"),
+    "state_colours": (lambda text: _colours_of_states(values.names(text)), "A,B", "in their order, or as STATE=COLOUR"),
+    "width": (str, "MM", "in print; or single or double, for 89 or 183 mm"),
+    "height": (str, "MM", "in print"),
+}
 # The options that change a model as it is read, and so cannot go with a saved result.
 MODEL_OPTIONS = ("set", "bounds", "noise", "ignore_events", "at_time", "racipe_row", "knockout", "overexpress")
 
@@ -53,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "find the states, barriers and potentials of a model")
     run.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     _output(run, "results/MODEL")
+    _markers(run)
     _common(run)
     _model_options(run)
     _solver_options(run)
@@ -65,20 +79,29 @@ def build_parser() -> argparse.ArgumentParser:
     _common(validate)
 
     report = command("report", "write the report of a result folder, or solve and validate a model first")
-    report.add_argument(
-        "model", metavar="DIR_OR_MODEL", help=f"a result folder, or {_MODEL_HELP}"
-    )
+    report.add_argument("model", metavar="DIR_OR_MODEL", help=f"a result folder, or {_MODEL_HELP}")
     _output(report, "DIR, or results/MODEL")
     report.add_argument("--no-validate", action="store_true", help="do not check a model by simulation")
-    report.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")
-    report.add_argument(
-        "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
-    )
+    _figure_options(report)
     _interpretation(report, "ito, and a-type beside it where that is available")
     _python_model(report)
     _common(report)
     _model_options(report)
     _solver_options(report, effort="try X times as many candidate routes, and simulate X times as much (default 1)")
+
+    figure = command("figure", "draw one figure of saved results for print, or write the numbers behind it")
+    figure.add_argument("folder", type=values.folder, metavar="DIR", help="a result folder")
+    purpose = "such as contours (the default), surface, steady_flux or disconnectivity_tree"
+    figure.add_argument("name", nargs="?", metavar="FIGURE", help=purpose)
+    purpose = "a .svg, .pdf, .png, .csv or .html file; repeatable"
+    figure.add_argument(
+        "-o", "--output", type=values.folder, action="append", required=True, metavar="FILE", help=purpose
+    )
+    figure.add_argument("--eps", type=values.numbers, metavar="X,Y", help="noise strengths, for a figure that has any")
+    figure.add_argument("--surface", action="store_true", help="draw steady_flux over the surface, not the map")
+    _figure_options(figure)
+    _python_model(figure)
+    _quiet(figure)
 
     measure = command("measure", "measure rates, escape times and occupancies by simulation, however rare the switches")
     measure.add_argument("model", metavar="DIR_OR_MODEL", help=f"the folder of a run, or {_MODEL_HELP}")
@@ -86,6 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     measure.add_argument("--error", type=values.positive, metavar="X", help="relative standard error to aim at (0.1)")
     measure.add_argument("--shards", type=values.count, metavar="N", help="pieces to split the work into")
     _output(measure, "DIR, or results/MODEL")
+    _markers(measure)
     _python_model(measure)
     _common(measure)
     _cluster_options(measure)
@@ -133,6 +157,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="repeatable (default: every parameter, from a tenth to ten times its value)",
     )
     _output(scan, "results/MODEL-scan")
+    _markers(scan)
     _common(scan, eps=False)
     _model_options(scan)
 
@@ -254,6 +279,26 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--racipe-row", type=values.count, metavar="N", help="model N of RACIPE's files beside a .topo")
     for flag, purpose in (("--knockout", "hold genes at zero"), ("--overexpress", "hold genes at their highest level")):
         group.add_argument(flag, type=values.names, action="extend", default=[], metavar="GENE,...", help=purpose)
+
+
+def _markers(parser: Any) -> None:
+    parser.add_argument("--markers", metavar="FILE.csv", help="name states by genes that are high or low in them")
+
+
+def _figure_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the picture")
+    group.add_argument("--axes", type=values.names, metavar="X,Y", help="the variables to draw the landscape over")
+    for name, (kind, metavar, purpose) in FIGURE_OPTIONS.items():
+        flags = dict.fromkeys(f"--{each.replace('_', '-')}" for each in (name, name.replace("colours", "colors")))
+        group.add_argument(*flags, type=kind, metavar=metavar, help=purpose)
+    group.add_argument(
+        "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
+    )
+    _markers(group)
+
+
+def _colours_of_states(items: list[str]) -> list[str] | dict[str, str]:
+    return dict(item.rpartition("=")[::2] for item in items) if all("=" in item for item in items) else items
 
 
 def _fate_options(group: Any, *, required: bool) -> None:

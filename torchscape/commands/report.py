@@ -13,14 +13,16 @@ from torchscape.commands.inputs import (
     refuse_model_options,
     result_folder,
 )
-from torchscape.commands.options import SOLVER_OPTIONS
+from torchscape.commands.options import FIGURE_OPTIONS, SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress, as_device, as_eps
+from torchscape.common.figure_options import checked_options
 from torchscape.errors import InputError, suggestion
 from torchscape.model.model import Model
 from torchscape.report.measured import measured
 from torchscape.report.render import check_report, render_report
+from torchscape.report.style import check_options
 from torchscape.sampling.results import Measurement
 from torchscape.storage.codec import read_json, reading
 from torchscape.storage.measurements import MEASUREMENT_FILES, open_measurements
@@ -36,6 +38,7 @@ _VALIDATION_EFFORT, _LEFTOVER_EFFORT = 0.3, 0.1
 
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     place = result_folder(args)
+    check_options(checked_options(given(args, *FIGURE_OPTIONS)))
     with deadline.within(max(deadline.remaining() - _DRAWING, deadline.remaining() / 2)):
         text, problems, page = _of_folder(place, args, progress) if place else _of_model(args, progress)
         if deadline.expired():
@@ -62,7 +65,7 @@ def _of_folder(place: Path, args: argparse.Namespace, progress: Progress) -> tup
     eps = args.eps and as_eps(args.eps)
     with reading(head):
         problems = list(read_json(head)["problems"])
-    options = given(args, "axes", "grid_seconds", "device")
+    options = given(args, "axes", "grid_seconds", "device", "markers", *FIGURE_OPTIONS)
     page = render_report(head.parent, out=output, model=python_model(args), eps=eps, progress=progress, **options)
     problems += _disagreements(open_validations(head.parent), open_measurements(head.parent))
     return "", problems, f"Report: {page}"
@@ -76,13 +79,14 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, list[s
     for name in args.axes or ():
         if name not in known:
             raise InputError(f"--axes: {model.name} has no variable {name!r}.{suggestion(name, known)}")
+    check_options(model.defaults.get("figure", {}))
     check_report(folder)
     check_writable(folder, (*VALIDATION_FILES, *MEASUREMENT_FILES))
     with deadline.within(None, firm=True):
         land = run.solve_and_save(model, args, progress)
     effort, options = args.effort or 1, given(args, "interpretation", "seed", "device")
     found = measured(land, land.eps, effort=effort, store=True, progress=progress, **options)
-    parts, checks = [run.summary(land, numbers.summary(land, found, args.interpretation))], []
+    parts, checks = [run.details(land, *numbers.summary(land, found, args.interpretation, chosen=bool(args.eps)))], []
     if land.model and land.states and not args.no_validate and not deadline.expired():
         effort *= _VALIDATION_EFFORT if all(each.complete for each in found[:1]) else _LEFTOVER_EFFORT
         options |= {"effort": effort / max(2, len(land.states)), "contrast": False}
@@ -94,6 +98,10 @@ def _of_model(args: argparse.Namespace, progress: Progress) -> tuple[str, list[s
         device=land.placement,
         measure=False,
         progress=progress,
-        **given(args, "axes", "grid_seconds", "interpretation"),
+        **given(args, "axes", "grid_seconds", "interpretation", *FIGURE_OPTIONS),
     )
-    return paragraphs(*parts), [*land.problems, *_disagreements(checks, found)], f"Saved in {folder}\nReport: {page}"
+    return (
+        paragraphs(*parts),
+        [*land.problems, *_disagreements(checks, found)],
+        paragraphs(f"Saved in {folder}\nReport: {page}", run.conclusion(land)),
+    )

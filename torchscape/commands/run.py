@@ -2,22 +2,29 @@
 
 import argparse
 import shlex
+from collections.abc import Sequence
+from typing import TypeVar
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.commands import numbers
 from torchscape.commands.inputs import load_model, model_words, output_folder, solver_options
-from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table
+from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress
-from torchscape.common.text import counted, exponential
+from torchscape.common.files import quoted
+from torchscape.common.text import counted
+from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
-from torchscape.potential.rates.formulas import log_ratio
+from torchscape.potential.markers import descriptions, telling_species
 from torchscape.potential.result import Landscape
+from torchscape.potential.wording import Wording, by_depth, initial_state, plain_notes, slope_notes, ways_out
+from torchscape.readers.markers import read_markers
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
 
-_MOST_SPECIES, _MOST_EPS, _MOST_PARAMETERS = 4, 5, 5
+_MOST_SPECIES, _MOST_PARAMETERS = 6, 5
+_Model = TypeVar("_Model", bound=Model | BarrierTable)
 _NOISE = {
     "additive": "additive noise (D = 1)",
     "declared": "the noise that the model declares",
@@ -30,19 +37,29 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     land = solve_and_save(load_model(args, progress), args, progress)
     alone = len(land.states) == 1 and not land.barriers and land.complete and land.model and land.model.parameters
     scan = shlex.join(["torchscape", "scan", *model_words(args)])
-    hint = f"One state was found. To look for parameter values with more: {scan}"
+    hint = f"To look for parameter values with more states: {scan}\n"
+    saved = f"Saved in {land.folder}\nFor the picture: torchscape report {quoted(output_folder(args))}"
     output = paragraphs(
-        summary(land, numbers.summary(land)),
+        details(land, *numbers.summary(land, chosen=bool(args.eps))),
         remarks("Problem", land.problems),
-        hint if alone else "",
-        f"Saved in {land.folder}",
+        hint * bool(alone) + saved,
+        conclusion(land),
     )
     return output, DONE if land.complete else DOUBTFUL
+
+
+def with_markers(model: _Model, args: argparse.Namespace) -> _Model:
+    if not getattr(args, "markers", None):
+        return model
+    if not isinstance(model, Model):
+        raise InputError(f"{args.model} is a barrier table, which has no variables to be markers. Leave out --markers.")
+    return model.replaced(defaults=model.defaults | {"markers": read_markers(args.markers, model.species)})  # type: ignore[return-value]
 
 
 def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:
     folder = output_folder(args)
     check_folder(folder)
+    model = with_markers(model, args)
     with deadline.finishing_on_interrupt():
         land = landscape(model, progress=progress, **solver_options(args))
         progress(f"Saving to {folder}")
@@ -56,38 +73,60 @@ def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progre
 
 
 def summary(land: Landscape, shares: str) -> str:
+    return paragraphs(details(land, shares), conclusion(land))
+
+
+def details(land: Landscape, shares: str, notes: Sequence[str] = ()) -> str:
     facts = [counted(len(land.variables), "variable")] * bool(land.variables)
     facts += [counted(len(land.states), "state"), counted(len(land.barriers), "barrier"), _NOISE.get(land.noise, "")]
+    slopes = open_sensitivities(land.folder) if land.folder else None
+    leading = [f"{name} ({effect / 100:.2g})" for name, effect in slopes.ranking() if effect] if slopes else []
     return paragraphs(
         f"{land.name}: {', '.join(filter(None, facts))}",
-        _states(land) if land.states else "",
+        _levels(land) if land.states and land.skeleton else "",
         _barriers(land) if land.barriers else "",
         shares,
-        _sensitivities(land),
-        remarks("Note", land.notes),
+        wrapped(f"Largest shift of a barrier for 1% of a parameter: {', '.join(leading[:_MOST_PARAMETERS])}")
+        * bool(leading),
+        remarks("Note", [*notes, *plain_notes(land), *slope_notes(slopes)]),
     )
 
 
-def _states(land: Landscape) -> str:
-    species = land.species if len(land.species) <= _MOST_SPECIES else []
-    eps = land.eps[:_MOST_EPS]
-    marks = (
-        {cycle.id: f" (cycle, period {cycle.period:.6g})" for cycle in land.skeleton.cycles} if land.skeleton else {}
-    )
-    if land.skeleton and land.skeleton.initial and len(land.states) > 1:
-        marks[land.skeleton.initial] = marks.get(land.skeleton.initial, "") + " (initial)"
+def conclusion(land: Landscape) -> str:
+    """The states, which is the most stable, and the likeliest way out of each."""
+    labels: dict[str | None, str] = {state.id: state.label for state in land.states}
+    wording, said, ways = Wording(land, labels.__getitem__), descriptions(land), ways_out(land)
+    if len(land.states) < 2:
+        return wrapped(wording.states())
+    rows = [
+        (
+            state.label,
+            *[said[state.id]] * bool(land.skeleton),
+            None if state.potential is None else f"{state.potential:.4g}",
+        )
+        + (("to {} (barrier {})".format(*wording.way_out(ways[state.id])),) if state.id in ways else ("none",))
+        for state in by_depth(land)
+    ]
+    header = ["state", *["what sets it apart"] * bool(land.skeleton), "potential", "likeliest way out"]
+    return f"{table(header, rows, 'states.csv')}\n{wrapped(wording.stability())}"
+
+
+def _levels(land: Landscape) -> str:
+    columns = telling_species(land, _MOST_SPECIES) if len(land.species) > _MOST_SPECIES else range(len(land.species))
+    initial = initial_state(land) if len(land.states) > 1 else None
     rows = [
         [
-            state.id + (f" {state.label}" if state.label != state.id else "") + marks.get(state.id, ""),
-            *(land.expand(state.x).tolist() if species and state.x is not None else []),
-            state.potential,
-            *(None if log != log else exponential(log) for log in ratios),
+            state.id
+            + f" {state.label}" * (state.label != state.id)
+            + " (mean)" * (state.kind == "cycle")
+            + " (initial)" * (state.id == initial),
+            *(levels[column] if abs(levels[column]) > 1e-13 * max(map(abs, levels)) else 0 for column in columns),
         ]
-        for state, ratios in zip(land.states, log_ratio(land, eps).T.tolist(), strict=True)
+        for state in land.states
+        if state.x is not None
+        for levels in [land.expand(state.x).tolist()]
     ]
-    names = [f"{'' if i else 'peak ratio at '}eps={value:g}" for i, value in enumerate(eps)]
-    meaning = "\nThe peak ratio is exp(-potential / eps), as in Tang et al. It is not a share of time."
-    return table(["state", *species, "potential", *names], rows, "states.csv") + meaning * (len(rows) > 1)
+    return table(["level in", *(land.species[column] for column in columns)], rows, "fixed_points.csv")
 
 
 def _barriers(land: Landscape) -> str:
@@ -105,11 +144,4 @@ def _barriers(land: Landscape) -> str:
         ]
         for barrier in land.barriers
     ]
-    listed = table(["from", "to", "saddle", "barrier", "error", "status"], rows, "barriers.csv")
-    return f"{listed}\nCycle residual: {land.cycle_residual:.3g}"
-
-
-def _sensitivities(land: Landscape) -> str:
-    slopes = open_sensitivities(land.folder) if land.folder else None
-    leading = [f"{name} ({effect / 100:.2g})" for name, effect in slopes.ranking() if effect] if slopes else []
-    return f"Largest shift of a barrier for 1% of a parameter: {', '.join(leading[:_MOST_PARAMETERS])}" * bool(leading)
+    return table(["from", "to", "saddle", "barrier", "error", "status"], rows, "barriers.csv")

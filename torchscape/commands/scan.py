@@ -4,6 +4,7 @@ import argparse
 import shlex
 
 from torchscape.commands.inputs import given, load_equations, model_words, output_folder
+from torchscape.commands.run import with_markers
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
 from torchscape.common.arguments import Progress
 from torchscape.common.files import quoted
@@ -15,17 +16,25 @@ from torchscape.sweeps.scan_result import Scan, check_scan_folder
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     model, folder = load_equations(args, progress, "parameters to scan"), output_folder(args, "-scan")
     check_scan_folder(folder)
-    result = scan(model, dict(args.vary) or None, progress=progress, **given(args, "device", "seed"))
+    result = scan(
+        with_markers(model, args), dict(args.vary) or None, progress=progress, **given(args, "device", "seed")
+    )
     result.save(folder)
     output = paragraphs(
         f"{result.name}: {counted(result.attractors, 'attractor')} at its own values; "
         f"{counted(len(result.stretches), 'parameter')} scanned",
         _windows(result, args),
+        _folds(result),
         remarks("Note", result.notes),
         remarks("Problem", result.problems),
         f"Saved in {folder}\nFor the report: torchscape report {quoted(folder)}",
     )
     return output, DONE if result.complete else DOUBTFUL
+
+
+def _folds(result: Scan) -> str:
+    rows = [(fold.parameter, fold.value, fold.kind, fold.side, fold.state()) for fold in result.folds]
+    return table(("parameter", "at", "bifurcation", "exists", "the state that appears"), rows) if rows else ""
 
 
 def _windows(result: Scan, args: argparse.Namespace) -> str:

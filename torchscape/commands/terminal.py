@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+from torchscape.common.display import once_each, one_line
+
 DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED = 0, 2, 3, 130
 MOST_ROWS = 24
 _SECONDS_BETWEEN_REMINDERS = 15.0
@@ -85,7 +87,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], rest: str = "", 
 
 
 def remarks(kind: str, sentences: Iterable[str]) -> str:
-    return "\n".join(wrapped(f"{kind}: {sentence}") for sentence in dict.fromkeys(sentences))
+    """Each is given once. A problem is given whole, and a note in one line."""
+    whole = [f"{kind}: {' '.join(sentence.split())}" for sentence in once_each(sentences)]
+    if kind != "Note":
+        return "\n".join(map(wrapped, whole))
+    lines = list(dict.fromkeys(one_line(note, 120) for note in whole))
+    return "\n".join(lines + ["The result folder has these notes in full."] * (lines != whole))
 
 
 def wrapped(text: str) -> str:

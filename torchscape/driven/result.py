@@ -1,17 +1,18 @@
 """What `fates` returns, and its folder."""
 
-import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 from torchscape.common.arguments import Device, as_device
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, grid_rows
 from torchscape.driven.drive import frozen
 from torchscape.errors import no_equations
 from torchscape.model.model import Model
+from torchscape.model.request import as_choice
 from torchscape.potential.result import Landscape
 from torchscape.storage.codec import (
     FORMAT,
@@ -28,7 +29,7 @@ from torchscape.storage.folder import PATHS, landscape_files, read_landscape
 from torchscape.storage.model_data import MODEL
 from torchscape.storage.parts import fingerprint, holds_run, read_checked, versions
 from torchscape.storage.store import FATES, check_kind, check_writable, digest, write_files
-from torchscape.storage.tables import to_csv
+from torchscape.storage.tables import rows_to_csv
 
 _ARRAYS, _CHANCES, _SHARES, _MAP = "fates.npz", "fates.csv", "shares.csv", "map.csv"
 
@@ -40,6 +41,9 @@ class FatePath:
     t: Tensor  #: (K,)
     x: Tensor  #: (K, N)
     action: Tensor  #: (K,) the action spent so far
+
+    def __repr__(self) -> str:
+        return f"FatePath({len(self.t)} points, action={float(self.action[-1]):.6g})"
 
     def when(self, share: float = 0.5) -> float:
         """The time by which the noise has done this share of its work. NaN on the path without noise."""
@@ -143,28 +147,30 @@ class Fates(ShownAsTable):
         self.folder = folder
         return folder
 
+    def table(self, of: Literal["chances", "shares", "map"] = "chances") -> list[Row]:
+        """A row for each eps and fate: its chance at the end or after each pulse, or its share at each time."""
+        noise: dict[str, Any] = {"eps": self.eps}
+        fates = {"state": [state.id for state in self.landscape.states], "label": self.labels}
+        if (kind := as_choice(of, ("chances", "shares", "map"), "table")) == "shares":
+            times = {"time": self.times.tolist()}
+            return grid_rows([noise, times, fates], shares=self.shares, shares_error=self.shares_error)
+        if kind == "map" and not self.map:
+            return []
+        source = self.map if kind == "map" and self.map else self
+        chances = {"probability": source.probability, "probability_error": source.probability_error}
+        if isinstance(source, FateMap):
+            return grid_rows([noise, {"dose": source.doses}, {"duration": source.durations}, fates], **chances)
+        same = {"action": self.action.tolist(), "action_error": self.action_error.tolist()}
+        same["moment"] = [path and path.moment for path in self.paths]
+        return grid_rows(
+            [noise, fates], **chances, method=self.methods, **{n: [v] * len(self.eps) for n, v in same.items()}
+        )
+
     def _tables(self) -> dict[str, bytes]:
-        names = [(state.id, state.label) for state in self.landscape.states]
-
-        def table(axes: dict[str, list], **columns: list) -> bytes:
-            places = itertools.product(self.eps, *axes.values(), names)
-            rows = ((*place[:-1], *place[-1], *row) for place, *row in zip(places, *columns.values(), strict=True))
-            return to_csv(("eps", *axes, "state", "label", *columns), rows)
-
-        def flat(record: object, *fields: str) -> dict[str, list]:
-            return {name: getattr(record, name).flatten().tolist() for name in fields}
-
-        chances, count = ("probability", "probability_error"), len(self.eps)
-        more = {name: values * count for name, values in flat(self, "action", "action_error").items()}
-        more["moment"] = [path and path.moment for path in self.paths] * count
-        tables = {
-            _CHANCES: table({}, **flat(self, *chances), method=sum(self.methods, []), **more),
-            _SHARES: table({"time": self.times.tolist()}, **flat(self, "shares", "shares_error")),
-        }
-        if self.map:
-            axes = {"dose": list(self.map.doses), "duration": list(self.map.durations)}
-            tables[_MAP] = table(axes, **flat(self.map, *chances))
-        return tables
+        tables = {_CHANCES: self.table(), _SHARES: self.table("shares")} | (
+            {_MAP: self.table("map")} if self.map else {}
+        )
+        return {name: rows_to_csv(rows) for name, rows in tables.items()}
 
 
 def check_fates_folder(folder: str | Path) -> None:

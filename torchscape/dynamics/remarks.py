@@ -14,7 +14,8 @@ from torchscape.dynamics.branches import BARRED
 from torchscape.dynamics.cycles import PeriodicOrbit
 from torchscape.dynamics.portrait import PhasePortrait
 from torchscape.dynamics.roots import Root
-from torchscape.dynamics.skeleton import SIGNS, Skeleton, initial_note, outside_note, signs_note
+from torchscape.dynamics.skeleton import INITIAL, SIGNS, Skeleton, initial_note, outside_note, signs_note
+from torchscape.model.model import Model
 
 Names = dict[Root | PeriodicOrbit, str]
 
@@ -43,6 +44,13 @@ _UNDEFINED = (
 )
 
 
+def gave_initial_values(model: Model) -> bool:
+    """Where a file gives none, readers start from zero or from the middle of its ranges."""
+    if model.initial is None or not model.initial.any():
+        return False
+    return model.estimated_box or not torch.allclose(model.initial.cpu(), model.bounds.mean(1))
+
+
 def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
     if found.exhausted:
         cause = deadline.cause() if deadline.expired() else "its own limit on work, which --search-starts raises"
@@ -61,7 +69,8 @@ def problems(found: PhasePortrait, names: Names) -> Iterator[str]:
             "a quantity is conserved, use it to remove a variable, or write the model as [reactions], which does so."
         )
     if found.initial in (MOVING, RESTING) and not found.initial_rest and not found.explained():
-        yield "The model's initial values reach no attractor that could be confirmed, so a state may be missing."
+        start = "The model's initial values reach" if gave_initial_values(found.box.model) else "One trial run reaches"
+        yield f"{start} no attractor that could be confirmed, so a state may be missing."
     if found.crowded:
         yield f"The search stopped after {found.most_roots} fixed points, and more may exist. Narrow the ranges."
     if (spaces := trap_spaces(found.box.model)).total > len(spaces.x) and spaces.exact:
@@ -179,7 +188,7 @@ def _on_rules(found: PhasePortrait, names: Names) -> Iterator[str]:
 
 def _on_initial(found: PhasePortrait, names: Names) -> Iterator[str]:
     rest, label = found.initial_rest, found.initial
-    if label is None or found.exhausted and label < 0:
+    if label is None or found.exhausted and label < 0 or not gave_initial_values(found.box.model):
         return
     fate = _name(found, names, label) if label >= 0 or label == ESCAPED else "neither a fixed point nor a cycle"
     if rest is None or rest.attracts:
@@ -187,7 +196,7 @@ def _on_initial(found: PhasePortrait, names: Names) -> Iterator[str]:
     else:
         beyond = f" The slightest push takes them on to {fate}." if label >= 0 or label == ESCAPED else ""
         kind = "lies on a line of fixed points" if rest.continuum else "does not attract"
-        yield f"The model's initial values lead to {names[rest]}, which {kind}.{beyond}"
+        yield f"{INITIAL} {names[rest]}, which {kind}.{beyond}"
 
 
 def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
@@ -196,7 +205,7 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     if not found.states() and not found.explained():
         yield "The model has no attractor that the flow from the box reaches. If you expect one, change the ranges."
     if found.undefined is not None and found.initial_settles:
-        yield _UNDEFINED.format(place=_place(found, found.undefined))
+        yield f"The equations break down in part of the box. {_UNDEFINED.format(place=_place(found, found.undefined))}"
     if found.escape is not None:
         beyond = (found.escape - found.escape.clamp(box.low, box.high)).abs().nan_to_num(torch.inf) / box.scale
         far = (beyond >= min(0.01 * float(beyond.max()), 100)).logical_and(~box.angles).nonzero()[:, 0].tolist()
@@ -206,7 +215,7 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     if ends := found.dead_ends():
         gone = [name for name, yes in zip(box.model.variables, ends[0].x < 1e-3 * box.floor, strict=True) if yes]
         yield (
-            f"From part of the box the network runs out of {listed(gone, 4)}, and stops anywhere on a line or "
+            f"From part of the box the network runs out of {listed(gone, 4)}. It stops anywhere on a line or "
             f"surface of fixed points{_along(found, ends[0])} (sampled by {listed([names[root] for root in ends])}). "
             "That is no state. The states are therefore only metastable, and occupancies hold until it happens."
         )
@@ -223,8 +232,9 @@ def notes(found: PhasePortrait, names: Names) -> Iterator[str]:
     if flat:
         idle = [names[root] for root in flat if not root.attracts and not root.index]
         yield (
-            f"Non-hyperbolic fixed points, where an eigenvalue has no real part: {listed([names[r] for r in flat])}. "
-            "They were classified by following the flow, and a small change in the model can split or remove them."
+            "Non-hyperbolic fixed points, which a small change in the model can split or remove: "
+            f"{listed([names[r] for r in flat])}. An eigenvalue there has no real part, so they were classified by "
+            "following the flow."
             + (f" The flow does not return from every side to {listed(idle)}, so no state lies there." if idle else "")
         )
     states = found.states()

@@ -1,14 +1,15 @@
 """What the search of the noise-free flow returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchscape.common.display import ShownAsTable
-from torchscape.common.text import listed
+from torchscape.common.display import Row, ShownAsTable, grid_rows, with_species
+from torchscape.common.text import counted, listed
 
-SIGNS = "(-1)^index"
+SIGNS, INITIAL = "(-1)^index", "The model's initial values lead to"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class FixedPoints(ShownAsTable):
     def __len__(self) -> int:
         return len(self.ids)
 
+    def __repr__(self) -> str:
+        return f"FixedPoints({listed(self.ids) or 'none'})"
+
+    def table(self, names: Sequence[str] | None = None) -> list[Row]:
+        """A row for each point. Its coordinates are x1 to xN, unless `names` gives the model's variables."""
+        growth, names = self.eigenvalues[:, 0].real, names or [f"x{i + 1}" for i in range(self.x.shape[1])]
+        rows = grid_rows([{"id": self.ids}], index=self.index, hyperbolic=self.hyperbolic, growth_rate=growth)
+        return [with_species(row, names, x) for row, x in zip(rows, self.x.tolist(), strict=True)]
+
     @property
     def stable(self) -> list[int]:
         """The positions of the points that attract, which are the first ones."""
@@ -44,6 +54,9 @@ class Cycle:
     multipliers: Tensor  #: (N,) complex Floquet multipliers, by falling modulus
     shift: Tensor | None = None  #: (N,) what one period adds to x, where angles make whole turns
 
+    def __repr__(self) -> str:
+        return f"Cycle({self.id!r}, period={self.period:.6g})"
+
     @property
     def closed(self) -> Tensor:
         """(K + 1, N): the orbit with the point at which the period ends."""
@@ -59,6 +72,9 @@ class Branch:
     t: Tensor  #: (K,) rising
     x: Tensor  #: (K, N) from the saddle itself to a point on the attractor, dense enough to join by straight lines
 
+    def __repr__(self) -> str:
+        return f"Branch({self.saddle!r} to {self.attractor!r}, {len(self.t)} points)"
+
 
 @dataclass(frozen=True)
 class Skeleton:
@@ -73,9 +89,12 @@ class Skeleton:
     families: tuple[str, ...] = ()  #: the saddles that stand for a continuous family, which a symmetry makes
     initial: str | None = None  #: the attractor that the model's initial values lead to
 
+    def __repr__(self) -> str:
+        return f"Skeleton({counted(len(self.points), 'fixed point')}, {counted(len(self.cycles), 'limit cycle')})"
+
 
 def initial_note(fate: str) -> str:
-    return f"The model's initial values lead to {fate}."
+    return f"{INITIAL} {fate}."
 
 
 def outside_note(ids: list[str]) -> str:

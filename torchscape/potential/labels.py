@@ -20,6 +20,7 @@ from torchscape.dynamics.survey import survey
 from torchscape.errors import InputError
 from torchscape.kernels.select import field_for
 from torchscape.model.model import Model
+from torchscape.potential.markers import marker_names
 
 _RESOLUTION, _SAME = 2.0**-7, 1e-4
 
@@ -37,7 +38,20 @@ def centres(model: Model, skeleton: Skeleton) -> dict[str, Tensor]:
 
 
 def labels_of(models: Sequence[Model], skeletons: Sequence[Skeleton], seed: int) -> list[Labels]:
-    """For models that differ only in their parameter values."""
+    """For models that differ only in their parameter values. Markers judge each afresh, and come before places."""
+    placed = _by_place(models, skeletons, seed)
+    if "markers" not in models[0].defaults:
+        return placed
+    marked = (marker_names(model, centres(model, own)) for model, own in zip(models, skeletons, strict=True))
+    return [overruled(old, *new) for old, new in zip(placed, marked, strict=True)]
+
+
+def overruled(labels: Labels, names: dict[str, str], notes: list[str]) -> Labels:
+    kept = {id: label for id, label in labels.names.items() if label not in names.values()}
+    return Labels(kept | names, labels.notes + notes)
+
+
+def _by_place(models: Sequence[Model], skeletons: Sequence[Skeleton], seed: int) -> list[Labels]:
     if not models[0].states:
         return [Labels({}, [])] * len(models)
     if unknown := [

@@ -82,9 +82,9 @@ def _on_loops(land: Landscape) -> Iterable[str]:
     lowest, errors = min((b.action for b in solved), default=0), sum(b.error for b in solved)
     if land.cycle_residual > max(_NOTABLE_RESIDUAL * lowest, 3 * errors):
         yield (
-            f"Potential differences fail to sum to zero round a loop of states, by {land.cycle_residual:.3g}. No "
-            "smooth potential exists: the potentials follow the Freidlin-Wentzell rule, and ratios hold for small "
-            "noise only."
+            "Cells circulate round a loop of states, so the potentials hold for weak noise only. Their differences "
+            f"fail to sum to zero round the loop, by {land.cycle_residual:.3g}. No smooth potential exists, and they "
+            "follow the Freidlin-Wentzell rule."
         )
 
 
@@ -105,9 +105,9 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
     if flat and len(land.states) > 1:
         cause = "a limit cycle" if all(s.kind == "cycle" for s in flat) else "a cycle, a flat well or vanishing noise"
         yield (
-            f"The potential has no quadratic well at {_listed(state.label for state in flat)} ({cause}), so no "
-            "prefactor is defined there. Occupancies are the ratios normalised, right in their exponent only, and so "
-            "are the rates out of such a state."
+            f"No prefactor is defined at {_listed(state.label for state in flat)}, so shares and times need measuring. "
+            f"The potential has no quadratic well there ({cause}). Occupancies are the ratios normalised, right in "
+            "their exponent only, and so are the rates out of such a state."
         )
     wells = {state.id for state in land.states if state.log_width is not None}
     direct = [b for b in land.barriers if b.source in wells and b.status not in (RELAYED, UNCONVERGED)]
@@ -119,35 +119,34 @@ def _on_paths(land: Landscape) -> Iterable[str]:
     relayed = [barrier for barrier in land.barriers if barrier.status == RELAYED]
     if relayed:
         routes = _listed(f"{b.source} to {b.saddle} by way of {' and '.join(b.via)}" for b in relayed)
-        yield f"Some best paths leave their basin elsewhere first: {routes}. They add nothing to the direct rates."
+        yield f"Some best paths pass other states first, and add nothing to the direct rates. They are {routes}."
     tied = [b for b in land.barriers if b.routes > 1 and b.status != UNCONVERGED and b.log_prefactor is not None]
     if tied:
         routes = _listed(f"{b.source} to {b.saddle} ({b.routes})" for b in tied)
         yield (
-            f"Several different paths share the least action for {routes}. One of each is shown. Ito rates count "
-            "those that were found, and a symmetry may hide more."
+            "Several different paths share the least action for some barriers, and one of each is shown. They are "
+            f"{routes}. Ito rates count those that were found, and a symmetry may hide more."
         )
     adjacent = {(branch.saddle, branch.attractor) for branch in land.skeleton.branches} if land.skeleton else None
     remote = [b for b in land.barriers if adjacent and (b.saddle, b.source) not in adjacent]
     if routes := _listed(f"{b.source} to {b.target}" for b in remote):
         yield (
-            f"A shortcut leads from {routes}, past the states between them and more cheaply than by way of those. "
-            "The potentials rest on it. The rate formulas leave it out, so measure the rates."
+            "A shortcut skips the states between two others. The rate formulas leave it out, so measure the rates. "
+            f"It leads from {routes}, more cheaply than by way of those, and the potentials rest on it."
         )
 
 
 def _on_search(land: Landscape) -> Iterable[str]:
     if land.barriers and not is_searched(len(land.variables), land.solver.effort):
         yield (
-            f"Above {MOST_SEARCHED:,} variables each barrier is the least from a few first paths, with no wide search "
-            "for routes or for cheaper exits, so a cheaper route may have been missed. An --effort above 1 runs that "
-            "search, which takes minutes."
+            f"A cheaper route may have been missed: above {MOST_SEARCHED:,} variables, the wide search needs an "
+            "--effort above 1. That takes minutes. Without it, each barrier is the least from a few first paths."
         )
     lucky = [b for b in land.barriers if b.candidates and b.hits < ENOUGH_HITS and b.status != UNCONVERGED]
     if routes := _listed(f"{b.source} to {b.saddle}" for b in lucky):
         yield (
-            f"The best route was met only once for {routes}, so a cheaper one may well have been missed. Raise "
-            "--effort to search more widely."
+            "A best route was met only once, so a cheaper one may well have been missed. Raise --effort. That is so "
+            f"for {routes}."
         )
 
 
@@ -163,8 +162,8 @@ def _on_langevin(land: Landscape) -> Iterable[str]:
             gaps[f"{barrier.source} to {barrier.saddle}"] = float(jumps / diffusion) - 1
     if routes := _listed(f"{route} ({gap:+.0%})" for route, gap in gaps.items() if abs(gap) > _LANGEVIN_ERROR):
         yield (
-            f"Under the master equation, the action along the same path differs from this Langevin approximation for "
-            f"{routes}. Use --noise jumps for the exact barriers."
+            f"The Langevin approximation is off by up to {max(map(abs, gaps.values())):.0%} here. Use --noise jumps "
+            f"for the exact barriers. Under the master equation, the action along the same path differs for {routes}."
         )
 
 
@@ -179,6 +178,6 @@ def _on_extinction(land: Landscape) -> Iterable[str]:
             else "the long run depends on the start, so no occupancy is given"
         )
         yield (
-            f"Nothing makes the species that are extinct at {names}, so there is no way back to them. Those rates are "
+            f"Nothing makes the species that are extinct at {names}. There is no way back to them: those rates are "
             f"zero, and {shares}.{beside * any(b.blocked for b in land.barriers)}"
         )

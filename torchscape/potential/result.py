@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,17 +15,94 @@ from torch import Tensor
 
 from torchscape.action.results import SolverOptions
 from torchscape.common.arguments import takes
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, record_row, with_species
+from torchscape.common.figure_options import FigureOptions, checked_options
+from torchscape.errors import InputError
+from torchscape.model.request import as_choice
 from torchscape.potential import gradients
 from torchscape.potential.anywhere import PotentialField, potential_field
 from torchscape.potential.data import LandscapeData
+from torchscape.potential.labels import Labels, overruled
+from torchscape.potential.markers import Profiles, descriptions
 from torchscape.potential.projection.solve import Axes, project_points
 from torchscape.potential.rates.formulas import log_ratio, occupancy, rate_matrix
 from torchscape.potential.sensitivity import Sensitivities, sensitivities
+from torchscape.potential.wording import ways_out
+from torchscape.readers.markers import GivenMarkers, read_markers
 
 
 class Landscape(LandscapeData, ShownAsTable):
     """What `landscape` returns. `potential`, `projection` and `sensitivities` need the model; the rest does not."""
+
+    def table(self, of: Literal["states", "barriers", "fixed_points"] = "states") -> list[Row]:
+        """A row for each state, barrier or fixed point. `pandas.DataFrame` takes the list.
+
+        A state's row has what sets it apart, its lowest barrier with the state that this leads `to`, and its levels.
+
+        >>> row = ts.landscape(ts.load("toggle")).table()[0]
+        >>> row["label"], row["description"], row["to"], round(row["barrier"], 3)
+        ('v high', 'u low, v high', 'u high', 0.464)
+        """
+        labels: dict[str | None, str] = {state.id: state.label for state in self.states}
+        if (kind := as_choice(of, ("states", "barriers", "fixed_points"), "table")) == "fixed_points":
+            return self.skeleton.points.table(self.variables) if self.skeleton else []
+        if kind == "barriers":
+            return [
+                record_row(b) | {"from": labels[b.source], "to": labels.get(b.target), "blocked": b.blocked}
+                for b in self.barriers
+            ]
+        said, ways, rows = descriptions(self), ways_out(self), []
+        for state in self.states:
+            way = ways[state.id][0] if state.id in ways else None
+            row: Row = {"id": state.id, "label": state.label, "description": said[state.id], "kind": state.kind}
+            row |= {"potential": state.potential, "to": way and labels.get(way.target), "barrier": way and way.action}
+            row |= {"status": way and str(way.status)}
+            rows.append(row if state.x is None else with_species(row, self.species, self.expand(state.x).tolist()))
+        return rows
+
+    def named(self, markers: GivenMarkers) -> Landscape:
+        """A copy whose states are named by their marker genes. A note tells of each name that fits none.
+
+        Args:
+            markers: The path of a table, a DataFrame, or a dictionary of names, each with levels: high, mid or low.
+
+        >>> land = ts.landscape(ts.load("toggle")).named({"neuron": {"u": "high"}, "glia": "u- v+"})
+        >>> [state.label for state in land.states]
+        ['glia', 'neuron']
+        """
+        if self.skeleton is None:
+            raise InputError("A barrier table has no variables to be markers. Name its states in the table itself.")
+        checked, land = read_markers(markers, self.species), self._copied()
+        found = Profiles.of(self).names([s.id for s in self.states], checked) if self.states else ({}, [])
+        names, notes = overruled(Labels({state.id: state.label for state in self.states}, []), *found)
+        land.states = [replace(state, label=names.get(state.id, state.id)) for state in self.states]
+        land.notes = list(dict.fromkeys([*notes, *self.notes]))
+        land.model = self.model and self.model.replaced(defaults=self.model.defaults | {"markers": checked})
+        vars(land)["_markers"] = checked
+        return land
+
+    @takes(FigureOptions)
+    def styled(self, axes: Sequence[str] | None = None, **options: Unpack[FigureOptions]) -> Landscape:
+        """A copy whose figures take these options by default. `axes` names the variables to draw over.
+
+        >>> ts.landscape(ts.load("toggle")).styled(cutoff=1, width="single").figure_options
+        {'cutoff': 1.0, 'width': 89.0}
+        """
+        land, before, given = self._copied(), self.figure_options, checked_options({"axes": axes, **options})
+        if given.get("axes", before.get("axes")) != before.get("axes", given.get("axes")):
+            before = {name: value for name, value in before.items() if name[1:] not in ("range", "scale")}
+        vars(land)["_figure"] = before | given
+        return land
+
+    @property
+    def figure_options(self) -> dict[str, Any]:
+        """Those that `styled` or the model file's `[figure]` table set."""
+        return vars(self).get("_figure", self.model.defaults.get("figure", {}) if self.model else {})
+
+    def _copied(self) -> Landscape:
+        vars(self).setdefault("_kept", {})  # so that the copy shares what figures have computed
+        vars(self).setdefault("_measured", [])
+        return copy.copy(self)
 
     def save(self, folder: str | Path) -> Path:
         """Write a self-contained result folder that `torchscape.open` reads back, and return its path.

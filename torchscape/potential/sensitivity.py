@@ -9,7 +9,8 @@ from torch import Tensor
 from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED
 from torchscape.action.trees import tree_weights
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, grid_rows
+from torchscape.common.text import listed
 from torchscape.errors import no_equations
 from torchscape.kernels.variations import Variations
 from torchscape.model.model import Model
@@ -27,6 +28,21 @@ class Sensitivities(ShownAsTable):
     barriers: Tensor  #: (B, P) d action / d parameter, in the order of `Landscape.barriers`
     potentials: Tensor  #: (A, P) d potential / d parameter, in the order of `Landscape.states`
     notes: tuple[str, ...] = ()  #: where two routes tie or a fold is near, so that a slope jumps
+
+    def __repr__(self) -> str:
+        names = listed(name for name, _ in self.ranking()) or "nothing"
+        return f"Sensitivities({len(self.barriers)} barriers, by {names})"
+
+    def table(self) -> list[Row]:
+        """A row for each parameter and each barrier or potential. `position` is in `barriers` or `states`."""
+        parameters = {"parameter": self.parameters, "value": self.values.tolist()}
+        return [
+            {"quantity": quantity} | row
+            for quantity, slopes in (("barrier", self.barriers), ("potential", self.potentials))
+            for row in grid_rows(
+                [{"position": range(len(slopes))}, parameters], derivative=slopes, scaled=slopes * self.values
+            )
+        ]
 
     def ranking(self) -> list[tuple[str, float]]:
         """Parameters by the largest `|value * derivative|` of any barrier: the effect of a relative change."""

@@ -1,5 +1,6 @@
 """The measured steady state, over the axes of a picture. Nothing here comes from phi but the range of the colours."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -50,7 +51,7 @@ def _density(
     plane: Plane, grid: PotentialMap, eps: float, process: str, x: np.ndarray, weights: np.ndarray
 ) -> Density | None:
     u, modes = plane.project(x.astype(float)), ["wrap" if period else "reflect" for period in plane.period]
-    edges = [np.linspace(ticks[0], ticks[-1], _BINS + 1) for ticks in (grid.across, grid.upward)[: u.shape[1]]]
+    edges = plane.ticks(grid.limits[: u.shape[1]], _BINS + 1)
     weights = weights * (weights > 1e-150)  # their squares must not underflow
     sums = [np.histogramdd(u, edges, weights=weights**power)[0] for power in (1, 2)]
     wanted = (_GRAIN * eps / grid.ceiling(plane.land)) ** 2
@@ -61,6 +62,7 @@ def _density(
             break
     if not (enough := count > max(_FEWEST_IN_A_BIN, min(wanted, count.max()) / 8)).any():
         return None
-    value = -eps * np.log(np.where(enough, smooth, np.nan)).reshape(_BINS, -1)
+    sizes = functools.reduce(np.multiply.outer, map(np.diff, edges))
+    value = -eps * np.log(np.where(enough, smooth / sizes, np.nan)).reshape(_BINS, -1)
     across, upward, *_ = *((edge[1:] + edge[:-1]) / 2 for edge in edges), np.zeros(1)
     return Density(process, eps, across, upward, value - np.nanmin(value), max(0.0, 1 - float(sums[0].sum())))

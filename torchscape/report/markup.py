@@ -6,6 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from torchscape.common.display import once_each, one_line
 from torchscape.common.text import exponential as in_full
 
 UNKNOWN = "–"
@@ -22,6 +23,9 @@ STYLE = Markup("""<style>
 .torchscape .basis { opacity: 0.65; font-size: 0.8em; }
 .torchscape .state { font-weight: 600; }
 .torchscape summary { margin: 0.5em 0; cursor: pointer; font-size: 0.92em; }
+.torchscape .box summary { margin: 0; font-size: 1em; list-style: none; }
+.torchscape .box details:not([open]) summary::after { content: " More"; color: #3f7fbf; }
+.torchscape .lead { font-size: 1.08em; }
 .torchscape dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: 8px 24px; margin: 1.4em 0; }
 .torchscape dl dt, .torchscape dl dd { float: none; width: auto; margin: 0; padding: 0; }
 .torchscape dl dt { font-weight: 600; opacity: 0.7; }
@@ -87,7 +91,7 @@ def heading(name: str, description: str) -> Html:
 
 def points_made(sentences: Mapping[str, Iterable[str]]) -> Html:
     """Sentences under their topics. A topic with none is left out."""
-    joined = ((topic, Html(" ").join(said)) for topic, said in sentences.items())
+    joined = ((topic, Html(" ").join(filter(None, said))) for topic, said in sentences.items())
     return Html("<dl>{}</dl>").format(Html().join(Html("<dt>{}</dt><dd>{}</dd>").format(*p) for p in joined if p[1]))
 
 
@@ -105,11 +109,21 @@ def bullets(items: Iterable[str]) -> Html:
 
 def box(kind: str, title: str, items: Sequence[str]) -> Html:
     """A framed list, or nothing if there are no items. Long lists are folded."""
-    if not items:
+    if not (items := once_each(items)):
         return Html()
-    rest = folded(f"{len(items) - 8} more", bullets(items[8:])) if len(items) > 9 else ""
+    if kind == "note":
+        items = [_with_detail(item) for item in items]
+    rest = folded(f"And {len(items) - 8} others.", bullets(items[8:])) if len(items) > 9 else ""
     content = bullets(items[:8] if rest else items) + rest
     return Html('<div class="box {}"><strong>{}</strong>{}</div>').format(kind, title, content)
+
+
+def _with_detail(note: str) -> str:
+    """One line, which opens to the rest."""
+    line = one_line(note, 125)
+    if isinstance(note, Markup) or len(note) <= len(line):
+        return note
+    return folded(line, Html("{}").format(note.removeprefix(line)))
 
 
 def folded(summary: str, content: Html) -> Html:
@@ -128,8 +142,16 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], caption: str = "
             )
         )
 
+    header = [f"{name} (variable)" if name in header[:column] and name else name for column, name in enumerate(header)]
     if len(rows) > _MOST_ROWS:
         caption += f" The first {_MOST_ROWS} of {len(rows):,} rows are shown."
     body = Html().join(line(row, "td") for row in rows[:_MOST_ROWS])
     grid = Html('<div class="scroll"><table><thead>{}</thead><tbody>{}</tbody></table></div>')
     return grid.format(line(header, "th"), body) + (paragraph(caption, "caption") if caption else "")
+
+
+def of_rows(rows: Sequence[Mapping[str, Any]]) -> Html:
+    """What a result's `table` gives."""
+    header = list(rows[0]) if rows else []
+    cells = [[number(v, 6) if isinstance(v, float | None) else v for v in map(row.get, header)] for row in rows]
+    return table(header, cells, text=[k for k, name in enumerate(header) if isinstance(rows[0][name], str)])

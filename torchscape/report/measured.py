@@ -9,8 +9,10 @@ from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_device, quiet
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
-from torchscape.sampling.answers import leading_interpretation, one_process
+from torchscape.report.style import Unavailable
+from torchscape.sampling.answers import leading_interpretation, one_process, shown_interpretations
 from torchscape.sampling.curl.find import MOST_MISMATCH, find_curl
+from torchscape.sampling.flux import Flux, steady_flux
 from torchscape.sampling.integrator import A_TYPE, ITO
 from torchscape.sampling.measure import measure
 from torchscape.sampling.results import Measurement
@@ -96,3 +98,37 @@ def _a_type_levels(
         return eps, ""
     passed = tuple(each.eps for each in curl.mismatches if each.scatter <= MOST_MISMATCH and each.eps in eps)
     return passed if passed and find_curl(land, passed, place, progress).available else (), curl.description
+
+
+def _sampled(land: Landscape, measurements: Sequence[Measurement] | None) -> dict[float, Measurement]:
+    """For each noise strength with a steady sample, its measurement. They are of the leading process, if any is."""
+    found = measured(land, ()) if measurements is None else measurements
+    lead = shown_interpretations(land, found)[0]
+    return {
+        level: each
+        for each in reversed(found)
+        if each.weights is not None and (each.interpretation == lead or one_process(land))
+        for level, weights in zip(each.eps, each.weights, strict=True)
+        if weights.isfinite().all()
+    }
+
+
+def sampled_levels(land: Landscape, measurements: Sequence[Measurement] | None) -> list[float]:
+    return sorted(_sampled(land, measurements))
+
+
+def flux_at(land: Landscape, eps: float, measurements: Sequence[Measurement] | None) -> Flux:
+    """From these measurements; or from those of the folder, or else a new one. It is worked out once."""
+    if land.model is None or land.noise == "jumps":
+        cause = "this model jumps" if land.model else "a result folder holds no Python code. `ts.steady_flux` gives it"
+        raise Unavailable(
+            f"The flux is worked out from the terms of a Langevin equation, and {cause}.", silent=not land.skeleton
+        )
+    if measurements is None and eps not in _sampled(land, None):
+        measured(land, [eps], leading_interpretation(land))
+    if (source := _sampled(land, measurements).get(eps)) is None:
+        raise Unavailable(f"No flux is drawn, because the steady state was not measured at ε = {eps:g}.", silent=True)
+    known = vars(source).setdefault("_flux", {})
+    if eps not in known:
+        known[eps] = steady_flux(land, source, eps)
+    return known[eps]

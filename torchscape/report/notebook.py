@@ -9,6 +9,7 @@ from typing import Any
 import plotly.graph_objects as go
 from IPython.display import display
 
+from torchscape.potential.result import Landscape
 from torchscape.report import figures, tables
 from torchscape.report.markup import Html, folded, paragraph
 from torchscape.report.style import DRAW_UNTIL, FIGURE, Unavailable, process_name
@@ -37,10 +38,10 @@ def show(results: Any, *parts: Callable[..., Any], **options: Any) -> None:
             display(made)
 
 
-def show_measurements(measurements: Sequence[Measurement]) -> None:
-    """Display each measurement whole, folded."""
+def show_measurements(measurements: Sequence[Measurement], land: Landscape | None = None) -> None:
+    """Display each measurement whole, folded. `land` gives the states their names and colours."""
     for each in measurements:
-        display(folded(f"All that was measured with {process_name(each.walkers)}", tables.measurement(each)))
+        display(folded(f"All that was measured with {process_name(each.walkers)}", tables.measurement(each, land)))
 
 
 def show_validations(checks: Sequence[Validation]) -> None:

@@ -26,7 +26,7 @@ async function draw(figure) {
   }
   const plot = figure.appendChild(document.createElement("div"));
   const image = { format: "svg", filename: layout.title.text.toLowerCase().replace(/[^a-z0-9]+/g, "-") };
-  const forPrint = { ...image, width: TWO_COLUMNS, height: layout.height };
+  const forPrint = { ...image, width: layout.width ?? TWO_COLUMNS, height: layout.height };
   const buttons = figure.appendChild(document.createElement("menu"));
   for (const [kind, save] of [["SVG", Plotly.downloadImage], ["PDF", printAlone]]) {
     const button = buttons.appendChild(document.createElement("button"));
@@ -35,11 +35,9 @@ async function draw(figure) {
   }
   plot.style.height = `${layout.height}px`;
   await Plotly.newPlot(plot, data, layout, {
-    responsive: true,
-    displaylogo: false,
+    responsive: !layout.width,
     scrollZoom: false,
-    toImageButtonOptions: image,
-    modeBarButtons: [layout.scene ? ["toImage", "resetCameraLastSave3d"] : ["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+    displayModeBar: false, // it would cover titles and menus; dragging zooms, and a double click resets
   });
 }
 

@@ -5,17 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from torchscape.common.arguments import as_tensor
 from torchscape.errors import InputError
+from torchscape.potential.markers import markers_of
 from torchscape.potential.projection.solve import as_axes
 from torchscape.potential.result import Landscape
-from torchscape.report.routes import by_depth, evenly, widths
+from torchscape.potential.wording import by_depth
+from torchscape.report.routes import evenly, widths
 from torchscape.report.style import Unavailable, array
 
-_MOST_STATES, _MOST_PLAIN = 40, 24
+_MOST_STATES, _MOST_PLAIN, _MOST_MARKERS = 40, 24, 8
 _BLUR = 0.03  # of the largest distance: closer points overlap anyway
 _PLAIN_ENOUGH = 0.8  # two variables will do as axes if distances keep this share of what the best axes give
+_DECADES = (30, 1e6)  # the ratios of the highest level to the lowest that call for a logarithmic axis
+_CROWDED = 0.12  # of the picture: states and saddles that are nearer are hard to tell apart
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,31 @@ class Plane:
 
     rows: np.ndarray  # (2, N), or (1, 1) for one variable
     land: Landscape
+    log: tuple[bool, ...] = ()  # whether each axis is logarithmic; none is if this is empty
+
+    @property
+    def logs(self) -> np.ndarray:
+        return np.array(self.log or [False] * len(self.rows))
+
+    @property
+    def walled(self) -> bool:
+        """Whether the model ends where an axis reaches zero."""
+        return self.plain and (
+            self.land.model.nonnegative if self.land.model else self.land.noise in ("reactions", "jumps")
+        )
+
+    def even(self, u: np.ndarray) -> np.ndarray:
+        """Coordinates (..., V) as the picture spaces them: logarithms on a logarithmic axis."""
+        return np.where(self.logs, np.log10(np.where(u > 0, u, np.nan)), u)
+
+    def uneven(self, v: np.ndarray) -> np.ndarray:
+        return np.where(self.logs, 10 ** np.where(self.logs, v, 0), v)
+
+    def ticks(self, limits: np.ndarray, count: int) -> list[np.ndarray]:
+        """For each axis, at even steps of the picture."""
+        return [
+            (np.geomspace if log else np.linspace)(*ends, count) for ends, log in zip(limits, self.logs, strict=True)
+        ]
 
     @property
     def whole(self) -> bool:
@@ -71,12 +101,42 @@ def choose_plane(land: Landscape, axes: Sequence[str] | None = None) -> Plane:
     """The plane of two named variables. The default is all variables, or the plane that best separates the states."""
     if land.skeleton is None:
         raise Unavailable("A barrier table has no coordinates, so there is no surface and there are no paths to draw.")
-    size = len(land.variables)
-    if axes is None:
-        return Plane(_separating(land) if size > 2 else np.eye(size), land)
+    size, options = len(land.variables), land.figure_options
+    if size == 1 and (stray := [name for name in ("yrange", "yscale") if name in options]):
+        raise InputError(f"With one variable the upright axis is the potential. Use cutoff in place of {stray[0]}.")
+    if (axes := options.get("axes") if axes is None else axes) is None:
+        return _scaled(land, _separating(land) if size > 2 else np.eye(size))
     if len(rows := array(as_axes(land, axes))) != min(2, size):
         raise InputError(f"The axes must be two different variables, such as {','.join(land.variables[:2])}.")
-    return Plane(rows, land)
+    return _scaled(land, rows)
+
+
+def _scaled(land: Landscape, rows: np.ndarray) -> Plane:
+    """With logarithmic axes where they are asked for, or where the states span decades."""
+    plane, options = Plane(rows, land), land.figure_options
+    places, ratios = plane.project(_fixed_landmarks(land)), np.zeros(len(rows))
+    for k, (axis, values) in enumerate(zip("xy", places.T, strict=False)):
+        low, high = options.get(f"{axis}range") or (values.min(initial=np.inf), values.max(initial=0))
+        if options.get(f"{axis}scale") == "log" and (
+            plane.period[k] or high <= 0 or low <= 0 and f"{axis}range" in options
+        ):
+            raise InputError(f"{axis}scale is log, which takes a range above zero, and {plane.titles[k]} has none.")
+        if len(land.states) > 1 and plane.plain and not plane.period[k] and min(low, values.min()) > 0:
+            ratios[k] = values.max() / values.min()
+    wide = (ratios >= _DECADES[0]) & (ratios <= _DECADES[1])
+    # Where walkers go below zero too, only levels that would otherwise lie on top of one another justify it.
+    if wide.any() and not plane.walled:
+        wide &= ((3 * places.min(0) < places) & (places < _CROWDED * places.max(0))).any(0)
+    logs = wide.any() & (ratios >= 10) & (ratios <= _DECADES[1])
+    asked = [options.get(f"{axis}scale", "log" if log else "") for axis, log in zip("xy", logs, strict=False)]
+    return Plane(rows, land, tuple(scale == "log" for scale in asked))
+
+
+def _fixed_landmarks(land: Landscape) -> np.ndarray:
+    assert land.skeleton
+    points = land.skeleton.points
+    homes = [array(state.x)[None] for state in land.states if state.x is not None]
+    return np.concatenate([*homes, array(points.x[points.index == 1])])
 
 
 def landmarks(land: Landscape) -> np.ndarray:
@@ -91,7 +151,20 @@ def landmarks(land: Landscape) -> np.ndarray:
 
 
 def window(plane: Plane) -> np.ndarray:
-    """(low, high) on each axis: the landmarks with a margin, or the model's box where they have no extent."""
+    """(low, high) on each axis: as the options say, or else round the landmarks."""
+    limits, marks = _linear_window(plane), plane.even(plane.project(landmarks(plane.land)))
+    for axis, name in enumerate("xy"[: len(limits)]):
+        if plane.logs[axis] and np.isfinite(own := marks[:, axis]).any():
+            high = np.nanmax(own)
+            low = max(np.nanmin(own), high - np.log10(_DECADES[1]))
+            margin = max(0.2 * (high - low), 0.25)
+            limits[axis] = 10 ** (low - margin), min(10 ** (high + margin), max(limits[axis, 1], 1.5 * 10**high))
+        limits[axis] = plane.land.figure_options.get(f"{name}range", limits[axis])
+    return limits
+
+
+def _linear_window(plane: Plane) -> np.ndarray:
+    """The landmarks with a margin, or the model's box where they have no extent."""
     land = plane.land
     assert land.bounds is not None
     bounds, marks = array(land.bounds), plane.project(landmarks(land))
@@ -106,10 +179,20 @@ def window(plane: Plane) -> np.ndarray:
     margin = reach * (np.maximum((0.3 if plane.plain else 0.22) * share, least) if share.max() > 1e-6 else 0.25)
     limits = np.stack([low - margin, high + margin], 1)
     if plane.plain:
-        # Outside the box the equations often mean nothing, as with a negative concentration.
-        limits[:, 0] = np.where(low >= box[:, 0] - 1e-9 * reach, np.maximum(limits[:, 0], box[:, 0]), limits[:, 0])
-        limits[:, 1] = np.where(high <= box[:, 1] + 1e-9 * reach, np.minimum(limits[:, 1], box[:, 1]), limits[:, 1])
+        # Outside the box the equations often mean nothing, but a well at its edge needs room, if no wall is there.
+        near, inside = margin / 4, (low >= box[:, 0] - 1e-9 * reach, high <= box[:, 1] + 1e-9 * reach)
+        lowest = np.where(low - near / 2 < box[:, 0], low - near, box[:, 0]).clip(0 if plane.walled else None)
+        limits[:, 0] = np.where(inside[0], np.maximum(limits[:, 0], lowest), limits[:, 0])
+        limits[:, 1] = np.where(inside[1], np.minimum(limits[:, 1], np.maximum(box[:, 1], high + near)), limits[:, 1])
     return np.where(plane.period[:, None] > 0, box, limits)
+
+
+def _room(plane: Plane) -> float:
+    """The least distance from a state to another or to a saddle, as a share of the picture."""
+    places, count = plane.even(plane.project(_fixed_landmarks(plane.land))), len(plane.land.states)
+    places /= np.ptp(places, axis=0).clip(1e-300)
+    gates = [np.linalg.norm(places[count:] - home, axis=1).min(initial=1) for home in places[:count]]
+    return float(min(pdist(places[:count]).min(initial=1), 2 * min(gates, default=1)))
 
 
 def _separating(land: Landscape) -> np.ndarray:
@@ -128,8 +211,14 @@ def _separating(land: Landscape) -> np.ndarray:
 
     leading = np.sort(np.argsort(-(weights @ np.square(gaps)).round(9), kind="stable")[:_MOST_PLAIN])
     pair = max(map(list, itertools.combinations(leading, 2)), key=lambda pair: round(score(gaps[:, pair]), 6))
-    if land.model and land.model.periodic:
+    if land.model and land.model.periodic or "log" in land.figure_options.values():
         return np.eye(size)[pair]
+    # Marker genes, or variables that span decades, are what a reader looks for, if they keep the states apart.
+    genes = sorted({land.variables.index(g) for own in markers_of(land).values() for g in own if g in land.variables})
+    planes = [_scaled(land, np.eye(size)[[*two]]) for two in itertools.combinations(genes[:_MOST_MARKERS], 2)]
+    planes = sorted(planes, key=_room)[-1:] + [each for each in [_scaled(land, np.eye(size)[pair])] if any(each.log)]
+    if roomy := [plane for plane in planes if _room(plane) > _CROWDED]:
+        return roomy[0].rows
     # Principal axes, with ever more weight on the pairs that they leave close together.
     tried, emphasis = [], np.ones(len(gaps))
     for _ in range(24):

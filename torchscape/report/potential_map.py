@@ -2,26 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, griddata
+from scipy.interpolate import Akima1DInterpolator, griddata
 from scipy.ndimage import binary_fill_holes, binary_opening, distance_transform_edt, median_filter
 
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress, as_tensor, quiet
+from torchscape.potential.markers import markers_of
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.projection.solve import project_grid
 from torchscape.potential.result import Landscape
+from torchscape.report.contour_levels import Levels
 from torchscape.report.kept import kept
 from torchscape.report.plane import Plane, choose_plane, landmarks, window
 from torchscape.report.streamlines import streamlines
-from torchscape.report.style import Unavailable, array, round_up
+from torchscape.report.style import Unavailable, array
 from torchscape.storage.tables import to_csv
 
 TOLERANCE = 0.05
 SECONDS = 20.0
 _TICKS, _FEWER_TICKS, _MANY_VARIABLES, _TICKS_OF_A_CURVE = 65, 33, 128, 513
-_PIXELS, _FEWEST_POINTS = 193, 30
+_PIXELS, _FEWEST_POINTS = 257, 30
 _LEAST_SHARE = 0.6  # of the points with a value must have converged
 _SPIKE = 0.25
 NO_CODE = (
@@ -41,6 +44,11 @@ class PotentialMap:
     flow: np.ndarray  # (K, 3) the number of a streamline and a point on it; kept because a Python model is not
     doubtful: np.ndarray | None = None  # True where the value did not converge
     rows: np.ndarray | None = None  # of its `Plane`
+    log: np.ndarray | None = None  # likewise
+
+    @property
+    def limits(self) -> np.ndarray:
+        return np.array([self.across[[0, -1]], self.upward[[0, -1]]])
 
     @property
     def good(self) -> np.ndarray:
@@ -54,8 +62,8 @@ class PotentialMap:
         i, j = np.nonzero((self.value < below) & (False if self.doubtful is None else self.doubtful))
         return np.stack([self.across[i], self.upward[j]], 1)
 
-    def smoothed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The map at even steps, by interpolation that adds no well or peak. Wide unconverged patches are blank."""
+    def smoothed(self, pixels: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The map at even steps, by Akima's interpolation, which does not ring. Wide unconverged patches are blank."""
         value = np.where(self.good, self.value, np.nan)
         narrow = ~binary_opening(~self.good, np.ones((3, 3))) & ~self.good & np.isfinite(self.value)
         if narrow.any():
@@ -63,22 +71,27 @@ class PotentialMap:
             value[narrow] = np.minimum(between, self.value[narrow])
         blank = np.isnan(value)
         value = value[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
-        fine = [np.linspace(ticks[0], ticks[-1], _PIXELS) for ticks in (self.across, self.upward)]
+        fine = []
         for axis, ticks in enumerate((self.across, self.upward)):
-            value = PchipInterpolator(ticks, value, axis=axis)(fine[axis])
-            blank = blank.take(np.abs(fine[axis][:, None] - ticks).argmin(1), axis)
-        return fine[0], fine[1], np.where(blank, np.nan, value)
+            log = self.log is not None and self.log[axis]
+            ticks = np.log(ticks) if log else ticks
+            steps = np.linspace(ticks[0], ticks[-1], pixels or _PIXELS)
+            value = Akima1DInterpolator(ticks, value, axis=axis)(steps)
+            blank = blank.take(np.abs(steps[:, None] - ticks).argmin(1), axis)
+            fine.append(np.exp(steps) if log else steps)
+        return fine[0], fine[1], np.where(blank, np.nan, value.clip(0))
 
     def ceiling(self, land: Landscape) -> float:
         """The height at which to cut the picture off, so that the steep outer walls do not flatten the wells."""
         known, highest = self.value[self.good], max(heights(land).values(), default=0)
-        wanted = max(1.3 * highest, np.quantile(known, 0.3)) if highest else np.quantile(known, 0.6)
+        if "cutoff" in land.figure_options or isinstance(land.figure_options.get("levels"), list):
+            return land.figure_options.get("cutoff") or land.figure_options["levels"][-1]
+        wanted = np.clip(np.quantile(known, 0.3), 1.25 * highest, 1.5 * highest) if highest else np.quantile(known, 0.5)
         top = max(min(wanted, known.max()), 1.05 * highest) or 1.0
         # A hill that stands a little above it, with lower ground all round, would leave a hole in the surface.
         hills = self.value[binary_fill_holes(self.value <= top) & self.good]
-        top = max(top, hills[hills < 1.4 * top].max(initial=0))
-        step = round_up(top / 20)
-        return step * np.ceil(top / step - 1e-9)
+        top = max(top, hills[hills < 1.3 * top].max(initial=0))
+        return Levels.rounded(top)
 
     def as_csv(self, plane: Plane) -> dict[str, bytes]:
         """The grid, and the weight of each variable in its axes."""
@@ -107,7 +120,10 @@ def potential_map(
     plane = choose_plane(land, axes)
     if not heights(land):
         raise Unavailable("With no attractor there is no potential to draw.")
-    key = plane.titles if plane.whole else ["projection", *(plane.titles if axes is not None else ())]
+    options = land.figure_options
+    chosen = axes is not None or "axes" in options or plane.plain and markers_of(land)
+    key: list[Any] = plane.titles if plane.whole else ["projection", *(plane.titles if chosen else ())]
+    key += [[name, options[name]] for name in sorted(options) if name[1:] in ("range", "scale")]
 
     def solve() -> PotentialMap:
         return _solve(plane, seconds or SECONDS, progress)
@@ -118,7 +134,9 @@ def potential_map(
             "The potential between the states is not drawn, because too few paths converged, as in a very stiff "
             "model, or because time ran out. --grid-seconds gives it more time."
         )
-    return plane if found.rows is None else Plane(found.rows, land), found
+    return Plane(
+        plane.rows if found.rows is None else found.rows, land, () if found.log is None else (*found.log.tolist(),)
+    ), found
 
 
 def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
@@ -128,7 +146,7 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     dear = land.model.size > _MANY_VARIABLES or land.noise == "jumps"
     count = _TICKS_OF_A_CURVE if len(limits) == 1 else _FEWER_TICKS if dear else _TICKS
     marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
-    ticks = [_ticks(low, high, count, marks[:, axis]) for axis, (low, high) in enumerate(limits)]
+    ticks = [ticks_on(even, own) for even, own in zip(plane.ticks(limits, count), marks.T, strict=True)]
     with deadline.within(max(15 * seconds, 150)):  # only a stop, for a model far slower than its count
         tensors = [as_tensor(values, land.device) for values in (plane.rows, *ticks)]
         stride, found = project_grid(land, tensors[0], tensors[1:], TOLERANCE, seconds, progress)
@@ -138,14 +156,13 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     good &= ~(value > around + _SPIKE * (around + np.median(value[good] if good.any() else 0) / 2))
     lines = [np.insert(line, 0, row, axis=1) for row, line in enumerate(streamlines(plane, limits))]
     flow, upward = np.concatenate([np.empty((0, 3)), *lines]), ticks[1][::stride] if len(ticks) > 1 else np.zeros(1)
-    return PotentialMap(ticks[0][::stride], upward, value, outside, flow, ~good, plane.rows)
+    return PotentialMap(ticks[0][::stride], upward, value, outside, flow, ~good, plane.rows, plane.logs)
 
 
-def _ticks(low: float, high: float, count: int, marks: np.ndarray) -> np.ndarray:
-    """Even ticks, with the nearest moved on to each mark, so that no narrow well or pass falls between two."""
-    ticks = np.linspace(low, high, count)
+def ticks_on(ticks: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """With the nearest tick moved on to each mark, so that no narrow well or pass falls between two."""
     nearest = np.abs(ticks - marks[:, None]).argmin(1)
     taken, first = np.unique(nearest, return_index=True)
-    inner = (taken > 0) & (taken < count - 1)
+    inner = (taken > 0) & (taken < len(ticks) - 1)
     ticks[taken[inner]] = marks[first[inner]]
     return ticks

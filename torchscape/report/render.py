@@ -8,28 +8,33 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import nbformat
 from numpy.typing import ArrayLike
 
 from torchscape.common import deadline
-from torchscape.common.arguments import Device, Progress, as_eps, quiet
+from torchscape.common.arguments import Device, Progress, as_eps, quiet, takes
+from torchscape.common.figure_options import FigureOptions, checked_options
 from torchscape.common.files import bundled
 from torchscape.driven.result import Fates
 from torchscape.errors import InputError
 from torchscape.folders import open as open_folder
 from torchscape.model.model import Model
+from torchscape.potential.markers import markers_of
 from torchscape.potential.result import Landscape
-from torchscape.report.densities import densities
+from torchscape.readers.markers import GivenMarkers
+from torchscape.report import figures
+from torchscape.report.densities import Density, densities
+from torchscape.report.export.sheet import drawn
+from torchscape.report.figures.density import density_map
 from torchscape.report.figures.sweep import chosen_species
 from torchscape.report.kernel import execute
 from torchscape.report.measured import measured
 from torchscape.report.page import to_html
-from torchscape.report.plane import choose_plane
-from torchscape.report.potential_map import potential_map
-from torchscape.report.print_figure import print_figure
-from torchscape.report.style import Unavailable
+from torchscape.report.plane import Plane, choose_plane
+from torchscape.report.potential_map import PotentialMap, potential_map
+from torchscape.report.style import Unavailable, check_options
 from torchscape.sampling.answers import leading_interpretation
 from torchscape.sampling.results import Measurement, process_of
 from torchscape.storage.measurements import open_measurements
@@ -42,6 +47,7 @@ PAGE, NOTEBOOK = "report.html", "report.ipynb"
 _PICTURE = ("landscape.pdf", "landscape.svg", "landscape.csv", "landscape-axes.csv")
 
 
+@takes(FigureOptions)
 def render_report(
     folder: str | Path,
     out: str | Path | None = None,
@@ -55,6 +61,8 @@ def render_report(
     measure: bool = True,
     device: Device = "auto",
     time_limit: float | None = None,
+    markers: GivenMarkers | None = None,
+    **options: Unpack[FigureOptions],
 ) -> Path:
     """Write the report of a result folder, and return the path of its page.
 
@@ -70,6 +78,7 @@ def render_report(
         interpretation: The process that leads the page; by default as in `answers`.
         measure: Whether to measure, and add to the folder, the noise strengths that it has not sampled yet.
         time_limit: Seconds for the map and the walkers. The page is then drawn from what there is.
+        markers: Names for the states of a run, as for `Landscape.named`.
 
     >>> folder = ts.landscape(ts.load("toggle")).save("switch")
     >>> ts.render_report(folder).name  # doctest: +SKIP
@@ -87,6 +96,10 @@ def render_report(
     parameters: dict[str, Any] = {"folder": _from(target, source)}
     if axes is not None and not isinstance(result, Scan):
         parameters["axes"] = axes = [axes] if isinstance(axes, str) else list(axes)
+    if not isinstance(result, Landscape) and (
+        stray := [*checked_options(options), *["markers"] * (markers is not None)]
+    ):
+        raise InputError(f"{stray[0]} goes with the report of a run, and {source} holds other results. Leave it out.")
     if isinstance(result, Fates):
         choose_plane(result.landscape, axes)
         if eps is not None:
@@ -98,13 +111,17 @@ def render_report(
     if isinstance(result, Sweep):
         chosen_species(result, axes)
     if isinstance(result, Landscape):
+        result = result.styled(axes, **options) if markers is None else result.named(markers).styled(axes, **options)
+        check_options(result.figure_options)
+        parameters |= {"markers": markers_of(result) or None, "figure": result.figure_options}
+        parameters.pop("axes", None)
         parameters["device"] = str(device or "auto")
         lead, levels = leading_interpretation(result, interpretation), parameters.get("eps", result.eps)
         parameters |= {"interpretation": lead} if interpretation else {}
         with contextlib.suppress(Unavailable), deadline.within(time_limit):
             found = measured(result, levels, interpretation, store=True, progress=progress) if measure else None
             found = open_measurements(source) if found is None else found
-            draw = _picture(result, found, lead, axes, levels, grid_seconds, progress)
+            draw = _picture(result, found, lead, levels, grid_seconds, progress)
     with ThreadPoolExecutor(1) as beside:  # the notebook runs in a process of its own
         printed = beside.submit(draw)
         files = report_files(template, result.name, parameters, target, progress) | printed.result()
@@ -118,17 +135,27 @@ def _picture(
     land: Landscape,
     measurements: Sequence[Measurement],
     interpretation: str,
-    axes: Sequence[str] | None,
     eps: Sequence[float],
     seconds: float | None,
     progress: Progress,
 ) -> Callable[[], dict[str, bytes]]:
     """Put the map in the folder for the notebook, and return what makes the files for print."""
-    plane, grid = potential_map(land, axes, seconds=seconds, store=True, progress=progress)
+    plane, grid = potential_map(land, seconds=seconds, store=True, progress=progress)
     process, suited = process_of(interpretation, land.noise == "jumps"), grid.ceiling(land) / 10
     found = densities(plane, grid, measurements, eps) if len(plane.rows) > 1 else []
     walkers = min(found, key=lambda each: (each.process != process, abs(math.log(each.eps / suited))), default=None)
-    return lambda: grid.as_csv(plane) | print_figure(plane, grid, walkers, ("pdf", "svg"))
+    return lambda: grid.as_csv(plane) | _for_print(plane, grid, walkers)
+
+
+def _for_print(plane: Plane, grid: PotentialMap, walkers: Density | None) -> dict[str, bytes]:
+    """The map, the surface, the disconnectivity graph and the density, as far as they exist, on one sheet."""
+    panels, options = [], plane.land.figure_options
+    for draw in (figures.contours, figures.surface, figures.disconnectivity_tree):
+        with contextlib.suppress(Unavailable):
+            panels.append(draw(plane.land))
+    panels += [density_map(plane, grid, walkers)] if walkers else []
+    files = drawn(panels, ("pdf", "svg"), options.get("width"), options.get("height"))
+    return {f"landscape.{kind}": content for kind, content in files.items()}
 
 
 def check_report(out: str | Path) -> None:

@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
-from torchscape.action.results import Barrier
-from torchscape.potential.data import State
+from torchscape.action.results import Barrier, Route
+from torchscape.action.routes.search import ENOUGH_HITS
+from torchscape.dynamics.basins import basin_of
+from torchscape.kernels.select import field_for
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
 from torchscape.report.style import array
 from torchscape.storage.folder import open_sensitivities
 
+_APART = 0.15  # of the extent of the cheapest route
+
 
 def widths(land: Landscape) -> np.ndarray:
     assert land.bounds is not None
     return array(land.bounds[:, 1] - land.bounds[:, 0])
-
-
-def by_depth(land: Landscape) -> list[State]:
-    """From the lowest up, with those of unknown potential last."""
-    return sorted(land.states, key=lambda state: math.inf if state.potential is None else state.potential)
 
 
 def distance_along(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -54,6 +54,40 @@ def easiest(land: Landscape) -> dict[tuple[str, str], Barrier]:
         if barrier.target is not None and barrier.target != barrier.source:
             lowest.setdefault((barrier.source, barrier.target), barrier)
     return lowest
+
+
+def distinct_routes(land: Landscape, barrier: Barrier) -> list[Route]:
+    """The cheapest route, and the others that are ways of their own.
+
+    Such a one was met by several candidates, keeps well away from the cheaper ones somewhere, and goes straight to the
+    gate: it neither visits the gate early, nor strays into another basin and comes back.
+    """
+    kept, scale = list(barrier.alternatives[:1]), widths(land)
+    for route in (route for route in barrier.alternatives[1:] if route.hits >= ENOUGH_HITS):
+        own, *others = (_dense(array(each.x) / scale) for each in (route, *kept))
+        apart = _APART * np.linalg.norm(np.ptp(others[0], axis=0))
+        left = np.linalg.norm(own - own[-1], axis=1)
+        returns = ((np.minimum.accumulate(left) < apart) & (left > np.minimum.accumulate(left) + apart / 3)).any()
+        if (
+            not returns
+            and all(cdist(own, x).min(1).max() > apart for x in others)
+            and not _strays(land, barrier, route)
+        ):
+            kept.append(route)
+    return kept
+
+
+def _dense(x: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.linspace(x[:-1], x[1:], 4, endpoint=False, axis=1).reshape(-1, x.shape[1]), x[-1:]])
+
+
+def _strays(land: Landscape, barrier: Barrier, route: Route) -> bool:
+    if not (land.model and land.skeleton):
+        return False
+    # The last stretch may run along the edge of the basin.
+    basins = basin_of(field_for(land.model, land.device), land.skeleton, route.x[:-3].double())
+    own = [number for number, state in enumerate(land.states) if state.id in (barrier.source, *barrier.via)]
+    return not bool(torch.isin(basins, basins.new_tensor(own)).all())
 
 
 def summits(land: Landscape) -> list[tuple[float, Barrier]]:

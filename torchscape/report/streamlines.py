@@ -14,13 +14,15 @@ def streamlines(plane: Plane, limits: np.ndarray) -> list[np.ndarray]:
     land, model = plane.land, plane.land.model
     if model is None or model.size != 2:
         return []
-    low, size = limits[:, 0], limits[:, 1] - limits[:, 0]
+    low, high = plane.even(limits.T)
+    size = high - low
 
     def heading(u: np.ndarray) -> np.ndarray:
         velocity, going = np.full_like(u, np.nan), np.isfinite(u).all(1)
         if going.any():
-            x = as_tensor((low + size * u[going]) @ plane.rows, land.device)
-            velocity[going] = array(model.drift(x)) @ plane.rows.T / size
+            places = plane.uneven(low + size * u[going])
+            drift = array(model.drift(as_tensor(places @ plane.rows, land.device))) @ plane.rows.T
+            velocity[going] = drift / np.where(plane.logs, np.log(10) * places, 1) / size
         return velocity / np.linalg.norm(velocity, axis=1, keepdims=True)
 
     centres = (np.arange(_CELLS) + 0.5) / _CELLS
@@ -43,5 +45,5 @@ def streamlines(plane: Plane, limits: np.ndarray) -> list[np.ndarray]:
         length = int(np.argmax([*taken[cells], True]))
         if length >= _SHORTEST:
             taken[cells[0][:length], cells[1][:length]] = True
-            lines.append(low + size * track[:length])
+            lines.append(plane.uneven(low + size * track[:length]))
     return lines

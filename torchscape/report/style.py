@@ -5,16 +5,19 @@ import html
 import inspect
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ParamSpec
 
 import numpy as np
 import plotly.graph_objects as go
+from plotly.colors import get_colorscale, named_colorscales
 from plotly.subplots import make_subplots
 from torch import Tensor
 
-from torchscape.errors import InputError
+from torchscape.common.text import shown
+from torchscape.errors import InputError, suggestion
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, number
 
@@ -27,6 +30,8 @@ _SYMBOLS = ("circle", "square", "triangle-up", "pentagon", "triangle-down")
 DEPTH = ["#2b3a5e", "#4a6f96", "#86abbf", "#c6dad8", "#faf7ea"]
 LEVEL = ["#f7f5ee", "#c9d6dc", "#86a3bd", "#4d6597", "#27285a"]
 CHANGE = ["#8c510a", "#dfc27d", "#f7f7f5", "#80cdc1", "#01665e"]
+POINTS = 7 / 12  # to a pixel, in print: text of 12 pixels is set in 7 points
+MILLIMETRES = POINTS * 25.4 / 72
 FIGURE = "application/vnd.plotly.v1+json"
 DRAW_UNTIL = "TORCHSCAPE_DRAW_UNTIL"  # tells the kernel of a report the moment at which the time limit ends its work
 EPS, PHI, RATIO = "Noise strength ε", "Potential φ", "Peak ratio exp(−φ/ε)"
@@ -117,7 +122,41 @@ def looks_of(labels: Mapping[str, str]) -> dict[str | None, Look]:
 
 
 def state_looks(land: Landscape) -> dict[str | None, Look]:
-    return looks_of({state.id: state.label for state in land.states})
+    """With the colours that the landscape's options ask for. One for a state that is not there is passed over."""
+    looks, asked = (
+        looks_of({state.id: state.label for state in land.states}),
+        land.figure_options.get("state_colours", {}),
+    )
+    asked = asked if isinstance(asked, dict) else dict(zip((state.id for state in land.states), asked, strict=False))
+    for state in land.states:
+        if colour := asked.get(state.label) or asked.get(state.id) or asked.get(state.label.rpartition(" ")[0]):
+            looks[state.id] = replace(looks[state.id], colour=as_colour(colour))
+    return looks
+
+
+def as_colour(name: str) -> str:
+    from matplotlib.colors import CSS4_COLORS, to_hex  # late, since few ask for colours
+
+    if not re.fullmatch("#([0-9a-f]{3}){1,2}", word := name.strip().lower()) and word not in CSS4_COLORS:
+        hint = suggestion(name, [*CSS4_COLORS, *named_colorscales()])
+        raise InputError(f"Unknown colour {shown(name)}.{hint} Give a name such as teal, or a code such as #0072B2.")
+    return to_hex(word)
+
+
+def depth_colours(options: Mapping[str, Any]) -> list[Any]:
+    """The colour scale of the potential, from low to high."""
+    names = options.get("colours", DEPTH)
+    if len(names) == 1 and names[0].lower().removesuffix("_r") in named_colorscales():
+        return get_colorscale(names[0].lower())
+    return names if names is DEPTH else [*map(as_colour, names), *["#ffffff"] * (len(names) == 1)]
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse unknown colours now, and not while drawing."""
+    colours = options.get("state_colours", ())
+    depth_colours(options)
+    for colour in colours.values() if isinstance(colours, dict) else colours:
+        as_colour(colour)
 
 
 def shortened(text: str, longest: int) -> str:
@@ -148,9 +187,9 @@ def named_ticks(names: list[str]) -> dict[str, Any]:
 def log_axis(title: str, values: Any) -> dict[str, Any]:
     """A logarithmic axis that spans `values`, with every tick written in full."""
     low, high = math.log10(min(values)), math.log10(max(values))
-    digits = (1,) if high - low > 4 else (1, 2, 5) if high - low > 1 else range(1, 10)
+    digits = (1,) if high - low > 2.5 else (1, 2, 5) if high - low > 1 else range(1, 10)
     ticks = [float(f"{digit}e{power}") for power in range(math.floor(low), math.ceil(high) + 1) for digit in digits]
-    named = {"tickvals": ticks, "ticktext": [number(tick) for tick in ticks]} if 0.5 < high - low < 12 else {}
+    named = {"tickvals": ticks, "ticktext": [number(tick) for tick in ticks]} if 0.5 < high - low < 9 else {}
     return {"title": title, "type": "log", "range": [low, high], **named}
 
 
@@ -221,6 +260,12 @@ def finish(figure: go.Figure, title: str, caption: str, height: int = 420, **lay
     """Give a figure the common look. The caption is plain text, and travels in `layout.meta`."""
     figure.update_annotations(font_size=13, selector={"font_size": 16})  # plotly's size for the titles of panels
     return figure.update_layout(template=_TEMPLATE, title=title, height=height, meta={"caption": caption}, **layout)
+
+
+def print_size(options: Mapping[str, Any], height: int, aspect: float = 0.95) -> dict[str, Any]:
+    """The `height` in pixels, and a `width` if one is asked for. A narrow figure is at most `aspect` times as tall."""
+    size = {name: round(options[name] / MILLIMETRES) for name in ("width", "height") if name in options}
+    return {"height": round(min(height, aspect * size.get("width", math.inf)))} | size
 
 
 def marks_incomplete(draw: Callable[_Arguments, go.Figure]) -> Callable[_Arguments, go.Figure]:

@@ -1,4 +1,4 @@
-"""The map as a surface in three dimensions, for the page and for print alike."""
+"""The map as it is drawn: smoothed, with its contours, and as a surface in three dimensions."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import distance_transform_edt
 
 from torchscape.potential.projection.known_paths import heights
+from torchscape.report.contour_levels import Levels
 from torchscape.report.plane import Plane
 from torchscape.report.potential_map import PotentialMap
 from torchscape.report.style import round_up
@@ -19,12 +20,17 @@ class Surface:
     across: np.ndarray
     upward: np.ndarray
     value: np.ndarray
-    top: float
+    levels: Levels
     heights: dict[str, float]  # the true potential of each state and gate
 
     @classmethod
-    def of(cls, plane: Plane, grid: PotentialMap) -> "Surface":
-        return cls(*grid.smoothed(), grid.ceiling(plane.land), heights(plane.land))
+    def of(cls, plane: Plane, grid: PotentialMap, pixels: int | None = None) -> "Surface":
+        smooth = grid.smoothed(pixels)
+        return cls(*smooth, Levels.of(plane, *smooth, grid.ceiling(plane.land)), heights(plane.land))
+
+    @property
+    def top(self) -> float:
+        return self.levels.top
 
     @property
     def ticks(self) -> np.ndarray:

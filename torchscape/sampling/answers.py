@@ -6,6 +6,7 @@ measures it.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from torch import Tensor
 from torchscape.action.results import RELAYED
 from torchscape.action.trees import lowest_exits, recurrent
 from torchscape.common.arguments import CPU, as_eps
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, grid_rows
 from torchscape.common.files import quoted
 from torchscape.common.text import listed
 from torchscape.errors import InputError
@@ -27,6 +28,7 @@ from torchscape.potential.rates.chains import MOST_STATES_TO_WEIGH, log_shares, 
 from torchscape.potential.rates.doubts import MOST_DOUBT, doubts, margin
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.potential.result import Landscape
+from torchscape.potential.wording import slack
 from torchscape.sampling.escapes.campaign import MOST_RARITY
 from torchscape.sampling.integrator import A_TYPE, INTERPRETATIONS, ITO, STRATONOVICH
 from torchscape.sampling.options import as_option
@@ -67,9 +69,19 @@ class Answers(ShownAsTable):
     command: str  #: that measures these, without its `--eps`; empty where nothing can
     reason: str  #: why formulas are missing
 
+    def table(self) -> list[Row]:
+        """A row for each eps and state. Each share and escape time has its error and its basis beside it."""
+        columns = {
+            name + suffix: [[getattr(answer, part) for answer in row] for row in rows]
+            for name, rows in (("share", self.shares), ("escape_time", self.escape_times))
+            for suffix, part in (("", "value"), ("_error", "error"), ("_basis", "basis"))
+        }
+        noise = {"eps": self.eps, "process": [self.process] * len(self.eps)}
+        return grid_rows([noise, {"state": self.states, "label": self.labels}], **columns)
+
     def whole(self) -> Answers:
         """At only the noise strengths where every share and escape time is known, if there are any."""
-        rows = [e for e, eps in enumerate(self.eps) if repr(eps) not in self._missing()] or range(len(self.eps))
+        rows = [e for e, eps in enumerate(self.eps) if _written(eps) not in self._missing()] or range(len(self.eps))
         shares, times, rates = ([own[e] for e in rows] for own in (self.shares, self.escape_times, self.rates))
         return replace(self, eps=tuple(self.eps[e] for e in rows), shares=shares, escape_times=times, rates=rates)  # type: ignore[arg-type]
 
@@ -84,10 +96,50 @@ class Answers(ShownAsTable):
 
     def _missing(self) -> list[str]:
         rows = zip(self.eps, self.shares, self.escape_times, strict=True)
-        return [repr(eps) for eps, shares, times in rows if any(each.basis == UNKNOWN for each in shares + times)]
+        return [_written(eps) for eps, shares, times in rows if any(each.basis == UNKNOWN for each in shares + times)]
 
     def __repr__(self) -> str:
         return f"Answers({len(self.states)} states, {self.process} at eps = {listed(f'{e:g}' for e in self.eps)})"
+
+
+def _written(eps: float) -> str:
+    return repr(eps).removesuffix(".0")
+
+
+def unequal_shares(land: Landscape, found: Answers) -> str:
+    """Why two states of level potential hold different shares, at the noise where they differ most. Or nothing."""
+    level = [i for i, state in enumerate(land.states) if state.potential is not None]
+    potentials, margin = [state.potential or 0 for state in land.states], slack(land)
+    gaps = [
+        (a.value - b.value, e, i, j)
+        for i, j in itertools.permutations(level[:MOST_STATES_TO_WEIGH], 2)
+        if abs(potentials[i] - potentials[j]) <= margin
+        for e, shares in enumerate(found.shares)
+        for a, b in [(shares[i], shares[j])]
+        if a.basis == b.basis == MEASURED
+        and a.value - b.value > max(3 * (a.error + b.error), 0.03)
+        or a.basis == b.basis == FORMULA
+        and a.value > max(2 * b.value, 0.03)
+    ]
+    if not gaps:
+        return ""
+    _, e, i, j = max(gaps)
+    more, less, eps = land.states[i], land.states[j], found.eps[e]
+    said = (
+        f"{more.label} and {less.label} are level, yet at eps = {eps:g} they hold {found.shares[e][i].value:.0%} and "
+        f"{found.shares[e][j].value:.0%}. A potential is the depth of a well, and a share counts its whole basin."
+    )
+    wider = (
+        math.exp(more.log_width - less.log_width) if more.log_width is not None and less.log_width is not None else 0
+    )
+    if wider > 1.05:
+        said += f" The well of {more.label} is {wider:.2g} times as wide at its bottom."
+    if eps > min(lowest_exits(land.barriers).get(each.id, math.inf) for each in (more, less)) / 3:
+        said += " Noise this strong spreads cells far beyond the wells, so what counts is where the flow draws the edge"
+        said += " between the basins."
+    if found.interpretation != A_TYPE and not one_process(land):
+        said += f" Besides, under {found.process} the density follows the potential only as eps falls."
+    return said
 
 
 def leading_interpretation(land: Landscape, asked: str | None = None) -> str:

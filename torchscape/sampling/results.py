@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from torch import Tensor
 
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, brief, grid_rows, noted
+from torchscape.common.text import listed
+from torchscape.model.request import as_choice
 from torchscape.sampling.integrator import JUMP_SCHEMES, walkers_of
 
 
@@ -24,6 +27,10 @@ class _Walked(ShownAsTable):
         """The name of what was simulated: A-type, Ito, Stratonovich or jumps."""
         return process_of(self.interpretation, self.scheme in JUMP_SCHEMES)
 
+    def _with_errors(self, *names: str) -> dict[str, Tensor]:
+        found = {each: getattr(self, each) for name in names for each in (name, f"{name}_error")}
+        return {name: values for name, values in found.items() if values is not None}
+
 
 @dataclass(frozen=True)
 class Histogram:
@@ -35,6 +42,9 @@ class Histogram:
     outside: Tensor  #: (E,) samples beyond the edges
     potential: Tensor  #: like counts: -eps ln(density), 0 at its lowest and NaN in empty bins
     error: Tensor  #: like counts: the standard error of `potential`
+
+    def __repr__(self) -> str:
+        return f"Histogram(over {' and '.join(self.variables)}, {self.counts.shape[-1]} bins on each)"
 
     @property
     def centres(self) -> Tensor:
@@ -78,8 +88,14 @@ class Ensemble(_Walked):
     notes: tuple[str, ...]  #: whatever makes these numbers less than they seem
 
     def __repr__(self) -> str:
-        noise = ", ".join(f"{eps:g}" for eps in self.eps)
-        return "\n".join([f"Ensemble({self.walkers:,} {self.interpretation} walkers at eps = {noise})", *self.notes])
+        noise = listed(f"{eps:g}" for eps in self.eps)
+        return noted(f"Ensemble({self.walkers:,} {self.interpretation} walkers at eps = {noise})", self.notes)
+
+    def table(self, of: Literal["variables", "states"] = "variables") -> list[Row]:
+        """A row for each eps and variable, with its moments, or for each eps and state, with its occupancy."""
+        if as_choice(of, ("variables", "states"), "table") == "states":
+            return grid_rows([{"eps": self.eps}, {"state": self.states}], **self._with_errors("occupancy"))
+        return grid_rows([{"eps": self.eps}, {"variable": self.variables}], **self._with_errors("mean", "variance"))
 
 
 @dataclass(frozen=True)
@@ -94,6 +110,9 @@ class Shortcut:
     barrier: float  #: the landscape's lowest between the two, or out of the source where it has none
     action: float  #: of the polyline, so an upper bound for the true barrier
     x: Tensor  #: (K, N) from the source to the target
+
+    def __repr__(self) -> str:
+        return brief(self)
 
     def described(self, labels: Mapping[str, str]) -> str:
         return (
@@ -146,6 +165,21 @@ class Measurement(_Walked):
         return not self.problems
 
     def __repr__(self) -> str:
-        noise = ", ".join(f"{eps:g}" for eps in self.eps)
+        noise = listed(f"{eps:g}" for eps in self.eps)
         head = f"Measurement({len(self.states)} states, {self.walkers} at eps = {noise})"
-        return "\n".join([head, *self.problems, *self.notes])
+        return noted(head, [*self.problems, *self.notes])
+
+    def table(self, of: Literal["states", "rates"] = "states") -> list[Row]:
+        """A row for each eps and state, or for each eps and pair of states."""
+        noise = {"eps": self.eps, "process": [self.process] * len(self.eps)}
+        if as_choice(of, ("states", "rates"), "table") == "rates":
+            ends = {"from": self.labels}, {"to": self.labels}
+            rows = grid_rows([noise, *ends], **self._with_errors("rates", "passage_time"))
+            return [row for row in rows if row["from"] != row["to"]]
+        states = {"state": self.states, "label": self.labels}
+        return grid_rows([noise, states], **self._with_errors("occupancy", "escape_time"))
+
+
+def notes_beside_errors(measured: Measurement) -> list[str]:
+    """Without the note that only says why the errors are as wide as they are."""
+    return [note for note in measured.notes if "their errors are wider for that" not in note]

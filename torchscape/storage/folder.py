@@ -34,7 +34,7 @@ from torchscape.storage.parts import (
 from torchscape.storage.store import RESULT, check_kind, check_writable, digest, write_files
 from torchscape.storage.tables import TABLES, noise_tables, result_tables, to_csv
 
-PATHS, SENSITIVITIES = "paths.npz", "sensitivities"
+PATHS, SENSITIVITIES, NOTES = "paths.npz", "sensitivities", "result-notes.txt"
 MEASUREMENT_PARTS = tuple(f"measurement-{name}{more}" for more in ("", "-more") for name in INTERPRETATIONS)
 # The weights of a large network are not parameters that anyone would rank.
 _MOST_MODULE_PARAMETERS = 1000
@@ -43,7 +43,7 @@ _MOST_MODULE_PARAMETERS = 1000
 def check_folder(folder: str | Path) -> None:
     """Refuse now a folder that `save_folder` would refuse after the work is done."""
     extras = (f"{SENSITIVITIES}{suffix}" for suffix in (".json", ".npz", ".csv"))
-    check_writable(folder, (RESULT, PATHS, MODEL, *TABLES, *extras))
+    check_writable(folder, (RESULT, PATHS, MODEL, NOTES, *TABLES, *extras))
     check_kind(Path(folder), RESULT)
 
 
@@ -56,7 +56,12 @@ def save_folder(land: Landscape, folder: str | Path) -> Path:
     run = fingerprint(data)
     unchanged = holds_run(folder, run)
     measurements = open_records(folder, Measurement, MEASUREMENT_PARTS) if unchanged else []
-    files |= result_tables(data) | noise_tables(land, measurements) | _sensitivity_files(land, run)
+    files |= result_tables(land, data) | noise_tables(land, measurements)
+    slopes = sensitivities(land) if _has_sensitivities(land) else None
+    files |= _sensitivity_files(land, slopes, run) if slopes else {}
+    remarks = [f"Problem: {text}" for text in land.problems]
+    remarks += [f"Note: {text}" for text in (*land.notes, *(slopes.notes if slopes else ()))]
+    files[NOTES] = "".join(f"{line}\n" for line in remarks).encode(errors="backslashreplace")
     write_files(folder, {**files, RESULT: to_json(data)}, keep=lambda name: unchanged)
     land.folder = folder
     return folder
@@ -110,11 +115,12 @@ def open_sensitivities(folder: str | Path) -> Sensitivities | None:
     return next(iter(open_records(folder, Sensitivities, [SENSITIVITIES])), None)
 
 
-def _sensitivity_files(land: Landscape, run: str) -> dict[str, bytes]:
+def _has_sensitivities(land: Landscape) -> bool:
     count = parameter_count(land.model) if land.model and land.barriers else 0
-    if not count or land.model and not land.model.equations and count > _MOST_MODULE_PARAMETERS:
-        return {}
-    slopes = sensitivities(land)
+    return bool(count and land.model and (land.model.equations or count <= _MOST_MODULE_PARAMETERS))
+
+
+def _sensitivity_files(land: Landscape, slopes: Sensitivities, run: str) -> dict[str, bytes]:
     arrays: Arrays = {}
     files = part_files(SENSITIVITIES, encode(slopes, arrays, ""), arrays, run)
     subjects = [("barrier", barrier.source, barrier.saddle, barrier.target) for barrier in land.barriers]

@@ -3,10 +3,11 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchscape.potential.curl.existence import no_a_type
+from torchscape.potential.markers import descriptions
 from torchscape.potential.result import Landscape
 from torchscape.sampling.answers import Answer, answers, shown_interpretations
 from torchscape.sampling.results import Measurement
@@ -24,6 +25,12 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "backslashreplace")
 
 
+def rows_to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """What a result's `table` gives."""
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    return to_csv(header, ([row.get(name) for name in header] for row in rows))
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
@@ -32,10 +39,11 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def result_tables(result: dict[str, Any]) -> dict[str, bytes]:
+def result_tables(land: Landscape, result: dict[str, Any]) -> dict[str, bytes]:
     """The tables of a result folder that do not depend on the noise, from the data of result.json."""
-    states = result["states"]
-    state_columns = ("id", "label", "kind", "potential", "group")
+    said = descriptions(land)
+    states = [state | {"description": said[state["id"]]} for state in result["states"]]
+    state_columns = ("id", "label", "kind", "potential", "group", "description")
     barrier_columns = ("from", "saddle", "to", "action", "error", "status", "reason")
     tables = (
         to_csv(state_columns, ([state[column] for column in state_columns] for state in states)),

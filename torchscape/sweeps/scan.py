@@ -16,10 +16,12 @@ from torchscape.kernels.select import field_for
 from torchscape.model.accumulators import without_accumulators
 from torchscape.model.model import Model
 from torchscape.model.request import as_range
+from torchscape.potential.labels import labels_of
 from torchscape.potential.weights import with_named_parameters
-from torchscape.sweeps.branches import CELLS, Axis, Branches, BranchTracer
+from torchscape.sweeps.branches import CELLS, Axis, Branches
 from torchscape.sweeps.family import named_parameters
-from torchscape.sweeps.scan_result import Scan, Stretch
+from torchscape.sweeps.folds import FoldTracer
+from torchscape.sweeps.scan_result import Fold, Scan, Stretch
 
 _FOLD = 10
 _SLIVER = 1e-4  # of a cell. Branches that meet, as at a pitchfork, end this near to one another.
@@ -54,16 +56,20 @@ def scan(
     place = as_device(device or model.defaults.get("device"))
     seed = as_seed(model.defaults.get("seed", 0) if seed is None else seed)
     stretches: dict[str, list[Stretch]] = {}
+    folds: list[Fold] = []
     with deadline.within(time_limit):
         field = field_for(model, place)
         assert isinstance(field, EquationField)
-        own, tracer = survey(field, seed=seed, progress=progress), BranchTracer(field, seed)
+        own, tracer = survey(field, seed=seed, progress=progress), FoldTracer(field, seed)
+        names = labels_of([model], [own], seed)[0].names
+        states = {names.get(own.points.ids[row], ""): own.points.x[row] for row in own.points.stable}
+        states = {name: x for name, x in states.items() if name and name not in own.points.ids}
         together = max(1, _ENTRIES // (model.size**2 * (CELLS + 1) * tracer.starts))
         for first in range(0, len(axes), together):
             progress(f"Following the states along {listed([axis.name for axis in axes[first:][:together]], 3)}")
             group = axes[first : first + together]
             found = None if deadline.expired() else tracer.trace(group, own.points.x[own.points.stable])
-            for axis, branches in zip(group, found or (), strict=False):
+            for number, (axis, branches) in enumerate(zip(group, found or (), strict=False)):
 
                 @functools.cache
                 def cycles(where: float, axis: Axis = axis) -> int:
@@ -80,6 +86,7 @@ def scan(
                     continue
                 if not (cycles.cache_info().misses and deadline.expired()):
                     stretches[axis.name] = list(_stretches(axis, branches, rings))
+                    folds += tracer.folds(number, axis, branches, states)
     left = [axis.name for axis in axes if axis.name not in stretches]
     return Scan(
         name=model.name,
@@ -88,6 +95,7 @@ def scan(
         stretches=stretches,
         problems=[f"The time limit came before these were scanned: {listed(left)}."] * bool(left),
         notes=[*model.notices, *notes],
+        folds=folds,
     )
 
 

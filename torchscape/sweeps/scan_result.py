@@ -2,17 +2,19 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from torchscape.common.arguments import CPU
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, brief, record_row, with_species
+from torchscape.model.request import as_choice
 from torchscape.storage.codec import FORMAT, decode_fields, encode_fields, read_json, reading, to_json
 from torchscape.storage.parts import fingerprint, holds_run, versions
 from torchscape.storage.store import SCAN, check_kind, check_writable, write_files
-from torchscape.storage.tables import to_csv
+from torchscape.storage.tables import rows_to_csv, to_csv
 
-_TABLE = "scan.csv"
+_TABLE, _FOLDS = "scan.csv", "folds.csv"
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,34 @@ class Window:
     distance: float  #: `|ln|` of the factor from the model's value to the range; infinite across zero
 
 
+@dataclass(frozen=True)
+class Fold:
+    """A value of a parameter at which a stable point begins or ends."""
+
+    parameter: str
+    value: float
+    #: "fold"; "Hopf"; "branch point", where stable branches meet; or "end", where it leaves the domain or is lost
+    kind: str
+    side: str  #: "above" or "below": where the state exists
+    label: str  #: of the model's own state that it continues into, or by its markers; else empty
+    description: str  #: what sets it apart from the states nearby
+    levels: dict[str, float]  #: of each species, there
+
+    def __repr__(self) -> str:
+        return brief(self)
+
+    def state(self, most: int = 4) -> str:
+        """In words, with its levels if it has so few."""
+        levels = (
+            ", ".join(f"{name} = {level:.4g}" for name, level in self.levels.items())
+            if len(self.levels) <= most
+            else ""
+        )
+        name = self.label or self.description
+        more = levels or self.description * bool(self.label)
+        return f"{name} ({more})" if name and more else name or more
+
+
 @dataclass
 class Scan(ShownAsTable):
     name: str
@@ -46,6 +76,7 @@ class Scan(ShownAsTable):
     problems: list[str]  #: each makes the command line exit 3
     notes: list[str]
     folder: Path | None = None
+    folds: list[Fold] = field(default_factory=list)  #: along each parameter in turn, by rising value
 
     def __repr__(self) -> str:
         return f"Scan({self.name!r}, {len(self.stretches)} parameters, {len(self.windows)} ranges)"
@@ -73,19 +104,26 @@ class Scan(ShownAsTable):
                 windows.append(Window(name, low, high, max(s.attractors for s in run), _inside(low, high), distance))
         return sorted(windows, key=lambda window: window.distance)
 
+    def table(self, of: Literal["stretches", "folds"] = "stretches") -> list[Row]:
+        """A row for each stretch of each parameter, or for each fold."""
+        if as_choice(of, ("stretches", "folds"), "table") == "folds":
+            return [with_species(record_row(fold), fold.levels, fold.levels.values()) for fold in self.folds]
+        return [
+            {"parameter": name, "value": self.values[name]} | record_row(each)
+            for name, stretches in self.stretches.items()
+            for each in stretches
+        ]
+
     def save(self, folder: str | Path) -> Path:
         """Write a folder that `torchscape.open` reads back."""
         check_scan_folder(folder := Path(folder))
         data = {"format": FORMAT, **encode_fields(self, {}, "", skip=("folder",)), "versions": versions()}
         data["ranges"] = self.ranges
-        rows = (
-            (name, self.values[name], each.low, each.high, each.attractors, each.with_cycle)
-            for name, stretches in self.stretches.items()
-            for each in stretches
-        )
+        rows = ([*row.values()] for row in self.table())
         table = to_csv(("parameter", "value", "low", "high", "attractors", "with_cycle"), rows)
         unchanged = holds_run(folder, fingerprint(data))
-        write_files(folder, {SCAN: to_json(data), _TABLE: table}, keep=lambda name: unchanged)
+        folds = {_FOLDS: rows_to_csv(self.table("folds"))} if self.folds else {}
+        write_files(folder, {SCAN: to_json(data), _TABLE: table, **folds}, keep=lambda name: unchanged)
         self.folder = folder
         return folder
 
@@ -95,7 +133,7 @@ class Scan(ShownAsTable):
 
 
 def check_scan_folder(folder: str | Path) -> None:
-    check_writable(folder, (SCAN, _TABLE))
+    check_writable(folder, (SCAN, _TABLE, _FOLDS))
     check_kind(Path(folder), SCAN)
 
 

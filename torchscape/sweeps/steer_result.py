@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable
 from torchscape.errors import InputError
 from torchscape.potential.result import Landscape
 from torchscape.storage.codec import encode_fields, reading
@@ -41,6 +41,15 @@ class Steering(list[Intervention], ShownAsTable):
     def __repr__(self) -> str:
         return f"Steering(to {self.label!r}: {[each.changes for each in self] or 'none found'})"
 
+    def table(self) -> list[Row]:
+        """A row for each alternative and each parameter that it changes."""
+        return [
+            {"rank": rank, "state": self.label, "parameter": name, "value": value, "factor": self.factor(name, value)}
+            | {"size": each.size, "lead": each.lead}
+            for rank, each in enumerate(self, 1)
+            for name, value in each.changes.items()
+        ]
+
     @property
     def label(self) -> str:
         return next(state.label for state in self.before.states if state.id == self.target)
@@ -63,11 +72,7 @@ class Steering(list[Intervention], ShownAsTable):
             entry = encode_fields(each, {}, "", skip=("landscape",))
             entries.append(entry | {"folder": place.as_posix(), "run": run_id(Path(folder, place))})
         data = encode_fields(self, {}, "", skip=("before",)) | {"alternatives": entries}
-        rows = (
-            (rank, self.label, name, value, self.factor(name, value), each.size, each.lead, entry["folder"])
-            for rank, (each, entry) in enumerate(zip(self, entries, strict=True), 1)
-            for name, value in each.changes.items()
-        )
+        rows = ((*row.values(), entries[row["rank"] - 1]["folder"]) for row in self.table())
         table = to_csv(("rank", "state", "parameter", "value", "factor", "size", "lead", "folder"), rows)
         save_part(folder, _PART, data, {}, run=run, beside={f"{_PART}.csv": table})
         return Path(folder, f"{_PART}.csv")

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from torchscape.common.display import ShownAsTable
+from torchscape.common.display import Row, ShownAsTable, brief, noted, record_row
 from torchscape.sampling.results import Shortcut
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
@@ -59,6 +59,9 @@ class Trial:
     lost: int = 0
     state: str | None = None  #: the id of the one state that it checks
 
+    def __repr__(self) -> str:
+        return brief(self)
+
 
 @dataclass(frozen=True)
 class Validation(ShownAsTable):
@@ -80,10 +83,19 @@ class Validation(ShownAsTable):
         return DISAGREES if DISAGREES in found else AGREES if AGREES in found and not self.unchecked else INCONCLUSIVE
 
     def __repr__(self) -> str:
-        lines = [
-            f"By {trial.method} at eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}" for trial in self.trials
+        trials = sorted(self.trials, key=lambda trial: trial.verdict != DISAGREES)
+        lines = [f"By {trial.method} at eps = {trial.eps:.3g}: {trial.verdict}. {trial.reason}" for trial in trials]
+        return noted(f"Validation: {self.verdict}", lines)
+
+    def table(self) -> list[Row]:
+        """A row for each number that was compared."""
+        return [
+            {"method": trial.method, "interpretation": trial.interpretation}
+            | record_row(pair)
+            | {"eps": pair.eps or trial.eps}
+            for trial in self.trials
+            for pair in trial.comparisons
         ]
-        return "\n".join([self.summary, *lines, f"Validation: {self.verdict}"])
 
 
 def judged_states(trials: Sequence[Trial]) -> set[str | None]:

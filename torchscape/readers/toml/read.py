@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchscape.common.figure_options import checked_options
 from torchscape.common.text import at, listed, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
@@ -18,6 +19,7 @@ from torchscape.model.reactions.build import network_model
 from torchscape.model.reactions.equation import parse_equation
 from torchscape.model.reactions.network import Direction, Network, Reaction
 from torchscape.model.request import Request, as_choice, as_number, as_range, unknown
+from torchscape.readers.markers import read_markers
 from torchscape.readers.toml.run_options import OPTIONS, read_options
 from torchscape.readers.toml.syntax import parse_toml
 
@@ -32,6 +34,8 @@ SECTIONS = (
     "reactions",
     "initial",
     "states",
+    "markers",
+    "figure",
     "run",
 )
 _ABOVE = "In TOML a line belongs to the [section] above it, so move it to the top of the file."
@@ -57,6 +61,15 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
                 raise unknown("variable", str(name), model.variables)
     with at("nonnegative"):
         model = _with_domain(model.replaced(periodic=list(dict.fromkeys(names))), file.parts.get("nonnegative"))
+    if file.parts.get("markers"):
+        with at("[markers]"):
+            defaults["markers"] = read_markers(file.parts["markers"], model.species)
+    if file.parts.get("figure"):
+        with at("[figure]"):
+            defaults["figure"] = checked_options(file.parts["figure"])
+            for name in defaults["figure"].get("axes", ()):
+                if name not in model.variables:
+                    raise unknown("variable", name, model.variables)
     model = model.replaced(
         name=str(file.parts.get("name", Path(filename).stem)),
         description=str(file.parts.get("description", "")),
@@ -223,6 +236,8 @@ class _File:
             with at(f"[states] {shown(label)}"):
                 if not isinstance(place, dict) or not place:
                     raise InputError(f"Give some coordinates of the state, as in {{ {self.variables[0]} = 1 }}.")
+                if any(str(x).lower() in ("high", "mid", "low") for x in place.values()):
+                    raise InputError("Levels such as high and low go under [markers]. Move this line there.")
                 states[label] = {self.variables[self._index(name)]: self._constant(x) for name, x in place.items()}
         return states
 

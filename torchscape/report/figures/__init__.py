@@ -17,6 +17,7 @@ A figure that does not apply raises `InputError` with the reason. The examples h
 from torchscape.report.figures.checks import validation_comparisons, validation_densities
 from torchscape.report.figures.density import marginal_density
 from torchscape.report.figures.fates import fate_map, fate_paths, fate_shares, landscape_in_time
+from torchscape.report.figures.flux import steady_flux
 from torchscape.report.figures.maps import knockdowns, occupancy_map, phase_diagram
 from torchscape.report.figures.measurement import arrhenius
 from torchscape.report.figures.network import disconnectivity_tree, state_graph
@@ -69,6 +70,7 @@ __all__ = [
     "sensitivities",
     "state_graph",
     "state_heatmap",
+    "steady_flux",
     "surface",
     "sweep_barriers",
     "sweep_escape_times",

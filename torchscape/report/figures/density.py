@@ -1,21 +1,25 @@
 """The potential beside the measured density of each process: Fig. 1 of Tang et al., for any model."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Unpack
 
-import numpy as np
 import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 
-from torchscape.common.arguments import as_eps
+from torchscape.common.arguments import as_eps, takes
+from torchscape.common.figure_options import FigureOptions
 from torchscape.potential.result import Landscape
 from torchscape.report.densities import Density, densities
 from torchscape.report.figures.overlays import point_traces
-from torchscape.report.figures.terrain import contour_trace, map_axes
+from torchscape.report.figures.terrain import framed, map_axes, map_or_silence, map_trace
 from torchscape.report.markup import number, percent
 from torchscape.report.measured import measured, picture_levels
 from torchscape.report.plane import Plane
-from torchscape.report.potential_map import PotentialMap, potential_map
-from torchscape.report.style import INK, Unavailable, finish, literal, marks_incomplete, panel_grid, process_name
+from torchscape.report.potential_map import PotentialMap
+from torchscape.report.style import INK, Unavailable, finish, marks_incomplete, panel_grid, print_size, process_name
+from torchscape.report.surface import Surface
 from torchscape.sampling.answers import one_process
 from torchscape.sampling.integrator import ITO
 from torchscape.sampling.results import Measurement
@@ -25,11 +29,13 @@ _MARKS = ({"color": "#4a6f96", "symbol": "circle"}, {"color": "#a98a5b", "symbol
 
 
 @marks_incomplete
+@takes(FigureOptions)
 def marginal_density(
     land: Landscape,
     axes: Sequence[str] | None = None,
     eps: ArrayLike | None = None,
     measurements: Sequence[Measurement] | None = None,
+    **options: Unpack[FigureOptions],
 ) -> go.Figure:
     """The map of `contours` over `axes`, beside -eps ln(density) of each process at up to three of `eps`.
 
@@ -37,10 +43,7 @@ def marginal_density(
 
     >>> figure = figures.marginal_density(land, measurements=[measured])
     """
-    try:
-        plane, grid = potential_map(land, axes)
-    except Unavailable as reason:
-        raise Unavailable(str(reason), silent=True) from None
+    plane, grid = map_or_silence(land := land.styled(axes, **options), curve=True)
     levels = land.eps if eps is None else as_eps(eps)
     measurements = measured(land, picture_levels(land, levels), ITO) if measurements is None else measurements
     if not (found := densities(plane, grid, measurements, levels)):
@@ -64,7 +67,16 @@ def marginal_density(
         left_out = f" A-type is {'partly ' * ('A-type' in names)}left out." * ("Ito" in said.values())
         caption += f"{left_out} {' '.join(said)}".rstrip()
     title = "The landscape and the measured density"
-    return finish(figure, title, caption, height, showlegend=len(plane.rows) == 1, margin={"t": 76})
+    size = print_size(land.figure_options, height, math.inf)
+    return finish(figure, title, caption, **size, showlegend=len(plane.rows) == 1, margin={"t": 76})
+
+
+def density_map(plane: Plane, grid: PotentialMap, density: Density) -> go.Figure:
+    """One density alone, in the colours of the map."""
+    drawn = replace(Surface.of(plane, grid), across=density.across, upward=density.upward, value=density.value)
+    title = f"Measured density: {process_name(density.process)}, ε = {number(density.eps)}"
+    trace = map_trace(plane, drawn).update(colorbar_title_text="−ε ln(density)")
+    return framed(plane, grid.limits, [trace], title, "").update_layout(showlegend=False)
 
 
 def _maps(plane: Plane, grid: PotentialMap, found: list[Density]) -> tuple[go.Figure, int]:
@@ -78,17 +90,23 @@ def _maps(plane: Plane, grid: PotentialMap, found: list[Density]) -> tuple[go.Fi
         f"{process_name(p.process)}, ε = {number(p.eps)}" if isinstance(p, Density) else _PHI if p else " "
         for p in panels
     ]
-    columns, top, smooth = len(names) + 1, grid.ceiling(plane.land), grid.smoothed()
+    columns, drawn = len(names) + 1, Surface.of(plane, grid)
+    coarse = replace(drawn, across=drawn.across[::2], upward=drawn.upward[::2], value=drawn.value[::2, ::2])
     heights = (110, 250 if columns > 2 else 290, 62)
-    figure, cells, height = panel_grid(titles, columns, heights, horizontal_spacing=0.05)
-    frame = map_axes(plane, np.array([grid.across[[0, -1]], grid.upward[[0, -1]]]), 2)
+    figure, cells, height = panel_grid(titles, columns, heights, horizontal_spacing=0.03)
+    frame = map_axes(plane, grid.limits, 2)
     for place, (panel, cell) in enumerate(zip(panels, cells, strict=True)):
         if panel:
-            values = (panel.across, panel.upward, panel.value) if isinstance(panel, Density) else smooth
-            traces = [contour_trace(*values, top, showscale=not place), *point_traces(plane)]
+            own = (
+                coarse if panel is grid else replace(drawn, across=panel.across, upward=panel.upward, value=panel.value)
+            )
+            traces = [map_trace(plane, own, showscale=not place), *point_traces(plane, grid.limits)]
+            traces[0].name = "φ" if panel is grid else "−ε ln(density)"
             figure.add_traces(traces, rows=cell["row"], cols=cell["col"])
             figure.update_xaxes(frame["xaxis"] | ({} if place + columns >= len(panels) else {"title": None}), **cell)
-            figure.update_yaxes(frame["yaxis"] | ({} if cell["col"] == 1 else {"title": None}), **cell)
+            figure.update_yaxes(
+                frame["yaxis"] | ({} if cell["col"] == 1 else {"title": None, "showticklabels": False}), **cell
+            )
     return figure.update_traces(marker_size=7, selector={"type": "scatter"}), height
 
 
@@ -104,5 +122,5 @@ def _curves(plane: Plane, grid: PotentialMap, found: list[Density]) -> tuple[go.
             marker = _MARKS[names.index(each.process) % 2] | {"size": 5}
             key = {"name": name, "legendgroup": name, "showlegend": eps == levels[0]}
             figure.add_scatter(x=each.across, y=each.value[:, 0], mode="markers", marker=marker, **key, **cell)
-    figure.update_xaxes(title=literal(plane.titles[0])).update_yaxes(range=[-0.05 * top, top])
+    figure.update_xaxes(map_axes(plane, grid.limits)["xaxis"]).update_yaxes(range=[-0.05 * top, top])
     return figure.update_yaxes(title="φ, and −ε ln(density)", col=1), height

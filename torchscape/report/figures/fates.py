@@ -11,9 +11,12 @@ from torchscape.driven.predict import landscapes_at
 from torchscape.driven.result import Fates
 from torchscape.potential.projection.solve import project_grid
 from torchscape.potential.result import Landscape
+from torchscape.report.contour_levels import Levels
+from torchscape.report.figures.terrain import contour_trace
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane, choose_plane, landmarks
 from torchscape.report.potential_map import NO_CODE, TOLERANCE
+from torchscape.report.routes import summits
 from torchscape.report.style import (
     DEPTH,
     GREY,
@@ -23,11 +26,11 @@ from torchscape.report.style import (
     Unavailable,
     array,
     colour_bar,
+    depth_colours,
     finish,
     literal,
     marks_incomplete,
     panel_grid,
-    round_up,
     show_first,
     slider,
     state_looks,
@@ -112,6 +115,7 @@ def landscape_in_time(fates: Fates, axes: Sequence[str] | None = None) -> go.Fig
         raise Unavailable(f"The landscape at other times is missing: {NO_CODE.partition(',')[0]}.")
     rows = np.linspace(0, len(fates.times) - 1, _FRAMES).round().astype(int)
     times, plane, e = array(fates.times)[rows], choose_plane(fates.landscape, axes), int(np.argmin(fates.eps))
+    plane = Plane(plane.rows, plane.land)  # the states at the end do not say what scale suits the other times
     lands, columns = landscapes_at(fates, times.tolist()), list(map(fates.variables.index, fates.landscape.variables))
     walkers = plane.project(array(fates.trajectories[e])[:, rows][..., columns])
     paths = [
@@ -125,20 +129,17 @@ def landscape_in_time(fates: Fates, axes: Sequence[str] | None = None) -> go.Fig
     ticks = [np.linspace(*ends, 129 if len(low) == 1 else 33) for ends in zip(low - margin, high + margin, strict=True)]
     maps = {key: _potential(land, plane, ticks) for key, land in {id(land): land for land in lands}.items()}
     known = np.concatenate([value[np.isfinite(value)] for _, value in maps.values()])
-    barriers = [barrier.action for land in lands for barrier in land.barriers if np.isfinite(barrier.action)]
-    top = max(1.4 * max(barriers, default=0), np.quantile(known, 0.5) if len(known) else 1)
+    tops = [height for land in lands for height, _ in summits(land)]
+    top = max(1.4 * max(tops, default=0), np.quantile(known, 0.3) if len(known) else 0) or 1
+    top = plane.land.figure_options.get("cutoff") or Levels.rounded(top)
     figure, ends = go.Figure(), []
     for k, land in enumerate(lands):
         grid, value = maps[id(land)]
         if len(grid) == 1:
             figure.add_scatter(x=grid[0], y=value, line={"color": DEPTH[1], "width": 2.5}, name="φ", showlegend=False)
         else:
-            shading = {
-                "colorscale": DEPTH,
-                "contours": {"start": 0, "end": top, "size": round_up(top / 20)},
-                "line_width": 0.3,
-            }
-            figure.add_contour(x=grid[0], y=grid[1], z=value.T, name="φ", colorbar=colour_bar(PHI), **shading)
+            colours = depth_colours(plane.land.figure_options)
+            figure.add_trace(contour_trace(grid[0], grid[1], value, Levels.even(top), colorscale=colours))
         dots = [("walkers", walkers[:, k], {"color": INK, "size": 6, "line": {"color": "white", "width": 1}})]
         for name, u, marker in dots + [(f"to {look.text}", u[k : k + 1], look.marker()) for look, u in paths]:
             y = u[:, 1] if len(grid) > 1 else np.interp(u[:, 0], grid[0], np.fmin(value, top))

@@ -54,7 +54,9 @@ def arrhenius(
             if np.isnan(line).all() and (barrier := lowest_exits(land.barriers).get(land.states[i].id)):
                 line, dash, anchored = time[0] * np.exp(barrier * (x - 1 / eps[0])), "dot", True
             style = {"color": GREY, "width": 1.2, "dash": dash}
-            figure.add_scatter(x=x, y=line, mode="lines", line=style, hoverinfo="skip", showlegend=False, **where)
+            figure.add_scatter(
+                x=x, y=line, mode="lines", line=style, name="formula", hoverinfo="skip", showlegend=False, **where
+            )
             figure.add_scatter(
                 x=1 / eps,
                 y=time,
@@ -65,6 +67,7 @@ def arrhenius(
                     "thickness": 1,
                     "width": 0,
                 },
+                name=f"measured, {reading}",
                 customdata=eps,
                 mode="markers",
                 marker={"color": colour, "symbol": symbol, "size": 8},

@@ -1,5 +1,7 @@
 """States and the barriers between them, without coordinates."""
 
+from typing import Any
+
 import numpy as np
 import plotly.graph_objects as go
 from scipy.sparse.csgraph import shortest_path
@@ -56,6 +58,8 @@ def state_graph(land: Landscape) -> go.Figure:
             line={"color": colour, "width": width, "dash": "dot" if doubtful else "solid"},
             marker={"symbol": "arrow", "angleref": "previous", "size": head, "opacity": 1, "line_width": 0},
             hovertext=f"{looks[source].text} → {looks[target].text}<br>barrier {height} ({barrier.status})",
+            customdata=[barrier.action] * len(arc),
+            meta={"columns": ["barrier"]},
             hoverinfo="text",
         )
         if labelled:
@@ -98,11 +102,11 @@ def disconnectivity_tree(land: Landscape) -> go.Figure:
         raise Unavailable("No two states have potentials that can be compared, so there is no tree.")
     for name, position, bottom, top in tree.stems:
         line = {"color": looks[name].colour, "width": 2.5}
-        figure.add_scatter(x=[position] * 2, y=tree.y([bottom, top]), mode="lines", line=line, hoverinfo="skip")
+        figure.add_scatter(x=[position] * 2, **_heights(tree, bottom, top), mode="lines", line=line, hoverinfo="skip")
     for barrier, left, right, height in tree.joins:
         figure.add_scatter(
             x=[left, (left + right) / 2, right],
-            y=tree.y([height] * 3),
+            **_heights(tree, height, height, height),
             mode="lines",
             line={"color": GREY, "width": 2.5, "dash": "dot" if barrier.status == UNCONVERGED else "solid"},
             hovertext=f"{barrier.saddle or 'summit'} at φ = {number(height)}",
@@ -110,7 +114,9 @@ def disconnectivity_tree(land: Landscape) -> go.Figure:
         )
     for position, (name, potential) in enumerate(tree.leaves.items()):
         hover = {"hovertext": f"{looks[name].text}<br>φ = {number(potential)}", "hoverinfo": "text"}
-        figure.add_scatter(x=[position], y=tree.y([potential]), mode="markers", marker=looks[name].marker(), **hover)
+        figure.add_scatter(
+            x=[position], **_heights(tree, potential), mode="markers", marker=looks[name].marker(), **hover
+        )
     caption = (
         "Each state hangs at its potential, so the lowest is the most stable. Two branches join at the lowest summit "
         "that leads from one to the other, in either direction: states that join low down exchange first."
@@ -123,6 +129,10 @@ def disconnectivity_tree(land: Landscape) -> go.Figure:
     if marks := tree.ticks():
         yaxis |= {"title": f"{PHI} (long gaps shortened)", "tickvals": marks[0], "ticktext": marks[1]}
     return finish(figure, "Disconnectivity graph", caption, 380, xaxis=xaxis, yaxis=yaxis, showlegend=False)
+
+
+def _heights(tree: Tree, *phi: float) -> dict[str, Any]:
+    return {"y": tree.y(phi), "customdata": phi, "meta": {"columns": ["y"]}}
 
 
 def _layout(land: Landscape) -> np.ndarray:

@@ -158,7 +158,7 @@ def noise_slider(
         "textfont_shadow": "0 0 3px white, 0 0 3px white, 0 0 3px white",
         "cliponaxis": False,
     }
-    figure.add_scatter(x=first["x"][1], marker=dots, **text, row=1, col=2)
+    figure.add_scatter(x=first["x"][1], name="log10", marker=dots, **text, row=1, col=2)
     figure.update_traces(hoverinfo="skip")
     steps = [
         (number(level), [values, {"xaxis2.range": limits}])

@@ -1,6 +1,6 @@
 """What is drawn over a map of the potential: the flow, paths, cycles, fixed points and names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,18 @@ import plotly.graph_objects as go
 from torch import Tensor
 
 from torchscape.action.results import UNCONVERGED
+from torchscape.potential.markers import descriptions
+from torchscape.potential.result import Landscape
+from torchscape.potential.wording import initial_state
+from torchscape.report.export.reading import plain
+from torchscape.report.labels import label_shifts
 from torchscape.report.markup import number
 from torchscape.report.plane import Plane
 from torchscape.report.routes import evenly, widths
-from torchscape.report.style import GREY, INK, array, state_looks
+from torchscape.report.style import GREY, INK, array, literal, state_looks
 
-MOST_LABELS = 20
+MOST_LABELS, _MOST_DESCRIBED = 20, 4
+DECORATION = {"decoration": True}  # the `meta` of a trace that holds no numbers of its own
 SADDLE = {"symbol": "diamond", "size": 8, "color": "white", "line": {"color": INK, "width": 1.3}}
 # The width and the dash of each kind of curve.
 STROKES = {
@@ -27,22 +33,27 @@ STROKES = {
 
 def flow_traces(lines: list[np.ndarray]) -> list[go.Scatter]:
     """Streamlines, each with an arrow."""
+    heads = [line[len(line) // 2 :][:2] for line in lines]
+    return arrow_traces(lines, heads, "flow without noise", "rgba(31,41,51,0.3)", 0.6)
+
+
+def arrow_traces(
+    lines: list[np.ndarray], heads: list[np.ndarray], name: str, colour: str, width: float
+) -> list[go.Scatter]:
+    """Lines, and an arrowhead at the second of each pair of `heads`."""
     if not lines:
         return []
-    gap, colour = np.full((1, 2), np.nan), "rgba(31,41,51,0.42)"
-    joined = np.concatenate([part for line in lines for part in (line, gap)])
-    heads = np.concatenate([line[len(line) // 2 :][:2] for line in lines])
-    arrow = {"symbol": "arrow", "angleref": "previous", "size": [0, 8] * len(lines), "color": colour, "opacity": 1}
-    common = {"hoverinfo": "skip", "legendgroup": "flow", "name": "flow"}
+    joined = np.concatenate([part for line in lines for part in (line, np.full((1, 2), np.nan))]).astype(np.float32)
+    x, y = np.concatenate(heads).T
+    arrow = {"symbol": "arrow", "angleref": "previous", "size": [0, 7] * len(heads), "color": colour, "opacity": 1}
+    common = {"hoverinfo": "skip", "legendgroup": name, "name": name, "meta": DECORATION}
     return [
-        go.Scatter(x=joined[:, 0], y=joined[:, 1], mode="lines", line={"color": colour, "width": 0.7}, **common),
-        go.Scatter(
-            x=heads[:, 0], y=heads[:, 1], mode="markers", marker=arrow | {"line_width": 0}, showlegend=False, **common
-        ),
+        go.Scatter(x=joined[:, 0], y=joined[:, 1], mode="lines", line={"color": colour, "width": width}, **common),
+        go.Scatter(x=x, y=y, mode="markers", marker=arrow | {"line_width": 0}, showlegend=False, **common),
     ]
 
 
-def point_traces(plane: Plane) -> Iterator[go.Scatter]:
+def point_traces(plane: Plane, limits: np.ndarray | None = None) -> Iterator[go.Scatter]:
     """Saddles, the other unstable points where no variable is hidden, and stable points."""
     land, looks = plane.land, state_looks(plane.land)
     assert land.skeleton
@@ -53,46 +64,55 @@ def point_traces(plane: Plane) -> Iterator[go.Scatter]:
             yield go.Scatter(x=x, y=y, mode="markers", marker=marker, name=name, hovertext=[*found], hoverinfo="text")
     for state, u in zip(land.states, state_places(plane), strict=True):
         look = looks[state.id]
-        common = {"x": u[:1], "y": u[1:], "mode": "markers", "cliponaxis": False, "hoverinfo": "text"}
-        if state.id == land.skeleton.initial:
+        common = {"x": u[:1], "y": u[1:], "mode": "markers", "hoverinfo": "text"}
+        common["cliponaxis"] = limits is not None and not is_within(u, limits)
+        if state.id == initial_state(land) and len(land.states) > 1:
             ring = {"symbol": "circle-open", "size": 21, "color": INK, "line_width": 1.2}
             yield go.Scatter(marker=ring, name="reached from the initial values", **common)
         if state.kind == "point":
             hover = f"{look.text}<br>φ = {number(state.potential)}"
-            yield go.Scatter(marker=look.marker(13), showlegend=False, hovertext=hover, **common)
+            yield go.Scatter(marker=look.marker(13), name=look.text, showlegend=False, hovertext=hover, **common)
 
 
-def label_shifts(plane: Plane, limits: np.ndarray, size: tuple[float, float]) -> list[np.ndarray]:
-    """In a frame of this size in pixels: where to put each state's name so that it covers no other state or name."""
-    centres = (state_places(plane) - limits[:, 0]) / np.diff(limits)[:, 0] * size
-    taken, shifts, middle = [(centre, np.array([7, 7])) for centre in centres], [], np.array(size) / 2
-    for centre, state in zip(centres, plane.land.states, strict=True):
-        half = np.array([4 * min(len(state.label), 24) + 5, 10])
-        directions = ((0, 1), (1, 0), (-1, 0), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1))
-        sides = [np.array(side) * (half + gap) for gap in (11, 30, 52) for side in directions]
-        free = (
-            shift
-            for shift in sides
-            if (np.abs(centre + shift - middle) + half < middle + 8).all()
-            and all((np.abs(centre + shift - other) > half + extent).any() for other, extent in taken)
-        )
-        shifts.append(next(free, sides[0]))
-        taken.append((centre + shifts[-1], half))
-    return shifts
+def label_texts(land: Landscape) -> list[str]:
+    """A few states that have no name are also described."""
+    looks, said = state_looks(land), descriptions(land) if len(land.states) <= _MOST_DESCRIBED else {}
+    words = [said.get(s.id, "").split(", ")[:2] if s.label == s.id and s.kind == "point" else [] for s in land.states]
+    if len({*map(tuple, filter(None, words))}) < sum(map(bool, words)):
+        words = [[]] * len(words)
+    return [
+        "<br>".join([looks[state.id].text, *(literal(word, 22) for word in own if word)])
+        for state, own in zip(land.states, words, strict=True)
+    ]
 
 
-def state_labels(plane: Plane, limits: np.ndarray, size: tuple[float, float] = (760, 430)) -> list[dict[str, Any]]:
-    """A name for each state, as plotly's annotations."""
-    land, places = plane.land, state_places(plane)
+def state_labels(plane: Plane, limits: np.ndarray, size: Sequence[float] = (760, 430)) -> list[dict[str, Any]]:
+    """A name for each state in the picture, as plotly's annotations, for a frame of this size in pixels."""
+    land, (low, high) = plane.land, plane.even(limits.T)
     if len(land.states) > MOST_LABELS:
         return []
-    looks, labels = state_looks(land), []
-    for state, u, shift in zip(land.states, places, label_shifts(plane, limits, size), strict=True):
-        look = looks[state.id]
-        pointer = {"showarrow": True, "ax": shift[0], "ay": -shift[1], "arrowcolor": look.colour, "arrowwidth": 1.2}
-        frame = {"bgcolor": "rgba(255,255,255,0.92)", "bordercolor": look.colour, "borderpad": 2}
-        labels.append({"x": u[0], "y": u[1], "text": look.text, "arrowhead": 0, **pointer, **frame})
+
+    def pixels(points: list[np.ndarray]) -> np.ndarray:
+        return (plane.even(np.reshape(points, (-1, 2))) - low) / (high - low) * size
+
+    places, looks, labels = state_places(plane), state_looks(land), []
+    seen = [
+        (s, text, u) for s, text, u in zip(land.states, label_texts(land), places, strict=True) if is_within(u, limits)
+    ]
+    marks, lines = pixels([*point_places(plane, "S").values()]), pixels([p for _, u, _ in curves(plane) for p in u])
+    shifts = label_shifts(
+        [plain(text) for _, text, _ in seen], pixels([u for *_, u in seen]), marks, lines, np.array(size)
+    )
+    for (state, text, u), shift in zip(seen, shifts, strict=True):
+        colour, (x, y) = looks[state.id].colour, plane.even(u)
+        pointer = {"showarrow": True, "ax": shift[0], "ay": -shift[1], "arrowcolor": colour, "arrowwidth": 1.2}
+        frame = {"bgcolor": "rgba(255,255,255,0.92)", "bordercolor": colour, "borderpad": 2}
+        labels.append({"x": x, "y": y, "text": text, "arrowhead": 0, **pointer, **frame})
     return labels
+
+
+def is_within(u: np.ndarray, limits: np.ndarray) -> bool:
+    return bool((np.abs(u - limits.mean(1)) <= 0.500001 * np.ptp(limits, axis=1)).all())
 
 
 def point_places(plane: Plane, prefix: str) -> dict[str, np.ndarray]:
@@ -134,8 +154,10 @@ def path_traces(plane: Plane) -> Iterator[go.Scatter]:
         line = kinds[kind] = {"width": width, "dash": dash, "color": GREY if state else INK}
         common = {"x": u[:, 0], "y": u[:, 1], "mode": "lines", "showlegend": False, "legendgroup": kind}
         if width > 1:
-            yield go.Scatter(line={"color": "white", "width": width + 1.6}, hoverinfo="skip", **common)
+            yield go.Scatter(line={"color": "white", "width": width + 1.6}, hoverinfo="skip", meta=DECORATION, **common)
         line, hover = (line | {"color": looks[state].colour}, f"{looks[state].text}: {kind}") if state else (line, kind)
-        yield go.Scatter(line=line, hovertext=hover, hoverinfo="text", opacity=1 if width > 1 else 0.6, **common)
+        yield go.Scatter(
+            line=line, name=hover, hoverinfo="name", hoverlabel_namelength=-1, opacity=1 if width > 1 else 0.6, **common
+        )
     for kind, line in kinds.items():
         yield go.Scatter(x=[None], y=[None], mode="lines", line=line, name=kind, legendgroup=kind)

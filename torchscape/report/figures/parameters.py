@@ -5,8 +5,9 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from torchscape.potential.result import Landscape
+from torchscape.potential.wording import by_depth
 from torchscape.report.markup import number
-from torchscape.report.routes import by_depth, saved_sensitivities
+from torchscape.report.routes import saved_sensitivities
 from torchscape.report.style import (
     CHANGE,
     LEVEL,
@@ -49,9 +50,10 @@ def sensitivities(land: Landscape, most: int = 15) -> go.Figure:
     figure = make_subplots(1, 2, shared_yaxes=True, column_widths=[0.4, 0.6], horizontal_spacing=0.04)
     effects = [effect / 100 for _, effect in ranked]
     bars = {"orientation": "h", "marker_color": LEVEL[3], "width": 0.6, "hovertemplate": "%{x:.3g}<extra></extra>"}
-    figure.add_bar(x=effects, **bars, row=1, col=1)
+    figure.add_bar(x=effects, name="largest shift", showlegend=False, **bars, row=1, col=1)
     figure.add_heatmap(
         z=change,
+        name="change of the lowest barrier, in %",
         text=[[_signed(value, reach) for value in row] for row in change],
         texttemplate="%{text}",
         hoverinfo="skip",
@@ -77,6 +79,7 @@ def sensitivities(land: Landscape, most: int = 15) -> go.Figure:
         caption += f" These are the {len(states)} lowest of {len(exits)} states."
     if slopes.barriers.isnan().any():
         caption += " Unconverged barriers are left out."
+    caption += "".join(f" {note}" for note in slopes.notes)
     names = [literal(name, 30) for name, _ in ranked]
     return finish(
         figure,

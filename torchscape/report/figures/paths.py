@@ -1,20 +1,22 @@
 """What happens along the most likely paths."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.action.results import UNCONVERGED, Barrier
-from torchscape.common.arguments import as_tensor
+from torchscape.common.arguments import as_tensor, takes
+from torchscape.common.figure_options import FigureOptions
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
 from torchscape.report.figures.overlays import SADDLE
+from torchscape.report.figures.terrain import map_axes
 from torchscape.report.markup import number
-from torchscape.report.plane import choose_plane
+from torchscape.report.plane import choose_plane, window
 from torchscape.report.potential_map import potential_map
-from torchscape.report.routes import descent, distance_along, easiest, evenly, most_changed, widths
+from torchscape.report.routes import descent, distance_along, distinct_routes, easiest, evenly, most_changed, widths
 from torchscape.report.style import (
     GREY,
     INK,
@@ -28,6 +30,7 @@ from torchscape.report.style import (
     marks_incomplete,
     named_ticks,
     panel_grid,
+    print_size,
     show_first,
     state_looks,
 )
@@ -68,6 +71,7 @@ def path_profiles(land: Landscape, saddles: Sequence[str] | None = None) -> go.F
                 y=(base[barrier.source] or 0) + array(barrier.path.action)[kept],
                 mode="lines",
                 line={**look.line, "dash": "dot" if barrier.status == UNCONVERGED else "solid"},
+                name=f"from {look.text}",
                 hovertemplate=f"from {look.text}: φ = %{{y:.4g}}<extra></extra>",
                 **cell,
             )
@@ -129,25 +133,27 @@ def switching_order(land: Landscape, most: int = 20) -> go.Figure:
 
 
 @marks_incomplete
-def competing_routes(land: Landscape, axes: Sequence[str] | None = None) -> go.Figure:
-    """The routes that the search met between a state and a gate, with a menu of the barriers that have several.
+@takes(FigureOptions)
+def competing_routes(land: Landscape, axes: Sequence[str] | None = None, **options: Unpack[FigureOptions]) -> go.Figure:
+    """The distinct routes between a state and a gate, with a menu of the barriers that have several.
 
     Args:
         axes: The names of the two variables to draw over. By default the axes are chosen to separate the states.
 
     >>> figure = figures.competing_routes(ts.landscape(ts.load("maier_stein")))
     """
-    contested = [barrier for barrier in land.barriers if len(barrier.alternatives) > 1]
-    if not contested or len(land.variables) < 2:
-        raise Unavailable("The search met only one route for each barrier.", silent=True)
-    contested = sorted(contested, key=lambda barrier: barrier.action)[:_MOST_ROUTES]
+    land = land.styled(axes, **options)
+    lowest = sorted(land.barriers, key=lambda barrier: barrier.action)[:_MOST_ROUTES] if land.variables[1:] else []
+    contested = [(barrier, routes) for barrier in lowest if len(routes := distinct_routes(land, barrier)) > 1]
+    if not contested:
+        raise Unavailable("The search met only one distinct route for each barrier.", silent=True)
     try:
-        plane = potential_map(land, axes)[0]
+        plane = potential_map(land)[0]
     except Unavailable:
-        plane = choose_plane(land, axes)
+        plane = choose_plane(land)
     looks, figure, ends = state_looks(land), go.Figure(), list[int]()
-    for barrier in contested:
-        for rank, route in reversed([*enumerate(barrier.alternatives[: len(_RIVALS) + 1])]):
+    for barrier, routes in contested:
+        for rank, route in reversed([*enumerate(routes[: len(_RIVALS) + 1])]):
             u, pushed = plane.curve(array(route.x)), literal(" → ".join(route.pushed), 50)
             line = {"color": looks[barrier.source].colour, "width": 3.5} if not rank else _RIVALS[rank - 1]
             name = f"{number(route.action)}, met {route.hits}×" + f": {pushed}" * bool(pushed)
@@ -169,16 +175,18 @@ def competing_routes(land: Landscape, axes: Sequence[str] | None = None) -> go.F
             "method": "restyle",
             "args": [{"visible": visible}],
         }
-        for b, visible in zip(contested, show_first(figure, ends), strict=True)
+        for (b, _), visible in zip(contested, show_first(figure, ends), strict=True)
     ]
     caption = (
-        "Choose a barrier in the menu. Each line is a local minimum of the action, and the thick one is the cheapest. "
+        "Choose a barrier in the menu. Each line is a different way to the gate, and the thick one is the cheapest. "
         "The key gives its action on a coarse path, how many independent candidates ended on it, and the variables "
         "that the noise pushes, in order. A route matters if its action is within a few ε of the cheapest."
     )
-    xaxis, yaxis = ({"title": literal(title, 70)} for title in plane.titles)
-    layout = {"xaxis": xaxis, "yaxis": yaxis, "updatemenus": [_MENU | {"buttons": buttons}], "margin": {"t": 76}}
-    return finish(figure, "Competing routes", caption, 460, legend_title="Action", **layout)
+    layout = map_axes(plane, window(plane)) | print_size(land.figure_options, 460)
+    for axis in "xy":  # a dear route may leave the window of the map
+        layout[f"{axis}axis"] |= {} if f"{axis}range" in land.figure_options else {"range": None}
+    menu = {"updatemenus": [_MENU | {"buttons": buttons}], "margin": {"t": 76}}
+    return finish(figure, "Competing routes", caption, legend_title="Action", **layout, **menu)
 
 
 def _switches(land: Landscape, barrier: Barrier, most: int) -> tuple[list[Any], dict[str, Any]]:
@@ -203,8 +211,16 @@ def _switches(land: Landscape, barrier: Barrier, most: int) -> tuple[list[Any], 
     marker = {"symbol": arrows, "size": 11, "color": "white", "line": {"color": INK, "width": 1.2}}
     saddle, span = covered[len(barrier.path.x) - 1], [len(names) - 0.5, -0.5]
     traces = [
-        go.Heatmap(x=centres, z=np.array(relative, np.float32), **shading),
+        go.Heatmap(x=centres, z=np.array(relative, np.float32), name="relative level", **shading),
         go.Scatter(x=[saddle] * 2, y=span, mode="lines", line={"color": GREY, "dash": "dash"}, name="saddle"),
-        go.Scatter(x=halfway, mode="markers", marker=marker, hovertext=changes, hoverinfo="text", showlegend=False),
+        go.Scatter(
+            x=halfway,
+            name="half-way",
+            mode="markers",
+            marker=marker,
+            hovertext=changes,
+            hoverinfo="text",
+            showlegend=False,
+        ),
     ]
     return traces, {"range": span, **named_ticks([literal(name, 24) for name in names])}

@@ -4,6 +4,7 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from torchscape.potential.markers import Profiles, markers_of
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import number
 from torchscape.report.routes import most_changed, state_levels
@@ -29,7 +30,7 @@ def state_heatmap(land: Landscape, most: int = 40) -> go.Figure:
     if land.skeleton is None or len(land.states) < 2 or len(land.species) < 2:
         raise Unavailable("Comparing states takes at least two of them, and two variables.", silent=True)
     looks, levels = state_looks(land), state_levels(land)
-    shown = most_changed(land, levels, most)
+    shown = np.array([i for i in Profiles.of(land).ranked(markers_of(land)) if np.ptp(levels[:, i])][:most], int)
     if not len(shown):
         raise Unavailable("The states have the same mean levels.")
     relative = (levels[:, shown] - levels[:, shown].min(0)) / np.ptp(levels[:, shown], axis=0)
@@ -41,6 +42,9 @@ def state_heatmap(land: Landscape, most: int = 40) -> go.Figure:
     figure = go.Figure(
         go.Heatmap(
             z=relative,
+            name="level",
+            customdata=levels[:, shown],
+            meta={"columns": ["z"]},
             text=values,
             texttemplate="%{text}" if len(shown) <= 16 and len(labels) <= 20 else None,
             hovertext=[
@@ -56,7 +60,7 @@ def state_heatmap(land: Landscape, most: int = 40) -> go.Figure:
     )
     caption = "Each variable is shaded from its lowest to its highest level among the states."
     if len(shown) < len(land.species):
-        caption += f" These {len(shown)} of {len(land.species)} variables differ most, in proportion to their ranges."
+        caption += f" These {len(shown)} of {len(land.species)} variables differ most, or are markers."
     if land.skeleton.cycles:
         caption += " A cycle is given by its mean over time."
     dotted = [looks[state.id].dotted for state in land.states]
@@ -97,6 +101,7 @@ def cycles(land: Landscape, most: int = 8) -> go.Figure:
                 x=cycle.period * steps / len(course),
                 y=values / np.abs(values).max(initial=1e-300) if rescale else values,
                 customdata=values,
+                meta={"columns": ["y"]},
                 hovertemplate="%{customdata:.4g}",
                 mode="lines",
                 line=line,

@@ -8,6 +8,7 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from torchscape.potential.result import Landscape
+from torchscape.report.contour_levels import Levels
 from torchscape.report.figures.overlays import flow_traces, point_traces
 from torchscape.report.figures.terrain import contour_trace
 from torchscape.report.markup import Html, number, table
@@ -45,7 +46,9 @@ def figure_1(system: Bistable) -> go.Figure:
     across, upward = (np.linspace(low, high, 121) for low, high in limits)
     figure.add_traces(flow_traces(streamlines(plane, limits)), rows=1, cols=1)
     exact = system.exact(across[:, None], upward)
-    figure.add_trace(contour_trace(across, upward, exact - exact.min(), _TOP, showscale=False), row=2, col=1)
+    figure.add_trace(
+        contour_trace(across, upward, exact - exact.min(), Levels.even(_TOP), showscale=False), row=2, col=1
+    )
     for row, runs in enumerate((system.ito, system.a_type), 1):
         histogram, level = runs.histograms[0], runs.eps.index(1)
         x, y = array(histogram.centres[level])

@@ -4,22 +4,26 @@ The examples use the results that those of `figures` do.
 """
 
 from torchscape.action.least_action import Paths
+from torchscape.common.display import ShownAsTable
 from torchscape.driven.result import Fates
 from torchscape.dynamics.skeleton import FixedPoints
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
-from torchscape.report.markup import Html, box, paragraph
+from torchscape.potential.wording import plain_notes
+from torchscape.report.markup import Html, box, of_rows, paragraph
 from torchscape.report.tables.answers import occupancy, partial_answers, rates, ratios, shares_and_times
 from torchscape.report.tables.fates import fate_chances, fate_findings
-from torchscape.report.tables.findings import findings
+from torchscape.report.tables.findings import findings, headline, key_numbers
+from torchscape.report.tables.flux import entropy_production, rates_of
 from torchscape.report.tables.landscape import barriers, fixed_points, paths, ranking, routes, states
 from torchscape.report.tables.measurement import measurement, which_interpretation
 from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
-from torchscape.report.tables.scan import scan_findings, scan_windows
+from torchscape.report.tables.scan import scan_findings, scan_folds, scan_windows
 from torchscape.report.tables.steer import interventions
 from torchscape.report.tables.sweep import bifurcations, phenotypes, sweep_findings, sweep_points
 from torchscape.sampling.answers import Answers
+from torchscape.sampling.flux import Flux
 from torchscape.sampling.results import Ensemble, Measurement
 from torchscape.sweeps.phenotypes import Phenotypes
 from torchscape.sweeps.result import Sweep
@@ -31,11 +35,14 @@ __all__ = [
     "as_html",
     "barriers",
     "bifurcations",
+    "entropy_production",
     "fate_chances",
     "fate_findings",
     "findings",
     "fixed_points",
+    "headline",
     "interventions",
+    "key_numbers",
     "measurement",
     "occupancy",
     "partial_answers",
@@ -45,6 +52,7 @@ __all__ = [
     "ratios",
     "routes",
     "scan_findings",
+    "scan_folds",
     "scan_windows",
     "shares_and_times",
     "states",
@@ -68,7 +76,7 @@ def as_html(result: object) -> str:
         case Phenotypes():
             body = phenotypes(result)
         case Scan():
-            body = scan_findings(result) + scan_windows(result)
+            body = scan_findings(result) + scan_windows(result) + scan_folds(result)
         case Fates():
             body = _framed(result, fate_chances(result))
         case Steering():
@@ -87,6 +95,10 @@ def as_html(result: object) -> str:
             body = shares_and_times(result)
         case Validation():
             body = validation(result)
+        case Flux():
+            body = rates_of([result])
+        case ShownAsTable():
+            body = of_rows(result.table())
         case _:
             raise TypeError(f"There is no table for a {type(result).__name__}.")
     return body._repr_html_()
@@ -94,4 +106,5 @@ def as_html(result: object) -> str:
 
 def _framed(result: Landscape | Sweep | Fates, content: Html) -> Html:
     name = paragraph(Html("<strong>{}</strong>").format(result.name))
-    return name + box("problem", "Incomplete", result.problems) + content + box("note", "Notes", result.notes)
+    notes = plain_notes(result) if isinstance(result, Landscape) else result.notes
+    return name + box("problem", "Incomplete", result.problems) + content + box("note", "Notes", notes)

@@ -11,17 +11,84 @@ from torchscape.action.results import UNCONVERGED
 from torchscape.common.text import counted
 from torchscape.potential.data import State
 from torchscape.potential.result import Landscape
-from torchscape.report.markup import Html, box, heading, listing, number, points_made
-from torchscape.report.routes import easiest, saved_sensitivities
+from torchscape.potential.wording import Wording, plain_notes, slope_notes
+from torchscape.report.markup import Html, box, folded, heading, listing, number, paragraph, points_made
+from torchscape.report.routes import saved_sensitivities
 from torchscape.report.style import process_name, state_looks
 from torchscape.report.tables.answers import shares_and_times, written
 from torchscape.report.tables.measurement import which_interpretation
 from torchscape.report.tables.sampling import verdict_sentence
-from torchscape.sampling.answers import FORMULA, MEASURED, NEGLIGIBLE, Answers, answers, shown_interpretations
-from torchscape.sampling.results import Measurement
+from torchscape.sampling.answers import (
+    FORMULA,
+    MEASURED,
+    NEGLIGIBLE,
+    Answers,
+    answers,
+    shown_interpretations,
+    unequal_shares,
+)
+from torchscape.sampling.results import Measurement, notes_beside_errors
 from torchscape.validation.verdicts import BY_ROUTES, DISAGREES, Validation, judged_states
 
 _MOST_STATES = 3
+
+
+def headline(land: Landscape, checks: Sequence[Validation] = (), measurements: Sequence[Measurement] = ()) -> Html:
+    """The opening of a report: the name, whatever is wrong, and three sentences on the states and their stability.
+
+    `checks` and `measurements` are what `validate` and `measure` returned for this landscape.
+
+    >>> html = tables.headline(land, [check], [measured])
+    """
+    disagreements = [
+        trial.reason if trial.state else f"At ε = {number(trial.eps)}: {trial.reason}"
+        for check in checks
+        for trial in check.trials
+        if trial.verdict == DISAGREES
+    ]
+    labels, looks = {state.id: state.label for state in land.states}, state_looks(land)
+    if not any(trial.method == BY_ROUTES for check in checks for trial in check.trials):
+        disagreements += [cut.described(labels) for measured in measurements[:1] for cut in measured.shortcuts]
+    sentences = Wording(land, lambda id: looks[id].chip, Html, number).sentences()
+    return (
+        heading(land.name, land.description)
+        + box("problem", "This landscape is incomplete. All that follows is provisional.", land.problems)
+        + box("problem", "Simulation disagrees with this landscape.", disagreements)
+        + paragraph(Html(" ").join(sentences), "lead")
+    )
+
+
+def key_numbers(
+    land: Landscape,
+    checks: Sequence[Validation] = (),
+    eps: ArrayLike | None = None,
+    measurements: Sequence[Measurement] = (),
+    interpretation: str | None = None,
+) -> Html:
+    """What follows the picture in a report: the shares and times, the parameters, and what to bear in mind.
+
+    `checks`, `eps`, `measurements` and `interpretation` are as for `findings`.
+
+    >>> html = tables.key_numbers(land, measurements=[measured])
+    """
+    several = len(land.states) > 1
+    readings = shown_interpretations(land, measurements, interpretation) if several and land.skeleton else []
+    found = [answers(land, measurements, eps, interpretation=reading) for reading in readings]
+    points = {
+        **(_at_noise(land, found[0]) if found else {}),
+        "Unequal shares": [process_name(unequal_shares(land, each).replace("eps", "ε")) for each in found[:1]],
+        "Parameters": _parameters(land),
+        "Trust": _trust(land, checks),
+    }
+    own = [each for each in measurements if each.interpretation in readings[:1] or not readings[1:]]
+    notes = [note for each in own for note in notes_beside_errors(each)]
+    notes += [each.curl for each in measurements if each.curl in each.notes]  # what a fitted Q may be off by
+    return (
+        points_made(points)
+        + Html().join(shares_and_times(each, whole=True) for each in found)
+        + (folded("A-type or Itô?", which_interpretation(land, measurements)) if several and land.skeleton else Html())
+        + box("note", "Bear in mind", [*notes, *plain_notes(land)])
+    )
 
 
 def findings(
@@ -31,7 +98,7 @@ def findings(
     measurements: Sequence[Measurement] = (),
     interpretation: str | None = None,
 ) -> Html:
-    """The opening of a report: the name, whatever is wrong, the answers, and what to bear in mind.
+    """`headline` and `key_numbers` together.
 
     Args:
         checks, measurements: What `validate` and `measure` returned for this landscape.
@@ -40,101 +107,12 @@ def findings(
 
     >>> html = tables.findings(land, [check], measurements=[measured])
     """
-    disagreements = [
-        trial.reason if trial.state else f"At ε = {number(trial.eps)}: {trial.reason}"
-        for check in checks
-        for trial in check.trials
-        if trial.verdict == DISAGREES
-    ]
-    labels = {state.id: state.label for state in land.states}
-    if not any(trial.method == BY_ROUTES for check in checks for trial in check.trials):
-        disagreements += [cut.described(labels) for measured in measurements[:1] for cut in measured.shortcuts]
-    readings = shown_interpretations(land, measurements, interpretation) if len(labels) > 1 and land.skeleton else []
-    found = [answers(land, measurements, eps, interpretation=reading) for reading in readings]
-    points = {
-        "States": _states(land),
-        **(_at_noise(land, found[0]) if found else {}),
-        "Stability": _stability(land),
-        "Transitions": _transitions(land),
-        "Parameters": _parameters(land),
-        "Trust": _trust(land, checks),
-    }
-    notes = [
-        note for each in measurements if each.interpretation in readings[:1] or not readings[1:] for note in each.notes
-    ]
-    notes += [each.curl for each in measurements if each.curl in each.notes]  # what a fitted Q may be off by
-    return (
-        heading(land.name, land.description)
-        + box("problem", "This landscape is incomplete. All that follows is provisional.", land.problems)
-        + box("problem", "Simulation disagrees with this landscape.", disagreements)
-        + points_made(points)
-        + Html().join(shares_and_times(each, whole=True) for each in found)
-        + (which_interpretation(land, measurements) if len(labels) > 1 else Html())
-        + box("note", "Bear in mind", [*dict.fromkeys(notes), *land.notes])
-    )
+    return headline(land, checks, measurements) + key_numbers(land, checks, eps, measurements, interpretation)
 
 
 def _chips(land: Landscape, states: Sequence[State]) -> Html:
     looks = state_looks(land)
     return listing([looks[state.id].chip for state in states])
-
-
-def _slack(land: Landscape) -> float:
-    """Differences below this are within the errors of the barriers."""
-    solved = [barrier for barrier in land.barriers if barrier.status != UNCONVERGED]
-    return 2 * sum(barrier.error + 1e-12 * barrier.action for barrier in solved)
-
-
-def _states(land: Landscape) -> Iterator[str]:
-    if land.skeleton is None:
-        yield Html("The table names {}: {}.").format(counted(len(land.states), "state"), _chips(land, land.states))
-        return
-    size, cycles = counted(len(land.variables), "variable"), land.skeleton.cycles
-    kinds = [(len(land.states) - len(cycles), "stable point"), (len(cycles), "limit cycle")]
-    if not land.states:
-        yield f"The search found no stable point and no limit cycle in this model of {size}."
-        return
-    found = " and ".join(counted(*kind) for kind in kinds if kind[0])
-    yield Html("The search found {} in {}: {}.").format(found, size, _chips(land, land.states))
-    looks = state_looks(land)
-    for cycle in cycles[:3]:
-        yield Html("{} oscillates with period {}.").format(looks[cycle.id].chip, number(cycle.period, 5))
-
-
-def _stability(land: Landscape) -> Iterator[str]:
-    known = sorted((s for s in land.states if s.potential is not None), key=lambda s: s.potential or 0)
-    if len(known) < len(land.states):
-        yield "The states are not all connected, so it is not known which is the most stable."
-    elif len(known) > 1:
-        lowest = [state for state in known if (state.potential or 0) <= _slack(land)]
-        if len(lowest) == 1:
-            yield _chips(land, lowest) + " has the lowest potential, so it is the most stable at small noise."
-        else:
-            most = "same" if len(lowest) == len(known) else "lowest"
-            yield _chips(land, lowest) + f" have the {most} potential, within the errors."
-        if higher := known[len(lowest) :]:
-            yield Html("Next is {}, higher by {}.").format(_chips(land, higher[:1]), number(higher[0].potential))
-
-
-def _transitions(land: Landscape) -> Iterator[str]:
-    looks, routes = state_looks(land), list(easiest(land).values())
-    if not routes:
-        return
-
-    def route(position: int) -> Html:
-        barrier = routes[position]
-        height = number(barrier.action, 4) + " (unconverged)" * (barrier.status == UNCONVERGED)
-        ends = looks[barrier.source].chip, looks[barrier.target].chip
-        return Html("from {} to {}, over a barrier of {}").format(*ends, height)
-
-    ties = sum(barrier.action - routes[0].action <= _slack(land) for barrier in routes)
-    if 1 < ties == len(routes):
-        every = "Both transitions" if ties == 2 else f"All {ties} transitions"
-        yield f"{every} cross a barrier of {number(routes[0].action, 4)}."
-        return
-    yield Html("The easiest is {}{}.").format(route(0), f", level with {counted(ties - 1, 'other')}" * (ties > 1))
-    if len(routes) > 1:
-        yield Html("{} is {}.").format("The other" if len(routes) == 2 else f"The hardest of {len(routes)}", route(-1))
 
 
 def _at_noise(land: Landscape, found: Answers) -> dict[str, list[str]]:
@@ -166,6 +144,7 @@ def _parameters(land: Landscape) -> Iterator[str]:
         first = Html("<em>{}</em>").format(ranked[0][0]) if len(ranked) > 1 else "it"
         yield Html("The barriers depend most on {}.").format(names)
         yield Html("A change of 1% in {} shifts one by {}.").format(first, number(ranked[0][1] / 100, 2))
+        yield from slope_notes(slopes)
 
 
 def _trust(land: Landscape, checks: Sequence[Validation]) -> Iterator[str]:

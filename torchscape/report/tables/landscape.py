@@ -9,11 +9,15 @@ import numpy as np
 from torchscape.action.least_action import Paths
 from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.dynamics.skeleton import FixedPoints
+from torchscape.potential.markers import descriptions, telling_species
 from torchscape.potential.result import Landscape
 from torchscape.potential.sensitivity import Sensitivities
+from torchscape.potential.wording import Wording, initial_state, ways_out
 from torchscape.report.markup import UNKNOWN, Html, flagged, folded, number, paragraph, table
-from torchscape.report.routes import most_changed, state_levels
-from torchscape.report.style import Look, array, state_looks
+from torchscape.report.routes import distinct_routes, state_levels
+from torchscape.report.style import Look, array, process_name, state_looks
+from torchscape.report.tables.answers import written
+from torchscape.sampling.answers import Answers
 
 _MOST_SPECIES = 6
 
@@ -28,15 +32,19 @@ def states(land: Landscape) -> Html:
     looks = state_looks(land)
     header, caption = ["State", "Potential φ"], "The lowest potential is 0; a lower state is more stable."
     rows = [[_named(state.id, looks), number(state.potential, 5)] for state in land.states]
+    said, words = descriptions(land), [0]
+    if any(said.values()):
+        header, words = [header[0], "What sets it apart", header[1]], [1]
+        rows = [[name, said[state.id], potential] for (name, potential), state in zip(rows, land.states, strict=True)]
     if land.skeleton:
         levels, shown = state_levels(land), np.arange(len(land.species))
         if len(shown) > _MOST_SPECIES:
-            shown = np.sort(most_changed(land, levels, _MOST_SPECIES)) if len(levels) > 1 else shown[:_MOST_SPECIES]
+            shown = np.array(telling_species(land, _MOST_SPECIES))
             caption += f" These are {len(shown)} of {len(land.species)} variables; fixed_points.csv has all."
         header += [land.species[column] for column in shown]
         rows = [row + _coordinates(level[shown]) for row, level in zip(rows, levels, strict=True)]
         for row, state in zip(rows, land.states, strict=True):
-            if state.id == land.skeleton.initial:
+            if state.id == initial_state(land) and len(rows) > 1:
                 row[0] += " ◎"
                 caption += " ◎ marks the state that the model's initial values lead to."
         if cycles := {cycle.id: cycle for cycle in land.skeleton.cycles}:
@@ -44,7 +52,25 @@ def states(land: Landscape) -> Html:
             caption += " A cycle is given by its mean over time, and by its largest multiplier after the trivial 1."
             for row, cycle in zip(rows, (cycles.get(state.id) for state in land.states), strict=True):
                 row += [number(cycle.period, 6), number(float(cycle.multipliers[1].abs()))] if cycle else [UNKNOWN] * 2
-    return table(header, rows, caption)
+    return table(header, rows, caption, text=words)
+
+
+def states_at_noise(land: Landscape, eps: float, found: Answers | None) -> Html:
+    """Each state with its likeliest way out, and the shares and times that are `found` for this noise."""
+    looks, said, ways = state_looks(land), descriptions(land), ways_out(land)
+    wording, rows = Wording(land, lambda id: looks[id].chip, Html, number), []
+    for i, state in enumerate(land.states):
+        way = (
+            (*wording.way_out(ways[state.id]), number(ways[state.id][0].action / eps))
+            if state.id in ways
+            else [UNKNOWN] * 3
+        )
+        known = [written(found.shares[0][i], share=True), written(found.escape_times[0][i])] if found else []
+        rows.append([looks[state.id].chip, said[state.id], number(state.potential), *way, *known])
+    header = ["State", "What sets it apart", "Potential φ", "Likeliest way out", "Barrier", "Barrier / ε"]
+    header += [f"Share ({process_name(found.process)})", "Escape time"] if found else []
+    caption = "Shares and times are given where a small-noise formula holds. ts.measure gives the others." * bool(found)
+    return table(header, rows, caption, text=[1, 3]) if rows else paragraph("No attractor was found.", "box")
 
 
 def barriers(land: Landscape) -> Html:
@@ -83,7 +109,7 @@ def routes(land: Landscape) -> Html:
     rows = []
     for b in sorted(searched, key=lambda b: b.action):
         hits = f"{b.hits:,} of {b.candidates:,}" if b.candidates else UNKNOWN
-        others = ", ".join(number(route.action) for route in b.alternatives[1:4]) + ", …" * (len(b.alternatives) > 4)
+        others = ", ".join(number(route.action) for route in distinct_routes(land, b)[1:]) if len(rows) < 60 else "…"
         ends = [looks[b.source].chip, looks[b.target].chip, b.saddle or UNKNOWN, number(b.action, 4)]
         rows.append([*ends, " → ".join(b.pushed) or UNKNOWN, flagged(hits) if b.hits == 1 else hits, others or UNKNOWN])
     caption = (
@@ -124,7 +150,9 @@ def ranking(slopes: Sensitivities) -> Html:
     values = dict(zip(slopes.parameters, slopes.values.tolist(), strict=True))
     rows = [[name, number(values[name], 6), number(effect / 100)] for name, effect in slopes.ranking()]
     unknown = "Unconverged barriers are left out." * bool(slopes.barriers.isnan().any())
-    return table(["Parameter", "Value", "Largest shift of a barrier for 1%"], rows, unknown)
+    return table(
+        ["Parameter", "Value", "Largest shift of a barrier for 1%"], rows, " ".join([unknown, *slopes.notes]).strip()
+    )
 
 
 def _named(state: str, looks: dict[str | None, Look]) -> Html:

@@ -82,7 +82,7 @@ def which_interpretation(land: Landscape, measurements: Sequence[Measurement] = 
     )
     return paragraph(
         Html(
-            "<strong>A-type or Itô?</strong> To predict an experiment, or to match an ordinary simulation of these "
+            "To predict an experiment, or to match an ordinary simulation of these "
             "equations, use Itô. {} To ask what this landscape implies at large noise, use A-type: it adds a "
             "drift, proportional to ε, that keeps the population at exp(−φ/ε) at any noise. The two share their "
             "barriers, so at small noise their rates differ by a constant factor, which can be large in a network. "

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 from torchscape.common.text import decode
+from torchscape.dynamics.skeleton import SIGNS
 from torchscape.potential.result import Landscape
 from torchscape.report.markup import Html, folded, number, paragraph, table
 from torchscape.storage.codec import read_json
@@ -35,6 +36,7 @@ def provenance(result: Landscape | Sweep) -> Html:
 
 def _model(land: Landscape) -> list[Html]:
     parts = [paragraph(_NOISE[land.noise])] if land.noise in _NOISE else []
+    parts += [paragraph(note) for note in land.notes if SIGNS in note]
     if land.model and land.model.parameters:
         rows = [[name, number(value, 10)] for name, value in land.model.parameters.items()]
         parts.append(folded(f"Parameter values of this run ({len(rows)})", table(["Parameter", "Value"], rows)))

@@ -43,3 +43,13 @@ def scan_windows(scan: Scan) -> Html:
     ]
     caption = "≤ and ≥ mark the ends of the scan. scan.csv has every stretch."
     return table(["Parameter", "Value", "From", "To", "Most attractors"], rows, caption) if rows else Html()
+
+
+def scan_folds(scan: Scan) -> Html:
+    """Each value at which a stable point begins or ends, with that state.
+
+    >>> html = tables.scan_folds(scan)
+    """
+    rows = [[fold.parameter, number(fold.value, 6), fold.kind, fold.side, fold.state()] for fold in scan.folds]
+    header = ["Parameter", "At", "Bifurcation", "Exists", "The state that appears"]
+    return table(header, rows, "folds.csv has every level.", text=[2, 3, 4]) if rows else Html()

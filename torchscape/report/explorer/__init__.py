@@ -1,0 +1,1 @@
+"""Sliders for a notebook, and a map that is quick enough to follow them."""

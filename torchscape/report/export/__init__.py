@@ -1,0 +1,1 @@
+"""Plotly figures as files, with no browser: matplotlib draws them for print."""
