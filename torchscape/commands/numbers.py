@@ -30,7 +30,7 @@ def summary(
         header = ("eps", "state", f"share of time ({found.process})", f"escape time ({found.process})")
         remedy = f"To measure {'the rest' if rows else 'shares and escape times'}: {found.remedy()}"
         lines = [table(header, rows, "occupancy.csv") * bool(rows), wrapped(unequal_shares(land, found))]
-        parts.append("\n".join(filter(None, [*lines, remedy * bool(found.remedy())])))
+        parts.append("\n".join(filter(None, [*lines, remedy * bool(found.remedy() and reading == readings[0])])))
         notes += [found.gaps()] * bool(chosen and found.gaps())
     return paragraphs(*parts), notes
 

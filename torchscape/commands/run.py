@@ -17,7 +17,7 @@ from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
-from torchscape.potential.markers import descriptions, telling_species
+from torchscape.potential.markers import descriptions, telling_species, with_markers
 from torchscape.potential.result import Landscape
 from torchscape.potential.wording import Wording, by_depth, initial_state, plain_notes, slope_notes, ways_out
 from torchscape.readers.markers import read_markers
@@ -48,18 +48,18 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     return output, DONE if land.complete else DOUBTFUL
 
 
-def with_markers(model: _Model, args: argparse.Namespace) -> _Model:
+def marked(model: _Model, args: argparse.Namespace) -> _Model:
     if not getattr(args, "markers", None):
         return model
     if not isinstance(model, Model):
         raise InputError(f"{args.model} is a barrier table, which has no variables to be markers. Leave out --markers.")
-    return model.replaced(defaults=model.defaults | {"markers": read_markers(args.markers, model.species)})  # type: ignore[return-value]
+    return with_markers(model, read_markers(args.markers, model.species))  # type: ignore[return-value]
 
 
 def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:
     folder = output_folder(args)
     check_folder(folder)
-    model = with_markers(model, args)
+    model = marked(model, args)
     with deadline.finishing_on_interrupt():
         land = landscape(model, progress=progress, **solver_options(args))
         progress(f"Saving to {folder}")

@@ -3,12 +3,17 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.common.arguments import CPU
 from torchscape.common.text import listed
+from torchscape.dynamics.survey import survey
+from torchscape.kernels.select import field_for
+from torchscape.model.equations import Equations
 from torchscape.model.model import Model
 from torchscape.potential.data import LandscapeData
 from torchscape.readers.markers import HIGH, LOW, MID, Markers
@@ -16,6 +21,7 @@ from torchscape.readers.markers import HIGH, LOW, MID, Markers
 _FLOOR = 0.01  # of a species' highest level: on a logarithmic scale, levels below it count as one
 _OF_THE_LEVEL, _OF_THE_RANGE, _ROUNDING = 0.2, 0.1, 1e-4  # by which states must differ in a species
 _FEWEST_WORDS, _MOST_WORDS = 2, 4
+_surveyed: WeakKeyDictionary[Equations, dict[tuple[float, ...], Tensor]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -39,8 +45,12 @@ class Profiles:
 
     @classmethod
     def at(cls, model: Model, x: Tensor) -> "Profiles":
-        """Of states at the points (A, N). Differences are weighed in units of each variable's noise."""
-        x = x.detach()
+        """Of states at the points (A, N). Differences are weighed in units of each variable's noise.
+
+        Where markers were given at other parameter values, the states there follow as further rows. So "high" keeps
+        its meaning when the highest state vanishes.
+        """
+        x = torch.cat([x.detach(), _marked_states(model).to(x)])
         noise = model.diffusion_diagonal(x).detach().nan_to_num(0).clamp_min(0).mean(0).sqrt()
         units = dict(zip(model.variables, noise.tolist(), strict=True)) if (noise > 0).all() else {}
         ranges = dict(zip(model.variables, model.bounds.tolist(), strict=True))
@@ -133,6 +143,23 @@ class Profiles:
             return np.full(len(self.levels), np.inf)
         grades, wanted = self.grades[:, [*map(self.species.index, markers)]], np.array([*markers.values()])
         return np.where(grades == wanted, 0, np.where(grades == MID, 1, np.inf)).sum(1)
+
+
+def _marked_states(model: Model) -> Tensor:
+    values = {name: v for name, v in model.defaults.get("marked_at", {}).items() if name in model.parameters}
+    if not model.equations or (first := model.parameters | values) == model.parameters:
+        return model.bounds.new_empty((0, model.size))
+    known = _surveyed.setdefault(model.equations, {})
+    if (key := tuple(first.values())) not in known:
+        points = survey(field_for(model.replaced(tensors={}).with_parameters(values), CPU)).points
+        known[key] = points.x[points.stable]
+    return known[key]
+
+
+def with_markers(model: Model, markers: Markers) -> Model:
+    """A copy whose states are named by these, as its present parameter values have the levels."""
+    values = {name: value for name, value in model.parameters.items() if name != model.clock}
+    return model.replaced(defaults=model.defaults | {"markers": markers, "marked_at": values})
 
 
 def markers_of(land: LandscapeData) -> Markers:

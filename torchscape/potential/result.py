@@ -23,7 +23,7 @@ from torchscape.potential import gradients
 from torchscape.potential.anywhere import PotentialField, potential_field
 from torchscape.potential.data import LandscapeData
 from torchscape.potential.labels import Labels, overruled
-from torchscape.potential.markers import Profiles, descriptions
+from torchscape.potential.markers import Profiles, descriptions, with_markers
 from torchscape.potential.projection.solve import Axes, project_points
 from torchscape.potential.rates.formulas import log_ratio, occupancy, rate_matrix
 from torchscape.potential.sensitivity import Sensitivities, sensitivities
@@ -73,12 +73,11 @@ class Landscape(LandscapeData, ShownAsTable):
         if self.skeleton is None:
             raise InputError("A barrier table has no variables to be markers. Name its states in the table itself.")
         checked, land = read_markers(markers, self.species), self._copied()
-        found = Profiles.of(self).names([s.id for s in self.states], checked) if self.states else ({}, [])
+        land.model, vars(land)["_markers"] = self.model and with_markers(self.model, checked), checked
+        found = Profiles.of(land).names([s.id for s in self.states], checked) if self.states else ({}, [])
         names, notes = overruled(Labels({state.id: state.label for state in self.states}, []), *found)
         land.states = [replace(state, label=names.get(state.id, state.id)) for state in self.states]
         land.notes = list(dict.fromkeys([*notes, *self.notes]))
-        land.model = self.model and self.model.replaced(defaults=self.model.defaults | {"markers": checked})
-        vars(land)["_markers"] = checked
         return land
 
     @takes(FigureOptions)

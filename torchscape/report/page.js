@@ -41,4 +41,11 @@ async function draw(figure) {
   });
 }
 
-Promise.all([...document.querySelectorAll("figure")].map(draw)).then(() => (document.body.dataset.drawn = "all"));
+// One at a time, so that the first screen does not wait for the rest.
+(async () => {
+  for (const figure of document.querySelectorAll("figure")) {
+    await draw(figure).catch(console.error);
+    await new Promise((resolve) => setTimeout(resolve));
+  }
+  document.body.dataset.drawn = "all";
+})();

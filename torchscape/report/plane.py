@@ -158,7 +158,7 @@ def window(plane: Plane) -> np.ndarray:
             high = np.nanmax(own)
             low = max(np.nanmin(own), high - np.log10(_DECADES[1]))
             margin = max(0.2 * (high - low), 0.25)
-            limits[axis] = 10 ** (low - margin), min(10 ** (high + margin), max(limits[axis, 1], 1.5 * 10**high))
+            limits[axis] = 10 ** (low - margin), min(10 ** (high + margin), max(limits[axis, 1], 2 * 10**high))
         limits[axis] = plane.land.figure_options.get(f"{name}range", limits[axis])
     return limits
 
@@ -181,7 +181,7 @@ def _linear_window(plane: Plane) -> np.ndarray:
     if plane.plain:
         # Outside the box the equations often mean nothing, but a well at its edge needs room, if no wall is there.
         near, inside = margin / 4, (low >= box[:, 0] - 1e-9 * reach, high <= box[:, 1] + 1e-9 * reach)
-        lowest = np.where(low - near / 2 < box[:, 0], low - near, box[:, 0]).clip(0 if plane.walled else None)
+        lowest = np.where(low - near / 2 < box[:, 0], low - 2 * near, box[:, 0]).clip(0 if plane.walled else None)
         limits[:, 0] = np.where(inside[0], np.maximum(limits[:, 0], lowest), limits[:, 0])
         limits[:, 1] = np.where(inside[1], np.minimum(limits[:, 1], np.maximum(box[:, 1], high + near)), limits[:, 1])
     return np.where(plane.period[:, None] > 0, box, limits)

@@ -24,7 +24,7 @@ from torchscape.storage.tables import to_csv
 TOLERANCE = 0.05
 SECONDS = 20.0
 _TICKS, _FEWER_TICKS, _MANY_VARIABLES, _TICKS_OF_A_CURVE = 65, 33, 128, 513
-_PIXELS, _FEWEST_POINTS = 257, 30
+_PIXELS, _FEWEST_POINTS = 193, 30
 _LEAST_SHARE = 0.6  # of the points with a value must have converged
 _SPIKE = 0.25
 NO_CODE = (

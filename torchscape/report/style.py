@@ -62,6 +62,7 @@ _TEMPLATE = {
         "xaxis": _AXIS,
         "yaxis": _AXIS,
         "annotationdefaults": {"showarrow": False},
+        "autotypenumbers": "strict",
     }
 }
 
@@ -187,9 +188,19 @@ def named_ticks(names: list[str]) -> dict[str, Any]:
 def log_axis(title: str, values: Any) -> dict[str, Any]:
     """A logarithmic axis that spans `values`, with every tick written in full."""
     low, high = math.log10(min(values)), math.log10(max(values))
-    digits = (1,) if high - low > 2.5 else (1, 2, 5) if high - low > 1 else range(1, 10)
-    ticks = [float(f"{digit}e{power}") for power in range(math.floor(low), math.ceil(high) + 1) for digit in digits]
-    named = {"tickvals": ticks, "ticktext": [number(tick) for tick in ticks]} if 0.5 < high - low < 9 else {}
+    span = high - low
+    digits = (
+        (1,)
+        if span > 2.5
+        else (1, 2, 5)
+        if span > 1
+        else (1, 2, 3, 5, 7)
+        if span > 0.5
+        else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
+    )
+    powers = range(math.floor(low), math.ceil(high) + 1, math.ceil(span / 8) or 1)
+    ticks = [float(f"{digit}e{power}") for power in powers for digit in digits]
+    named = {"tickvals": ticks, "ticktext": [number(tick) for tick in ticks]} if span > 0.2 else {}
     return {"title": title, "type": "log", "range": [low, high], **named}
 
 
@@ -259,7 +270,8 @@ def show_first(figure: go.Figure, ends: Sequence[int]) -> list[list[bool]]:
 def finish(figure: go.Figure, title: str, caption: str, height: int = 420, **layout: Any) -> go.Figure:
     """Give a figure the common look. The caption is plain text, and travels in `layout.meta`."""
     figure.update_annotations(font_size=13, selector={"font_size": 16})  # plotly's size for the titles of panels
-    return figure.update_layout(template=_TEMPLATE, title=title, height=height, meta={"caption": caption}, **layout)
+    figure.layout.template = _TEMPLATE  # an update would merge it into plotly's own, which is slow
+    return figure.update_layout(title=title, height=height, meta={"caption": caption}, **layout)
 
 
 def print_size(options: Mapping[str, Any], height: int, aspect: float = 0.95) -> dict[str, Any]:

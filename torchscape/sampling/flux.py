@@ -27,7 +27,7 @@ from torchscape.sampling.entropy import BLOCKS, Walkers, entropy_production
 from torchscape.sampling.measure import measure
 from torchscape.sampling.results import Measurement
 
-_BINS, _BLUR = 5, 0.6  # to a cell of the field; and the width of the kernel, in cells
+_BINS, _BLUR = 5, 0.75  # to a cell of the field; and the width of the kernel, in cells
 _SIGNIFICANT, _STEP_BIAS, _FEWEST = 3.0, 0.02, 30  # standard errors; of the terms that cancel; walkers under a kernel
 _REACTIONS = "This is the entropy production of the Langevin equation, which is not the heat of the reactions."
 

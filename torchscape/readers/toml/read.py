@@ -64,6 +64,7 @@ def read_toml(text: str, filename: str, request: Request) -> Model:
     if file.parts.get("markers"):
         with at("[markers]"):
             defaults["markers"] = read_markers(file.parts["markers"], model.species)
+        defaults["marked_at"] = {name: value for name, value in file.parameters.items() if name != file.clock}
     if file.parts.get("figure"):
         with at("[figure]"):
             defaults["figure"] = checked_options(file.parts["figure"])

@@ -27,6 +27,7 @@ from torchscape.potential.build import landscape
 from torchscape.potential.result import Landscape
 from torchscape.potential.sets import landscapes
 from torchscape.potential.weights import with_named_parameters
+from torchscape.report.explorer.plot import Plot
 from torchscape.report.explorer.sketch import can_sketch, sketch
 from torchscape.report.figures.terrain import contours, map_figure
 from torchscape.report.markup import Html, box, paragraph
@@ -40,7 +41,7 @@ from torchscape.sweeps.family import named_parameters
 
 _MOST_SLIDERS, _STEPS, _FOLD = 8, 40, 2
 _AHEAD, _REST = 3.0, 0.4  # seconds: spent at first on solving ahead, and of quiet before the rest is done
-_MOST_KEPT, _PIXELS, _MAP_SECONDS = 1000, 97, 1.0
+_MOST_KEPT, _PIXELS, _MAP_SECONDS = 1000, 81, 1.0
 _SPREAD = 3  # times eps: where exp(-phi / eps) has fallen to 5%
 _SKETCH = "The states, barriers and paths are solved in full. The shading between them is a quick sketch."
 
@@ -51,7 +52,7 @@ class Explorer(widgets.VBox):
     landscape: Landscape  #: at the values that the sliders have now
     sliders: dict[str, Any]  #: by the name of the parameter
     eps: Any  #: the slider of the noise
-    figure: go.FigureWidget
+    figure: go.Figure  #: as it is shown now
 
     def __init__(self, land: Landscape, stops: dict[str, np.ndarray], eps: float) -> None:
         assert land.model
@@ -62,11 +63,11 @@ class Explorer(widgets.VBox):
         self._quick = can_sketch(choose_plane(land))
         self.sliders = {name: self._slider(name, self._model.parameters[name], own) for name, own in stops.items()}
         self.eps = self._slider("noise ε", eps, np.geomspace(eps / 30, eps * 30, 61))
-        self.figure, self._table = go.FigureWidget(), widgets.HTML()
+        self._plot, self._table = Plot(), widgets.HTML()
         self._exact = widgets.Button(description="Solve the map in full", layout={"width": "auto"})
         self._exact.on_click(lambda button: self._draw(exact=True))
         controls = widgets.Box([*self.sliders.values(), self.eps, self._exact], layout={"flex_flow": "row wrap"})
-        super().__init__([controls, self.figure, self._table])
+        super().__init__([controls, self._plot, self._table])
         self._solved[self._values()] = land
         began = time.perf_counter()
         for name in stops:
@@ -171,13 +172,9 @@ class Explorer(widgets.VBox):
             "name": f"φ = {_SPREAD} ε",
             "hoverinfo": "skip",
         }
-        before = len(self.figure.data)
-        self.figure.add_traces([*new.data, go.Scatter(mode="lines", **ring, **self._ring())])
-        self.figure.data = self.figure.data[before:]
-        parts = ("xaxis", "yaxis", "annotations") if before else new.layout.to_plotly_json()
-        self.figure.update_layout(
-            {name: new.layout[name] for name in parts if name not in ("title", "meta")}, overwrite=True
-        )
+        self.figure = new.add_scatter(mode="lines", **ring)
+        self.figure.layout.title.text = "Incomplete results" * (not land.complete)
+        self._outline()
         self._exact.disabled = exact
         self._tabulate(formulas=False)
 
@@ -192,6 +189,7 @@ class Explorer(widgets.VBox):
 
     def _outline(self) -> None:
         self.figure.data[-1].update(self._ring())
+        self._plot.figure = self.figure.to_json(validate=False)
 
     def _tabulate(self, *, formulas: bool) -> None:
         land, eps = self._shown, self.eps.value
@@ -199,9 +197,9 @@ class Explorer(widgets.VBox):
         words = f"{_SKETCH * self._sketched} At weak noise, most cells sit within the dashed line."
         content = box("problem", "Incomplete", land.problems) + states_at_noise(land, eps, found)
         style = Html(
-            "<style>.torchscape td, .torchscape th {{ padding: 0 0.7em; text-align: right; }}</style>"
+            "<style>.torchscape td, .torchscape th {{ padding: 0 0.7em; text-align: right; line-height: 1.5; }}</style>"
         ).format()
-        self._table.value = (style + content + paragraph(words, "caption"))._repr_html_()
+        self._table.value = (style + content + paragraph(words.strip(), "caption"))._repr_html_()
 
 
 @takes(FigureOptions)
@@ -239,10 +237,13 @@ def explore(
     land = landscape(given, device="cpu").styled(**model.figure_options if isinstance(model, Landscape) else {})
     check_options((land := land.styled(axes, **options)).figure_options)
     if vary is None and land.model:
+        # An initial value changes nothing, unless it sets a conserved total.
+        idle = land.species if len(land.species) == len(land.variables) else ()
         names = list(land.model.parameters)
         if len(names) > _MOST_SLIDERS and land.barriers:
             names = [name for name, _ in land.sensitivities().ranking()]
-        stops = {name: _stops(name, land.model.parameters[name], None) for name in names[:_MOST_SLIDERS]}
+        names = [name for name in names if name not in idle][:_MOST_SLIDERS]
+        stops = {name: _stops(name, land.model.parameters[name], None) for name in names}
     return Explorer(land, stops, min(land.eps) if eps is None else as_eps(eps)[0])
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import plotly.graph_objects as go
+from plotly.basedatatypes import BaseFigure
 
 from torchscape.common.figure_options import checked_options
 from torchscape.common.files import write_atomically
@@ -37,7 +38,7 @@ def save_figure(
     >>> ts.save_figure(figures.state_graph(ts.landscape(ts.load("toggle"))), "graph.pdf", width="single").name
     'graph.pdf'
     """
-    if not isinstance(figure, go.Figure | go.FigureWidget):
+    if not isinstance(figure, BaseFigure):
         raise InputError(
             f"save_figure needs a plotly figure, not {type(figure).__name__}. See torchscape.report.figures."
         )

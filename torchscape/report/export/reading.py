@@ -25,7 +25,7 @@ def each(value: Any, count: int, default: Any = None) -> list[Any]:
     )
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Panel:
     """A pair of axes, or a scene, with what is drawn on it."""
 
@@ -34,6 +34,7 @@ class Panel:
     domain: tuple[tuple[float, float], tuple[float, float]]
     traces: list[Any] = field(default_factory=list)
     title: str = ""
+    others: list["Panel"] = field(default_factory=list)  # of its figure
     categories: dict[str, list[str]] = field(default_factory=lambda: {"x": [], "y": [], "z": []})
 
     def values(self, trace: Any, axis: str, count: int | None = None) -> np.ndarray:
@@ -49,16 +50,22 @@ class Panel:
             return np.array([*map(names.index, given)], float)
         return np.array(given, float)
 
+    def shares(self, axis: str, other: "Panel") -> bool:
+        """Whether plotly matches this axis of the two."""
+        if other is self or "z" in self.axes or "z" in other.axes:
+            return other is self
+        return len({each.axes[axis].matches or each.key["xy".index(axis)] for each in (self, other)}) == 1
+
     def ticks(self, axis: str) -> dict[float, str]:
         """Those that have a text of their own."""
-        own = self.axes[axis]
-        if own.tickvals is not None and own.ticktext is not None:
-            return dict(zip(map(float, own.tickvals), map(plain, own.ticktext), strict=False))
+        for own in (other.axes[axis] for other in (self, *self.others) if self.shares(axis, other)):
+            if own.tickvals is not None and own.ticktext is not None:
+                return dict(zip(map(float, own.tickvals), map(plain, own.ticktext), strict=False))
         return dict(enumerate(map(plain, self.categories[axis])))
 
 
-def panels_of(figure: go.Figure, *, hidden: bool = False) -> list[Panel]:
-    """Row by row. With `hidden`, they also have the traces that a menu or a slider would show."""
+def panels_of(figure: go.Figure) -> list[Panel]:
+    """Row by row, with the traces that are visible."""
     layout, found = figure.layout, dict[tuple[str, str], Panel]()
     for trace in figure.data:
         key = (
@@ -75,7 +82,9 @@ def panels_of(figure: go.Figure, *, hidden: bool = False) -> list[Panel]:
                 names = [f"{axis}axis{name[1:]}" for axis, name in zip("xy", key, strict=True)]
                 x, y = (layout[name if name in layout else name[:5]] for name in names)
                 found[key] = Panel({"x": x, "y": y}, key, (x.domain or (0, 1), y.domain or (0, 1)))
-        found[key].traces += [trace] * (hidden or trace.visible in (None, True))
+        found[key].traces += [trace] * (trace.visible in (None, True))
+    for panel in found.values():
+        panel.others = [*found.values()]
     for note in layout.annotations:
         for panel in found.values() if note.xref == note.yref == "paper" else ():
             if np.allclose([note.x, note.y], [np.mean(panel.domain[0]), panel.domain[1][1]]):

@@ -110,7 +110,7 @@ def _draw(part: Any, figure: go.Figure, letter: str, width: float) -> list[Calla
         painters.append(painter := Painter(axes, panel, layout))
         axes.set_title(_wrapped(panel.title, width / columns))
         _shapes(axes, panel, layout)
-        pending += [*painter.after_layout, partial(_annotations, painter, layout), partial(_slant, axes)]
+        pending += [*painter.after_layout, partial(_annotations, painter, layout), partial(_thin_ticks, axes)]
     for painter in painters:
         _frame(painter, painters, width / columns, inherit=wrapped)
     bars = {key: bar for painter in painters for key, bar in painter.bars.items()}
@@ -139,13 +139,9 @@ def _wrapped(text: str, width: float) -> str:
 def _frame(painter: Painter, all_of_them: list[Painter], width: float, *, inherit: bool) -> None:
     """Titles, ranges and ticks. An axis that plotly matches with others takes from them what it lacks."""
     axes, panel, scene = painter.axes, painter.panel, "z" in painter.panel.axes
-    for side, (name, own) in enumerate(panel.axes.items()):
+    for name, own in panel.axes.items():
         axis = getattr(axes, f"{name}axis")
-
-        def leader(other: Painter, name: str = name, side: int = side) -> str:
-            return other.panel.axes[name].matches or other.panel.key[side]
-
-        kin = [painter, *(other for other in all_of_them if not scene and leader(other) == leader(painter))]
+        kin = [painter, *(other for other in all_of_them if other is not painter and panel.shares(name, other.panel))]
         settings = [other.panel.axes[name] for other in kin]
         spans = [getattr(other.axes, f"get_{name}lim")() for other in kin]
         limits = next((np.array(each.range, float) for each in settings if each.range is not None), None)
@@ -154,7 +150,7 @@ def _frame(painter: Painter, all_of_them: list[Painter], width: float, *, inheri
             limits = limits[::-1] if own.autorange == "reversed" else limits
         elif own.type == "log" and not scene:
             limits = 10**limits
-        ticks = next(filter(None, (other.panel.ticks(name) for other in kin)), {})
+        ticks = panel.ticks(name)
         titled = [other.panel.axes[name].title.text for other in (kin + all_of_them if inherit else kin[:1])]
         axis.set_label_text(_wrapped(plain(next(filter(None, titled), "")), 0.8 * width / (1 + scene)))
         if ticks:
@@ -162,7 +158,12 @@ def _frame(painter: Painter, all_of_them: list[Painter], width: float, *, inheri
         else:
             room = own.nticks or max(3, min(8, int(width / (22 if name == "x" else 12))))
             if own.tickvals is not None or own.type != "log" or scene:
-                steps = ticker.MaxNLocator(4 if scene else room, steps=[1, 2, 5, 10], integer=own.dtick == 1)
+                steps = ticker.MaxNLocator(
+                    4 if scene else room,
+                    steps=[1, 2, 5, 10],
+                    integer=own.dtick == 1,
+                    min_n_ticks=1 if own.dtick == 1 else 2,
+                )
                 axis.set_major_locator(steps if own.tickvals is None else ticker.FixedLocator(own.tickvals))
             elif np.ptp(np.log10(limits)) < 2:
                 axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
@@ -170,7 +171,7 @@ def _frame(painter: Painter, all_of_them: list[Painter], width: float, *, inheri
         axis.set_minor_locator(ticker.NullLocator())
         axes.set(**{f"{name}lim": tuple(limits)})
         if scene:
-            axis.labelpad, axis.pane.fill = -4, False
+            axis.labelpad, axis.pane.fill = -7 if name == "z" else -4, False
             continue
         axis.grid(bool(own.showgrid), **{"color": FAINT} if own.showgrid else {})
         axis.set_visible(own.visible is not False)
@@ -178,8 +179,10 @@ def _frame(painter: Painter, all_of_them: list[Painter], width: float, *, inheri
         shown = inherit or own.showticklabels is not False
         axis.set_tick_params(length=2.5 * (own.ticks != ""), **{"labelbottom" if name == "x" else "labelleft": shown})
     if scene:
-        axes.view_init(48, -72)
-        axes.set_box_aspect((1.3, 1.15, 0.55), zoom=0.98)
+        eye, centre, box = (painter.layout.scene[name] for name in ("camera.eye", "camera.center", "aspectratio"))
+        x, y, z = ((eye[name] or 1.25) - (centre[name] or 0) for name in "xyz")
+        axes.view_init(math.degrees(math.atan2(z, math.hypot(x, y))), math.degrees(math.atan2(y, x)))
+        axes.set_box_aspect([box[name] or 1 for name in "xyz"], zoom=0.94)
         axes.tick_params(pad=-1, labelsize=6)
         axes.grid(False)
     else:
@@ -200,7 +203,7 @@ def _tick(axis: Any, value: float, position: int) -> str:
     return plain(f"{axis.tickprefix or ''}{text}{axis.ticksuffix or ''}")
 
 
-def _slant(axes: Any) -> None:
+def _thin_ticks(axes: Any) -> None:
     """Numbers that would run into their neighbours are left out."""
     last = None
     for label in axes.get_xticklabels() if axes.name != "3d" else ():

@@ -62,10 +62,9 @@ def marginal_density(
         caption += "It tends to φ only as ε falls."
     if (missed := max(each.outside for each in found)) >= 0.01:
         caption += f" Up to {percent(missed)} of the walkers lie outside the picture."
-    if land.noise != "jumps" and not one_process(land):
-        said = {each.curl: each.process for each in measurements if each.curl}
-        left_out = f" A-type is {'partly ' * ('A-type' in names)}left out." * ("Ito" in said.values())
-        caption += f"{left_out} {' '.join(said)}".rstrip()
+    refusals = [each.curl for each in measurements if each.curl and each.process == "Ito"]
+    if refusals and not one_process(land):
+        caption += f" A-type is {'partly ' * ('A-type' in names)}left out. {refusals[0]}"
     title = "The landscape and the measured density"
     size = print_size(land.figure_options, height, math.inf)
     return finish(figure, title, caption, **size, showlegend=len(plane.rows) == 1, margin={"t": 76})

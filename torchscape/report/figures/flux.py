@@ -22,7 +22,7 @@ from torchscape.sampling.flux import FluxField
 from torchscape.sampling.results import Measurement
 
 _CELLS, _DECADES, _COLOUR = 30, 3, "#e8590c"
-_SUITED = 4  # the cut-off over the noise strength at which walkers fill the picture best
+_SUITED = 3  # the cut-off over the noise strength at which walkers fill the picture best
 
 
 @marks_incomplete

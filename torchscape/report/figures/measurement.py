@@ -12,6 +12,7 @@ from torchscape.report.style import (
     GREY,
     Unavailable,
     finish,
+    log_axis,
     marks_incomplete,
     panel_grid,
     process_name,
@@ -46,13 +47,18 @@ def arrhenius(
     figure, cells, height = panel_grid(titles, columns, (110, 270, 100), horizontal_spacing=0.08)
     anchored = False
     for (i, own), where in zip(shown, cells, strict=True):
-        colour = looks[land.states[i].id].colour
+        colour, seen = looks[land.states[i].id].colour, []
         for reading, points in own.items():
             (eps, time, error), (symbol, dash) = np.array(sorted(points)).T, _MARKS[reading]
             x = np.linspace(0, 1.06 / eps[0], 25)[1:]
             line = np.array([formula_escape_time(land, i, 1 / at, reading) for at in x])
             if np.isnan(line).all() and (barrier := lowest_exits(land.barriers).get(land.states[i].id)):
                 line, dash, anchored = time[0] * np.exp(barrier * (x - 1 / eps[0])), "dot", True
+            seen += [
+                *line[np.isfinite(line) & (line > 0)],
+                *np.maximum(time - 2 * error, time / 10),
+                *(time + 2 * error),
+            ]
             style = {"color": GREY, "width": 1.2, "dash": dash}
             figure.add_scatter(
                 x=x, y=line, mode="lines", line=style, name="formula", hoverinfo="skip", showlegend=False, **where
@@ -75,6 +81,7 @@ def arrhenius(
                 showlegend=False,
                 **where,
             )
+        figure.update_yaxes(log_axis("", [min(seen) / 1.3, max(seen) * 1.3]), **where)
     readings = [name for name in _MARKS if any(name in own for _, own in shown)]
     names = {reading: process_name(process_of(reading, land.noise == "jumps")) for reading in readings}
     for reading in readings if len(readings) > 1 else ():
@@ -82,7 +89,7 @@ def arrhenius(
         figure.add_scatter(
             x=[None], y=[None], mode="lines+markers", line={"dash": _MARKS[reading][1], "width": 1.2}, **key
         )
-    figure.update_xaxes(title="1 / ε", rangemode="tozero").update_yaxes(type="log", nticks=6)
+    figure.update_xaxes(title="1 / ε", rangemode="tozero")
     figure.update_yaxes(title="Escape time", col=1)
     caption = (
         f"Points are measured ({', '.join(map(names.__getitem__, readings))}), with bars of two standard errors. Lines "

@@ -93,7 +93,9 @@ def occupancy(
         else f"No shares of time are known. {found.reason} "
     ) + "The peak ratio of Tang et al. is a formula, and is not a share."
     caption += f" These are the {len(shown)} fullest of {len(land.states)} states." * (len(shown) < len(land.states))
-    figure.update_xaxes(log_axis(EPS, levels)).update_yaxes(range=[-0.02, 1.04], showgrid=True)
+    figure.update_xaxes(log_axis(EPS, [levels[0] / 1.1, levels[-1] * 1.1])).update_yaxes(
+        range=[-0.02, 1.04], showgrid=True
+    )
     return finish(figure, "Occupancy against noise", caption, 400, margin={"t": 76})
 
 

@@ -161,7 +161,8 @@ def competing_routes(land: Landscape, axes: Sequence[str] | None = None, **optio
             figure.add_scatter(x=u[:, 0], y=u[:, 1], mode="lines", line=line, name=name, **hover)
         names = {
             "text": [looks[barrier.source].text, barrier.saddle],
-            "textposition": "top center",
+            "textposition": "bottom center",
+            "cliponaxis": False,
             "hoverinfo": "skip",
         }
         marker = SADDLE | {"symbol": ["circle", "diamond"], "size": 12, "color": [line["color"], "white"]}

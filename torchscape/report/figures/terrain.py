@@ -31,7 +31,7 @@ from torchscape.report.figures.overlays import (
     state_places,
 )
 from torchscape.report.markup import number
-from torchscape.report.plane import Plane, choose_plane, window
+from torchscape.report.plane import Plane, choose_plane, landmarks, window
 from torchscape.report.potential_map import TOLERANCE, PotentialMap, potential_map
 from torchscape.report.streamlines import streamlines
 from torchscape.report.style import (
@@ -50,9 +50,10 @@ from torchscape.report.style import (
     print_size,
     state_looks,
 )
-from torchscape.report.surface import Surface
+from torchscape.report.surface import ASPECT, Surface
 
 _HEIGHT = 540
+_BELOW = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}
 _ABOVE = 0.012  # curves and points are lifted, so that the surface does not swallow them
 
 
@@ -98,17 +99,9 @@ def framed(plane: Plane, limits: np.ndarray, traces: list[Any], title: str, capt
     places = zip(land.states, state_places(plane), strict=True)
     if lost := [state.label for state, u in places if not is_within(u, limits)]:
         caption += f" Outside the picture: {listed(lost)}."
-    frame = size.get("width", 920) - 160, size["height"] - 140
-    return finish(
-        go.Figure([*traces, *point_traces(plane, limits)]),
-        title,
-        caption,
-        **size,
-        **map_axes(plane, limits),
-        legend={"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
-        margin={"t": 40},
-        annotations=state_labels(plane, limits, frame),
-    )
+    labels = state_labels(plane, limits, (size.get("width", 920) - 160, size["height"] - 140))
+    layout = map_axes(plane, limits) | {"legend": _BELOW, "margin": {"t": 40}, "annotations": labels, "template": {}}
+    return finish(go.Figure([*traces, *point_traces(plane, limits)], layout), title, caption, **size)
 
 
 @marks_incomplete
@@ -171,9 +164,10 @@ def scene(plane: Plane, drawn: Surface, traces: list[Any], title: str, caption: 
     wall = {"gridcolor": "#d5dbe1", "showbackground": False, "nticks": 6, "showspikes": False, "tickangle": 0}
     axes = map_axes(plane, limits, 2)
     axes["zaxis"] = {"title": "φ", "tickvals": drawn.ticks, "ticktext": [*map(number, drawn.ticks)]}
+    eye = 2.3 * drawn.viewpoint(plane, plane.project(landmarks(land))[:200])
     view = {
-        "aspectratio": {"x": 1.5, "y": 1.3, "z": 0.5},
-        "camera": {"eye": {"x": -0.25, "y": -1.45, "z": 1.75}, "center": {"x": 0, "y": -0.06, "z": -0.2}},
+        "aspectratio": dict(zip("xyz", ASPECT, strict=True)),
+        "camera": {"eye": dict(zip("xyz", eye - [0, 0, 0.15], strict=True)), "center": {"x": 0, "y": 0, "z": -0.15}},
         "annotations": labels,
     }
     return finish(
@@ -253,7 +247,7 @@ def _curve(plane: Plane, grid: PotentialMap) -> go.Figure:
         **print_size(land.figure_options, 420, 0.75),
         **map_axes(plane, grid.limits),
         yaxis={"title": PHI, "range": [-0.12 * top, top]},
-        legend={"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
+        legend=_BELOW,
         margin={"t": 40},
     )
 
@@ -286,9 +280,9 @@ def _method(grid: PotentialMap) -> str:
     size = " × ".join(str(length) for length in grid.value.shape if length > 1)
     blank = np.isnan(grid.value)
     counts = {
-        f"did not converge to {TOLERANCE:.0%}, and are bridged or left blank": len(grid.unconverged()),
-        "have no known value and are blank": int((blank & ~grid.outside).sum()),
-        "would need a negative concentration and are blank": int(grid.outside.sum()),
+        f"Not converged to {TOLERANCE:.0%}, and bridged or left blank": len(grid.unconverged()),
+        "Blank for want of a value": int((blank & ~grid.outside).sum()),
+        "Blank since a concentration would be negative": int(grid.outside.sum()),
     }
     text = f"The cheapest path that was found to each of {size} points gives its height, so the true one may be lower."
-    return text + "".join(f" {count:,} of them {cause}." for cause, count in counts.items() if count)
+    return text + "".join(f" {cause}: {count:,} of them." for cause, count in counts.items() if count)

@@ -61,24 +61,25 @@ def _remedy(found: Answers) -> Html:
     where = ", in the result folder" * (" . " in found.command)
     command = Html(" To measure them{}: <code>{}</code>").format(where, found.remedy()) if found.remedy() else Html()
     said = process_name(found.gaps().replace("eps =", "ε ="))
-    return paragraph(said + command, "box") if said else Html()
+    return paragraph(said + command, "caption") if said else Html()
 
 
-def shares_and_times(found: Answers, *, whole: bool = False) -> Html:
+def shares_and_times(found: Answers, *, whole: bool = False, remedy: bool = True) -> Html:
     """The share of time in each state and its escape time, each with what it rests on.
 
-    With `whole`, noise strengths at which some are unknown are only named, if there are others.
+    With `whole`, noise strengths at which some are unknown are only named, if there are others. Without
+    `remedy`, nothing is said of the unknown ones.
 
     >>> html = tables.shares_and_times(ts.answers(land, [measured]))
     """
     looks, name = looks_of(dict(zip(found.states, found.labels, strict=True))), process_name(found.process)
-    rows, remedy = [[looks[state].chip] for state in found.states], _remedy(found)
+    rows, advice = [[looks[state].chip] for state in found.states], _remedy(found) if remedy else Html()
     found = found.whole() if whole else found
     parts = _by_noise(found, [f"Share of time ({name})"], rows, found.shares, share=True)
     parts += _by_noise(found, [f"Escape time ({name})"], rows, found.escape_times)
     meaning = "A share is that of the state's basin. The escape time is the mean wait to reach another state."
     caption = paragraph(f"{_legend(found, found.shares + found.escape_times)} {meaning}", "caption")
-    return (parts + caption if parts else Html()) + remedy
+    return (parts + caption if parts else Html()) + advice
 
 
 def _for_each_process(
@@ -123,7 +124,7 @@ def partial_answers(land: Landscape, eps: ArrayLike | None = None, measurements:
     """
 
     def draw(found: Answers) -> Html:
-        return shares_and_times(found) if found.whole().eps != found.eps else Html()
+        return shares_and_times(found, remedy=False) if found.whole().eps != found.eps else Html()
 
     return _for_each_process(land, eps, measurements, draw)
 

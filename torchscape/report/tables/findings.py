@@ -82,10 +82,12 @@ def key_numbers(
     }
     own = [each for each in measurements if each.interpretation in readings[:1] or not readings[1:]]
     notes = [note for each in own for note in notes_beside_errors(each)]
-    notes += [each.curl for each in measurements if each.curl in each.notes]  # what a fitted Q may be off by
+    tables = [shares_and_times(each, whole=True, remedy=each is found[0]) for each in found]
+    if len(tables) < 2 or tables[1]:  # what a fitted Q may be off by
+        notes += [each.curl for each in measurements if each.curl in each.notes]
     return (
         points_made(points)
-        + Html().join(shares_and_times(each, whole=True) for each in found)
+        + Html().join(tables)
         + (folded("A-type or Itô?", which_interpretation(land, measurements)) if several and land.skeleton else Html())
         + box("note", "Bear in mind", [*notes, *plain_notes(land)])
     )
