@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchscape as ts
+from torchscape.commands.terminal import remarks
 
 ONE = "[variables]\nx = [-2, 2]\n[drift]\nx = '{}'\n"
 
@@ -106,3 +107,24 @@ def test_a_name_cannot_steer_the_terminal(cli):
     Path("m.toml").write_text('name = "a\\u001b[2Jb"\n' + ONE.format("-x"))
     done = cli("run m.toml")
     assert done.status == 0 and "\x1b" not in done.out + done.err
+
+
+def test_a_run_ends_with_the_states_in_the_users_words_and_warns_of_nothing(cli):
+    Path("m.toml").write_text("[variables]\nx = [0, 6]\n[reactions]\n'-> x' = '8 + 7*x^2'\n'x ->' = '14*x + x^3'")
+    Path("names.csv").write_text("state,x\noff,low\non,high\n")
+    lines = cli("run m.toml --markers names.csv --noise jumps -o out").out.splitlines()
+    assert [line.split()[:3] for line in lines[-3:-1]] == [["on", "x", "high"], ["off", "x", "low"]]
+    assert "to off (barrier" in lines[-3] and lines[-1].startswith("on is the most stable")
+    assert not any("Note" in line or "initial" in line for line in lines)
+    assert "(-1)^index" in Path("out/result-notes.txt").read_text()
+
+
+def test_notes_take_one_line_and_come_once():
+    notes = [f"At eps = {eps}, walkers strayed. {'Why. ' * 40}" for eps in (0.1, 0.2, 0.1)]
+    first, second = remarks("Note", notes).splitlines()
+    assert first.startswith("Note: At eps = 0.1, 0.2, walkers strayed.") and len(first) <= 120 and "in full" in second
+
+
+def test_unequal_shares_of_level_states_are_explained(cli):
+    out = " ".join(cli("measure tang_fig1 --eps 5 --error 0.3 -q").out.split())
+    assert "A1 and A2 are level, yet at eps = 5 they hold 7" in out and "edge between the basins" in out

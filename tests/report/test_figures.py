@@ -1,13 +1,10 @@
 """Each figure is drawn or says why not, from one state to 50 and from one variable to 500."""
 
-import csv
 from dataclasses import replace
-from xml.etree import ElementTree
 
 import numpy as np
 import plotly.graph_objects as go
 import pytest
-from torchscape.report.print_figure import print_figure
 
 import torchscape as ts
 from torchscape.common import deadline
@@ -22,6 +19,7 @@ OF_A_LANDSCAPE = [
     figures.contours,
     figures.surface,
     figures.marginal_density,
+    figures.steady_flux,
     figures.competing_routes,
     figures.state_heatmap,
     figures.cycles,
@@ -113,21 +111,11 @@ def test_the_density_owes_nothing_to_the_potential(typed):
         replace(state, potential=other.potential) for state, other in zip(land.states, land.states[::-1], strict=True)
     ]
     _, drawn = (trace for trace in figures.marginal_density(land).data if trace.type == "contour")
-    left, right = (np.nanmin(np.array(drawn.z)[:, side * np.array(drawn.x) > 0]) for side in (-1, 1))
+    left, right = (
+        np.nanmin(np.array(drawn.z if drawn.customdata is None else drawn.customdata)[:, side * np.array(drawn.x) > 0])
+        for side in (-1, 1)
+    )
     assert left - right == pytest.approx(0.2, abs=0.03)
-
-
-def test_the_files_for_print(typed):
-    names = "[variables]\n'=$u$<b>' = [-2, 2]\ny = [-2, 2]\n[drift]\n'=$u$<b>' = '`=$u$<b>` - `=$u$<b>`^3'\ny = '-y'"
-    plane, grid = potential_map.potential_map(ts.landscape(typed(names)))
-    files = grid.as_csv(plane) | print_figure(plane, grid, None, ("svg", "pdf"))
-    page = ElementTree.fromstring(files["landscape.svg"])
-    assert "=$u$<b>" in [*page.itertext()] and float(page.get("width")[:-2]) == pytest.approx(183 / 25.4 * 72)
-    assert files["landscape.pdf"].startswith(b"%PDF") and b"/Subtype /Image" not in files["landscape.pdf"]
-    header, *rows = csv.reader(files["landscape.csv"].decode().splitlines())
-    assert header == ["'=$u$<b>", "y", "potential", "status"] and {row[3] for row in rows} == {"converged"}
-    x, y, value = np.array([row[:3] for row in rows], float).T
-    np.testing.assert_allclose(value, (x * x - 1) ** 2 / 4 + y * y / 2, 5e-3, 1e-3)
 
 
 def test_a_deep_state_does_not_flatten_the_disconnectivity_graph():

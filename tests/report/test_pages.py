@@ -3,11 +3,11 @@
 import contextlib
 import json
 import re
-import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
+from explorer import in_jupyterlab, press
 
 import torchscape as ts
 from torchscape.common.arguments import quiet
@@ -30,15 +30,13 @@ MODEL = f"""
     [states]
     '{LABEL}' = {{ v = 0 }}
 """
-SOFTWARE_WEBGL = ["--no-sandbox", "--use-gl=angle", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium")):
-        pytest.skip("needs chromium")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=SOFTWARE_WEBGL)
+COVERED = """() => [...document.querySelectorAll('figure')].flatMap((figure) => {
+  const boxes = (which) => [...figure.querySelectorAll(which)].map((part) => [part, part.getBoundingClientRect()]);
+  const texts = boxes('svg text').filter(([text]) => !text.closest('.updatemenu-container'));
+  return boxes('button, .updatemenu-header, .modebar').flatMap(([, a]) => texts
+    .filter(([, b]) => b.width && a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom)
+    .map(([text]) => text.textContent));
+})"""
 
 
 @contextlib.contextmanager
@@ -65,38 +63,63 @@ def switch(tmp_path_factory):
     return ts.render_report(folder / "out", grid_seconds=1)
 
 
-def test_the_report_draws_everything_and_its_slider_moves(browser, switch):
+@pytest.fixture(scope="module")
+def page(browser, switch):
     with opened(browser, switch, 11) as page:
-        figure = page.locator("figure:has(.slider-grip-rect)").first
-        before = figure.locator(".cartesianlayer").text_content()
-        rail = figure.locator(".slider-rail-touch-rect")
-        rail.click(position={"x": rail.bounding_box()["width"] - 12, "y": 10}, force=True)
-        changed = "([figure, text]) => figure.querySelector('.cartesianlayer').textContent != text"
-        page.wait_for_function(changed, arg=[figure.element_handle(), before])
-        with page.expect_download() as download:
-            figure.get_by_text("Save as SVG").click()
-        assert Path(download.value.path()).read_text().startswith("<svg") and page.locator("math").count()
+        yield page
 
 
-def test_one_figure_prints_alone_on_a_page_of_its_size(browser, switch):
-    with opened(browser, switch, 11) as page:
-        page.evaluate("window.print = () => {}")
-        page.get_by_text("Save as PDF").nth(1).click(force=True)
-        page.wait_for_selector("#sheet", state="attached")
-        printed = page.pdf(prefer_css_page_size=True)
-    (width,) = re.findall(rb"/MediaBox \[0 0 ([\d.]+)", printed)
+def test_the_report_opens_with_three_sentences_and_the_landscape(page):
+    assert page.locator(".lead").inner_text().count(". ") == 2
+    first = page.locator("figure").first
+    assert first.locator(".contourlayer path").count() and first.bounding_box()["y"] < 300
+
+
+def test_no_button_covers_a_label_and_no_columns_share_a_heading(page):
+    assert page.evaluate(COVERED) == [] and "initial values" not in page.inner_text("main")
+    for headings in (head.locator("th").all_text_contents() for head in page.locator("thead").all()):
+        assert len(set(headings)) == len(headings)
+
+
+def test_the_slider_moves_and_a_figure_is_saved(page):
+    figure = page.locator("figure:has(.slider-grip-rect)").first
+    before = figure.locator(".cartesianlayer").text_content()
+    rail = figure.locator(".slider-rail-touch-rect")
+    rail.click(position={"x": rail.bounding_box()["width"] - 12, "y": 10}, force=True)
+    changed = "([figure, text]) => figure.querySelector('.cartesianlayer').textContent != text"
+    page.wait_for_function(changed, arg=[figure.element_handle(), before])
+    with page.expect_download() as download:
+        figure.get_by_text("Save as SVG").click()
+    assert Path(download.value.path()).read_text().startswith("<svg") and page.locator("math").count()
+
+
+def test_one_figure_prints_alone_on_a_page_of_its_size(page, switch):
+    page.evaluate("window.print = () => {}")
+    page.get_by_text("Save as PDF").first.click(force=True)
+    page.wait_for_selector("#sheet", state="attached")
+    (width,) = re.findall(rb"/MediaBox \[0 0 ([\d.]+)", page.pdf(prefer_css_page_size=True))
+    page.evaluate("dispatchEvent(new Event('afterprint'))")
     assert float(width) == pytest.approx(183 / 25.4 * 72, abs=2)
     assert (switch.parent / "landscape.pdf").is_file() and (switch.parent / "landscape.csv").is_file()
 
 
-def test_names_stay_text(browser, switch):
-    with opened(browser, switch, 11) as page:
-        assert page.title() == page.locator("h1").inner_text() == NAME and not page.locator("img").count()
-        assert GENE in page.locator(".xtitle").all_text_contents()
-        assert LABEL in page.locator(".annotation-text").all_text_contents()
+def test_names_stay_text(page, switch):
+    assert page.title() == page.locator("h1").inner_text() == NAME and not page.locator("img").count()
+    assert GENE in page.locator(".xtitle").all_text_contents()
+    assert LABEL in page.locator(".annotation-text").all_text_contents()
     notebook = nbformat.read(switch.with_suffix(".ipynb"), 4)
     outputs = [output.data.get("text/html", "") for cell in notebook.cells for output in cell.get("outputs", ())]
     assert not any(text in html for html in outputs for text in ("<img", GENE, LABEL))
+
+
+def test_the_explorer_follows_its_sliders_in_jupyterlab(browser):
+    code = "import torchscape as ts\nts.explore(ts.load('toggle', {'a': 3.7}), {'a': (3.7 / 1.05**20, 3.7 * 1.05**20)}, eps=0.1)"
+    with in_jupyterlab(browser, code) as lab:
+        names = lab.locator(".js-plotly-plot .annotation-text")
+        assert sorted(names.all_text_contents()) == ["u high", "v high"]
+        press(lab, 0, "ArrowLeft")  # past the fold at 3.679
+        assert names.all_text_contents() == ["v high"]
+        lab.wait_for_function("document.querySelectorAll('.widget-html tbody tr').length == 1")
 
 
 def test_a_failing_notebook_gives_a_short_error_and_leaves_the_report(switch, tmp_path, monkeypatch):

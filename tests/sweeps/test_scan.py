@@ -16,6 +16,13 @@ def test_the_folds_of_the_toggle():
     folds = sorted(a[1:-1][np.diff(np.sign(np.diff(a))) != 0])
     result = scan(ts.load("toggle", {"a": 1.5}))
     assert result.ranges == {"a": [pytest.approx(folds, abs=1e-5)], "b": []} and result.attractors == 1
+    assert [fold.value for fold in result.folds] == pytest.approx(folds, abs=1e-5)
+    assert [(fold.kind, fold.side, fold.description) for fold in result.folds] == [
+        ("fold", "above", "u high, v low"),
+        ("fold", "below", "u low, v high"),
+    ]
+    turns = u[1:-1][np.diff(np.sign(np.diff(a))) != 0]
+    assert sorted(row["u"] for row in result.table("folds")) == pytest.approx(turns, abs=5e-3)
 
 
 def test_a_range_far_narrower_than_a_cell_and_a_pitchfork(well):
@@ -23,6 +30,9 @@ def test_a_range_far_narrower_than_a_cell_and_a_pitchfork(well):
     assert narrow.ranges["c"] == [pytest.approx((-FOLD / 1000, FOLD / 1000), abs=1e-6)]
     result = scan(well, {"r": (-1, 2), "d": None})
     assert result.ranges == {"r": [pytest.approx((0, 2), abs=1e-4)], "d": [(0.1, 10)]}
+    assert [(fold.kind, fold.side) for fold in result.folds] == [
+        ("branch point", side) for side in ("below", "above", "above")
+    ]
     assert "zero has no multiples: c" in scan(well).notes[-1]
 
 
@@ -49,6 +59,7 @@ def test_a_cycle_beside_a_point_counts(typed):
     # A subcritical Hopf bifurcation at m = 0, whose cycle turns round at m = -1/4.
     result = scan(typed(RADIAL.format(-0.5, growth="m + s - s^2")), {"m": (-0.9, 0.5)})
     assert result.ranges["m"] == [pytest.approx((-0.25, 0), abs=5e-3)]
+    assert [(fold.kind, fold.side) for fold in result.folds] == [("Hopf", "below")]
 
 
 def test_a_cycle_in_place_of_a_point_does_not(typed):
@@ -67,6 +78,7 @@ def test_the_time_limit_names_what_is_left(well):
 
 def test_the_command_saves_and_suggests_a_run(well_file, tmp_path, capsys):
     assert main(["scan", str(well_file), "--set", "c=1", "--vary", "c", "-o", str(tmp_path / "out"), "-q"]) == 0
-    assert "--set c=1.0 --set c=0.2" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "--set c=1.0 --set c=0.2" in out and "x low (x = -0.57" in out
     assert ts.open(tmp_path / "out").ranges["c"] == [pytest.approx((0.1, FOLD), abs=1e-5)]
     assert main(["scan", str(well_file), "--vary", "rr", "-o", str(tmp_path / "out"), "-q"]) == 2

@@ -19,7 +19,15 @@ from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
 from torchscape.potential.markers import descriptions, telling_species, with_markers
 from torchscape.potential.result import Landscape
-from torchscape.potential.wording import Wording, by_depth, initial_state, plain_notes, slope_notes, ways_out
+from torchscape.potential.wording import (
+    Wording,
+    by_depth,
+    initial_state,
+    plain_notes,
+    slope_notes,
+    telling_parameters,
+    ways_out,
+)
 from torchscape.readers.markers import read_markers
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
 
@@ -80,7 +88,7 @@ def details(land: Landscape, shares: str, notes: Sequence[str] = ()) -> str:
     facts = [counted(len(land.variables), "variable")] * bool(land.variables)
     facts += [counted(len(land.states), "state"), counted(len(land.barriers), "barrier"), _NOISE.get(land.noise, "")]
     slopes = open_sensitivities(land.folder) if land.folder else None
-    leading = [f"{name} ({effect / 100:.2g})" for name, effect in slopes.ranking() if effect] if slopes else []
+    leading = [f"{name} ({effect / 100:.2g})" for name, effect in telling_parameters(land, slopes)]
     return paragraphs(
         f"{land.name}: {', '.join(filter(None, facts))}",
         _levels(land) if land.states and land.skeleton else "",

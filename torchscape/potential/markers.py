@@ -190,6 +190,7 @@ def descriptions(land: LandscapeData) -> dict[str, str]:
     for row, state in enumerate(land.states):
         own = markers.get(state.label) or markers.get(state.label.rpartition(" ")[0]) or common
         said[state.id] = profiles.described(row, [*own])
+        said[state.id] = said[state.id] or "at rest" * bool(periods and state.id not in periods)
         if state.id in periods:
             words = [
                 f"oscillates with period {periods[state.id]:.4g}",

@@ -12,7 +12,7 @@ from torchscape.potential.data import LandscapeData, State
 from torchscape.potential.markers import descriptions
 from torchscape.potential.sensitivity import Sensitivities
 
-_MOST_NAMED = 4
+_MOST_NAMED, _FAINT = 4, 2e-3
 
 
 def by_depth(land: LandscapeData) -> list[State]:
@@ -49,6 +49,12 @@ def plain_notes(land: LandscapeData) -> list[str]:
     return [note for note in land.notes if SIGNS not in note and not (shown and note.startswith(INITIAL))]
 
 
+def telling_parameters(land: LandscapeData, slopes: Sensitivities | None) -> list[tuple[str, float]]:
+    """The ranking, without the parameters whose effect is no more than the error of a slope."""
+    lowest = min((barrier.action for barrier in land.barriers if barrier.action > 0), default=0)
+    return [pair for pair in (slopes.ranking() if slopes else ()) if pair[1] > _FAINT * lowest]
+
+
 def slope_notes(slopes: Sensitivities | None) -> list[str]:
     """Those on the slopes of barriers: ties of routes, and folds that are near."""
     return [note for note in slopes.notes if "Potentials count from" not in note] if slopes else []
@@ -78,7 +84,7 @@ class Wording:
             else self.name(state.id)
             for state in land.states
         ]
-        kinds = [(len(land.states) - cycles, "stable state"), (cycles, "limit cycle")]
+        kinds = [(len(land.states) - cycles, "stable point" if cycles else "stable state"), (cycles, "limit cycle")]
         found = " and ".join(counted(*kind) for kind in kinds if kind[0])
         opening = f"The search found {found}" if land.skeleton else f"The table names {counted(len(names), 'state')}"
         return self.text("{}: {}.").format(opening, self.joined(names))

@@ -97,15 +97,17 @@ def _from_text(text: str, species: Sequence[str]) -> tuple[list[str], Iterator[t
     """The header is the line that has the most known headings. Any before it are titles."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
 
-    def known(cells: list[str]) -> int:
+    def known(cells: list[str], below: str) -> int:
         genes = sum(bool(_gene(cell, species)) for cell in cells[1:])
         # Under a heading such as `high`, the cells hold genes; under genes, they hold words such as `high`.
-        return genes or sum(_word(cell) in (HIGH, MID, LOW, *_LISTS) for cell in cells[1:])
+        lists = any(name.casefold() in below.casefold() for name in species)
+        return genes or lists * sum(_word(cell) in (HIGH, MID, LOW, *_LISTS) for cell in cells[1:])
 
     for first, (_, line) in enumerate(lines[:_TITLE_LINES]):
-        mark = max(_DELIMITERS, key=lambda mark: known(split_cells(line, mark)))
+        below = " ".join(each for _, each in lines[first + 1 :])
+        mark = max(_DELIMITERS, key=lambda mark: known(split_cells(line, mark), below))
         header = split_cells(line, mark)
-        if known(header) and len({*map(_word, header)} - {""}) == sum(map(bool, header)):
+        if known(header, below) and len({*map(_word, header)} - {""}) == sum(map(bool, header)):
             body = [(n, each) for n, each in lines[first + 1 :] if each != line and not each.lstrip().startswith("#")]
             return header, ((n, split_cells(each, mark)) for n, each in body)
     cells = max((split_cells(line, mark) for _, line in lines[:1] for mark in _DELIMITERS), key=len, default=[])

@@ -34,7 +34,7 @@ class Levels:
 
     @classmethod
     def of(cls, plane: Plane, across: np.ndarray, upward: np.ndarray, value: np.ndarray, top: float) -> "Levels":
-        """For a map at even steps of the picture, unless the landscape's options give them."""
+        """For a smoothed map, unless the landscape's options give them."""
         asked = plane.land.figure_options.get("levels")
         if asked:
             given = np.linspace(0, top, asked + 1)[1:] if isinstance(asked, int) else np.array(asked)

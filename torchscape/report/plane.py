@@ -9,7 +9,9 @@ from scipy.spatial.distance import pdist
 
 from torchscape.common.arguments import as_tensor
 from torchscape.errors import InputError
+from torchscape.kernels.select import field_for
 from torchscape.potential.markers import markers_of
+from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.projection.solve import as_axes
 from torchscape.potential.result import Landscape
 from torchscape.potential.wording import by_depth
@@ -20,6 +22,7 @@ _MOST_STATES, _MOST_PLAIN, _MOST_MARKERS = 40, 24, 8
 _BLUR = 0.03  # of the largest distance: closer points overlap anyway
 _PLAIN_ENOUGH = 0.8  # two variables will do as axes if distances keep this share of what the best axes give
 _DECADES = (30, 1e6)  # the ratios of the highest level to the lowest that call for a logarithmic axis
+_RISE = 3e-3  # of the highest saddle
 _CROWDED = 0.12  # of the picture: states and saddles that are nearer are hard to tell apart
 
 
@@ -123,13 +126,23 @@ def _scaled(land: Landscape, rows: np.ndarray) -> Plane:
             raise InputError(f"{axis}scale is log, which takes a range above zero, and {plane.titles[k]} has none.")
         if len(land.states) > 1 and plane.plain and not plane.period[k] and min(low, values.min()) > 0:
             ratios[k] = values.max() / values.min()
-    wide = (ratios >= _DECADES[0]) & (ratios <= _DECADES[1])
-    # Where walkers go below zero too, only levels that would otherwise lie on top of one another justify it.
-    if wide.any() and not plane.walled:
-        wide &= ((3 * places.min(0) < places) & (places < _CROWDED * places.max(0))).any(0)
-    logs = wide.any() & (ratios >= 10) & (ratios <= _DECADES[1])
+    ratios *= ratios <= _DECADES[1]
+    if (ratios >= _DECADES[0]).any() and _room(plane) > _CROWDED:
+        ratios *= _keeps_off_zero(plane)
+    logs = (ratios >= _DECADES[0]).any() & (ratios >= 10)
     asked = [options.get(f"{axis}scale", "log" if log else "") for axis, log in zip("xy", logs, strict=False)]
     return Plane(rows, land, tuple(scale == "log" for scale in asked))
+
+
+def _keeps_off_zero(plane: Plane) -> np.ndarray:
+    """On each axis, whether every well rises before it reaches zero. One that does not is an endless trough in logs."""
+    land = plane.land
+    if land.model is None:
+        return np.full(len(plane.rows), plane.walled)
+    field, x = field_for(land.model, land.device), land.positions.detach()
+    rise = x.square() * field.jacobian(x).diagonal(dim1=1, dim2=2).abs() / field.diffusion_diagonal(x) / 2
+    lowest = np.nan_to_num(array(rise), nan=0, posinf=1e300).min(0)[plane.rows.argmax(1)]
+    return lowest > _RISE * max(heights(land).values(), default=0)
 
 
 def _fixed_landmarks(land: Landscape) -> np.ndarray:

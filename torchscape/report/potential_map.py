@@ -24,7 +24,7 @@ from torchscape.storage.tables import to_csv
 TOLERANCE = 0.05
 SECONDS = 20.0
 _TICKS, _FEWER_TICKS, _MANY_VARIABLES, _TICKS_OF_A_CURVE = 65, 33, 128, 513
-_PIXELS, _FEWEST_POINTS = 193, 30
+_PIXELS, _FEWEST_POINTS, _COARSEST = 193, 30, 17
 _LEAST_SHARE = 0.6  # of the points with a value must have converged
 _SPIKE = 0.25
 NO_CODE = (
@@ -63,7 +63,7 @@ class PotentialMap:
         return np.stack([self.across[i], self.upward[j]], 1)
 
     def smoothed(self, pixels: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The map at even steps, by Akima's interpolation, which does not ring. Wide unconverged patches are blank."""
+        """The map at finer steps, by Akima's interpolation, which does not ring. Wide unconverged patches are blank."""
         value = np.where(self.good, self.value, np.nan)
         narrow = ~binary_opening(~self.good, np.ones((3, 3))) & ~self.good & np.isfinite(self.value)
         if narrow.any():
@@ -75,7 +75,7 @@ class PotentialMap:
         for axis, ticks in enumerate((self.across, self.upward)):
             log = self.log is not None and self.log[axis]
             ticks = np.log(ticks) if log else ticks
-            steps = np.linspace(ticks[0], ticks[-1], pixels or _PIXELS)
+            steps = np.interp(np.linspace(0, len(ticks) - 1, pixels or _PIXELS), np.arange(len(ticks)), ticks)
             value = Akima1DInterpolator(ticks, value, axis=axis)(steps)
             blank = blank.take(np.abs(steps[:, None] - ticks).argmin(1), axis)
             fine.append(np.exp(steps) if log else steps)
@@ -146,7 +146,7 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     dear = land.model.size > _MANY_VARIABLES or land.noise == "jumps"
     count = _TICKS_OF_A_CURVE if len(limits) == 1 else _FEWER_TICKS if dear else _TICKS
     marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
-    ticks = [ticks_on(even, own) for even, own in zip(plane.ticks(limits, count), marks.T, strict=True)]
+    ticks = ticks_on(plane, limits, count, marks)
     with deadline.within(max(15 * seconds, 150)):  # only a stop, for a model far slower than its count
         tensors = [as_tensor(values, land.device) for values in (plane.rows, *ticks)]
         stride, found = project_grid(land, tensors[0], tensors[1:], TOLERANCE, seconds, progress)
@@ -159,10 +159,27 @@ def _solve(plane: Plane, seconds: float, progress: Progress) -> PotentialMap:
     return PotentialMap(ticks[0][::stride], upward, value, outside, flow, ~good, plane.rows, plane.logs)
 
 
-def ticks_on(ticks: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """With the nearest tick moved on to each mark, so that no narrow well or pass falls between two."""
-    nearest = np.abs(ticks - marks[:, None]).argmin(1)
-    taken, first = np.unique(nearest, return_index=True)
-    inner = (taken > 0) & (taken < len(ticks) - 1)
-    ticks[taken[inner]] = marks[first[inner]]
-    return ticks
+def ticks_on(plane: Plane, limits: np.ndarray, count: int, marks: np.ndarray) -> list[np.ndarray]:
+    """So many for each axis, with one moved on to each mark, so that no narrow well or pass falls between two.
+
+    The first marks get those of the coarsest grid, at which the work may end.
+    """
+    axes, coarsest = [], count
+    while coarsest > _COARSEST:
+        coarsest = coarsest // 2 + 1
+    for ends, own, log in zip(plane.even(limits.T).T, plane.even(marks).T, plane.logs, strict=True):
+        ticks, inside = np.linspace(*ends, coarsest), own[(ends[0] < own) & (own < ends[1])]
+        fixed = np.isin(np.arange(len(ticks)), [0, len(ticks) - 1])
+        while True:
+            for mark in inside:
+                if not fixed[nearest := np.abs(ticks - mark).argmin()]:
+                    ticks[nearest], fixed[nearest] = mark, True
+            if len(ticks) >= count:
+                break
+            between = np.arange(1, len(ticks))
+            ticks, fixed = (
+                np.insert(ticks, between, (ticks[1:] + ticks[:-1]) / 2),
+                np.insert(np.ones_like(fixed), between, False),
+            )
+        axes.append(10**ticks if log else ticks)
+    return axes

@@ -56,9 +56,9 @@ class Surface:
         """The direction of the eye from which the walls hide few of these places (K, 2), and that is near the usual."""
         low, high = plane.even(np.array([self.across[[0, -1]], self.upward[[0, -1]]]).T)
         start = np.column_stack([(plane.even(places) - low) / (high - low), self.under(places) / self.top + _HIDDEN])
-        ground = RegularGridInterpolator(
-            [np.linspace(0, 1, size) for size in self.value.shape], self.value / self.top, bounds_error=False
-        )
+        ticks = [np.log10(own) if log else own for own, log in zip((self.across, self.upward), plane.logs, strict=True)]
+        shares = [(own - own[0]) / (own[-1] - own[0]) for own in ticks]
+        ground = RegularGridInterpolator(shares, self.value / self.top, bounds_error=False)
         costs = {}
         for turn, rise in itertools.product((-100, -75, -55, -35, -125, -145), (45, 55, 65, 75)):
             azimuth, elevation = np.radians([turn, rise])

@@ -177,7 +177,7 @@ def entropy_production(walkers: Walkers) -> tuple[float, float]:
     if not weight @ plain.isfinite().double() > 1 - 1e-9:
         raise InputError("The drift or the noise has no derivative at some walkers, so no entropy production is given.")
     plain, work = plain.nan_to_num(0, 0, 0), work.nan_to_num(0, 0, 0)
-    terms = _without_gradient(plain, _generator_terms(walkers, coupling).nan_to_num(0, 0, 0), weight, walkers.block)
+    terms = _without_gradient(plain, _controls(walkers, coupling), weight, walkers.block)
     rate = float(weight @ terms)
 
     # The shares of the states are measured apart from the walkers within each, and have errors of their own.
@@ -201,13 +201,26 @@ def _correlations(noise: Tensor) -> Tensor:
     return torch.linalg.eigvalsh((noise * unit[:, None] * unit[..., None]).nan_to_num(0, 0, 0))
 
 
-def _generator_terms(walkers: Walkers, coupling: Tensor) -> Tensor:
+def _controls(walkers: Walkers, coupling: Tensor) -> Tensor:
+    """Of the variables, and of the logarithms of concentrations, which may spread over decades."""
+    x, drift, noise, diagonal = walkers.x, walkers.tapered_drift, walkers.noise, walkers.model.diagonal_noise
+    terms = [_generator_terms(walkers, x, drift, noise, coupling)]
+    if walkers.model.nonnegative and not walkers.model.periodic and (x >= 0).all():
+        slope = 1 / (x + 0.02 * x.median(0).values.maximum(1e-6 * walkers.spread))
+        noise = noise * (slope.square() if diagonal else slope[:, None] * slope[..., None])
+        bend = walkers.taper[:, None] * (noise if diagonal else noise.diagonal(dim1=1, dim2=2))
+        terms.append(_generator_terms(walkers, -slope.log(), drift * slope - bend, noise, coupling))
+    return torch.cat(terms, 1).nan_to_num(0, 0, 0)
+
+
+def _generator_terms(walkers: Walkers, x: Tensor, drift: Tensor, noise: Tensor, coupling: Tensor) -> Tensor:
     """(M, K) b . grad g + eps D : grad grad g, whose mean is zero, for linear and quadratic g and for plane waves."""
-    model, unit, size = walkers.model, walkers.spread, walkers.model.size
-    y, drift = (walkers.x - walkers.weight @ walkers.x) / unit, walkers.tapered_drift / unit
-    noise = walkers.noise / (unit.square() if model.diagonal_noise else unit * unit[:, None])
+    model, size, centred = walkers.model, walkers.model.size, x - walkers.weight @ x
+    unit = (walkers.weight @ centred.square()).sqrt().clamp_min(1e-300)
+    y, drift = centred / unit, drift / unit
+    noise = noise / (unit.square() if model.diagonal_noise else unit * unit[:, None])
     free = model.period == 0
-    coupling = coupling * unit / unit[:, None]
+    coupling = coupling * walkers.spread / walkers.spread[:, None]
     strength = (coupling + coupling.T + 1e-300).fill_diagonal_(math.inf).triu().where(free & free[:, None], 0).flatten()
     pairs = strength.topk(min(_MOST_PAIRS + size, int((strength > 0).sum()))).indices
     i, j = pairs // size, pairs % size

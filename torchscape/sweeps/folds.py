@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchscape.dynamics.continuation import follow, separation, straight
 from torchscape.potential.markers import Profiles
-from torchscape.sweeps.branches import CELLS, Axis, Branches, BranchTracer
+from torchscape.sweeps.branches import Axis, Branches, BranchTracer
 from torchscape.sweeps.scan_result import Fold
 
 _SAME = 1e-4  # in cells of the axis, and in relative distance
@@ -47,8 +47,7 @@ class FoldTracer(BranchTracer):
         stops = [stop for stop in self._stops if stop.axis == number and stop.where in ends]
         for stop in sorted(stops, key=lambda stop: stop.where):
             model = self.model.with_parameters({axis.name: axis.value(stop.where)})
-            # It is compared with the other states on both sides, and with those at the ends of the scan.
-            places = 0, stop.place, stop.place + stop.way, CELLS
+            places = stop.place, stop.place + stop.way  # it is compared with the other states on both sides
             points = [x for i, place, x in self._points if i == number and place in places]
             others = [x for x in points if separation(x, stop.start, self.scale) > _SAME]
             profiles = Profiles.at(model, torch.stack([stop.end, *others]))

@@ -33,7 +33,7 @@ def sketch(plane: Plane) -> PotentialMap:
     land, size = plane.land, len(plane.rows)
     assert land.model and land.skeleton
     marks = plane.project(landmarks(land))[: int((land.skeleton.points.index <= 1).sum())]
-    ticks = [ticks_on(even, own) for even, own in zip(plane.ticks(window(plane), _TICKS[size]), marks.T, strict=True)]
+    ticks = ticks_on(plane, window(plane), _TICKS[size], marks)
     x = np.stack(np.meshgrid(*ticks, indexing="ij"), -1) @ plane.rows
     nodes, flat = np.arange(x[..., 0].size).reshape(x.shape[:-1]), x.reshape(-1, size)
     ends = []

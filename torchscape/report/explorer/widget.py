@@ -41,7 +41,7 @@ from torchscape.sweeps.family import named_parameters
 
 _MOST_SLIDERS, _STEPS, _FOLD = 8, 40, 2
 _AHEAD, _REST = 3.0, 0.4  # seconds: spent at first on solving ahead, and of quiet before the rest is done
-_MOST_KEPT, _PIXELS, _MAP_SECONDS = 1000, 81, 1.0
+_MOST_KEPT, _PIXELS, _MAP_SECONDS = 1000, 97, 1.0
 _SPREAD = 3  # times eps: where exp(-phi / eps) has fallen to 5%
 _SKETCH = "The states, barriers and paths are solved in full. The shading between them is a quick sketch."
 

@@ -48,7 +48,10 @@ def steady_flux(
     if eps is None:
         levels = sampled_levels(land, measurements) or land.eps
         eps = min(levels, key=lambda level: abs(math.log(_SUITED * level / drawn.top)))
-    flux = flux_at(land, eps, measurements)
+    try:
+        flux = flux_at(land, eps, measurements)
+    except Unavailable as reason:
+        raise Unavailable(str(reason), silent=True) from None
     field = flux.field(plane.rows, eps, grid.limits, _CELLS, plane.log or (False, False))
     rate = production(flux, 0)
     said = f" The entropy production rate is {rate}." if flux.entropy_production.isfinite().all() else ""

@@ -5,7 +5,7 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from torchscape.potential.result import Landscape
-from torchscape.potential.wording import by_depth
+from torchscape.potential.wording import by_depth, telling_parameters
 from torchscape.report.markup import number
 from torchscape.report.routes import saved_sensitivities
 from torchscape.report.style import (
@@ -33,7 +33,7 @@ def sensitivities(land: Landscape, most: int = 15) -> go.Figure:
     slopes = saved_sensitivities(land)
     if slopes is None:
         raise Unavailable("Ranking parameters takes a model with named parameters and at least one barrier.")
-    ranked = [pair for pair in slopes.ranking() if pair[1] > 0][:most]
+    ranked = telling_parameters(land, slopes)[:most]
     if not ranked:
         raise Unavailable("No converged barrier responds to a relative change of any parameter.")
     looks, columns = state_looks(land), [slopes.parameters.index(name) for name, _ in ranked]

@@ -237,7 +237,7 @@ def _curve(plane: Plane, grid: PotentialMap) -> go.Figure:
     for state, text, u in zip(land.states, label_texts(land), state_places(plane), strict=True):
         look, seen = looks[state.id], is_within(u, grid.limits[:1]) and (state.potential or 0) <= top
         label = {"text": [text.replace("<br>", ": ", 1)], "showlegend": False, "cliponaxis": not seen}
-        label["textposition"] = "bottom right" if u[0] <= grid.across[2] else "bottom center"
+        label["textposition"] = "bottom right" if u[0] <= grid.across[len(grid.across) // 10] else "bottom center"
         mode = "markers+text" if len(land.states) <= MOST_LABELS else "markers"
         figure.add_scatter(x=u, y=[state.potential], mode=mode, marker=look.marker(), name=look.text, **label)
     return finish(

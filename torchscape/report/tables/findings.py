@@ -11,7 +11,7 @@ from torchscape.action.results import UNCONVERGED
 from torchscape.common.text import counted
 from torchscape.potential.data import State
 from torchscape.potential.result import Landscape
-from torchscape.potential.wording import Wording, plain_notes, slope_notes
+from torchscape.potential.wording import Wording, plain_notes, slope_notes, telling_parameters
 from torchscape.report.markup import Html, box, folded, heading, listing, number, paragraph, points_made
 from torchscape.report.routes import saved_sensitivities
 from torchscape.report.style import process_name, state_looks
@@ -140,7 +140,7 @@ def _at_noise(land: Landscape, found: Answers) -> dict[str, list[str]]:
 
 def _parameters(land: Landscape) -> Iterator[str]:
     slopes = saved_sensitivities(land)
-    ranked = [pair for pair in slopes.ranking() if pair[1] > 0][:3] if slopes else []
+    ranked = telling_parameters(land, slopes)[:3]
     if ranked:
         names = listing([Html("<em>{}</em>").format(name) for name, _ in ranked])
         first = Html("<em>{}</em>").format(ranked[0][0]) if len(ranked) > 1 else "it"

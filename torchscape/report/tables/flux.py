@@ -27,6 +27,8 @@ def entropy_production(land: Landscape, measurements: Sequence[Measurement] | No
 
     >>> html = tables.entropy_production(land, [measured])
     """
+    if land.skeleton is None:
+        raise Unavailable("A barrier table has no equations, so the flux is not known.")
     if len(land.variables) == 1 and not (land.model and land.model.periodic):
         raise Unavailable(
             "With one variable nothing can circulate: the steady flux and the entropy production are zero."
