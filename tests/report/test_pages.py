@@ -113,7 +113,7 @@ def test_names_stay_text(page, switch):
 
 
 def test_the_explorer_follows_its_sliders_in_jupyterlab(browser):
-    code = "import torchscape as ts\nts.explore(ts.load('toggle', {'a': 3.7}), {'a': (3.7 / 1.05**20, 3.7 * 1.05**20)}, eps=0.1)"
+    code = "import torchscape as ts\nts.explore(ts.load('toggle', {'a': 3.7}), ['a'])"
     with in_jupyterlab(browser, code) as lab:
         names = lab.locator(".js-plotly-plot .annotation-text")
         assert sorted(names.all_text_contents()) == ["u high", "v high"]

@@ -61,7 +61,10 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
                 potential_map(subject, seconds=args.grid_seconds, store=True, progress=progress)
             except Unavailable as reason:
                 notes.append(str(reason))
-        saved = {"measurements": open_measurements(args.folder), "checks": open_validations(args.folder)}
+        saved: dict[str, Any] = {
+            "measurements": open_measurements(args.folder),
+            "checks": open_validations(args.folder),
+        }
         # A figure that can measure for itself finds the saved measurements too.
         extras |= {key: found for key, found in saved.items() if key in takes[name] and takes[name][key].default == ()}
         if "check" in takes[name] and not (subject := next(iter(saved["checks"]), None)):

@@ -23,6 +23,7 @@ from torchscape.errors import InputError
 from torchscape.jobs.measurement import WORK_FOLDER, measure_sharded
 from torchscape.potential.result import Landscape
 from torchscape.sampling.answers import answers, unequal_shares
+from torchscape.sampling.flux import steady_flux
 from torchscape.sampling.measure import as_error, measure
 from torchscape.sampling.results import Measurement, notes_beside_errors
 from torchscape.storage.measurements import MEASUREMENT_FILES, save_measurement
@@ -124,6 +125,18 @@ def summary(measured: Measurement, land: Landscape | None = None, chosen: bool =
         )
         if land and not deadline.expired()
         else "",
+        _entropy(land, measured) if land and math.isinf(deadline.remaining()) else "",
         remarks("Note", measured.notes if chosen else notes_beside_errors(measured)),
         remarks("Problem", measured.problems),
     )
+
+
+def _entropy(land: Landscape, measured: Measurement) -> str:
+    if not land.model or land.noise == "jumps" or land.model.size == 1 and not land.model.periodic:
+        return ""
+    rows = [
+        (row["eps"], plus_minus(row["entropy_production"], row["entropy_production_error"]))
+        for row in steady_flux(land, measured).table()
+        if math.isfinite(row["entropy_production"])
+    ]
+    return table(("eps", "entropy production rate"), rows) if rows else ""

@@ -34,8 +34,9 @@ def read_markers(given: GivenMarkers | Any, species: Sequence[str]) -> Markers:
         with at(str(given)):
             return _from_rows(*_from_file(Path(given).expanduser(), species), species)
     if hasattr(given, "columns") and hasattr(given, "to_csv"):
-        named = not all(isinstance(row, int) for row in given.index)
-        return _from_rows(*_from_text(given.to_csv(index=named), species), species)
+        frame: Any = given
+        named = not all(isinstance(row, int) for row in frame.index)
+        return _from_rows(*_from_text(frame.to_csv(index=named), species), species)
     if not isinstance(given, Mapping) or not given:
         raise InputError('Give the markers as {"stem cell": {"NANOG": "high"}}, or as the path of a table.')
     markers: Markers = {}

@@ -55,7 +55,8 @@ class Plane:
     def ticks(self, limits: np.ndarray, count: int) -> list[np.ndarray]:
         """For each axis, at even steps of the picture."""
         return [
-            (np.geomspace if log else np.linspace)(*ends, count) for ends, log in zip(limits, self.logs, strict=True)
+            (np.geomspace if log else np.linspace)(low, high, count)
+            for (low, high), log in zip(limits, self.logs, strict=True)
         ]
 
     @property

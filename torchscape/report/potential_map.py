@@ -121,8 +121,10 @@ def potential_map(
     if not heights(land):
         raise Unavailable("With no attractor there is no potential to draw.")
     options = land.figure_options
-    chosen = axes is not None or "axes" in options or plane.plain and markers_of(land)
+    chosen = axes is not None or "axes" in options
     key: list[Any] = plane.titles if plane.whole else ["projection", *(plane.titles if chosen else ())]
+    if not (chosen or plane.whole):
+        key += sorted({gene for own in markers_of(land).values() for gene in own})
     key += [[name, options[name]] for name in sorted(options) if name[1:] in ("range", "scale")]
 
     def solve() -> PotentialMap:
@@ -168,7 +170,7 @@ def ticks_on(plane: Plane, limits: np.ndarray, count: int, marks: np.ndarray) ->
     while coarsest > _COARSEST:
         coarsest = coarsest // 2 + 1
     for ends, own, log in zip(plane.even(limits.T).T, plane.even(marks).T, plane.logs, strict=True):
-        ticks, inside = np.linspace(*ends, coarsest), own[(ends[0] < own) & (own < ends[1])]
+        ticks, inside = np.linspace(ends[0], ends[1], coarsest), own[(ends[0] < own) & (own < ends[1])]
         fixed = np.isin(np.arange(len(ticks)), [0, len(ticks) - 1])
         while True:
             for mark in inside:

@@ -113,7 +113,10 @@ def render_report(
     if isinstance(result, Landscape):
         result = result.styled(axes, **options) if markers is None else result.named(markers).styled(axes, **options)
         check_options(result.figure_options)
-        parameters |= {"markers": None if markers is None else markers_of(result), "figure": result.figure_options}
+        parameters |= {
+            "markers": None if markers is None and model is None else markers_of(result) or None,
+            "figure": result.figure_options,
+        }
         parameters.pop("axes", None)
         parameters["device"] = str(device or "auto")
         lead, levels = leading_interpretation(result, interpretation), parameters.get("eps", result.eps)

@@ -58,7 +58,9 @@ class Walkers:
         curl = (
             find_curl(land, measured.eps, land.device, quiet).required() if measured.interpretation == A_TYPE else None
         )
-        integrator = Integrator(model, measured.interpretation, HEUN, model.nonnegative, curl and curl.divergence)
+        integrator = Integrator(
+            model, measured.interpretation, HEUN, model.nonnegative, curl.divergence if curl else None
+        )
         homes, errors = land.positions.detach().cpu(), measured.occupancy_error[row].cpu().nan_to_num(0)
         return cls(field_for(model, CPU), integrator, eps, x, weight / weight.sum(), homes, errors)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,7 +92,7 @@ def _known(plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     land, known, scale = plane.land, heights(plane.land), widths(plane.land)
     assert land.skeleton
     points, cycles = land.skeleton.points, (*land.skeleton.cycles, *land.skeleton.unstable_cycles)
-    curves = [(name, x[None], 0) for name, x in zip(points.ids, array(points.x), strict=True)]
+    curves: list[Any] = [(name, x[None], 0) for name, x in zip(points.ids, array(points.x), strict=True)]
     curves += [(cycle.id, array(cycle.x), 0) for cycle in cycles]
     curves += [(b.source, array(b.path.x), array(b.path.action)) for b in land.barriers if b.path]
     parts = [

@@ -32,7 +32,7 @@ from torchscape.report.explorer.sketch import can_sketch, sketch
 from torchscape.report.figures.terrain import contours, map_figure
 from torchscape.report.markup import Html, box, paragraph
 from torchscape.report.plane import Plane, choose_plane, landmarks, window
-from torchscape.report.potential_map import potential_map
+from torchscape.report.potential_map import SECONDS, potential_map
 from torchscape.report.routes import widths
 from torchscape.report.style import COLOURS, Unavailable, array, check_options
 from torchscape.report.tables.landscape import states_at_noise
@@ -146,13 +146,15 @@ class Explorer(widgets.VBox):
         plane = choose_plane(self._first)
         if not plane.plain:
             return land
-        own = {f"{axis}scale": "log" if log else "linear" for axis, log in zip("xy", plane.logs, strict=False)}
+        own: dict[str, Any] = {
+            f"{axis}scale": "log" if log else "linear" for axis, log in zip("xy", plane.logs, strict=False)
+        }
         plane = Plane(plane.rows, land, plane.log)
         for axis, ends, u in zip("xy", window(plane), plane.project(landmarks(land)).T, strict=False):
             low, high = self._frame.setdefault(f"{axis}range", ends)
             if not ((low <= u) & (u <= high - 0.03 * (high - low))).all():
                 self._frame[f"{axis}range"] = min(low, ends[0]), max(high, ends[1])
-        return land.styled(**{"axes": plane.titles} | own | self._frame | land.figure_options)
+        return land.styled(**own | {"axes": plane.titles} | self._frame | land.figure_options)
 
     def _draw(self, *, exact: bool = False) -> None:
         self._shown = land = self._dressed()
@@ -162,7 +164,7 @@ class Explorer(widgets.VBox):
             plane, self._grid = (
                 (plane, sketch(plane))
                 if self._sketched
-                else potential_map(land, seconds=None if exact else _MAP_SECONDS)
+                else potential_map(land, seconds=SECONDS if exact else _MAP_SECONDS)
             )
             new = map_figure(plane, self._grid, _PIXELS if self._sketched else None)
         except Unavailable:

@@ -87,7 +87,7 @@ def panels_of(figure: go.Figure) -> list[Panel]:
         panel.others = [*found.values()]
     for note in layout.annotations:
         for panel in found.values() if note.xref == note.yref == "paper" else ():
-            if np.allclose([note.x, note.y], [np.mean(panel.domain[0]), panel.domain[1][1]]):
+            if np.allclose([note.x, note.y], [sum(panel.domain[0]) / 2, panel.domain[1][1]]):
                 panel.title = plain(note.text)
     return sorted(found.values(), key=lambda panel: (-panel.domain[1][1], panel.domain[0][0]))
 

@@ -59,7 +59,7 @@ def drawn(
             step()
         files = {kind: io.BytesIO() for kind in kinds}
         for kind, stream in files.items():
-            sheet.savefig(stream, format=kind, dpi=_DPI, metadata=_UNDATED.get(kind))  # type: ignore[arg-type]
+            sheet.savefig(stream, format=kind, dpi=_DPI, metadata=_UNDATED.get(kind))
     return {kind: stream.getvalue() for kind, stream in files.items()}
 
 
@@ -99,7 +99,7 @@ def _draw(part: Any, figure: go.Figure, letter: str, width: float) -> list[Calla
         return []
     places, ratios, wrapped = _places(panels, width)
     columns, rows = map(len, ratios.values())
-    grid, painters, pending = part.add_gridspec(rows, columns, **ratios), list[Painter](), []
+    grid, painters, pending = part.add_gridspec(rows, columns, **ratios), list[Painter](), list[Any]()
     for panel, place in zip(panels, places, strict=True):
         axes = part.add_subplot(
             grid[place], **{"projection": "3d", "computed_zorder": False} if "z" in panel.axes else {}
@@ -224,7 +224,7 @@ def _shapes(axes: Any, panel: Panel, layout: Any) -> None:
             )
             x, y = [shape.x0, shape.x1], [shape.y0, shape.y1]
             if shape.type == "rect":
-                fill = {"color": rgba(shape.fillcolor or GREY, shape.opacity), "lw": 1, "transform": transform}
+                fill: Any = {"color": rgba(shape.fillcolor or GREY, shape.opacity), "lw": 1, "transform": transform}
                 axes.add_artist(patches.Rectangle((x[0], y[0]), x[1] - x[0], y[1] - y[0], **fill))
             else:
                 line = stroke(shape.line, INK, shape.opacity)

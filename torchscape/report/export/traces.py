@@ -69,7 +69,7 @@ class Painter:
     def _scatter(self, trace: Any, fallback: str) -> Any:
         at, axes, marker = self.coordinates(trace), self.axes, trace.marker
         mode = trace.mode or ("lines+markers" if len(at[0]) < 20 else "lines")
-        colour, keys = trace.line.color or (marker.color if isinstance(marker.color, str) else fallback), []
+        colour, keys = trace.line.color or (marker.color if isinstance(marker.color, str) else fallback), list[Any]()
         if "fill" in trace and trace.fill in ("tonexty", "tozeroy", "toself"):
             shade = {"color": rgba(trace.fillcolor) if trace.fillcolor else rgba(colour, 0.5), "lw": 0}
             below = self.coordinates(self.panel.traces[self._order - 1])[1] if trace.fill == "tonexty" else 0

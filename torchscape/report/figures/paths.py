@@ -186,7 +186,7 @@ def competing_routes(land: Landscape, axes: Sequence[str] | None = None, **optio
     layout = map_axes(plane, window(plane)) | print_size(land.figure_options, 460)
     for axis in "xy":  # a dear route may leave the window of the map
         layout[f"{axis}axis"] |= {} if f"{axis}range" in land.figure_options else {"range": None}
-    menu = {"updatemenus": [_MENU | {"buttons": buttons}], "margin": {"t": 76}}
+    menu: dict[str, Any] = {"updatemenus": [_MENU | {"buttons": buttons}], "margin": {"t": 76}}
     return finish(figure, "Competing routes", caption, legend_title="Action", **layout, **menu)
 
 

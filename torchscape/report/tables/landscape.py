@@ -58,7 +58,7 @@ def states(land: Landscape) -> Html:
 def states_at_noise(land: Landscape, eps: float, found: Answers | None) -> Html:
     """Each state with its likeliest way out, and the shares and times that are `found` for this noise."""
     looks, said, ways = state_looks(land), descriptions(land), ways_out(land)
-    wording, rows = Wording(land, lambda id: looks[id].chip, Html, number), []
+    wording, rows = Wording(land, lambda id: looks[id].chip, Html, number), list[Any]()
     for i, state in enumerate(land.states):
         way = (
             (*wording.way_out(ways[state.id]), number(ways[state.id][0].action / eps))
