@@ -72,7 +72,9 @@ def page(browser, switch):
 def test_the_report_opens_with_three_sentences_and_the_landscape(page):
     assert page.locator(".lead").inner_text().count(". ") == 2
     first = page.locator("figure").first
-    assert first.locator(".contourlayer path").count() and first.bounding_box()["y"] < 300
+    assert (
+        first.locator(".contourlayer path").count() and first.bounding_box()["y"] < page.viewport_size["height"] - 250
+    )
 
 
 def test_no_button_covers_a_label_and_no_columns_share_a_heading(page):
@@ -157,6 +159,6 @@ def test_shipped_notebooks_hold_no_output(file):
 
 def test_the_report_of_fates_keeps_names_as_text(browser, typed, tmp_path):
     schedule = {"a": ([0, 1, 1, 4], [1, 1, 5, 5])}
-    fates = ts.fates(typed(MODEL), LABEL, 4, 0.2, schedule=schedule, doses={"a": [0, 5]}, durations=[1, 2])
+    fates = ts.fates(typed(MODEL), [5, 0], 4, 0.2, schedule=schedule, doses={"a": [0, 5]}, durations=[1, 2])
     with opened(browser, ts.render_report(fates.save(tmp_path / "fates")), 4) as page:
         assert page.title() == NAME and LABEL in page.locator("table").inner_text()

@@ -99,7 +99,7 @@ def test_options_come_from_the_file_then_python_and_the_command_line(wells, tmp_
     ("options", "message"),
     [
         ({"cutof": 1}, "Did you mean 'cutoff'"),
-        ({"xrange": (2, 1)}, "xrange: Give a low end"),
+        ({"xrange": (2, 1)}, "xrange: .*low below high"),
         ({"yscale": "log"}, "above zero"),
         ({"colours": "viridus"}, "Did you mean 'viridis'"),
         ({"state_colours": ['"><img>']}, "Unknown colour"),

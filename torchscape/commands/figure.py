@@ -8,9 +8,9 @@ from torchscape.commands.inputs import given, python_model
 from torchscape.commands.options import FIGURE_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, wrapped
 from torchscape.common.arguments import Progress, as_eps
-from torchscape.common.figure_options import checked_options
 from torchscape.errors import InputError
 from torchscape.folders import open as open_folder
+from torchscape.model.figure_options import checked_options
 from torchscape.model.request import as_choice
 from torchscape.potential.result import Landscape
 from torchscape.report import figures

@@ -17,8 +17,8 @@ from torchscape.commands.options import FIGURE_OPTIONS, SOLVER_OPTIONS
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks
 from torchscape.common import deadline
 from torchscape.common.arguments import Progress, as_device, as_eps
-from torchscape.common.figure_options import checked_options
 from torchscape.errors import InputError, suggestion
+from torchscape.model.figure_options import checked_options
 from torchscape.model.model import Model
 from torchscape.report.measured import measured
 from torchscape.report.render import check_report, render_report

@@ -105,7 +105,7 @@ def _on_prefactors(land: Landscape) -> Iterable[str]:
     if flat and len(land.states) > 1:
         cause = "a limit cycle" if all(s.kind == "cycle" for s in flat) else "a cycle, a flat well or vanishing noise"
         yield (
-            f"No prefactor is defined at {_listed(state.label for state in flat)}, so shares and times need measuring. "
+            f"Shares and times need measuring: no prefactor is defined at {_listed(state.label for state in flat)}. "
             f"The potential has no quadratic well there ({cause}). Occupancies are the ratios normalised, right in "
             "their exponent only, and so are the rates out of such a state."
         )

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchscape.action.results import SolverOptions
 from torchscape.common.arguments import takes
 from torchscape.common.display import Row, ShownAsTable, record_row, with_species
-from torchscape.common.figure_options import FigureOptions, checked_options
 from torchscape.errors import InputError
+from torchscape.model.figure_options import FigureOptions, checked_options
 from torchscape.model.request import as_choice
 from torchscape.potential import gradients
 from torchscape.potential.anywhere import PotentialField, potential_field

@@ -23,7 +23,9 @@ _WORDS = {
 _LEVEL = {word: level for level, words in _WORDS.items() for word in words}
 _BLANK = ("", "any", "na", "n/a", "nan", "none", "?")
 _LISTS, _LEVELS = ("marker", "markers", "gene", "genes", "marker genes"), ("level", "expression", "sign")
-_REMARKS = ("", "note", "notes", "comment", "comments", "description", "reference", "source")
+_REMARKS = ("", "note", "notes", "comment", "comments", "remarks", "description", "reference", "source")
+_HEADINGS = (HIGH, MID, LOW, *_LISTS, *_LEVELS, *_REMARKS)
+_NAMES = ("state", "states", "name", "label", "cell type", "phenotype", "fate", "cluster")
 _DELIMITERS, _TITLE_LINES = ("\t", ";", ",", "|"), 20
 _SHAPE = "Put the names of the states in the first column, head the others with genes, and write high or low below."
 
@@ -99,7 +101,7 @@ def _from_text(text: str, species: Sequence[str]) -> tuple[list[str], Iterator[t
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
 
     def known(cells: list[str], below: str) -> int:
-        genes = sum(bool(_gene(cell, species)) for cell in cells[1:])
+        genes = sum(bool(_gene(cell, species)) for cell in cells) * (len(cells) > 1)
         # Under a heading such as `high`, the cells hold genes; under genes, they hold words such as `high`.
         lists = any(name.casefold() in below.casefold() for name in species)
         return genes or lists * sum(_word(cell) in (HIGH, MID, LOW, *_LISTS) for cell in cells[1:])
@@ -118,18 +120,23 @@ def _from_text(text: str, species: Sequence[str]) -> tuple[list[str], Iterator[t
 
 def _from_rows(header: list[str], rows: Iterator[tuple[int, list[str]]], species: Sequence[str]) -> Markers:
     markers: Markers = {}
+    rest = [k for k, name in enumerate(header) if not _gene(name, species) and _word(name) not in _HEADINGS]
+    if not (rest := rest or [k for k, name in enumerate(header) if not name][:1]):
+        raise InputError(f"No column holds the names of the states. {_SHAPE}")
+    # A blank first heading is how pandas writes an index, so a misspelt gene must not pass for the names.
     first = next(
-        k for k, heading in enumerate(header) if heading or k + 1 == len(header) or _gene(header[k + 1], species)
+        (k for k in rest if _word(header[k]) in _NAMES), 0 if not header[0] and _gene(header[1], species) else rest[0]
     )
     for number, cells in rows:
         with at(f"line {number}"):
-            (_, label), *others = [*itertools.zip_longest(header, cells, fillvalue="")][first:]
+            others = [*itertools.zip_longest(header, cells, fillvalue="")]
+            label, others = others[first][1], others[bool(first and not header[0]) : first] + others[first + 1 :]
             if any(cell and not heading for heading, cell in others):
                 raise InputError("There are more cells than headings. Put a list with commas in quotes.")
             level = next((cell for heading, cell in others if _word(heading) in _LEVELS), "") or HIGH
             pairs = []
             for heading, cell in others:
-                if _gene(heading, species) or _word(heading) not in (HIGH, MID, LOW, *_LISTS, *_LEVELS, *_REMARKS):
+                if _gene(heading, species) or _word(heading) not in _HEADINGS:
                     pairs.append((heading, cell))
                 elif _word(heading) not in (*_LEVELS, *_REMARKS):
                     pairs += _listed(cell, level if _word(heading) in _LISTS else heading, species)

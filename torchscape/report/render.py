@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 
 from torchscape.common import deadline
 from torchscape.common.arguments import Device, Progress, as_eps, quiet, takes
-from torchscape.common.figure_options import FigureOptions, checked_options
 from torchscape.common.files import bundled
 from torchscape.driven.result import Fates
 from torchscape.errors import InputError
 from torchscape.folders import open as open_folder
+from torchscape.model.figure_options import FigureOptions, checked_options
 from torchscape.model.model import Model
 from torchscape.potential.markers import markers_of
 from torchscape.potential.result import Landscape

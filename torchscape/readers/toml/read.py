@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchscape.common.figure_options import checked_options
 from torchscape.common.text import at, listed, shown
 from torchscape.errors import InputError
 from torchscape.expressions import limits
@@ -14,6 +13,7 @@ from torchscape.expressions.graph import ONE, ZERO, Expr, const, parameter, tota
 from torchscape.expressions.parser import Formula, canonical, dependency_order, mentions
 from torchscape.model.checks import ends_at_zero
 from torchscape.model.equations import Equations
+from torchscape.model.figure_options import checked_options
 from torchscape.model.model import Model
 from torchscape.model.reactions.build import network_model
 from torchscape.model.reactions.equation import parse_equation

@@ -18,9 +18,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from torchscape.common.arguments import as_eps, takes
-from torchscape.common.figure_options import FigureOptions
 from torchscape.common.text import at
 from torchscape.errors import InputError
+from torchscape.model.figure_options import FigureOptions
 from torchscape.model.model import Model
 from torchscape.model.request import as_range
 from torchscape.potential.build import landscape

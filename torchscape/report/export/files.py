@@ -6,9 +6,9 @@ from pathlib import Path
 import plotly.graph_objects as go
 from plotly.basedatatypes import BaseFigure
 
-from torchscape.common.figure_options import checked_options
 from torchscape.common.files import write_atomically
 from torchscape.errors import InputError
+from torchscape.model.figure_options import checked_options
 from torchscape.report.export.numbers import figure_rows
 from torchscape.report.export.sheet import drawn
 from torchscape.storage.tables import rows_to_csv

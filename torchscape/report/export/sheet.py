@@ -14,7 +14,7 @@ from matplotlib import font_manager, lines, patches, style, ticker, transforms
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d import proj3d
 
-from torchscape.common.figure_options import COLUMNS
+from torchscape.model.figure_options import COLUMNS
 from torchscape.report.export.reading import Panel, panels_of, plain, views_of
 from torchscape.report.export.traces import Painter, rgba, stroke
 from torchscape.report.labels import label_shifts

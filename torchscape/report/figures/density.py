@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 
 from torchscape.common.arguments import as_eps, takes
-from torchscape.common.figure_options import FigureOptions
+from torchscape.model.figure_options import FigureOptions
 from torchscape.potential.result import Landscape
 from torchscape.report.densities import Density, densities
 from torchscape.report.figures.overlays import point_traces

@@ -8,7 +8,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.common.arguments import takes
-from torchscape.common.figure_options import FigureOptions
+from torchscape.model.figure_options import FigureOptions
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.overlays import DECORATION, arrow_traces
 from torchscape.report.figures.terrain import framed, laid_on, map_or_silence, map_trace, scene

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 
 from torchscape.action.results import UNCONVERGED, Barrier
 from torchscape.common.arguments import as_tensor, takes
-from torchscape.common.figure_options import FigureOptions
+from torchscape.model.figure_options import FigureOptions
 from torchscape.potential.result import Landscape
 from torchscape.report.figures.network import require_transitions
 from torchscape.report.figures.overlays import SADDLE

@@ -10,8 +10,8 @@ import numpy as np
 import plotly.graph_objects as go
 
 from torchscape.common.arguments import takes
-from torchscape.common.figure_options import FigureOptions
 from torchscape.common.text import counted, listed
+from torchscape.model.figure_options import FigureOptions
 from torchscape.potential.projection.known_paths import heights
 from torchscape.potential.result import Landscape
 from torchscape.report.contour_levels import Levels

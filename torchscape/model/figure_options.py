@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from functools import partial
+from typing import Any, Literal, TypedDict, get_args
 
 from torchscape.common.text import at, shown
-from torchscape.errors import InputError, suggestion
+from torchscape.errors import InputError
+from torchscape.model.request import as_choice, as_number, as_range, unknown
 
 COLUMNS = {"single": 89.0, "double": 183.0}  # millimetres
 _SIZES, _MOST_LEVELS = (40, 1000), 200
@@ -42,18 +44,8 @@ def _items(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
-def _number(value: Any) -> float:
-    try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"Give a finite number, not {shown(value)}.")
-    return number
-
-
 def _positive(value: Any) -> float:
-    if _number(value) <= 0:
+    if as_number(value) <= 0:
         raise InputError(f"Give a number above zero, not {shown(value)}.")
     return float(value)
 
@@ -62,19 +54,6 @@ def _names(value: Any) -> list[str]:
     if not (names := _items(value)) or not all(isinstance(name, str) for name in names):
         raise InputError(f"Give names in quotes, not {shown(value)}.")
     return names
-
-
-def _range(value: Any) -> list[float]:
-    ends = [*map(_number, _items(value))]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"Give a low end and a higher one, not {shown(value)}.")
-    return ends
-
-
-def _scale(value: Any) -> str:
-    if (word := str(value).strip().lower()) not in ("linear", "log"):
-        raise InputError(f"Give linear or log, not {shown(value)}.")
-    return word
 
 
 def _levels(value: Any) -> int | list[float]:
@@ -106,10 +85,10 @@ def as_size(value: Any) -> float:
 
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "axes": _names,
-    "xrange": _range,
-    "yrange": _range,
-    "xscale": _scale,
-    "yscale": _scale,
+    "xrange": lambda value: list(as_range(value)),
+    "yrange": lambda value: list(as_range(value)),
+    "xscale": partial(as_choice, choices=get_args(Scale), what="scale"),
+    "yscale": partial(as_choice, choices=get_args(Scale), what="scale"),
     "cutoff": _positive,
     "levels": _levels,
     "colours": _names,
@@ -125,8 +104,7 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
         name = key.lower().replace("-", "_").replace("colors", "colours")
         if name not in _CHECKS:
-            hint = suggestion(key, _CHECKS)
-            raise InputError(f"Unknown option {shown(key)} of a figure.{hint} Choose from: {', '.join(_CHECKS)}.")
+            raise unknown("option of a figure", key, [*_CHECKS])
         if value is not None:
             with at(name):
                 options[name] = _CHECKS[name](value)
