@@ -190,6 +190,9 @@ def descriptions(land: LandscapeData) -> dict[str, str]:
     for row, state in enumerate(land.states):
         own = markers.get(state.label) or markers.get(state.label.rpartition(" ")[0]) or common
         said[state.id] = profiles.described(row, [*own])
+        if len(land.states) == 1 and not said[state.id] and len(profiles.species) <= _MOST_WORDS:
+            levels = zip(profiles.species, profiles.levels[row].round(12) + 0, strict=True)
+            said[state.id] = ", ".join(f"{name} = {level:.3g}" for name, level in levels)
         said[state.id] = said[state.id] or "at rest" * bool(periods and state.id not in periods)
         if state.id in periods:
             words = [

@@ -120,6 +120,7 @@ class Landscape(LandscapeData, ShownAsTable):
         Like `actions`, `potentials` and `log_rates`, it carries gradients in a module's weights, and in the parameters
         that were given as tensors. That of a cycle, and of what rests on an unconverged barrier, is NaN.
 
+        >>> import torch
         >>> a = torch.tensor(1.0, requires_grad=True)
         >>> model = ts.Model.from_ode(lambda t, x, a: a * x - x**3, [(-2, 2)], args=(1.0,))
         >>> ts.landscape(model.with_parameters({"a": a})).positions[1, 0].backward()

@@ -92,7 +92,7 @@ class Wording:
     def stability(self) -> str:
         states = by_depth(self.land)
         if len(states) < 2:
-            return "With no other state to compete, it holds everything that settles." * len(states)
+            return "It has no rival for the most stable." * len(states)
         if any(state.potential is None for state in states):
             return "The states are not all connected, so it is not known which is the most stable."
         if kept := [s.id for s in states if s.id not in ways_out(self.land) and self._is_shut(s.id)]:

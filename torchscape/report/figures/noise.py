@@ -136,7 +136,12 @@ def noise_slider(
     states, decades = [looks[found.states[column]] for column in columns], logs / math.log(10)
     given = min(land.eps if eps is None else as_eps(eps))
     start = min(
-        range(len(levels)), key=lambda step: (np.isnan(shares[step]).all(), abs(math.log(levels[step] / given)))
+        range(len(levels)),
+        key=lambda step: (
+            np.isnan(shares[step]).all(),
+            np.isnan(logs[step]).all(),
+            abs(math.log(levels[step] / given)),
+        ),
     )
 
     def view(step: int) -> tuple[dict[str, list], list[float]]:

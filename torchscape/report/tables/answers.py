@@ -124,7 +124,8 @@ def partial_answers(land: Landscape, eps: ArrayLike | None = None, measurements:
     """
 
     def draw(found: Answers) -> Html:
-        return shares_and_times(found, remedy=False) if found.whole().eps != found.eps else Html()
+        every = shares_and_times(found, remedy=False)
+        return Html() if every == shares_and_times(found, whole=True, remedy=False) else every
 
     return _for_each_process(land, eps, measurements, draw)
 

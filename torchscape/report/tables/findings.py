@@ -167,5 +167,5 @@ def _trust(land: Landscape, checks: Sequence[Validation]) -> Iterator[str]:
         yield Html("The barriers out of {} remain unchecked: <code>torchscape validate</code> tries harder.").format(
             _chips(land, left)
         )
-    if land.states and not checks:
+    if land.barriers and not checks:
         yield "The barriers have not been checked by simulation."
