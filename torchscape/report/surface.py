@@ -36,7 +36,7 @@ class Surface:
 
     @property
     def ticks(self) -> np.ndarray:
-        return np.arange(0, 1.001 * self.top, round_up(self.top / 5))
+        return np.arange(0, 1.001 * self.top, round_up(self.top / 3))
 
     def mesh(self, step: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The surface up to `top`, with NaN beyond. The points next to the rim are moved on to it, to smooth it."""

@@ -154,7 +154,8 @@ class Explorer(widgets.VBox):
             low, high = self._frame.setdefault(f"{axis}range", ends)
             if not ((low <= u) & (u <= high - 0.03 * (high - low))).all():
                 self._frame[f"{axis}range"] = min(low, ends[0]), max(high, ends[1])
-        return land.styled(**own | {"axes": plane.titles} | self._frame | land.figure_options)
+        own["axes"] = plane.titles
+        return land.styled(**own | self._frame | land.figure_options)
 
     def _draw(self, *, exact: bool = False) -> None:
         self._shown = land = self._dressed()

@@ -45,7 +45,7 @@ def arrow_traces(
         return []
     joined = np.concatenate([part for line in lines for part in (line, np.full((1, 2), np.nan))]).astype(np.float32)
     x, y = np.concatenate(heads).T
-    arrow = {"symbol": "arrow", "angleref": "previous", "size": [0, 7] * len(heads), "color": colour, "opacity": 1}
+    arrow = {"symbol": "arrow", "angleref": "previous", "size": [0, 6] * len(heads), "color": colour, "opacity": 1}
     common = {"hoverinfo": "skip", "legendgroup": name, "name": name, "meta": DECORATION}
     return [
         go.Scatter(x=joined[:, 0], y=joined[:, 1], mode="lines", line={"color": colour, "width": width}, **common),

@@ -106,7 +106,7 @@ def routes(land: Landscape) -> Html:
     looks, searched = state_looks(land), [b for b in land.barriers if b.candidates or b.pushed]
     if not searched or len(land.variables) < 2:
         return Html()
-    rows = []
+    rows: list[list[Any]] = []
     for b in sorted(searched, key=lambda b: b.action):
         hits = f"{b.hits:,} of {b.candidates:,}" if b.candidates else UNKNOWN
         others = ", ".join(number(route.action) for route in distinct_routes(land, b)[1:]) if len(rows) < 60 else "…"
