@@ -96,6 +96,6 @@ def _wells(
         wells.append((floor, low, _CLOSED))
         if state.potential is not None and state.id in exits and plane.whole:
             wells.append((state.potential, min(exits[state.id], top), _IN_A_WELL))
-        elif low - floor > top / 500:
+        elif 3 * (low - floor) > exits.get(state.id, top) - (state.potential or 0):  # the projection keeps the well
             wells.append((floor, low, _IN_A_WELL))
     return wells
