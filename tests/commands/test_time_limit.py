@@ -83,7 +83,7 @@ def test_no_time_to_measure_keeps_the_landscape_and_says_so(cli):
 def test_a_report_that_is_out_of_time_leaves_out_its_figures(cli):
     ts.landscape(ts.load("toggle")).save("out")
     done, page = cli("report out --time-limit 0.001"), Path("out/report.html").read_text()
-    assert done.status == 3 and "The time limit left this out" in page and "2 stable points" in page
+    assert done.status == 3 and "The time limit left this out" in page and "2 stable states" in page
 
 
 def test_at_the_time_limit_the_folder_is_written_and_the_status_is_3(cli):
