@@ -93,7 +93,9 @@ def occupancy(
         else f"No shares of time are known. {found.reason} "
     ) + "The peak ratio of Tang et al. is a formula, and is not a share."
     caption += f" These are the {len(shown)} fullest of {len(land.states)} states." * (len(shown) < len(land.states))
-    figure.update_xaxes(log_axis(EPS, levels)).update_yaxes(range=[-0.02, 1.04], showgrid=True)
+    figure.update_xaxes(log_axis(EPS, [levels[0] / 1.1, levels[-1] * 1.1])).update_yaxes(
+        range=[-0.02, 1.04], showgrid=True
+    )
     return finish(figure, "Occupancy against noise", caption, 400, margin={"t": 76})
 
 
@@ -134,7 +136,12 @@ def noise_slider(
     states, decades = [looks[found.states[column]] for column in columns], logs / math.log(10)
     given = min(land.eps if eps is None else as_eps(eps))
     start = min(
-        range(len(levels)), key=lambda step: (np.isnan(shares[step]).all(), abs(math.log(levels[step] / given)))
+        range(len(levels)),
+        key=lambda step: (
+            np.isnan(shares[step]).all(),
+            np.isnan(logs[step]).all(),
+            abs(math.log(levels[step] / given)),
+        ),
     )
 
     def view(step: int) -> tuple[dict[str, list], list[float]]:
@@ -158,7 +165,7 @@ def noise_slider(
         "textfont_shadow": "0 0 3px white, 0 0 3px white, 0 0 3px white",
         "cliponaxis": False,
     }
-    figure.add_scatter(x=first["x"][1], marker=dots, **text, row=1, col=2)
+    figure.add_scatter(x=first["x"][1], name="log10", marker=dots, **text, row=1, col=2)
     figure.update_traces(hoverinfo="skip")
     steps = [
         (number(level), [values, {"xaxis2.range": limits}])
