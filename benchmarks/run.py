@@ -9,7 +9,7 @@ from harness import Figure
 NAMES = (
     *("waits", "barriers", "routes", "potential", "scaling", "robustness", "integrators", "census", "ensembles"),
     *("jumps", "measure", "measure_networks", "formulas", "projection", "sweep", "triton_compile", "launches", "gpu"),
-    *("fates", "fates_coverage", "boolean_models", "sets"),
+    *("fates", "fates_coverage", "boolean_models", "sets", "explorer", "pictures"),
 )
 
 

@@ -179,3 +179,8 @@ def test_a_fast_follower_changes_nothing(typed):
     model = typed('[variables]\nx = [-2, 2]\ny = [-2, 2]\n[drift]\nx = "x - x^3"\ny = "200*(x - y)"')
     found = ts.fates(model, [1, 1], 3, 0.025)
     assert agrees(found, backward_chance(lambda x, t: x - x**3, unit, 0.025, 1, 0, (-1.7, 1.7), [0, 3], 600))
+
+
+def test_a_start_that_the_signal_removes_at_once_is_taken_from_before_it():
+    found = ts.fates(ts.load("toggle"), "u high", 12, 0.05, schedule={"a": "5 - 4*step(8 - t)"}, error=0.3)
+    assert found.labels[found.probability.argmax()] == "v high" and any("without it" in note for note in found.notes)

@@ -13,7 +13,9 @@ from torchscape.jobs.cluster import slurm_options
 from torchscape.model.checks import check_autonomous
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
+from torchscape.potential.markers import with_markers
 from torchscape.readers.load import examples, load
+from torchscape.readers.markers import read_markers
 from torchscape.storage.store import HEADS, MANIFEST
 
 
@@ -26,7 +28,7 @@ def load_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
 
 def read_model(args: argparse.Namespace, progress: Progress, /, **parameters: float) -> Any:
     progress(f"Reading {args.model}")
-    return load(
+    model = load(
         args.model,
         dict(args.set) | parameters or None,
         noise=args.noise,
@@ -37,6 +39,9 @@ def read_model(args: argparse.Namespace, progress: Progress, /, **parameters: fl
         knockout=args.knockout,
         overexpress=dict(map(_gene_and_level, args.overexpress)),
     )
+    if args.markers and not isinstance(model, Model):
+        raise InputError(f"{args.model} is a barrier table, which has no variables to be markers. Leave out --markers.")
+    return with_markers(model, read_markers(args.markers, model.species)) if args.markers else model
 
 
 def _gene_and_level(text: str) -> tuple[str, Any]:
@@ -58,9 +63,8 @@ def model_words(args: argparse.Namespace) -> list[str]:
     words = [args.model]
     words += [word for name, value in args.set for word in ("--set", f"{name}={value!r}")]
     words += [word for name, (low, high) in args.bounds for word in ("--bounds", f"{name}={low!r}:{high!r}")]
-    words += [
-        f"--{name.replace('_', '-')}={value}" for name, value in given(args, "noise", "at_time", "racipe_row").items()
-    ]
+    others = given(args, "noise", "at_time", "racipe_row", "markers")
+    words += [f"--{name.replace('_', '-')}={value}" for name, value in others.items()]
     words += [f"--{kind}={gene}" for kind in ("knockout", "overexpress") for gene in getattr(args, kind)]
     return words + ["--ignore-events"] * args.ignore_events
 

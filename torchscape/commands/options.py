@@ -66,7 +66,6 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "find the states, barriers and potentials of a model")
     run.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
     _output(run, "results/MODEL")
-    _markers(run)
     _common(run)
     _model_options(run)
     _solver_options(run)
@@ -100,6 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     figure.add_argument("--eps", type=values.numbers, metavar="X,Y", help="noise strengths, for a figure that has any")
     figure.add_argument("--surface", action="store_true", help="draw steady_flux over the surface, not the map")
     _figure_options(figure)
+    _markers(figure)
     _python_model(figure)
     _quiet(figure)
 
@@ -109,7 +109,6 @@ def build_parser() -> argparse.ArgumentParser:
     measure.add_argument("--error", type=values.positive, metavar="X", help="relative standard error to aim at (0.1)")
     measure.add_argument("--shards", type=values.count, metavar="N", help="pieces to split the work into")
     _output(measure, "DIR, or results/MODEL")
-    _markers(measure)
     _python_model(measure)
     _common(measure)
     _cluster_options(measure)
@@ -157,7 +156,6 @@ def build_parser() -> argparse.ArgumentParser:
         help="repeatable (default: every parameter, from a tenth to ten times its value)",
     )
     _output(scan, "results/MODEL-scan")
-    _markers(scan)
     _common(scan, eps=False)
     _model_options(scan)
 
@@ -277,8 +275,12 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--at-time", type=values.number, metavar="T", help="freeze equations that depend on time at T")
     group.add_argument("--ignore-events", action="store_true", help="drop the events of the model")
     group.add_argument("--racipe-row", type=values.count, metavar="N", help="model N of RACIPE's files beside a .topo")
-    for flag, purpose in (("--knockout", "hold genes at zero"), ("--overexpress", "hold genes at their highest level")):
+    for flag, purpose in (
+        ("--knockout", "hold genes at zero"),
+        ("--overexpress", "hold genes at the top of their ranges, or GENE=LEVEL"),
+    ):
         group.add_argument(flag, type=values.names, action="extend", default=[], metavar="GENE,...", help=purpose)
+    _markers(group)
 
 
 def _markers(parser: Any) -> None:
@@ -294,7 +296,6 @@ def _figure_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--grid-seconds", type=values.positive, metavar="S", help="time for the map of the potential (20)"
     )
-    _markers(group)
 
 
 def _colours_of_states(items: list[str]) -> list[str] | dict[str, str]:

@@ -3,7 +3,6 @@
 import argparse
 import shlex
 from collections.abc import Sequence
-from typing import TypeVar
 
 from torchscape.action.results import UNCONVERGED
 from torchscape.commands import numbers
@@ -13,11 +12,10 @@ from torchscape.common import deadline
 from torchscape.common.arguments import Progress
 from torchscape.common.files import quoted
 from torchscape.common.text import counted
-from torchscape.errors import InputError
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
 from torchscape.potential.build import landscape
-from torchscape.potential.markers import descriptions, telling_species, with_markers
+from torchscape.potential.markers import descriptions, telling_species
 from torchscape.potential.result import Landscape
 from torchscape.potential.wording import (
     Wording,
@@ -28,11 +26,9 @@ from torchscape.potential.wording import (
     telling_parameters,
     ways_out,
 )
-from torchscape.readers.markers import read_markers
 from torchscape.storage.folder import check_folder, open_sensitivities, save_folder
 
 _MOST_SPECIES, _MOST_PARAMETERS = 6, 5
-_Model = TypeVar("_Model", bound=Model | BarrierTable)
 _NOISE = {
     "additive": "additive noise (D = 1)",
     "declared": "the noise that the model declares",
@@ -56,18 +52,9 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     return output, DONE if land.complete else DOUBTFUL
 
 
-def marked(model: _Model, args: argparse.Namespace) -> _Model:
-    if not getattr(args, "markers", None):
-        return model
-    if not isinstance(model, Model):
-        raise InputError(f"{args.model} is a barrier table, which has no variables to be markers. Leave out --markers.")
-    return with_markers(model, read_markers(args.markers, model.species))  # type: ignore[return-value]
-
-
 def solve_and_save(model: Model | BarrierTable, args: argparse.Namespace, progress: Progress) -> Landscape:
     folder = output_folder(args)
     check_folder(folder)
-    model = marked(model, args)
     with deadline.finishing_on_interrupt():
         land = landscape(model, progress=progress, **solver_options(args))
         progress(f"Saving to {folder}")

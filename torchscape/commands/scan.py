@@ -4,7 +4,6 @@ import argparse
 import shlex
 
 from torchscape.commands.inputs import given, load_equations, model_words, output_folder
-from torchscape.commands.run import marked
 from torchscape.commands.terminal import DONE, DOUBTFUL, paragraphs, remarks, table, wrapped
 from torchscape.common.arguments import Progress
 from torchscape.common.files import quoted
@@ -16,7 +15,7 @@ from torchscape.sweeps.scan_result import Scan, check_scan_folder
 def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     model, folder = load_equations(args, progress, "parameters to scan"), output_folder(args, "-scan")
     check_scan_folder(folder)
-    result = scan(marked(model, args), dict(args.vary) or None, progress=progress, **given(args, "device", "seed"))
+    result = scan(model, dict(args.vary) or None, progress=progress, **given(args, "device", "seed"))
     result.save(folder)
     output = paragraphs(
         f"{result.name}: {counted(result.attractors, 'attractor')} at its own values; "

@@ -27,7 +27,7 @@ def main(args: argparse.Namespace, progress: Progress) -> tuple[str, int]:
     if args.schedule or given(args, "limits", "share", "start", "time", "error"):
         return _pulse(args, progress)
     if folder := result_folder(args):
-        refuse_model_options(args, folder, "eps", "seed", *SOLVER_OPTIONS)
+        refuse_model_options(args, folder, "markers", "eps", "seed", *SOLVER_OPTIONS)
         land, solved = open_landscape(folder, device=args.device), ""
         named_parameters(with_named_parameters(land.model, "steer"), args.using)
         if args.output:

@@ -77,13 +77,21 @@ def _model(args: argparse.Namespace, axes: dict[str, list[float]], progress: Pro
     if sum(map(bool, (args.sets, args.random, args.racipe_rows))) > 1:
         raise InputError("Give one of --sets, --random and --racipe-rows.")
     if ensemble := _ensemble_for(args, axes, progress):
-        if args.bounds or args.knockout or args.overexpress:
-            raise InputError("Each RACIPE model has its own ranges. Drop --bounds, --knockout and --overexpress.")
+        if args.bounds or args.knockout or args.overexpress or args.markers:
+            raise InputError("Each RACIPE model has its own ranges. Drop --bounds, --markers and any held genes.")
         return dataclasses.replace(ensemble, changes=dict(args.set))
     build = load_builder(args.model) if axes and not (args.sets or args.random) else None
     if build is None:
         return _for_all_values(args, progress)
-    if args.bounds or args.noise or args.ignore_events or args.knockout or args.overexpress or args.at_time is not None:
+    if (
+        args.bounds
+        or args.noise
+        or args.ignore_events
+        or args.knockout
+        or args.overexpress
+        or args.markers
+        or args.at_time is not None
+    ):
         raise InputError("The function sets the model's own ranges and noise. Drop those options.")
     fixed = dict(args.set)
     return lambda **values: build(**fixed, **values)

@@ -24,6 +24,7 @@ from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.reactions.coordinates import ReducedSystem
 from torchscape.potential.build import landscape
+from torchscape.potential.data import State
 from torchscape.potential.result import Landscape
 from torchscape.sampling.options import points_of, state_named
 
@@ -86,11 +87,14 @@ def prepare(
     drive = Drive(model, end, signals)
     for time in drive.moments(3 if drive.signals else 1):
         check_model(drive.at(time))
-    first = None
+    first, notes = None, list[str]()
     if isinstance(start, str):
         progress("Finding the states at time 0")
         first = _landscape(drive.at(0), 0, options)
-        points = Basins(model, first).padded(points_of(first, state_named(first, start)))
+        before, state = _named_start(first, start, model, bool(drive.schedules), options)
+        points = Basins(model, before).padded(points_of(before, state))
+        if before is not first:
+            notes.append(f"The schedule leaves no {start!r} at time 0, so the walkers start from the one without it.")
     else:
         points = as_points(start, model.size, CPU, "start")
     if not len(points) or model.nonnegative and (points < -1e-9 * model.scale).any():
@@ -104,7 +108,7 @@ def prepare(
     for state in land.states:
         places = basins.padded(points_of(land, state))[::8]
         rate = max(rate, fastest(drive, np.full(len(places), end), places))
-    return Experiment(drive, points, basins, rate, land.seed, _held_at_zero(drive, times, path))
+    return Experiment(drive, points, basins, rate, land.seed, notes + _held_at_zero(drive, times, path))
 
 
 def _landscape(model: Model, time: float, options: dict[str, Any]) -> Landscape:
@@ -165,3 +169,15 @@ def _held_at_zero(drive: Drive, times: np.ndarray, path: Tensor) -> list[str]:
                 "concentration and is held there. If it may be negative, give it a range that reaches below zero."
             ]
     return []
+
+
+def _named_start(
+    first: Landscape, name: str, model: Model, scheduled: bool, options: dict[str, Any]
+) -> tuple[Landscape, State]:
+    """A signal that is on from time 0 may remove the state in which the cells were until then."""
+    try:
+        return first, state_named(first, name)
+    except InputError:
+        if not scheduled:
+            raise
+    return (before := _landscape(model.at_time(0), 0, options)), state_named(before, name)

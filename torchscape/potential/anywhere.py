@@ -23,6 +23,7 @@ from torchscape.common import deadline
 from torchscape.common.arguments import as_points
 from torchscape.common.cores import cores_to_kernels
 from torchscape.common.devices import moved
+from torchscape.common.display import Row, ShownAsTable, grid_rows
 from torchscape.dynamics.basins import basin_of
 from torchscape.dynamics.window import window_of
 from torchscape.errors import InputError, no_equations
@@ -35,7 +36,7 @@ _FLOOR = 1e-2
 
 
 @dataclass(frozen=True)
-class PotentialField:
+class PotentialField(ShownAsTable):
     """phi at M points. Where a path did not converge, `value` is the best that was reached, or NaN."""
 
     value: Tensor  #: (M,)
@@ -43,6 +44,11 @@ class PotentialField:
     converged: Tensor  #: (M,)
     gradient: Tensor  #: (M, N)
     state: Tensor  #: (M,) the position in `Landscape.states` of the attractor that gives the minimum, or -1
+
+    def table(self) -> list[Row]:
+        """A row for each point."""
+        columns = {"potential": self.value, "error": self.error, "converged": self.converged, "state": self.state}
+        return grid_rows([{"point": range(len(self.value))}], **columns)
 
 
 def potential_field(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchscape.action.results import Barrier, Solver
 from torchscape.common.arguments import Device
+from torchscape.common.display import brief
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.model.model import Model, Source
 
@@ -23,6 +24,9 @@ class State:
     potential: float | None  #: above the lowest state; None outside group 0
     group: int  #: states of one group can all reach one another; the largest is 0
     log_width: float | None  #: ln det(H)^(-1/2), where the Hessian H of phi exists
+
+    def __repr__(self) -> str:
+        return brief(self)
 
 
 @dataclass

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchscape.action.gradient import with_gradient
 from torchscape.action.results import UNCONVERGED
 from torchscape.action.trees import tree_weights
+from torchscape.common.arguments import CPU
+from torchscape.common.devices import moved
 from torchscape.common.display import Row, ShownAsTable, grid_rows
 from torchscape.common.text import listed
 from torchscape.errors import no_equations
@@ -57,20 +59,23 @@ def sensitivities(land: LandscapeData) -> Sensitivities:
     model = land.model
     if model is None:
         raise no_equations("A sensitivity")
+    place = CPU if model.equations else land.device  # where the graphs of their derivatives are evaluated
     named = model.parameters if model.equations else module_entries(model)
-    values = torch.tensor(list(named.values()), dtype=torch.float64, device=land.device)
+    values = torch.tensor(list(named.values()), dtype=torch.float64, device=place)
     slopes = values.new_full((len(land.barriers), len(values)), math.nan)
     leaves = [values.clone().requires_grad_()] if model.equations else [*module_weights(model).values()]
     for row, barrier in enumerate(land.barriers if named else ()):
         if barrier.path and barrier.status != UNCONVERGED:
-            action = with_gradient(Variations(model, leaves[0]), [barrier.path], values.new_zeros(1))[0]
+            action = with_gradient(Variations(model, leaves[0]), [moved(barrier.path, place)], values.new_zeros(1))[0]
             parts = torch.autograd.grad(action, leaves, materialize_grads=True) if action.requires_grad else ()
             slopes[row] = torch.cat([part.flatten().to(values) for part in parts]) if parts else 0
     weights = values.new_tensor(tree_weights([state.id for state in land.states], land.barriers))
     unknown = (weights != 0).to(values) @ slopes.isnan().to(values) > 0
     potentials = (weights @ slopes.nan_to_num(0.0)).masked_fill(unknown, math.nan)
     potentials[[i for i, state in enumerate(land.states) if state.potential is None]] = math.nan
-    return Sensitivities(tuple(named), values, slopes, potentials, tuple(jumps(land, levels=True)))
+    return Sensitivities(
+        tuple(named), *moved((values, slopes, potentials), land.device), tuple(jumps(land, levels=True))
+    )
 
 
 def parameter_count(model: Model) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from torchscape.model.variants import leak_of
 from torchscape.potential.build import Settings, assembled, solve_together
 from torchscape.potential.result import Landscape
 from torchscape.potential.weights import with_named_parameters
-from torchscape.readers.parameter_sets import read_sets
+from torchscape.readers.parameter_sets import Table, read_sets
 
 _MOST_SETS, _VALUES_AT_ONCE = 512, 1024  # in a batch, and those times their variables
 
@@ -31,7 +31,7 @@ _MOST_SETS, _VALUES_AT_ONCE = 512, 1024  # in a batch, and those times their var
 @takes(SolverOptions)
 def landscapes(
     model: Model,
-    sets: Any,
+    sets: Table,
     *,
     eps: ArrayLike | None = None,
     device: Device = None,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -22,6 +22,14 @@ _DELIMITERS, _TITLE_LINES = (";", "\t", ",", "|", " "), 20
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_WITH_COMMA = re.compile(r"[-+]?[1-9]\d{0,2}([.\s]\d{3})+,\d+")
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NV|[A-ZÄÖÜ/0]+[!?]|##+(?=[,;\t]|$))")
+
+
+class DataFrame(Protocol):
+    @property
+    def columns(self) -> Any: ...
+
+
+Table = Mapping[str, Any] | Sequence[Mapping[str, Any]] | DataFrame | str | os.PathLike[str]
 Rows = Iterable[tuple[str, Sequence[Any]]]  # each with its place, for messages
 
 

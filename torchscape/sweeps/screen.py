@@ -69,7 +69,8 @@ def screen(
         raise InputError("A screen needs equations: a model file, or Python code that is small enough to be traced.")
     pairs, confirm = (0 if n == 0 else as_count(n, name, _MOST) for name, n in (("pairs", pairs), ("confirm", confirm)))
     holds = [(kind, gene) for gene in _chosen(model, genes) for kind in (KNOCKOUT, OVEREXPRESS)]
-    changeable = with_holds(model, {hold: level_of(model, *hold) for hold in holds}).replaced(states={})
+    changeable = with_holds(model, {hold: level_of(model, *hold) for hold in holds})
+    changeable = changeable.replaced(states={}, defaults={k: v for k, v in model.defaults.items() if k != "markers"})
     given: dict[str, Any] = {"device": device, "seed": seed, "search_starts": search_starts, **options}
     with deadline.within(time_limit):
         control = landscape(model, eps=eps, progress=progress, **given)

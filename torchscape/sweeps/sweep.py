@@ -27,7 +27,7 @@ from torchscape.model.request import as_number, unknown
 from torchscape.potential.build import Settings
 from torchscape.potential.sets import for_many_sets, neighbourhoods, sets_at_once
 from torchscape.potential.weights import with_named_parameters
-from torchscape.readers.parameter_sets import SET, ParameterSets, draw_sets, read_sets
+from torchscape.readers.parameter_sets import SET, ParameterSets, Table, draw_sets, read_sets
 from torchscape.readers.racipe import ROW, RacipeEnsemble
 from torchscape.readers.racipe_draws import draw_ensemble, edges_in
 from torchscape.sampling.integrator import Interpretation
@@ -50,7 +50,7 @@ def sweep(
     model: Model | Callable[..., Model],
     vary: Mapping[str, ArrayLike] | None = None,
     *,
-    sets: Any = None,
+    sets: Table | None = None,
     random: int | None = None,
     ranges: Mapping[str, Sequence[Any]] | None = None,
     measure: bool = False,

@@ -65,7 +65,7 @@ def phenotype_profiles(sweep: Sweep, count: int | None = None) -> go.Figure:
 
 @marks_incomplete
 def phenotype_combinations(sweep: Sweep, count: int | None = None) -> go.Figure:
-    """Which phenotypes exist together in one set, and how often.
+    """Which phenotypes exist together in one set, and how often. `count` is as for `Sweep.phenotypes`.
 
     >>> figure = figures.phenotype_combinations(ensemble)
     """
@@ -91,7 +91,7 @@ def phenotype_combinations(sweep: Sweep, count: int | None = None) -> go.Figure:
 
 @marks_incomplete
 def phenotype_barriers(sweep: Sweep, count: int | None = None) -> go.Figure:
-    """How deep each phenotype lies, and to which other the lowest barrier leads.
+    """How deep each phenotype lies, and to which other the lowest barrier leads. `count` is as for `Sweep.phenotypes`.
 
     >>> figure = figures.phenotype_barriers(ensemble)
     """
@@ -127,7 +127,7 @@ def phenotype_barriers(sweep: Sweep, count: int | None = None) -> go.Figure:
 
 @marks_incomplete
 def phenotype_parameters(sweep: Sweep, count: int | None = None) -> go.Figure:
-    """The parameters that go with the presence and the depth of each phenotype.
+    """The parameters that go with the presence and the depth of each phenotype. `count` is as for `Sweep.phenotypes`.
 
     >>> figure = figures.phenotype_parameters(ensemble)
     """

@@ -21,7 +21,7 @@ from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
 from torchscape.report.tables.scan import scan_findings, scan_folds, scan_windows
 from torchscape.report.tables.steer import interventions
-from torchscape.report.tables.sweep import bifurcations, phenotypes, sweep_findings, sweep_points
+from torchscape.report.tables.sweep import bifurcations, phenotype_shares, phenotypes, sweep_findings, sweep_points
 from torchscape.sampling.answers import Answers
 from torchscape.sampling.flux import Flux
 from torchscape.sampling.results import Ensemble, Measurement
@@ -46,6 +46,7 @@ __all__ = [
     "measurement",
     "occupancy",
     "partial_answers",
+    "phenotype_shares",
     "phenotypes",
     "provenance",
     "rates",

@@ -84,6 +84,8 @@ def phenotypes(result: Sweep | Phenotypes, count: int | None = None) -> Html:
 def phenotype_shares(sweep: Sweep, count: int | None = None) -> Html:
     """In how many sets each phenotype is the deepest, and its mean share where walkers measured it.
 
+    `count` is as for `Sweep.phenotypes`.
+
     >>> html = tables.phenotype_shares(ensemble)
     """
     if not (sweep.independent and sweep.has_phenotypes):
