@@ -6,23 +6,24 @@ from typing import Any
 from torchscape.common.arguments import Device, as_device
 from torchscape.driven.result import open_fates
 from torchscape.errors import InputError
+from torchscape.fitting.result import open_fit
 from torchscape.jobs.simulation_folder import open_simulation
 from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import head_of
-from torchscape.storage.store import FATES, RESULT, SCAN, SWEEP
+from torchscape.storage.store import FATES, FIT, RESULT, SCAN, SWEEP
 from torchscape.sweeps.result import open_sweep
 from torchscape.sweeps.scan_result import open_scan
 
 
 def open(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape | Any:
-    """Read a folder back: a `Landscape`, a `Sweep`, a `Scan`, `Fates`, or the `Ensemble` of a simulation.
+    """Read a folder back: a `Landscape`, a `Sweep`, a `Scan`, `Fates`, a `Fit`, or the `Ensemble` of a simulation.
 
     Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
 
     Args:
-        folder: What `Landscape.save`, `Scan.save`, `Fates.save` or a command wrote.
+        folder: What `Landscape.save`, `Scan.save`, `Fates.save`, `Fit.save` or a command wrote.
         model: The model, if it is written in Python.
 
     >>> folder = ts.landscape(ts.load("toggle")).save("switch")
@@ -36,6 +37,8 @@ def open(folder: str | Path, *, model: Model | None = None, device: Device = "au
         return open_fates(head, model, device)
     if model is not None:
         raise InputError(f"{head.parent} holds a {head.stem}, which takes no model. Leave the model out.")
+    if head.name == FIT:
+        return open_fit(head)
     if head.name == SCAN:
         return open_scan(head)
     if head.name == SWEEP:

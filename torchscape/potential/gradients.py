@@ -56,7 +56,8 @@ def potentials(land: LandscapeData) -> Tensor:
     return values + weights @ (rises - rises.detach()).nan_to_num(0)
 
 
-def log_rates(land: LandscapeData, eps: Any) -> Tensor:
+def log_rates(land: LandscapeData, eps: Any, bare: bool = False) -> Tensor:
+    """With `bare`, a rate that has no prefactor is its exponential alone."""
     levels = _numbers(land, land.eps if eps is None else as_eps(eps.detach() if isinstance(eps, Tensor) else eps))
     levels = eps.to(levels).reshape(-1) if isinstance(eps, Tensor) else levels
     number, ways = {state.id: i for i, state in enumerate(land.states)}, dict[tuple[int, int], list[int]]()
@@ -70,7 +71,7 @@ def log_rates(land: LandscapeData, eps: Any) -> Tensor:
     each = factors.where(known, 0) - actions(land).nan_to_num(0) / levels[:, None]
     matrix = levels.new_full((len(levels), len(number), len(number)), -math.inf)
     for (i, j), own in ways.items():
-        matrix[:, i, j] = each[:, own].logsumexp(1) if known[own].all() else math.nan
+        matrix[:, i, j] = each[:, own].logsumexp(1) if bare or known[own].all() else math.nan
     return matrix
 
 

@@ -31,6 +31,16 @@ def stationary(rates: Tensor) -> Tensor:
     return log_shares(rates.log()).exp()
 
 
+def transitions(rates: Tensor, time: float) -> Tensor:
+    """The chances (B, A, A) of being in j so long after being in i, by squaring those of a very short step."""
+    halvings = 24 + math.ceil(math.log2(1 + time * float(rates.sum(-1).max())))
+    chances = rates * math.ldexp(time, -halvings) + torch.eye(rates.shape[-1], dtype=rates.dtype, device=rates.device)
+    for _ in range(halvings):
+        chances = chances @ chances
+        chances /= chances.sum(-1, keepdim=True)
+    return chances
+
+
 def odds_shifts(log_rates: Tensor, doubts: Tensor) -> Tensor:
     """(A, A, A): how far the log odds of each state move when one log rate is off by its doubt, either way."""
     size, ways = len(log_rates), (doubts > 0).nonzero()

@@ -1,0 +1,1 @@
+"""Parameters and the noise, fitted to counts of cells."""

@@ -1,0 +1,204 @@
+"""From a model and counts of cells to the likeliest parameters and their intervals."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchscape.common import deadline
+from torchscape.common.arguments import Device, Progress, as_device, as_eps, as_seed, quiet
+from torchscape.common.cores import cores_to_kernels
+from torchscape.common.text import counted, listed
+from torchscape.driven.schedules import Schedules
+from torchscape.driven.walkers import OutOfTime
+from torchscape.errors import InputError
+from torchscape.fitting.design import Design
+from torchscape.fitting.likelihood import Tangent
+from torchscape.fitting.predictor import Predictor
+from torchscape.fitting.result import Fit
+from torchscape.fitting.search import Side, descend, profile, together
+from torchscape.fitting.space import as_varied, first_guesses, noise_name
+from torchscape.fitting.states import States
+from torchscape.fitting.summary import Findings, summarise
+from torchscape.fitting.verdicts import covariances, goodness
+from torchscape.model.checks import check_model
+from torchscape.model.model import Model
+from torchscape.model.request import as_choice
+from torchscape.model.snapshot import traced
+from torchscape.potential.build import landscape
+from torchscape.potential.sets import for_many_sets
+from torchscape.potential.weights import with_named_parameters
+from torchscape.readers.counts import read_counts
+from torchscape.sampling.options import as_count
+from torchscape.sampling.simulate import model_of
+
+_GUESSES = 4  # that are looked at for each start
+_MOST_ROUNDS = 5
+_AGREED = 4.5  # standard errors, in the worst of all the shares that the check compares
+
+
+def fit(
+    model: Model,
+    data: Any,
+    vary: Iterable[str] | Mapping[str, tuple[float, float] | None],
+    *,
+    eps: ArrayLike | None = None,
+    schedule: Schedules | None = None,
+    starts: int = 4,
+    classify: Literal["basin", "nearest"] = "basin",
+    device: Device = None,
+    seed: int | None = None,
+    time_limit: float | None = None,
+    progress: Progress = quiet,
+) -> Fit:
+    """Maximise the multinomial likelihood of counts of cells, and profile it for 95% intervals.
+
+    Check `undetermined` and `problems` on the result. The noise is taken in Ito's sense, as by `fates`.
+
+    Args:
+        model: Its own values are the first guess, and the values of whatever the data and `vary` leave out.
+        data: A CSV file, a list of dictionaries or a DataFrame. It has the columns `state` and `count`, or one for each
+            state; `start` and `time`, except at steady state; and one for each parameter that the experiment set.
+        vary: Names of parameters, or "eps"; or (low, high) by name. With none, the model is only compared with the data.
+        eps: The noise strength, or its first guess. By default the first of the model file's.
+        schedule: As for `fates`, in the rows with a time. A name in a formula has the value of the row, or of the fit.
+        starts: How many descents run side by side.
+        classify: A cell counts for the state whose "basin" it is in, or for the "nearest" of the places that the
+            model's labels give, which need not be attractors.
+        time_limit: Seconds after which to return what is done. `problems` then says what is missing.
+
+    >>> rows = [{"a": 5.5, "u high": 150, "v high": 50}]
+    >>> ts.fit(ts.load("toggle"), rows, ["b"], eps=0.5, starts=1).undetermined
+    []
+    """
+    model = traced(model_of(model, "fit"))
+    model = for_many_sets(model if model.equations else with_named_parameters(model, "fit")).replaced(tensors={})
+    seed, starts = as_seed(model.defaults.get("seed", 0) if seed is None else seed), as_count(starts, "starts", 1000)
+    as_device(device := device or model.defaults.get("device"))
+    markers = as_choice(classify, ("basin", "nearest"), "way to classify") == "nearest"
+    vary = vary if isinstance(vary, Mapping | str) else list(vary)
+    counts = read_counts(data, [name for name in model.parameters if name != model.clock], list(model.states))
+    with deadline.within(time_limit), cores_to_kernels():
+        noise = _first_eps(model, eps, noise_name(model) in vary)
+        design = Design(model, counts, as_varied(model, vary, noise), noise, schedule)
+        predictor, found = Predictor(design, States(design, markers), seed, device), Findings()
+        try:
+            progress("Finding the states")
+            _optimise(predictor, found, _set_up(predictor, starts), starts, progress)
+        except OutOfTime:
+            found.problems.append(f"The fit is unfinished: {deadline.cause()} stopped it. It gives its best so far.")
+    if not found.tangents:
+        raise InputError("The time limit ended before anything was predicted. Allow more time.")
+    return summarise(predictor, found)
+
+
+def _first_eps(model: Model, eps: Any, varied: bool) -> float:
+    if eps is not None and len(as_eps(eps)) > 1:
+        raise InputError("A fit takes one eps: the noise strength, or its first guess.")
+    if eps is None and "eps" not in model.defaults and not varied:
+        raise InputError(f"{model.name} sets no noise strength. Give eps, such as --eps 0.1, or vary it.")
+    if eps is None and "eps" not in model.defaults:
+        return float(np.median(landscape(model.at_time(0), device="cpu").eps))
+    return as_eps(model.defaults["eps"] if eps is None else eps)[0]
+
+
+def _set_up(predictor: Predictor, starts: int) -> np.ndarray:
+    """Find the states that the data name, at the model's own values or else at other guesses. Returns those."""
+    design, states = predictor.design, predictor.states
+    courses, u = [*design.courses, *design.measured], np.zeros(len(design.varied))
+
+    def learn(points: Iterable[np.ndarray]) -> None:
+        vectors = np.unique(np.concatenate([design.vectors(course, u) for u in points for course in courses]), axis=0)
+        states.learn(predictor.landscapes(vectors), vectors)
+
+    for course in courses:
+        check_model(design.model_at(design.vectors(course, u)[-1]))
+    if not states.markers:
+        states.learn(predictor.landscapes(own := np.array([[*design.model.parameters.values()]])), own)
+        learn([u])
+    predictor.usual_drift = design.set_units(states.between())
+    guesses = first_guesses(design.limits, _GUESSES * max(starts, 4) if len(u) else 1, predictor.seed)
+    for more in (guesses[1:][::-1][k::3] for k in range(3) if len(u)):
+        with contextlib.suppress(InputError):
+            states.resolve()
+            break
+        if not states.could_appear():
+            break
+        learn(more)
+        predictor.usual_drift = design.set_units(states.between())
+    states.resolve()
+    states.name_all()
+    predictor.set_up()
+    return guesses.clip(*design.limits.T)
+
+
+def _search(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: int) -> None:
+    """Descend from the first guess and from the likeliest of the others. The best comes first."""
+    every = [
+        Tangent(predictor.likelihood, u, y, np.zeros((len(y), len(u))))
+        for u, y in zip(guesses, predictor.values(list(guesses)), strict=True)
+    ]
+    tangents = [each for each in (every[0], *sorted(every[1:], key=lambda t: t.deviance)) if each.deviance < math.inf]
+    if not tangents:
+        raise InputError("The model gives no prediction at any first guess. See `torchscape run`, or try a larger eps.")
+    found.tangents = tangents = tangents[:starts]
+    with contextlib.suppress(OutOfTime), deadline.within(deadline.remaining() / 2):
+        together(predictor, [descend(predictor, tangents, k) for k in range(len(tangents))])
+    # Of optima that are as good, the one that the user's guess led to.
+    least = min(each.deviance for each in tangents)
+    tangents.sort(key=lambda each: max(each.deviance, least + 2 * predictor.noise))
+    found.rivals = [(each.u, each.deviance - least) for each in tangents[1:]]
+
+
+def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: int, progress: Progress) -> None:
+    def descend_from(y: np.ndarray) -> Tangent:
+        if np.isfinite(y).all():
+            found.tangents = [replace(found.best, y=y)]
+            together(predictor, [descend(predictor, found.tangents, 0)])
+        return found.best
+
+    progress(f"Descending from {counted(starts, 'start')}")
+    predictor.choose(guesses[0], first=True)
+    _search(predictor, found, guesses, starts)
+    if predictor.choose(found.best.u):
+        progress("Descending with walkers, since the formulas do not hold")
+        _search(predictor, found, np.vstack([found.best.u, guesses]), min(2, starts))
+        predictor.choose(found.best.u)
+    if predictor.use_ito(found.best.u):
+        descend_from(predictor.values([found.best.u])[0])
+    for last in np.arange(_MOST_ROUNDS) == _MOST_ROUNDS - 1:
+        progress("Correcting the prediction with walkers")
+        before, best = found.best.u, descend_from(predictor.correct(found.best.u))
+        found.corrected, found.sides = True, []
+        verdict = goodness(best, predictor.replicates, len(predictor.design.measured), predictor.scatter)
+        counting, whole = covariances(best, verdict.widening, predictor.scatter)
+        moved = (best.u - before) @ np.linalg.solve(whole, best.u - before) > 5 + 2 * len(before)
+        if moved and not last:
+            predictor.choose(best.u)
+            continue
+        progress("Checking the optimum with fresh walkers")
+        found.check = predictor.check(best)
+        found.agrees = found.check[2] < _AGREED
+        if not (found.agrees or last or predictor.refinement > 2):
+            predictor.refinement *= 2
+            predictor.choose(best.u)
+            continue
+        progress(f"Profiling {listed(each.name for each in predictor.design.varied)}")
+        found.thresholds = verdict.quantile * whole.diagonal() / counting.diagonal()
+        found.sides = [Side(k, sign) for k in range(len(before)) for sign in (-1, 1)]
+        widths = np.sqrt(verdict.quantile * whole.diagonal())
+        together(predictor, [profile(predictor, best, s, found.thresholds[s.k], widths[s.k]) for s in found.sides])
+        points = [(u, rise / found.thresholds[side.k]) for side in found.sides for u, rise in side.points]
+        u, dip = min(points, key=lambda point: point[1], default=(best.u, 0))
+        if dip > -0.5 - predictor.noise / 4 or last:
+            found.problems += [
+                "The optimum did not settle, so a better one may be near. Fit again from this one."
+            ] * bool(moved or dip <= -0.5 - predictor.noise / 4)
+            return
+        found.tangents, found.sides = [replace(best, u=u)], []
+        descend_from(predictor.values([u])[0])
+        predictor.choose(found.best.u)

@@ -1,0 +1,113 @@
+"""Descents to the optimum and along profiles. Each asks for one prediction at a time, so that many share a batch."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from torchscape.fitting.likelihood import Tangent
+from torchscape.fitting.predictor import Predictor
+
+Task = Generator[np.ndarray, np.ndarray, Any]  # yields points, and is sent their predictions
+REACH = 3.0  # units from the optimum, beyond which a profile is taken to be flat
+_MOST_STEPS, _MOST_POINTS, _MOST_RETRIES = 60, 10, 3
+
+
+def together(predictor: Predictor, tasks: Sequence[Task]) -> None:
+    answers: dict[Task, Any] = dict.fromkeys(tasks)
+    while answers:
+        asked = {}
+        for task, answer in answers.items():
+            try:
+                asked[task] = task.send(answer)
+            except StopIteration:
+                continue
+        answers = dict(zip(asked, predictor.values([*asked.values()]), strict=True))
+
+
+def descend(predictor: Predictor, tangents: list[Tangent], own: int) -> Task:
+    """A trust region. It keeps `tangents[own]` at its best point, and gives up where another is out of its reach."""
+    likelihood, limits, radius = predictor.likelihood, predictor.design.limits, 0.5
+    for turn in range(_MOST_STEPS if len(limits) else 0):
+        here = tangents[own] = predictor.tangent(tangents[own])
+        for _ in range(4):
+            u, hope = here.least(limits, radius)
+            y = yield u
+            gain, length = here.deviance - likelihood.deviance(y), np.abs(u - here.u).max()
+            # What is left to gain is less than the noise of the walkers, so the tangent is the better judge.
+            if here.deviance - hope < predictor.noise and gain > -2 * predictor.noise:
+                tangents[own] = replace(here, u=u, y=y)
+                return
+            radius = (
+                min(2, max(radius, 2 * length))
+                if gain > (here.deviance - hope) / 2
+                else length / (1.5 if gain > 0 else 4)
+            )
+            if gain > 0:
+                break
+        else:
+            return
+        tangents[own] = replace(here, u=u, y=y)
+        leader, deviance = min(tangents, key=lambda each: each.deviance), tangents[own].deviance
+        behind = deviance - 5 * gain > leader.deviance + 10 and turn > 1
+        alongside = leader is not tangents[own] and (u - leader.u) @ here.information @ (u - leader.u) < 4
+        if behind or alongside and np.abs(u - leader.u).max() < 0.2 or turn > 3 and gain < 1e-3 * deviance:
+            return
+
+
+@dataclass
+class Side:
+    """One half of a profile."""
+
+    k: int
+    sign: int
+    end: float = math.nan  # of the interval, as a coordinate
+    points: list[tuple[np.ndarray, float]] = field(default_factory=list)  # with the rise of the deviance at each
+
+
+def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, width: float) -> Task:
+    """Move one coordinate, with the others at their best, until the deviance has risen by the threshold."""
+    limits, k, origin = predictor.design.limits, side.k, best.u[side.k]
+    room = abs(limits[k, int(side.sign > 0)] - origin)
+    last, distance = best, min(width, 1, room)
+    inside, outside = (0.0, 0.0), (math.inf, math.inf)  # distances, with the root of the rise over the threshold
+    for _ in range(_MOST_POINTS if room > 1e-6 else 0):
+        held, here, least = {k: origin + side.sign * distance}, last, math.inf
+        u = here.least(limits, 1.5, held)[0]
+        for _ in range(_MOST_RETRIES + 1):
+            y = yield u
+            if not (deviance := predictor.likelihood.deviance(y)) < least:
+                break
+            here, least = predictor.tangent(replace(here, u=u, y=y), walkers=False), deviance
+            u, hope = here.least(limits, 0.5, held)
+            if least - hope < 0.25 * threshold or least - best.deviance < 0.5 * threshold:
+                least = max(hope, least - 0.25 * threshold)
+                break
+        if math.isinf(least) and distance < 1.5 * inside[0]:  # the model cannot be followed any farther
+            break
+        if math.isinf(least):
+            distance = (inside[0] + distance) / 2
+            continue
+        side.points.append((here.u, least - best.deviance))
+        height = math.sqrt(max(0, least - best.deviance) / threshold)
+        if abs(height - 1) < (0.15 if predictor.plans else 0.04) and height > inside[1] + 0.05:
+            reached = inside[0] + (distance - inside[0]) * (1 - inside[1]) / (height - inside[1])
+            side.end = origin + side.sign * min(reached, outside[0], room)
+            return
+        if height < 1:
+            inside, last = (distance, height), here
+        else:
+            outside = distance, height
+        if math.isfinite(outside[0]):
+            if outside[0] - inside[0] < 0.1 * outside[0]:
+                break
+            distance = inside[0] + (outside[0] - inside[0]) * np.clip(
+                (1 - inside[1]) / (outside[1] - inside[1]), 0.2, 0.9
+            )
+        elif distance < min(room, REACH):
+            distance = min(distance * min(3, max(1.2, 1 / max(height, 1e-9))), distance + 1, room, REACH)
+        else:
+            break
+    side.end = origin + side.sign * min(outside[0], room)

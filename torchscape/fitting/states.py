@@ -1,0 +1,172 @@
+"""The states that the data name, followed as the parameters move."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscape.common.arguments import CPU, as_tensor
+from torchscape.common.text import at, listed
+from torchscape.dynamics.continuation import follow, newton, separation, straight
+from torchscape.errors import InputError
+from torchscape.fitting.design import Design
+from torchscape.model.checks import sample
+from torchscape.model.request import unknown
+from torchscape.potential.result import Landscape
+from torchscape.sampling.options import points_of
+
+_RESOLUTION, _SAME = 2.0**-7, 1e-3
+_CLOSE = 0.15  # of the box: so far from home, a state that could not be followed is still taken to be back
+_TRAIT = re.compile(r"(?i)[\s,;]*(?:and\s+)?(\S.*?)[\s_]+(high|low)\b")
+
+
+@dataclass
+class Home:
+    """Where a state was seen among the most others. A cycle stays there, since it is not followed."""
+
+    names: list[str]
+    vector: np.ndarray
+    points: Tensor  # (1, N), or (K, N) round a cycle
+    company: int
+
+
+class Places(NamedTuple):
+    x: Tensor  # (A, N); of a state that does not exist, where it was last seen
+    exists: np.ndarray
+
+
+class States:
+    """`index` gives the position among the `homes` of each name. With `markers`, states are fixed points of the map
+    that the model's labels draw, and need not be attractors.
+    """
+
+    def __init__(self, design: Design, markers: bool) -> None:
+        self.design, self.model, self.markers = design, design.model, markers
+        self.homes, self.index, self._places = list[Home](), dict[str, int](), dict[bytes, Places]()
+        if markers and (not self.model.states or design.data.readings):
+            raise InputError("Cells are classified by nearness to the model's [states], and only in rows of counts.")
+        for label, place in self.model.states.items() if markers else ():
+            if missing := [name for name in self.model.variables if name not in place]:
+                raise InputError(f"To classify by nearness, the state {label!r} must also give {listed(missing)}.")
+            x = as_tensor([[place[name] for name in self.model.variables]], CPU)
+            self.homes.append(Home([label], np.empty(0), x, 0))
+
+    def between(self) -> Tensor:
+        """Points on the lines that join the states, or all over the box if there are not two."""
+        if len(self.homes) < 2:
+            return sample(self.model)[:64]
+        x = torch.stack([home.points.mean(0) for home in self.homes[:8]])
+        ends = x[torch.combinations(torch.arange(len(x), device=CPU))]
+        return torch.cat([ends[:, 0].lerp(ends[:, 1], share) for share in np.linspace(0.05, 0.95, 10).tolist()])
+
+    def distance(self, a: Tensor, b: Tensor) -> Tensor:
+        return ((self.model.wrap(a, b) - b) / self.model.scale.to(a.device)).norm(dim=-1)
+
+    def locate(self, vectors: np.ndarray) -> list[Places]:
+        new = {key: vector for vector in vectors if (key := vector.tobytes()) not in self._places}
+        if new:
+            self._places |= zip(new, self._followed(np.array([*new.values()])), strict=True)
+        return [self._places[vector.tobytes()] for vector in vectors]
+
+    def _followed(self, vectors: np.ndarray) -> Iterable[Places]:
+        homes, shape = torch.stack([home.points.mean(0) for home in self.homes]), (len(vectors), len(self.homes))
+        if self.markers:
+            return [Places(homes, np.ones(shape[1], dtype=bool))] * shape[0]
+        field, first = self.design.field(vectors.repeat(shape[1], 0)), homes.repeat(shape[0], 1)
+        origins = torch.from_numpy(np.array([home.vector for home in self.homes])).repeat(shape[0], 1)
+        cycles = torch.tensor([len(home.points) > 1 for home in self.homes] * shape[0], device=CPU)
+        x, exists, rows = first.clone(), cycles.clone(), (~cycles).nonzero()[:, 0]
+        change = straight(self.design.field(vectors[:1]), origins[rows], field.parameters[rows])
+        x[rows], reached = follow(change, first[rows], torch.zeros_like(rows), _RESOLUTION)
+        exists[rows] = reached == 1
+        if not exists.all():  # it may have vanished only along the way
+            root, back = newton(field, first)
+            back &= torch.linalg.eigvals(field.jacobian(root).nan_to_num(0, 0, 0)).real.amax(1) < 0
+            back &= ~exists & (self.distance(root, first) < _CLOSE)
+            x[back], exists = root[back], exists | back
+        x, exists, points = x.view(*shape, -1), exists.view(shape), ~cycles.view(shape)
+        # Of two that have become one, the one with a name or the shorter journey remains.
+        claim = self.distance(x, homes) + x.new_tensor([1e-9 * a + (not h.names) for a, h in enumerate(self.homes)])
+        same = separation(self.model.wrap(x[:, None], x[:, :, None]), x[:, :, None], self.model.scale) < _SAME
+        exists &= ~(same & (exists & points)[:, None] & (claim[:, None] < claim[..., None])).any(2) | ~points
+        return map(Places, x, exists.numpy())
+
+    def matched(self, land: Landscape, vector: np.ndarray) -> list[int]:
+        """The home of each state of a landscape, or -1."""
+        found = [-1] * len(land.states)
+        if not (self.homes and found):
+            return found
+        (x, exists), here = self.locate(vector[None])[0], land.positions.detach().cpu()
+        gaps = self.distance(here[:, None], x).numpy()
+        for a in np.flatnonzero(exists):
+            cycle = len(self.homes[a].points) > 1
+            kin = [k for k, state in enumerate(land.states) if (state.kind == "cycle") == cycle and found[k] < 0]
+            if kin and gaps[k := min(kin, key=lambda k: gaps[k, a]), a] < (_CLOSE if cycle else _SAME):
+                found[k] = int(a)
+        return found
+
+    def learn(self, lands: Sequence[Landscape | Exception], vectors: np.ndarray) -> None:
+        """Add the states that are new. Ids are those of the first landscape."""
+        for land, vector in zip(lands, vectors, strict=True):
+            if isinstance(land, Exception):
+                continue
+            first = not self.homes
+            for state, a in zip(land.states, self.matched(land, vector), strict=True):
+                taken = {name for home in self.homes for name in home.names}
+                names = [state.label] * (state.label != state.id and state.label not in taken) + [state.id] * first
+                home = Home(
+                    names + (self.homes[a].names if a >= 0 else []), vector, points_of(land, state), len(land.states)
+                )
+                if a < 0 or home.company > self.homes[a].company:
+                    self.homes[slice(a, a + 1) if a >= 0 else slice(len(self.homes), None)] = [home]
+                    self._places.clear()
+
+    def resolve(self) -> None:
+        """Find the state that each name of the data means."""
+        data = self.design.data
+        index = {}
+        for name, place in data.places.items():
+            with at(place):
+                index[name] = self._meant(name)
+        for tally in (tally for replicates in data.samples.values() for tally in replicates):
+            if twins := [(a, b) for a in tally for b in tally if a < b and index[a] == index[b]]:
+                raise InputError(f"{twins[0][0]!r} and {twins[0][1]!r} are the same state of the model. Count it once.")
+        self.index = index
+
+    def could_appear(self) -> bool:
+        """Whether every name of the data may mean a state at other values of the parameters."""
+        known = {name.casefold() for name in [*self.model.states, *(n for home in self.homes for n in home.names)]}
+        return not self.markers and all(n.casefold() in known or _TRAIT.match(n) for n in self.design.data.places)
+
+    def name_all(self) -> None:
+        for name, a in reversed(self.index.items()):
+            if not any(own in self.model.states for own in self.homes[a].names):
+                self.homes[a].names.insert(0, name)
+
+    def _meant(self, name: str) -> int:
+        """A label, an id, or such as "x high": the state with the most x."""
+        known = {own: a for a, home in enumerate(self.homes) for own in home.names}
+        if alike := [a for own, a in known.items() if own == name] or [
+            a for own, a in known.items() if own.casefold() == name.casefold()
+        ]:
+            return alike[0]
+        if name in self.model.states:
+            raise InputError(f"The state {name!r} was not found at any first guess. Give one at which it exists.")
+        columns = {own.casefold(): k for k, own in enumerate(self.model.species)}
+        traits = [(columns.get(own.casefold()), level.lower() == "high") for own, level in _TRAIT.findall(name)]
+        if not traits or _TRAIT.sub("", name).strip() or any(k is None for k, _ in traits):
+            example = f"{self.model.species[0]} high", f"{self.model.species[0]} low"
+            raise unknown("state", name, list(dict.fromkeys([*self.model.states, *known, *example])))
+        if len(self.homes) < 2:
+            raise InputError(f"{name!r} needs two states, and no first guess has them. Give one that does.")
+        x = np.array([self.design.model_at(h.vector).expand(h.points.mean(0)).tolist() for h in self.homes])
+        x = (x - x.min(0)) / (np.ptp(x, axis=0) + 1e-6 * np.abs(x).max() + 1e-300)
+        merit = sum((x[:, k] if high else -x[:, k] for k, high in traits), np.zeros(len(x)))
+        if len(best := np.flatnonzero(merit > merit.max() - 0.1)) > 1:
+            rivals = listed(self.homes[a].names[0] if self.homes[a].names else "one without a name" for a in best)
+            raise InputError(f"{name!r} fits several states: {rivals}. Name more variables, or use an id or a label.")
+        return int(best[0])
