@@ -71,6 +71,10 @@ class Design:
     def limits(self) -> np.ndarray:
         return np.array([each.limits for each in self.varied]).reshape(-1, 2)
 
+    @property
+    def strides(self) -> np.ndarray:
+        return np.array([each.stride for each in self.varied])
+
     def values(self, u: np.ndarray) -> dict[str, float]:
         return {each.name: float(each.value(own)) for each, own in zip(self.varied, u, strict=True)}
 
@@ -108,20 +112,22 @@ class Design:
         return BatchField(shared, torch.from_numpy(vectors), shared.boxes.expand(len(vectors), -1, -1))
 
     def set_units(self, x: torch.Tensor) -> float:
-        """A unit changes the drift at the points x by as much as its usual size there, which is returned."""
+        """Scale the coordinates by how they change the drift at the points x. Returns its usual size there."""
         courses, scale = [*self.courses, *self.measured], self.model.scale
 
         def drift(u: np.ndarray) -> torch.Tensor:
             vectors = np.concatenate([self.vectors(course, u) for course in courses])
             return (self.field(vectors).drift(x.expand(len(vectors), -1, -1).contiguous()) / scale).nan_to_num(0, 0, 0)
 
-        self.varied = [replace(each, unit=1.0 if each.logarithmic else abs(each.guess) or 1.0) for each in self.varied]
+        self.varied = [replace(each, unit=1.0 if each.logarithmic else abs(each.guess) / 2 or 1.0) for each in self.varied]
         first = drift(np.zeros(len(self.varied)))
         usual = float(first.norm(dim=2).median()) or 1.0
         for k, step in enumerate(1e-6 * np.eye(len(self.varied))):
             each, slope = self.varied[k], float((drift(step) - first).square().sum(2).mean().sqrt()) / 1e-6
-            units = usual / slope if slope > 1e-6 * usual and not each.logarithmic else 1
-            self.varied[k] = replace(each, unit=each.unit * min(units, each.limits[1] - each.limits[0]))
+            stride = usual / slope if slope > 1e-6 * usual else 1
+            units = 1 if each.logarithmic else max(1, stride) if each.guess else stride
+            units = min(units, each.limits[1] - each.limits[0])
+            self.varied[k] = replace(each, unit=each.unit * units, stride=min(1, stride / units))
         return usual
 
 

@@ -63,7 +63,7 @@ def fit(
         model: Its own values are the first guess, and the values of whatever the data and `vary` leave out.
         data: A CSV file, a list of dictionaries or a DataFrame. It has the columns `state` and `count`, or one for each
             state; `start` and `time`, except at steady state; and one for each parameter that the experiment set.
-        vary: Names of parameters, or "eps"; or (low, high) by name. With none, the model is only compared with the data.
+        vary: Names of parameters, or "eps"; or (low, high) by name. With none, the model is only tested.
         eps: The noise strength, or its first guess. By default the first of the model file's.
         schedule: As for `fates`, in the rows with a time. A name in a formula has the value of the row, or of the fit.
         starts: How many descents run side by side.
@@ -76,7 +76,8 @@ def fit(
     []
     """
     model = traced(model_of(model, "fit"))
-    model = for_many_sets(model if model.equations else with_named_parameters(model, "fit")).replaced(tensors={})
+    model = (model if model.equations else with_named_parameters(model, "fit")).replaced(tensors={})
+    model = for_many_sets(model.replaced(clock=None)).replaced(clock=model.clock)
     seed, starts = as_seed(model.defaults.get("seed", 0) if seed is None else seed), as_count(starts, "starts", 1000)
     as_device(device := device or model.defaults.get("device"))
     markers = as_choice(classify, ("basin", "nearest"), "way to classify") == "nearest"
@@ -111,24 +112,20 @@ def _set_up(predictor: Predictor, starts: int) -> np.ndarray:
     design, states = predictor.design, predictor.states
     courses, u = [*design.courses, *design.measured], np.zeros(len(design.varied))
 
-    def learn(points: Iterable[np.ndarray]) -> None:
-        vectors = np.unique(np.concatenate([design.vectors(course, u) for u in points for course in courses]), axis=0)
-        states.learn(predictor.landscapes(vectors), vectors)
-
     for course in courses:
         check_model(design.model_at(design.vectors(course, u)[-1]))
     if not states.markers:
         states.learn(predictor.landscapes(own := np.array([[*design.model.parameters.values()]])), own)
-        learn([u])
+        predictor.learn([u])
     predictor.usual_drift = design.set_units(states.between())
-    guesses = first_guesses(design.limits, _GUESSES * max(starts, 4) if len(u) else 1, predictor.seed)
+    guesses = first_guesses(design.limits, design.strides, _GUESSES * max(starts, 4) if len(u) else 1, predictor.seed)
     for more in (guesses[1:][::-1][k::3] for k in range(3) if len(u)):
         with contextlib.suppress(InputError):
             states.resolve()
             break
         if not states.could_appear():
             break
-        learn(more)
+        predictor.learn(list(more))
         predictor.usual_drift = design.set_units(states.between())
     states.resolve()
     states.name_all()
@@ -155,29 +152,35 @@ def _search(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: 
 
 
 def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: int, progress: Progress) -> None:
-    def descend_from(y: np.ndarray) -> Tangent:
-        if np.isfinite(y).all():
-            found.tangents = [replace(found.best, y=y)]
+    def descend_from(tangent: Tangent) -> Tangent:
+        if tangent.deviance < math.inf:
+            found.tangents = [tangent]
             together(predictor, [descend(predictor, found.tangents, 0)])
+            found.tangents = [predictor.tangent(found.best, walkers=False)]
         return found.best
+
+    def at(u: np.ndarray) -> Tangent:
+        return replace(found.best, u=u, y=predictor.values([u])[0])
 
     progress(f"Descending from {counted(starts, 'start')}")
     predictor.choose(guesses[0], first=True)
     _search(predictor, found, guesses, starts)
+    predictor.learn([found.best.u])
     if predictor.choose(found.best.u):
         progress("Descending with walkers, since the formulas do not hold")
         _search(predictor, found, np.vstack([found.best.u, guesses]), min(2, starts))
         predictor.choose(found.best.u)
     if predictor.use_ito(found.best.u):
-        descend_from(predictor.values([found.best.u])[0])
-    for last in np.arange(_MOST_ROUNDS) == _MOST_ROUNDS - 1:
+        descend_from(at(found.best.u))
+    for turn in range(_MOST_ROUNDS):
+        last = turn == _MOST_ROUNDS - 1
         progress("Correcting the prediction with walkers")
-        before, best = found.best.u, descend_from(predictor.correct(found.best.u))
+        before, best = found.best.u, descend_from(predictor.correct(found.best))
         found.corrected, found.sides = True, []
         verdict = goodness(best, predictor.replicates, len(predictor.design.measured), predictor.scatter)
         counting, whole = covariances(best, verdict.widening, predictor.scatter)
         moved = (best.u - before) @ np.linalg.solve(whole, best.u - before) > 5 + 2 * len(before)
-        if moved and not last:
+        if moved and not last or turn == 0 and np.abs(best.u - before).max(initial=0) > 0.3:
             predictor.choose(best.u)
             continue
         progress("Checking the optimum with fresh walkers")
@@ -194,11 +197,9 @@ def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts
         together(predictor, [profile(predictor, best, s, found.thresholds[s.k], widths[s.k]) for s in found.sides])
         points = [(u, rise / found.thresholds[side.k]) for side in found.sides for u, rise in side.points]
         u, dip = min(points, key=lambda point: point[1], default=(best.u, 0))
-        if dip > -0.5 - predictor.noise / 4 or last:
-            found.problems += [
-                "The optimum did not settle, so a better one may be near. Fit again from this one."
-            ] * bool(moved or dip <= -0.5 - predictor.noise / 4)
+        if not (deeper := dip < (-1 if predictor.plans else -0.25)) or last:
+            if moved or deeper:
+                found.problems.append("The optimum did not settle, so a better one may be near. Fit again from it.")
             return
-        found.tangents, found.sides = [replace(best, u=u)], []
-        descend_from(predictor.values([u])[0])
-        predictor.choose(found.best.u)
+        found.sides = []
+        predictor.choose(descend_from(at(u)).u)

@@ -69,9 +69,9 @@ class Tangent:
         return slopes.T @ slopes
 
     def least(
-        self, limits: np.ndarray, radius: float, held: dict[int, float] | None = None
+        self, limits: np.ndarray, radius: np.ndarray, held: dict[int, float] | None = None
     ) -> tuple[np.ndarray, float]:
-        """Where its deviance is least within a radius, with some coordinates held at given values; and that deviance."""
+        """Where its deviance is least within a radius, with some coordinates held; and that deviance."""
         u, held = self.u.copy(), held or {}
         u[list(held)] = list(held.values())
         free = [k for k in range(len(u)) if k not in held]
@@ -81,7 +81,7 @@ class Tangent:
                 lambda step: np.concatenate([self.likelihood.residuals(first + slopes @ step), _DAMPING * step]),
                 np.zeros(len(free)),
                 lambda step: np.concatenate([self.likelihood.whitened(first + slopes @ step, slopes, True), damping]),
-                (limits[free] - u[free, None] + [-1e-12, 1e-12]).clip(-radius, radius).T,
+                (limits[free] - u[free, None] + [-1e-12, 1e-12]).clip(-radius[free, None], radius[free, None]).T,
                 method="dogbox" if len(free) == 1 else "trf",
                 ftol=1e-6,
                 max_nfev=50,

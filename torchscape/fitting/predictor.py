@@ -25,11 +25,13 @@ from torchscape.potential.result import Landscape
 from torchscape.potential.sets import sets_at_once, solve_sets
 from torchscape.sampling.answers import one_process
 
-# Nominal seconds: for the walkers of one correction, for one set of slopes, and beyond which a course is refused.
-_CORRECTING, _SLOPING, _REFUSED = 30.0, 4.0, 600.0
+# Nominal seconds: for the walkers of one correction, for those of one quick prediction, and beyond which a course is refused.
+_CORRECTING, _QUICK, _REFUSED = 30.0, 0.5, 600.0
 _FEWEST, _FOR_A_CELL = 2048, 10  # walkers in a correction
 _SMALL = 8  # variables, up to which landscapes are cheaper than walkers
 _SETTLED = 20  # relaxation times, before which a chain does not describe the walkers
+_LONGEST = 0.5  # units, of a difference between walkers
+_WARY = 1.3  # times an estimate of their noise, which is itself noisy
 _ABSENT, _STEP, _ITO_STEP = -30.0, 1e-5, 0.05
 
 
@@ -49,6 +51,7 @@ class Predictor:
         self.plans, self.fine = dict[Course, Plan](), dict[Course, Plan]()
         self._ito: dict[Course, tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]] = {}
         self._added: dict[Course, tuple[np.ndarray, int]] = {}  # to the shares of few walkers, by so many
+        self.reference: tuple[Tangent, np.ndarray] | None = None  # at the last correction, with the walkers' noise
         self.unmeasured, self.refinement, self.usual_drift = list[Course](), 1, 1.0
 
     def set_up(self) -> None:
@@ -83,7 +86,7 @@ class Predictor:
     @property
     def noise(self) -> float:
         """A change of the deviance that is not worth another step."""
-        return 1 + len(self.design.varied) / 4 if self.plans else 0.1
+        return 1 + len(self.design.varied) / 2 if self.plans and not self.reference else 0.1
 
     def landscapes(self, vectors: np.ndarray) -> list[Landscape | Exception]:
         new = [*{key: v for v in vectors if (key := v.tobytes()) not in self._lands}.values()]
@@ -95,6 +98,14 @@ class Predictor:
             self._lands |= {vector.tobytes(): land for vector, land in zip(new[first:], lands, strict=False)}
         return [self._lands[vector.tobytes()] for vector in vectors]
 
+    def learn(self, points: Sequence[np.ndarray]) -> None:
+        """Look for new states, in every condition at these points."""
+        if not self.states.markers:
+            design, courses = self.design, [*self.design.courses, *self.design.measured]
+            vectors = np.unique(np.concatenate([design.vectors(c, u) for u in points for c in courses]), axis=0)
+            self.states.learn(self.landscapes(vectors), vectors)
+            self._chains.clear()
+
     def chain(self, course: Course, u: np.ndarray) -> Chain | None:
         return self._chain(self.design.vectors(course, u)[-1])
 
@@ -104,6 +115,10 @@ class Predictor:
             solved = isinstance(land, Landscape) and land.states
             self._chains[key] = Chain(land, self.states.matched(land, vector)) if solved else None  # type: ignore[arg-type]
         return self._chains[key]
+
+    def missing(self, y: np.ndarray) -> list[tuple[Course, int]]:
+        """The states that a prediction lacks, though rows of these courses need them."""
+        return [(course, a) for (course, _, a, _), guide in zip(self.guides[::-1], y[::-1], strict=False) if guide > 0]
 
     def holds(self, course: Course, u: np.ndarray) -> bool:
         return bool((chain := self.chain(course, u)) and chain.holds(self.design.eps(u)))
@@ -120,19 +135,16 @@ class Predictor:
         return [course for course in self.design.courses if course not in self.plans] + self._timed
 
     def choose(self, u: np.ndarray, first: bool = False) -> bool:
-        """Give walkers the courses at which the formula fails here, if they can do them. Returns whether any is new.
+        """Give walkers the courses at which they are cheap, or at which the formula fails and they are affordable.
 
-        A `first` guess says little, so there a small model keeps the formula wherever a chain makes sense.
+        Returns whether it failed for a course that has had it so far. A `first` guess says little, so there a small
+        model keeps the formula wherever a chain makes sense.
         """
-        design, before = self.design, len(self.plans)
+        design, failed, hasty = self.design, False, first and self.design.model.size <= _SMALL
         most = _CORRECTING / max(1, len(design.courses)) / _FEWEST
-        if not self.states.markers and not first:
-            vectors = np.concatenate([design.vectors(course, u)[1:] for course in (*design.courses, *design.measured)])
-            self.states.learn(self.landscapes(vectors), vectors)
-            self._chains.clear()
         for course in design.courses:
             forced = design.is_driven(course) or self.states.markers
-            if first and design.model.size <= _SMALL and not (forced or course.times):
+            if hasty and not (forced or course.times):
                 continue
             plan = self.walkers.plan(course, u, 4 * most if forced else most)
             if forced and plan.seconds * _FEWEST > _REFUSED:
@@ -145,21 +157,29 @@ class Predictor:
                 continue
             self.fine[course] = replace(plan, step=plan.step / self.refinement, stream=1)
             early = min(filter(None, course.times), default=math.inf) * plan.slow < _SETTLED
-            if forced or early or course in self.plans or isinstance(course.start, tuple):
-                self.plans[course] = plan
-            elif not (first and design.model.size <= _SMALL):
-                self.plans |= {} if self.holds(course, u) else {course: plan}
-        self._count_walkers(rough=first or len(self.plans) > before)
-        return len(self.plans) > before
+            fails = forced or early or isinstance(course.start, tuple) or course in self.plans
+            fails = fails or not (hasty or self.holds(course, u))
+            failed |= fails and course not in self.plans
+            cheap = self._quick(course, 2 * len(design.courses)).count >= self._wanted(course)
+            self.plans |= {course: plan} if fails or cheap and course.times and not hasty else {}
+        self._count_walkers(rough=first or failed)
+        return failed
+
+    def _quick(self, course: Course, sharing: int) -> Plan:
+        """For slopes, when so many courses share the time for those."""
+        plan = replace(self.fine[course], step=min(STABLE, 2.5 * self.fine[course].step), stream=0)
+        affordable = _QUICK / sharing / plan.seconds
+        return replace(plan, count=int(max(256, min(self._wanted(course), affordable, 2**16))))
 
     def _count_walkers(self, rough: bool) -> None:
-        plans = {c: replace(self.fine[c], step=min(STABLE, 2.5 * self.fine[c].step), stream=0) for c in self.plans}
-        for course, plan in plans.items():
-            affordable = _SLOPING / len(plans) / (2 * len(self.design.varied) + 1) / plan.seconds
-            count = min(max(2048, 4 * self._cells(course)), affordable, 2**17) / (4 if rough else 1)
-            self.plans[course] = replace(plan, count=max(256, int(count)))
-        self._added.clear()
+        for course in self.plans:
+            plan = self._quick(course, len(self.plans))
+            self.plans[course] = replace(plan, count=min(1024, max(256, plan.count // 4))) if rough else plan
+        self._added, self.reference = {}, None
         self.offset[:] = 0
+
+    def _wanted(self, course: Course) -> float:
+        return max(2 * _FEWEST, _FOR_A_CELL * self._cells(course))
 
     def _cells(self, course: Course) -> float:
         return float(self.likelihood.counts[course.rows].sum())
@@ -168,21 +188,23 @@ class Predictor:
         """The prediction at each point. It holds NaN where there is none."""
         if len(points):
             self._prepare(points, self.by_formula)
-        found = [self._smooth(u[None])[0] for u in points]
-        for u, y in zip(points, found, strict=True):
-            for course in self.plans:
-                self._table(y)[course.rows] = np.log(self._walked(course, u))
-        return [y + self.offset for y in found]
+        found = [self._smooth(u[None])[0] + self.offset for u in points]
+        for u, y in zip(points, found, strict=True) if self.plans else ():
+            shares, noise = self._walked(u)
+            self._table(y)[self._rows] = np.log(self._steadied(u, shares, noise) if self.reference else shares)
+        return found
 
     def tangent(self, old: Tangent, walkers: bool = True) -> Tangent:
-        """With new slopes; without `walkers`, only those that the formulas give."""
+        """With new slopes. Those from walkers stay as they are without `walkers`, and once there is a reference."""
         near = self._smooth(old.u + np.vstack([np.zeros(len(old.u)), _STEP * np.eye(len(old.u))]))
         slopes = np.nan_to_num((near[1:] - near[0]) / _STEP, posinf=0, neginf=0)
-        rows = [row for course in self.plans for row in course.rows]
-        self._table(slopes)[:, rows] = (
-            self._walked_slopes(old) if walkers and rows else self._table(old.slopes.T)[:, rows]
-        )
+        fresh = walkers and self.plans and len(old.u) and not self.reference
+        self._table(slopes)[:, self._rows] = self._walked_slopes(old) if fresh else self._table(old.slopes.T)[:, self._rows]
         return replace(old, slopes=slopes.T)
+
+    @property
+    def _rows(self) -> list[int]:
+        return [row for course in self.plans for row in course.rows]
 
     def _table(self, y: np.ndarray) -> np.ndarray:
         """A view of the shares in (..., R), as (..., S, K)."""
@@ -197,27 +219,57 @@ class Predictor:
     def _shares(self, course: Course, labels: np.ndarray) -> np.ndarray:
         return self._columns(self.walkers.shares(course, labels), [*range(len(self.states.homes)), -1])
 
-    def _walked(self, course: Course, u: np.ndarray) -> np.ndarray:
-        added, count = self._added.get(course, (0, self.plans[course].count))
-        return (self._shares(course, self.walkers.run(course, u, self.plans[course])) + added).clip(0.3 / count)
+    def _walked(self, u: np.ndarray) -> np.ndarray:
+        """(2, rows, K): the shares in the rows of `plans`, and a draw of their noise, from two halves of the walkers."""
+        found = []
+        for course, plan in self.plans.items():
+            labels, (added, count) = self.walkers.run(course, u, plan), self._added.get(course, (0, plan.count))
+            whole, *halves = (self._shares(course, part) for part in (labels, *np.array_split(labels, 2, axis=1)))
+            found.append([(whole + added).clip(0.3 / count), np.nan_to_num(halves[0] - halves[1]) / 2])
+        return np.concatenate(found, axis=1)
+
+    def _steadied(self, u: np.ndarray, shares: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Walkers overrule the reference only as far as they leave it by more than their noise (James and Stein).
+
+        That noise would otherwise pass for a rise of the deviance, and narrow the intervals.
+        """
+        assert self.reference
+        tangent, first_noise = self.reference
+        smooth = np.exp(self.likelihood.log_shares(tangent.y + tangent.slopes @ (u - tangent.u))[self._rows])
+        weight = self.likelihood.counts[self._rows].sum(1, keepdims=True) / (smooth + shares)
+        gap, chance = ((weight * change**2).sum() for change in (shares - smooth, noise - first_noise))
+        return (smooth + (shares - smooth) * max(0, 1 - _WARY * chance / (gap + 1e-300))).clip(1e-300)
 
     def _walked_slopes(self, old: Tangent) -> np.ndarray:
         """Central differences along the axes of the information, each step as long as the walkers can resolve."""
-        rows = [row for course in self.plans for row in course.rows]
+        design, shares = self.design, np.exp(self.likelihood.log_shares(old.y))[self._rows]
         counts = np.array([plan.count / len(c.rows) for c, plan in self.plans.items() for _ in c.rows])[:, None]
-        shares = np.exp(self.likelihood.log_shares(old.y))[rows]
-        known = (self._table(old.slopes.T)[:, rows] * np.sqrt(shares * counts)).reshape(len(old.u), -1)
+        known = (self._table(old.slopes.T)[:, self._rows] * np.sqrt(shares * counts)).reshape(len(old.u), -1)
         sizes, axes = np.linalg.eigh(known @ known.T)
         signal = max(16, 2 * (shares > 0.02).sum())
-        steps = (axes * np.sqrt(signal / sizes.clip(signal / 0.3**2))).T if known.any() else 0.1 * np.eye(len(old.u))
-        points = (old.u + np.concatenate([steps, -steps])).clip(*self.design.limits.T)
-        self._prepare(list(points), [])
-        found = np.array([np.concatenate([self._walked(course, u) for course in self.plans]) for u in points])
-        failed = np.isnan(found).any((1, 2))
-        found[failed], points[failed] = shares, old.u
-        (ahead, behind), moves = np.split(found, 2), np.subtract(*np.split(points, 2))
-        changes = (ahead - behind) / np.maximum(shares, (ahead + behind) / 4).clip(1 / counts)
-        return np.linalg.lstsq(moves, changes.reshape(len(moves), -1), rcond=1e-6)[0].reshape(changes.shape)
+        steps = (axes * np.sqrt(signal / sizes.clip(signal / _LONGEST**2))).T if known.any() else np.diag(design.strides / 8)
+        steps = np.concatenate([steps, -steps])
+        for turn in range(4):  # shares jump where a state vanishes
+            self._prepare(list(points := (old.u + steps).clip(*design.limits.T)), [])
+            changed = np.array([self._existing(u) != self._existing(old.u) for u in points])
+            if not changed.any():
+                break
+            steps[changed] /= 2 if turn < 2 else math.inf
+        found = np.array([self._walked(u) for u in points])
+        if (failed := np.isnan(found).any((1, 2, 3))).any():
+            found[failed], points[failed] = self._walked(old.u), old.u
+        (ahead, behind), moves = np.split(np.nan_to_num(found), 2), np.subtract(*np.split(points, 2))
+        base = np.maximum(shares, (ahead + behind)[:, 0].mean(0) / 4).clip(1 / counts)
+        # Noise would pass for information, so each direction keeps only the part that stands out from it.
+        signals, noises = ((ahead - behind) * np.sqrt(counts / base)).reshape(len(moves), 2, -1).swapaxes(0, 1)
+        level = np.sqrt(np.square(noises).sum(1, keepdims=True) + 1e-6)
+        sizes, axes = np.linalg.eigh((signals / level) @ (signals / level).T)
+        kept = level * (axes * (1 - _WARY / sizes.clip(_WARY))) @ axes.T @ (signals / level)
+        return np.linalg.lstsq(moves, kept, rcond=1e-6)[0].reshape(-1, *base.shape) / np.sqrt(counts * base)
+
+    def _existing(self, u: np.ndarray) -> list[list[bool]]:
+        vectors = np.concatenate([self.design.vectors(course, u)[1:] for course in self.plans])
+        return [places.exists[self.counted].tolist() for places in self.states.locate(vectors)]
 
     def _smooth(self, points: np.ndarray) -> np.ndarray:
         """(Q, R) all that needs no walkers, at points so near to the first that it is linear."""
@@ -300,26 +352,29 @@ class Predictor:
             self._ito[course] = u, gains
         return bool(courses)
 
-    def correct(self, u: np.ndarray) -> np.ndarray:
-        """Make the prediction at this point that of many walkers with a short step, and return it."""
+    def correct(self, old: Tangent) -> Tangent:
+        """Make the prediction at this point that of many walkers with a short step."""
         self._count_walkers(rough=False)
-        quick, self.unmeasured = self.values([u])[0], []
+        u, self.unmeasured = old.u, []
+        quick, noise = self._smooth(u[None])[0], np.empty(0)
+        if self.plans:
+            shares, noise = self._walked(u)
+            self._table(quick)[self._rows] = np.log(shares)
         courses = [*self.design.courses, *self._timed]
         found, seconds = np.tile(quick, (1 + DRAWS, 1)), _CORRECTING / max(1, len(courses))
         for course in courses:
             if plan := self.fine.get(course):
-                count = min(max(2 * _FEWEST, _FOR_A_CELL * self._cells(course)), seconds / plan.seconds, 2**20)
+                count = min(self._wanted(course), seconds / plan.seconds, 2**20)
                 plan = self.fine[course] = replace(plan, count=max(_FEWEST, int(count)))
-                labels, old = self.walkers.run(course, u, plan), np.exp(self._table(quick)[course.rows])
+                labels, prior = self.walkers.run(course, u, plan), np.exp(self._table(quick)[course.rows])
                 groups = np.arange(plan.count) * DRAWS // plan.count
                 # A jackknife, which also serves the steady state. The quick shares stand in where no walker came.
                 shares = np.array([self._shares(course, labels[:, groups != g]) for g in range(-1, DRAWS)])
-                new = old * (plan.count * shares[0] + 0.5) / (plan.count * old + 0.5)
+                new = prior * (plan.count * shares[0] + 0.5) / (plan.count * prior + 0.5)
                 changes = (shares - shares[0]) / new.clip(0.5 / plan.count) * math.sqrt(DRAWS - 1)
                 self._table(found)[:, course.rows] = np.log(new) + changes
                 if course in self.plans:
-                    self._added[course] = new - np.where(old > 0.5 / self.plans[course].count, old, 0), plan.count
-                    self._table(quick)[course.rows] = np.log(new)
+                    self._added[course] = new - np.where(prior > 0.5 / self.plans[course].count, prior, 0), plan.count
             elif chain := self.chain(course, u):
                 reading = None if course.rows else self.design.data.readings[self.design.measured.index(course)]
                 error = reading.error / reading.value if reading else self._cells(course) ** -0.5
@@ -331,7 +386,10 @@ class Predictor:
         if deadline.expired():
             raise OutOfTime
         self.offset, self.scatter = np.nan_to_num(found[0] - quick), np.nan_to_num(found[1:] - found[0])
-        return np.where(np.isnan(found[0]), quick, found[0])
+        if np.isnan(found[0]).any():
+            raise InputError("At the best fit, walkers blow up or reach no steady state. Give bounds, or another guess.")
+        self.reference = self.tangent(replace(old, y=found[0])), noise
+        return self.reference[0]
 
     def check(self, best: Tangent) -> tuple[int, float, float]:
         """Fresh walkers with half the step, put in basins by the landscape: how many, and their largest gap to the

@@ -29,19 +29,19 @@ def together(predictor: Predictor, tasks: Sequence[Task]) -> None:
 
 def descend(predictor: Predictor, tangents: list[Tangent], own: int) -> Task:
     """A trust region. It keeps `tangents[own]` at its best point, and gives up where another is out of its reach."""
-    likelihood, limits, radius = predictor.likelihood, predictor.design.limits, 0.5
+    likelihood, limits, strides, radius = predictor.likelihood, predictor.design.limits, predictor.design.strides, 0.5
     for turn in range(_MOST_STEPS if len(limits) else 0):
         here = tangents[own] = predictor.tangent(tangents[own])
         for _ in range(4):
-            u, hope = here.least(limits, radius)
+            u, hope = here.least(limits, radius * strides)
             y = yield u
-            gain, length = here.deviance - likelihood.deviance(y), np.abs(u - here.u).max()
+            gain, length = here.deviance - likelihood.deviance(y), np.abs((u - here.u) / strides).max()
             # What is left to gain is less than the noise of the walkers, so the tangent is the better judge.
             if here.deviance - hope < predictor.noise and gain > -2 * predictor.noise:
                 tangents[own] = replace(here, u=u, y=y)
                 return
             radius = (
-                min(2, max(radius, 2 * length))
+                min(4, max(radius, 2 * length))
                 if gain > (here.deviance - hope) / 2
                 else length / (1.5 if gain > 0 else 4)
             )
@@ -74,17 +74,19 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
     last, distance = best, min(width, 1, room)
     inside, outside = (0.0, 0.0), (math.inf, math.inf)  # distances, with the root of the rise over the threshold
     for _ in range(_MOST_POINTS if room > 1e-6 else 0):
-        held, here, least = {k: origin + side.sign * distance}, last, math.inf
-        u = here.least(limits, 1.5, held)[0]
+        held, here, least, settled = {k: origin + side.sign * distance}, last, math.inf, False
+        u = here.least(limits, np.full(len(limits), 1.5), held)[0]
         for _ in range(_MOST_RETRIES + 1):
             y = yield u
             if not (deviance := predictor.likelihood.deviance(y)) < least:
                 break
             here, least = predictor.tangent(replace(here, u=u, y=y), walkers=False), deviance
-            u, hope = here.least(limits, 0.5, held)
+            u, hope = here.least(limits, np.full(len(limits), 0.5), held)
             if least - hope < 0.25 * threshold or least - best.deviance < 0.5 * threshold:
-                least = max(hope, least - 0.25 * threshold)
+                least, settled = max(hope, least - 0.25 * threshold), True
                 break
+        # Along a flat direction, a rise counts only where the others have settled, or a state is lost.
+        least = least if settled or width < 1 or predictor.missing(here.y) else math.inf
         if math.isinf(least) and distance < 1.5 * inside[0]:  # the model cannot be followed any farther
             break
         if math.isinf(least):
@@ -92,22 +94,19 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
             continue
         side.points.append((here.u, least - best.deviance))
         height = math.sqrt(max(0, least - best.deviance) / threshold)
-        if abs(height - 1) < (0.15 if predictor.plans else 0.04) and height > inside[1] + 0.05:
-            reached = inside[0] + (distance - inside[0]) * (1 - inside[1]) / (height - inside[1])
-            side.end = origin + side.sign * min(reached, outside[0], room)
-            return
+        slope = (height - inside[1]) / (distance - inside[0])
+        aim = distance + (1 - height) / slope if slope > 0 else math.inf
+        if abs(aim - distance) < (0.12 if predictor.plans else 0.04) * distance and abs(height - 1) < 0.15:
+            outside = min(aim, outside[0]), 1
+            break
         if height < 1:
             inside, last = (distance, height), here
         else:
             outside = distance, height
-        if math.isfinite(outside[0]):
-            if outside[0] - inside[0] < 0.1 * outside[0]:
-                break
-            distance = inside[0] + (outside[0] - inside[0]) * np.clip(
-                (1 - inside[1]) / (outside[1] - inside[1]), 0.2, 0.9
-            )
-        elif distance < min(room, REACH):
-            distance = min(distance * min(3, max(1.2, 1 / max(height, 1e-9))), distance + 1, room, REACH)
+        if math.isfinite(gap := outside[0] - inside[0]) and gap > 0.1 * outside[0]:
+            distance = inside[0] + gap * min(0.9, max(0.2, (1 - inside[1]) / (outside[1] - inside[1])))
+        elif math.isinf(gap) and distance < min(room, REACH):
+            distance = min(max(aim, 1.1 * distance), 2 * distance, distance + 1, room, REACH)
         else:
             break
     side.end = origin + side.sign * min(outside[0], room)

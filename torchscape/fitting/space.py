@@ -23,6 +23,7 @@ class Varied:
     high: float
     logarithmic: bool
     unit: float = 1.0
+    stride: float = 1.0  # the part of a unit that changes the drift by as much as its usual size
 
     def value(self, u: Any) -> Any:
         return self.guess * np.exp(u * self.unit) if self.logarithmic else self.guess + u * self.unit
@@ -64,11 +65,11 @@ def as_varied(model: Model, vary: Any, eps: float) -> list[Varied]:
     return found
 
 
-def first_guesses(limits: np.ndarray, count: int, seed: int) -> np.ndarray:
+def first_guesses(limits: np.ndarray, strides: np.ndarray, count: int, seed: int) -> np.ndarray:
     """(count, P): the user's, then others ever farther from it, with every second one anywhere between its bounds."""
     random = np.random.default_rng(seed)
     reach = np.geomspace(0.3, 2.5, count)[:, None] / max(1, len(limits) / 3) ** 0.5
-    points = reach * random.standard_normal((count, len(limits)))
+    points = reach * strides * random.standard_normal((count, len(limits)))
     bounded = np.isfinite(limits).all(1)
     points[1::2, bounded] = random.uniform(*limits[bounded].T, points[1::2, bounded].shape)
     points[0] = 0

@@ -134,8 +134,8 @@ def _check(predictor: Predictor, found: Findings) -> str:
     (count, gap, errors), said = found.check, []
     if count:
         said.append(
-            f"At the optimum, {count:,} fresh walkers with half the time step {'agree' if found.agrees else 'disagree'} "
-            f"with the fitted shares. They differ by at most {gap:.2g}, and by at most {errors:.1f} standard errors."
+            f"At the optimum, {count:,} fresh walkers with half the time step {'dis' * (not found.agrees)}agree with "
+            f"the fitted shares. They differ by at most {gap:.2g}, and by at most {errors:.1f} standard errors."
         )
     if any(course not in predictor.fine for course in predictor.by_formula):
         said.append(
@@ -151,12 +151,12 @@ def _remark(result: Fit, predictor: Predictor, found: Findings) -> None:
     def where(courses: list[Course]) -> str:
         return listed(dict.fromkeys(in_words(_condition(course)) or "the model's own values" for course in courses), 4)
 
-    gone = [guide for guide, y in zip(predictor.guides[::-1], best.y[::-1], strict=False) if y > 0]
-    for a in sorted({a for _, _, a, _ in gone}):
+    gone = predictor.missing(best.y)
+    for a in sorted({a for _, a in gone}):
         problems.append(
             f"The data have {predictor.states.homes[a].names[0]}, but the fitted model has no such state at "
-            f"{where([course for course, _, own, _ in gone if own == a])}. Vary other parameters, widen the bounds, or, "
-            "if cells only pass through it, classify them by the nearest label."
+            f"{where([course for course, own in gone if own == a])}. Vary other parameters, or widen the bounds. "
+            "If cells only pass through it, classify them by the nearest label."
         )
     if verdict.p_value < MISFIT and found.corrected:
         problems.append(
@@ -179,10 +179,11 @@ def _remark(result: Fit, predictor: Predictor, found: Findings) -> None:
         notes.append(
             f"At {where(predictor.unmeasured)}, some rates were too slow to measure and are those of the formula."
         )
-    if found.check and (rough := [c for c in predictor.by_formula if not predictor.holds(c, best.u)]):
+    ends = [s.points[-1][0] for s in found.sides if s.points and design.varied[s.k].name not in result.undetermined]
+    if rough := [c for c in predictor.by_formula if not all(predictor.holds(c, u) for u in ends)]:
         notes.append(
-            f"At {where(rough)}, the formula is out of its range and plain walkers cannot replace it. The prediction is "
-            "measured, but its slopes are those of the formula, so the widths of the intervals are rough."
+            f"At {where(rough)}, the intervals reach beyond where the formula holds. The prediction at the optimum is "
+            "measured, but its changes are those of the formula, so the ends are rough."
         )
     if (asked := design.model.defaults.get("interpretation", "ito")) != "ito":
         notes.append(f"The noise is taken in Ito's sense, though the model asks for {asked}.")

@@ -101,7 +101,7 @@ def read_counts(given: Any, parameters: Sequence[str], labels: Sequence[str] = (
     _add_rows(counts, [row for row in rows if row[1]], states, bool(source))
     if not counts.samples and not counts.readings:
         raise InputError(f"{source}The table holds no cells. Give the columns state and count, and a row for each.")
-    for name in (name for name in columns if name.startswith("=") and any(row and name not in row for _, row in rows)):
+    for name in (name for name in columns if source and name[:1] == "=" and any(row and name not in row for _, row in rows)):
         counts.notes.append(f"Where the column {name[1:]} is empty, it has the model's own value.")
     return counts
 
