@@ -119,7 +119,9 @@ class Design:
             vectors = np.concatenate([self.vectors(course, u) for course in courses])
             return (self.field(vectors).drift(x.expand(len(vectors), -1, -1).contiguous()) / scale).nan_to_num(0, 0, 0)
 
-        self.varied = [replace(each, unit=1.0 if each.logarithmic else abs(each.guess) / 2 or 1.0) for each in self.varied]
+        self.varied = [
+            replace(each, unit=1.0 if each.logarithmic else abs(each.guess) / 2 or 1.0) for each in self.varied
+        ]
         first = drift(np.zeros(len(self.varied)))
         usual = float(first.norm(dim=2).median()) or 1.0
         for k, step in enumerate(1e-6 * np.eye(len(self.varied))):

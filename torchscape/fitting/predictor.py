@@ -199,7 +199,9 @@ class Predictor:
         near = self._smooth(old.u + np.vstack([np.zeros(len(old.u)), _STEP * np.eye(len(old.u))]))
         slopes = np.nan_to_num((near[1:] - near[0]) / _STEP, posinf=0, neginf=0)
         fresh = walkers and self.plans and len(old.u) and not self.reference
-        self._table(slopes)[:, self._rows] = self._walked_slopes(old) if fresh else self._table(old.slopes.T)[:, self._rows]
+        self._table(slopes)[:, self._rows] = (
+            self._walked_slopes(old) if fresh else self._table(old.slopes.T)[:, self._rows]
+        )
         return replace(old, slopes=slopes.T)
 
     @property
@@ -247,7 +249,11 @@ class Predictor:
         known = (self._table(old.slopes.T)[:, self._rows] * np.sqrt(shares * counts)).reshape(len(old.u), -1)
         sizes, axes = np.linalg.eigh(known @ known.T)
         signal = max(16, 2 * (shares > 0.02).sum())
-        steps = (axes * np.sqrt(signal / sizes.clip(signal / _LONGEST**2))).T if known.any() else np.diag(design.strides / 8)
+        steps = (
+            (axes * np.sqrt(signal / sizes.clip(signal / _LONGEST**2))).T
+            if known.any()
+            else np.diag(design.strides / 8)
+        )
         steps = np.concatenate([steps, -steps])
         for turn in range(4):  # shares jump where a state vanishes
             self._prepare(list(points := (old.u + steps).clip(*design.limits.T)), [])
@@ -387,7 +393,9 @@ class Predictor:
             raise OutOfTime
         self.offset, self.scatter = np.nan_to_num(found[0] - quick), np.nan_to_num(found[1:] - found[0])
         if np.isnan(found[0]).any():
-            raise InputError("At the best fit, walkers blow up or reach no steady state. Give bounds, or another guess.")
+            raise InputError(
+                "At the best fit, walkers blow up or reach no steady state. Give bounds, or another guess."
+            )
         self.reference = self.tangent(replace(old, y=found[0])), noise
         return self.reference[0]
 

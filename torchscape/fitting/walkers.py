@@ -70,7 +70,9 @@ class Walkers:
         if self.design.is_driven(course) and course.times[-1]:
             mesh = self.design.drive(course, u).mesh(1 / course.times[-1], _PIECE, tuple(course.times))
         dtype = precision_for(self._noisy, x, eps, step / rate)
-        plan = Plan(u, mesh, dtype, eps, rate, slow, step, speed_of(self._noisy, self.device, dtype, x, eps, step / rate).step)
+        plan = Plan(
+            u, mesh, dtype, eps, rate, slow, step, speed_of(self._noisy, self.device, dtype, x, eps, step / rate).step
+        )
         while not course.times and plan.seconds <= most:
             if _memory(self._moves(self.run(course, u, replace(plan, step=STABLE)))) < _MIXED:
                 break
@@ -137,7 +139,14 @@ class Walkers:
                 labels.append(basins(*own) if basins else self._classify(*own, places[len(labels)], plan, rate))
             if k < len(lengths):
                 steps = math.ceil(lengths[k] * rate / plan.step)
-                self._move(self._noisy.program(Observables(), plan.dtype), batch, [*held[k], eps, lengths[k] / steps], plan.stream, taken, steps)
+                self._move(
+                    self._noisy.program(Observables(), plan.dtype),
+                    batch,
+                    [*held[k], eps, lengths[k] / steps],
+                    plan.stream,
+                    taken,
+                    steps,
+                )
                 taken += steps
         return np.array([np.asarray(each) for each in labels])
 

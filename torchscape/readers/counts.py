@@ -16,7 +16,6 @@ from torchscape.errors import InputError, suggestion
 from torchscape.expressions.parser import mentions
 from torchscape.model.request import as_number
 from torchscape.readers.delimited import split_cells
-from torchscape.readers.parameter_sets import _plain_number
 
 _HEADINGS = {
     "state": "(cell |final |end )?(state|type|fate)|phenotype|to",
@@ -35,7 +34,7 @@ _HEADINGS = {
     "": r"notes?|comments?|remarks?|condition|treatment|date|id|index|unnamed: \d+|",
 }
 _STEADY = re.compile(r"(?i)inf(inity)?|∞|steady([ -]state)?|ss")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ’]\d{3})+")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,' ’])\d{3}(?P<rest>((?P=mark)\d{3})*([.,]\d*)?)")
 _SLACK = 1.05  # by which rounded shares may pass their whole
 Row = tuple[str, dict[str, Any]]  # its place for messages, and its filled cells
 
@@ -101,7 +100,9 @@ def read_counts(given: Any, parameters: Sequence[str], labels: Sequence[str] = (
     _add_rows(counts, [row for row in rows if row[1]], states, bool(source))
     if not counts.samples and not counts.readings:
         raise InputError(f"{source}The table holds no cells. Give the columns state and count, and a row for each.")
-    for name in (name for name in columns if source and name[:1] == "=" and any(row and name not in row for _, row in rows)):
+    for name in (
+        name for name in columns if source and name[:1] == "=" and any(row and name not in row for _, row in rows)
+    ):
         counts.notes.append(f"Where the column {name[1:]} is empty, it has the model's own value.")
     return counts
 
@@ -154,26 +155,34 @@ def _from_file(path: Path, parameters: Sequence[str], labels: Sequence[str]) -> 
 
     choices = [(k, m, split_cells(line.lstrip("#"), m)) for k, (_, line) in enumerate(lines[:20]) for m in ";\t,| "]
     first, mark, header = max(choices, key=merit, default=(0, "", []))
-    has_points, rows = any(re.search(r"\d\.\d", line) for _, line in lines[first + 1 :]), []
+    rows = []
     for number, line in lines[first + 1 :]:
         if re.match(r'"?\s*#(?![A-Z/0]+[!?]|N/A)', line) or (cells := split_cells(line, mark)) == header:
             continue
         if any(cell and not name for name, cell in [*itertools.zip_longest(header, cells)][1:]):
             remedy = "Write decimals with a point, or part the columns with semicolons." * (mark == ",")
             raise InputError(f"line {number}: {shown(line)} has more cells than the header. {remedy or 'Remove one.'}")
-        rows.append((number, [_Cell(cell, has_points) for cell in cells]))
+        rows.append((number, [*map(_Cell, cells)]))
+    every = [cell for _, cells in rows for cell in cells]
+    marks = [found[1] for c in every if not _THOUSANDS.fullmatch(c) and (found := re.fullmatch(r".?\d*([.,])\d+", c))]
+    for cell in every:
+        cell.decimal = "." if "." in marks else "," if marks else "." * (mark == ",")
     return header, rows
 
 
 class _Cell(str):
-    """Text from a file, with the way that file would write it as a number."""
+    """Text from a file, which knows the decimal mark of that file, if anything in it shows one."""
 
-    number: str
+    decimal = ""
 
-    def __new__(cls, text: str, has_points: bool) -> "_Cell":
-        cell = super().__new__(cls, text)
-        cell.number = _plain_number(text.rstrip(" %"), has_points)
-        return cell
+    def as_number(self, whole: bool) -> str:
+        text = plain_signs(self).lstrip("'").rstrip(" %")
+        if not (grouped := _THOUSANDS.fullmatch(text)):
+            return text.replace(",", ".")
+        if grouped["mark"] in ".," and not (whole or self.decimal or grouped["rest"]):
+            raise InputError(f"{shown(self)} may be in thousands. Write it without a separator, or with four decimals.")
+        decimal = grouped["mark"] == self.decimal and not (whole or grouped["rest"])
+        return (text if decimal else text.replace(grouped["mark"], "")).replace(",", ".")
 
 
 def _is_blank(cell: Any) -> bool:
@@ -184,8 +193,7 @@ def _number(row: dict[str, Any], column: str, least: float = -math.inf, *, whole
     with at(f"column {column.lstrip('=:')!r}"):
         if (cell := row.get(column)) is None:
             raise InputError("The cell is empty. Fill it in, with 0 where no cell was seen, or remove the row.")
-        if isinstance(cell, str):
-            cell = re.sub(r"\D", "", cell) if whole and _THOUSANDS.fullmatch(cell) else getattr(cell, "number", cell)
+        cell = cell.as_number(whole) if isinstance(cell, _Cell) else cell
         if (value := as_number(cell.rstrip(" %") if isinstance(cell, str) else cell)) < least:
             raise InputError(f"{value:g} is negative. Give 0 or more." if value < 0 else "Give a number above 0.")
     return value
@@ -217,6 +225,7 @@ def _add_rows(counts: Counts, rows: list[Row], states: dict[str, str], from_file
     # Counts are whole, so 1.234 is in thousands where no other cell has decimals.
     whole = from_file and not any(re.search(r"[.,]\d*[1-9]", c) and not _THOUSANDS.fullmatch(c) for c in tallied)
     groups: dict[tuple, list[tuple[str, float, str, dict[str, Any]]]] = {}
+    above: dict[str, Any] = {}
     for number, (place, row) in enumerate(rows):
         with at(place):
             measured = next((name for name in ("position", "switching_time") if name in row), None)
@@ -233,6 +242,9 @@ def _add_rows(counts: Counts, rows: list[Row], states: dict[str, str], from_file
             column = next((name for name in ("count", "share", "percent") if name in row), "count")
             own = states if states else {column: counts.named(row["state"], place)}
             key = number if states else tuple(str(row[name]) for name in row if name.startswith("replicate"))
+            if from_file and not states and groups:
+                _check_filled(row, above, own[column] not in [cell[0] for cell in groups[next(reversed(groups))]])
+            above = row
             groups.setdefault((condition, key), []).extend(
                 (state, _number(row, name, 0, whole=whole and name not in ("share", "percent")), place, row)
                 for name, state in own.items()
@@ -245,6 +257,14 @@ def _add_rows(counts: Counts, rows: list[Row], states: dict[str, str], from_file
             tally[state] = tally.get(state, 0) + value * factor
         if sum(tally.values()):
             counts.samples.setdefault(condition, []).append(tally)
+
+
+def _check_filled(row: dict[str, Any], above: dict[str, Any], continues: bool) -> None:
+    """A spreadsheet saves merged cells as empty ones, which here would mean another condition."""
+    own, others = ({(k, v) for k, v in each.items() if k[0] == "=" or k in ("start", "time")} for each in (row, above))
+    if continues and own < others:
+        empty = min(others - own)[0].lstrip("=")
+        raise InputError(f"{empty!r} is empty, though the row above has it. Fill it in; a time may be `steady`.")
 
 
 def _repeats(cells: list[Any]) -> list[list[Any]]:

@@ -1,18 +1,26 @@
 """A model as a TOML file, whatever it was read from."""
 
 import collections
+import contextlib
 import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import torch
 
 from torchscape.errors import InputError
 from torchscape.expressions.calculus import gradient
 from torchscape.expressions.graph import ONE, ZERO, Expr, ordered, parameter, total, variable
 from torchscape.expressions.numbers import inputs_of, values_at
+from torchscape.model.checks import check_model, sample
+from torchscape.model.equations import Equations, Jump
 from torchscape.model.model import Model
+from torchscape.model.request import Request
+from torchscape.readers.toml.read import read_toml
+from torchscape.readers.toml.run_options import OPTIONS
 
 _SUM, _PRODUCT, _NEGATED, _POWER, _ATOM = range(5)
 # Each operation as text, how tightly that binds, and how tightly each argument must.
@@ -32,84 +40,93 @@ _LONG = 24  # characters, beyond which a part that occurs twice gets a name
 
 
 def model_text(model: Model) -> str:
-    if not (equations := model.equations) or equations.events:
-        raise InputError("A TOML file holds neither events nor Python code. Load the original with the new values.")
+    """With reactions where those give the same model, and else with its drift and noise. It is read back to be sure."""
+    if (equations := model.equations) and not (model.clock and equations.events):
+        jumps = equations.jumps or equations.approximated or ()
+        fixed = not inputs_of(step for jump in jumps for step in jump.change.values())
+        for way in [jumps] * bool(jumps and fixed) + [()] * (not equations.jumps):
+            with contextlib.suppress(InputError):
+                if _same(model, read_toml(text := _text(model, equations, way), "", Request())):
+                    return text
+    raise InputError(
+        f"{model.name} cannot be written as TOML, which holds no events, Python code, jumps of varying size, or ranges "
+        "in which the equations are undefined. Load the original with the new values."
+    )
+
+
+def _same(model: Model, other: Model) -> bool:
+    check_model(other)
+    x = sample(model)[:16]
+    y = model.expand(x)[:, [model.species.index(name) for name in other.variables]]
+    shared = [name for name in model.variables if name in other.variables]
+    own, theirs = ([each.variables.index(name) for name in shared] for each in (model, other))
+    pairs = [(getattr(model, f)(x)[:, own], getattr(other, f)(y)[:, theirs]) for f in ("drift", "diffusion_diagonal")]
+    return model.size == other.size and all(((a - b).abs() <= 1e-9 * a.abs().max()).all() for a, b in pairs)
+
+
+def _text(model: Model, equations: Equations, jumps: Sequence[Jump]) -> str:
     names = {variable(i): name for i, name in enumerate(model.variables)}
-    parameters, ranges = dict(model.parameters), dict(zip(model.variables, model.bounds.tolist(), strict=True))
-    pairs = {
-        (i, j): ",".join(dict.fromkeys(model.variables[k] for k in (i, j)))
-        for i, j in [*equations.diffusion, *(equations.curl or ())]
-    }
-    species, initial = equations.species or {}, {}
-    if jumps := _reactions(model):
+    ranges, initial = dict(zip(model.variables, model.bounds.tolist(), strict=True)), {}
+    if jumps:
         # The reader finds the conservation laws again, from the species that they removed.
-        sums = {n: e for n, e in species.items() if n not in ranges and not inputs_of(gradient(e).values())}
-        sums = {name: entry for name, entry in sums.items() if name in parameters and inputs_of([entry])}
-        names |= {entry: name for name, entry in sums.items()}
-        corners = model.expand(model.bounds.T.clone().diag_embed().flatten(0, 1)).abs().amax(0).tolist()
-        ranges |= {name: [0, corners[model.species.index(name)] or 1] for name in sums}
-        start = model.expand(model.bounds.mean(1) if model.initial is None else model.initial).tolist()
-        initial = {name: max(0, start[model.species.index(name)]) for name in ranges}
-        formulas: dict[str, dict[str, Expr]] = {"reactions": {}}
-        for change, rate in jumps:
-            steps = {model.variables[i]: step for i, step in change.items()}
-            for name, entry in sums.items():
-                slopes = total(slope * change.get(i, 0) for i, slope in gradient(entry).items())
-                steps[name] = float(values_at([slopes], parameters.values())[0])
-            sides = (
-                " + ".join(f"{abs(n):.15g} `{s}`".removeprefix("1 ") for s, n in steps.items() if n * sign > 0)
-                for sign in (-1, 1)
-            )
-            key = " -> ".join(sides).strip()
-            formulas["reactions"][key] = formulas["reactions"].get(key, ZERO) + rate
+        species = (equations.species or {}).items() if model.nonnegative else ()
+        removed = {n: entry for n, entry in species if n in model.parameters.keys() - ranges and inputs_of([entry])}
+        names |= {entry: name for name, entry in removed.items()}
+        start = model.bounds.mean(1) if model.initial is None else model.initial
+        at = dict(zip(model.species, model.expand(torch.cat([start[None], sample(model)])).T.tolist(), strict=True))
+        ranges |= {name: [0, 1.05 * max(at[name]) or 1] for name in removed}
+        initial, formulas = {name: at[name][0] for name in ranges}, {"reactions": _reactions(model, jumps, removed)}
     else:
-        noise = {
-            pairs[place]: entry
-            for place, entry in equations.diffusion.items()
-            if entry is not ONE or place[0] != place[1]
+        noise = {(i, j): entry for (i, j), entry in equations.diffusion.items() if entry is not ONE or i != j}
+        formulas = {
+            part: {",".join(dict.fromkeys(model.variables[i] for i in place)): e for place, e in entries.items()}
+            for part, entries in (("curl", equations.potential and equations.curl or {}), ("diffusion", noise))
         }
-        formulas = {"drift": dict(zip(model.variables, equations.drift, strict=True)), "diffusion": noise}
-        if equations.potential:
-            curl = {pairs[place]: entry for place, entry in (equations.curl or {}).items()}
-            formulas = {"": {"potential": equations.potential}, "curl": curl, "diffusion": noise}
-    roots = [entry for part in formulas.values() for entry in part.values()]
-    spelt = {name: "t" if name == model.clock else f"{name}.initial" if name in ranges else name for name in parameters}
-    names |= {parameter(j): spelt[name] for j, name in enumerate(parameters)}
-    text, definitions = _printed(roots, names)
+        drift = {"drift": dict(zip(model.variables, equations.drift, strict=True))}
+        formulas = ({"": {"potential": equations.potential}} if equations.potential else drift) | formulas
+    spelt = {n: "t" if n == model.clock else f"{n}.initial" if n in ranges else n for n in model.parameters}
+    names |= {parameter(j): name for j, name in enumerate(spelt.values())}
+    text, definitions = _printed([entry for part in formulas.values() for entry in part.values()], names)
     sections = {part: {key: text[entry] for key, entry in own.items()} for part, own in formulas.items()}
-    used = " ".join([*definitions.values(), *(text[root] for root in roots)])
-    top = {"name": model.name, "description": model.description, "periodic": model.periodic}
-    options = {name: value for name, value in model.defaults.items() if name != "noise"}
+    used = repr((definitions, sections))
+    kept = [name for name in spelt if name != model.clock and (name not in ranges or spelt[name] in used)]
+    top = {key: value for key, value in model.fields("name", "description", "periodic").items() if value}
+    options = {name: value for name, value in model.defaults.items() if name in OPTIONS and name != "noise"}
     return _toml(
         {
-            "": {key: value for key, value in top.items() if value}
-            | {"nonnegative": model.nonnegative}
-            | sections.pop("", {}),
-            "parameters": {
-                spelt[n]: v for n, v in parameters.items() if n != model.clock and (n not in ranges or spelt[n] in used)
-            },
+            "": top | {"nonnegative": model.nonnegative} | sections.pop("", {}),
+            "parameters": {spelt[name]: model.parameters[name] for name in kept},
             "variables": ranges,
             "definitions": definitions,
             **sections,
             "initial": initial,
             "states": {
-                label: own for label, at in model.states.items() if (own := {n: at[n] for n in at if n in ranges})
+                label: place for label, place in model.states.items() if place and place.keys() <= ranges.keys()
             },
             "run": options | ({"noise": model.noise} if jumps else {}),
         }
     )
 
 
-def _reactions(model: Model) -> list[tuple[dict[int, float], Expr]]:
-    """Each jump with its rate, if the noise is that of jumps of a fixed size."""
-    assert model.equations
-    jumps = model.equations.jumps or model.equations.approximated or ()
-    if inputs_of(step for jump in jumps for step in jump.change.values()):
-        if model.noise == "jumps":
-            raise InputError("A TOML file cannot hold jumps whose size varies. Load the original with the new values.")
-        return []
-    sizes = [values_at([*jump.change.values()], model.parameters.values()).tolist() for jump in jumps]
-    return [(dict(zip(jump.change, own, strict=True)), jump.rate) for jump, own in zip(jumps, sizes, strict=True)]
+def _reactions(model: Model, jumps: Sequence[Jump], removed: Mapping[str, Expr]) -> dict[str, Expr]:
+    rates: dict[str, Expr] = {}
+    for jump in jumps:
+        steps = {model.variables[i]: step for i, step in jump.change.items()}
+        steps |= {
+            n: total(slope * jump.change.get(i, 0) for i, slope in gradient(e).items()) for n, e in removed.items()
+        }
+        counts = dict(zip(steps, values_at([*steps.values()], model.parameters.values()).tolist(), strict=True))
+        sides = (
+            [f"{abs(n):.15g} {_name(s)}".removeprefix("1 ") for s, n in counts.items() if n * sign > 0]
+            for sign in (-1, 1)
+        )
+        equation = " -> ".join(map(" + ".join, sides)).strip()
+        rates[equation] = rates.get(equation, ZERO) + jump.rate
+    return rates
+
+
+def _name(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def _printed(roots: list[Expr], names: Mapping[Expr, str]) -> tuple[dict[Expr, str], dict[str, str]]:
@@ -120,7 +137,7 @@ def _printed(roots: list[Expr], names: Mapping[Expr, str]) -> tuple[dict[Expr, s
     spare = (name for k in itertools.count(1) if (name := f"d{k}") not in taken)
     for node in nodes:
         if node in names:
-            text[node], binding[node] = names[node] if names[node].isidentifier() else f"`{names[node]}`", _ATOM
+            text[node], binding[node] = _name(names[node]), _ATOM
         elif node.op == "const":
             text[node] = repr(math.copysign(min(abs(node.value), 1e308), node.value)).removesuffix(".0")
             binding[node] = _NEGATED if node.value < 0 else _ATOM
