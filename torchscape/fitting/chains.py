@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchscape.action.results import RELAYED
 from torchscape.common.arguments import CPU, Device
+from torchscape.dynamics.basins import basin_of
 from torchscape.fitting.space import noise_name
+from torchscape.kernels.select import field_for
 from torchscape.potential.gradients import actions, log_rates
 from torchscape.potential.rates.chains import log_shares, passage_times
 from torchscape.potential.rates.doubts import MOST_DOUBT, doubts
@@ -44,6 +46,10 @@ class Chain:
     def rates(self, eps: float) -> Tensor:
         """(A, A) logarithms, by the A-type formula."""
         return log_rates(self.land, eps, bare=True)[0]
+
+    def basins(self, x: Tensor) -> Tensor:
+        assert self.land.model and self.land.skeleton
+        return basin_of(field_for(self.land.model, x.device), self.land.skeleton, x)
 
     def holds(self, eps: float) -> bool:
         return self.land.complete and bool((doubts(self.land, [eps])[0, self.ways] <= MOST_DOUBT).all())
@@ -93,5 +99,5 @@ class Chain:
 
         logs = Logs.of(either("rates", normal, rates))
         shares = either("occupancy", normal.diagonal(dim1=1, dim2=2), logs.shares).log_softmax(1)
-        whole = not (found.occupancy.isnan().any() or found.passage_time.isnan().any())
+        whole = not any(getattr(found, name).isnan().any() for name in ("occupancy", "passage_time"))
         return Logs(logs.rates, shares, either("passage_time", normal, logs.times)), whole

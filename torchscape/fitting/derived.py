@@ -2,23 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import expit
+from torch import Tensor
 
-from torchscape.driven.drive import frozen
+from torchscape.action.results import CONVERGED
 from torchscape.fitting.chains import Chain, Logs
-from torchscape.fitting.space import Varied
-from torchscape.model.model import Model
-from torchscape.potential.build import landscape
 
 BARRIER, SHARE, TIME = "barrier", "steady share", "switching time"
 _STEP, _ERROR = 1e-5, 0.03
-_OPEN = 5.0  # a margin, in the logarithm, that is as good as none
 
 
 @dataclass(frozen=True)
@@ -36,63 +32,41 @@ class Quantity:
 
 
 def derive(
-    model: Model,
-    condition: Mapping[str, Any],
-    eps: float,
-    varied: Sequence[Varied],
-    u: np.ndarray,
-    spread: np.ndarray,
-    work: float,
-    seed: int,
-) -> list[Quantity]:
-    """By the delta method, in logarithms and log odds. `spread` is the covariance of u, scaled to 95%."""
-    land = landscape(own := frozen(model, condition), eps=eps, seed=seed, device="cpu")
-    chain, names, found = Chain(land), tuple(each.name for each in varied), list[Quantity]()
+    chain: Chain, eps: float, units: dict[str, float], margin: Callable[[np.ndarray], float], work: float
+) -> Iterator[tuple]:
+    """The fields of each `Quantity` but the first, by the delta method in logarithms and log odds.
+
+    `units` has the slope of each parameter by its coordinate. `margin` gives half an interval from slopes by those.
+    """
+    land, names, scale = chain.land, tuple(units), torch.from_numpy(np.array([*units.values()]))
     labels = {state.id: state.label for state in land.states}
-    steps = torch.from_numpy(
-        np.array([each.value(x + _STEP) - each.value(x) for each, x in zip(varied, u, strict=True)])
-    )
+    if len(labels) < 2:
+        return
 
-    def add(kind: str, state: str, to: str | None, log: float, slopes: Any, error: float, basis: str) -> None:
-        margin = math.sqrt(abs(slopes @ spread @ slopes) + (1.96 * error) ** 2)
-        ends = np.array([log, -math.inf, math.inf]) if margin > _OPEN else log + np.array([0, -margin, margin])
-        numbers = expit(ends) if kind == SHARE else np.exp(ends.clip(None, np.where(np.isinf(ends), np.inf, 700)))
-        found.append(
-            Quantity({name: own.parameters[name] for name in condition}, kind, state, to, *numbers.tolist(), basis)
+    def ends(log: float, slopes: Tensor, error: float) -> np.ndarray:
+        half = math.hypot(margin(slopes.numpy()), 1.96 * error)
+        return np.array([log, log - half, log + half])
+
+    def measured(drawn: Tensor, moved: Tensor) -> np.ndarray:
+        return ends(
+            float(drawn[0]), (moved[1:] - moved[0]) / _STEP, float((drawn[1:] - drawn[0]).square().mean().sqrt())
         )
 
-    if len(land.states) < 2:
-        return found
-    rises = (chain.slopes(eps, names, True) * steps / _STEP).numpy()
-    for b, slopes in ((land.barriers[k], rises[k]) for k in chain.ways if land.barriers[k].action > 0):
-        basis = "solved" if b.status == "converged" else str(b.status)
-        add(
-            BARRIER,
-            labels[b.source],
-            labels[b.target or ""],
-            math.log(b.action),
-            slopes / b.action,
-            b.error / b.action,
-            basis,
-        )
-    near = Logs.of(
-        chain.rates(eps)
-        + torch.cat(
-            [0 * chain.rates(eps).nan_to_num(0, 0, 0)[None], (chain.slopes(eps, names) * steps).permute(2, 0, 1)]
-        )
+    for k, b in enumerate(land.barriers):
+        if k in chain.ways and b.action > 0:
+            logs = ends(math.log(b.action), chain.slopes(eps, names, True)[k] * scale / b.action, b.error / b.action)
+            basis = "solved" if b.status == CONVERGED else str(b.status)
+            yield BARRIER, labels[b.source], labels[b.target or ""], *np.exp(logs).tolist(), basis
+    rates, steps = chain.rates(eps)[None], (chain.slopes(eps, names) * scale * _STEP).permute(2, 0, 1)
+    near, (drawn, whole) = (
+        Logs.of(torch.cat([rates, rates + steps])),
+        chain.measured(eps, _ERROR, work, land.seed, None),
     )
-    measured, whole = chain.measured(eps, _ERROR, work, seed, None)
     basis = ("measured" if whole else "partly by formula") + "; rough interval" * (not chain.holds(eps))
-
-    def compare(kind: str, state: str, to: str | None, drawn: torch.Tensor, moved: torch.Tensor) -> None:
-        slopes, error = ((moved[1:] - moved[0]) / _STEP).numpy(), float((drawn[1:] - drawn[0]).square().mean().sqrt())
-        add(kind, state, to, float(drawn[0]), slopes, error, basis)
-
     for a, label in enumerate(labels.values()):
-        others = [b for b in range(len(labels)) if b != a]
-        compare(
-            SHARE, label, None, *(logs.shares[:, a] - logs.shares[:, others].logsumexp(1) for logs in (measured, near))
-        )
-    for (a, state), (b, to) in itertools.permutations(enumerate(labels.values()), 2):
-        compare(TIME, state, to, measured.times[:, a, b], near.times[:, a, b])
-    return found
+        others = [j for j in range(len(labels)) if j != a]
+        odds = (each.shares[:, a] - each.shares[:, others].logsumexp(1) for each in (drawn, near))
+        yield SHARE, label, None, *expit(measured(*odds)).tolist(), basis
+    for (i, state), (j, to) in itertools.permutations(enumerate(labels.values()), 2):
+        logs = measured(drawn.times[:, i, j], near.times[:, i, j])
+        yield TIME, state, to, *torch.from_numpy(logs).exp().tolist(), basis

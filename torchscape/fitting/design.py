@@ -50,6 +50,7 @@ class Design:
             course.times += [] if condition.time is None else [condition.time]
         self.courses = list(courses.values())
         self.measured = [self._course(reading.condition, {}) for reading in data.readings]
+        self.every, self.usual_drift = [*self.courses, *self.measured], 1.0
         for reading in data.readings:
             if reading.variable is not None and reading.variable not in model.species:
                 raise unknown("variable", reading.variable, model.species)
@@ -111,9 +112,9 @@ class Design:
         assert isinstance(shared, EquationField)
         return BatchField(shared, torch.from_numpy(vectors), shared.boxes.expand(len(vectors), -1, -1))
 
-    def set_units(self, x: torch.Tensor) -> float:
-        """Scale the coordinates by how they change the drift at the points x. Returns its usual size there."""
-        courses, scale = [*self.courses, *self.measured], self.model.scale
+    def set_units(self, x: torch.Tensor) -> None:
+        """Scale the coordinates by how they change the drift at the points x, beside its usual size there."""
+        courses, scale = self.every, self.model.scale
 
         def drift(u: np.ndarray) -> torch.Tensor:
             vectors = np.concatenate([self.vectors(course, u) for course in courses])
@@ -123,14 +124,13 @@ class Design:
             replace(each, unit=1.0 if each.logarithmic else abs(each.guess) / 2 or 1.0) for each in self.varied
         ]
         first = drift(np.zeros(len(self.varied)))
-        usual = float(first.norm(dim=2).median()) or 1.0
+        usual = self.usual_drift = float(first.norm(dim=2).median()) or 1.0
         for k, step in enumerate(1e-6 * np.eye(len(self.varied))):
             each, slope = self.varied[k], float((drift(step) - first).square().sum(2).mean().sqrt()) / 1e-6
             stride = usual / slope if slope > 1e-6 * usual else 1
             units = 1 if each.logarithmic else max(1, stride) if each.guess else stride
             units = min(units, each.limits[1] - each.limits[0])
             self.varied[k] = replace(each, unit=each.unit * units, stride=min(1, stride / units))
-        return usual
 
 
 def _points(condition: Condition) -> list[tuple[float, ...]]:

@@ -24,7 +24,7 @@ from torchscape.fitting.search import Side, descend, profile, together
 from torchscape.fitting.space import as_varied, first_guesses, noise_name
 from torchscape.fitting.states import States
 from torchscape.fitting.summary import Findings, summarise
-from torchscape.fitting.verdicts import covariances, goodness
+from torchscape.fitting.verdicts import covariances, goodness, loose
 from torchscape.model.checks import check_model
 from torchscape.model.model import Model
 from torchscape.model.request import as_choice
@@ -86,10 +86,11 @@ def fit(
     with deadline.within(time_limit), cores_to_kernels():
         noise = _first_eps(model, eps, noise_name(model) in vary)
         design = Design(model, counts, as_varied(model, vary, noise), noise, schedule)
-        predictor, found = Predictor(design, States(design, markers), seed, device), Findings()
+        progress("Finding the states")
+        states, found = States(design, markers, seed), Findings()
         try:
-            progress("Finding the states")
-            _optimise(predictor, found, _set_up(predictor, starts), starts, progress)
+            guesses = _name_states(states, starts)
+            _optimise(predictor := Predictor(states, device), found, guesses, starts, progress)
         except OutOfTime:
             found.problems.append(f"The fit is unfinished: {deadline.cause()} stopped it. It gives its best so far.")
     if not found.tangents:
@@ -107,29 +108,23 @@ def _first_eps(model: Model, eps: Any, varied: bool) -> float:
     return as_eps(model.defaults["eps"] if eps is None else eps)[0]
 
 
-def _set_up(predictor: Predictor, starts: int) -> np.ndarray:
-    """Find the states that the data name, at the model's own values or else at other guesses. Returns those."""
-    design, states = predictor.design, predictor.states
-    courses, u = [*design.courses, *design.measured], np.zeros(len(design.varied))
-
-    for course in courses:
+def _name_states(states: States, starts: int) -> np.ndarray:
+    """Find the states that the data name, at the model's own values or else at other guesses. Returns the guesses."""
+    design, u = states.design, np.zeros(len(states.design.varied))
+    for course in design.every:
         check_model(design.model_at(design.vectors(course, u)[-1]))
-    if not states.markers:
-        states.learn(predictor.landscapes(own := np.array([[*design.model.parameters.values()]])), own)
-        predictor.learn([u])
-    predictor.usual_drift = design.set_units(states.between())
-    guesses = first_guesses(design.limits, design.strides, _GUESSES * max(starts, 4) if len(u) else 1, predictor.seed)
-    for more in (guesses[1:][::-1][k::3] for k in range(3) if len(u)):
+    for courses in [design.untreated], design.every:
+        states.learn([u], courses)
+    design.set_units(states.between())
+    guesses = first_guesses(design.limits, design.strides, _GUESSES * max(starts, 4) if len(u) else 1, states.seed)
+    for more in (guesses[1:][::-1][k::3] for k in range(3) if len(u) and states.could_appear()):
         with contextlib.suppress(InputError):
             states.resolve()
             break
-        if not states.could_appear():
-            break
-        predictor.learn(list(more))
-        predictor.usual_drift = design.set_units(states.between())
+        states.learn(list(more), design.every)
+        design.set_units(states.between())
     states.resolve()
     states.name_all()
-    predictor.set_up()
     return guesses.clip(*design.limits.T)
 
 
@@ -165,7 +160,7 @@ def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts
     progress(f"Descending from {counted(starts, 'start')}")
     predictor.choose(guesses[0], first=True)
     _search(predictor, found, guesses, starts)
-    predictor.learn([found.best.u])
+    predictor.states.learn([found.best.u], predictor.design.every)
     if predictor.choose(found.best.u):
         progress("Descending with walkers, since the formulas do not hold")
         _search(predictor, found, np.vstack([found.best.u, guesses]), min(2, starts))
@@ -177,7 +172,7 @@ def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts
         progress("Correcting the prediction with walkers")
         before, best = found.best.u, descend_from(predictor.correct(found.best))
         found.corrected, found.sides = True, []
-        verdict = goodness(best, predictor.replicates, len(predictor.design.measured), predictor.scatter)
+        verdict = goodness(best, predictor.seen.replicates, len(predictor.design.measured), predictor.scatter)
         counting, whole = covariances(best, verdict.widening, predictor.scatter)
         moved = (best.u - before) @ np.linalg.solve(whole, best.u - before) > 5 + 2 * len(before)
         if moved and not last or turn == 0 and np.abs(best.u - before).max(initial=0) > 0.3:
@@ -193,11 +188,13 @@ def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts
         progress(f"Profiling {listed(each.name for each in predictor.design.varied)}")
         found.thresholds = verdict.quantile * whole.diagonal() / counting.diagonal()
         found.sides = [Side(k, sign) for k in range(len(before)) for sign in (-1, 1)]
-        widths = np.sqrt(verdict.quantile * whole.diagonal())
-        together(predictor, [profile(predictor, best, s, found.thresholds[s.k], widths[s.k]) for s in found.sides])
+        widths, flat = np.sqrt(verdict.quantile * whole.diagonal()), loose(whole, np.eye(len(whole)))
+        together(
+            predictor, [profile(predictor, best, s, found.thresholds[s.k], widths[s.k], flat[s.k]) for s in found.sides]
+        )
         points = [(u, rise / found.thresholds[side.k]) for side in found.sides for u, rise in side.points]
         u, dip = min(points, key=lambda point: point[1], default=(best.u, 0))
-        if not (deeper := dip < (-1 if predictor.plans else -0.25)) or last:
+        if not (deeper := dip < (-1 if predictor.quick.plans else -0.25)) or last:
             if moved or deeper:
                 found.problems.append("The optimum did not settle, so a better one may be near. Fit again from it.")
             return

@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchscape.common import deadline
 from torchscape.common.arguments import CPU, Progress, quiet
 from torchscape.common.files import write_atomically
+from torchscape.driven.drive import frozen
 from torchscape.errors import InputError
+from torchscape.fitting.chains import Chain
 from torchscape.fitting.derived import Quantity, derive
 from torchscape.fitting.space import Varied
-from torchscape.fitting.verdicts import Goodness
+from torchscape.fitting.verdicts import Goodness, loose
 from torchscape.model.model import Model
+from torchscape.potential.build import landscape
+from torchscape.sampling.options import as_positive
 from torchscape.storage.codec import FORMAT, Arrays, decode_fields, encode_fields, read_json, reading, to_json
 from torchscape.storage.model_data import MODEL, model_from_data, model_to_data
 from torchscape.storage.model_file import model_text
@@ -116,7 +119,7 @@ class Fit:
             for name, (low, high) in self.intervals.items()
         ]
 
-    def predict(self, condition: Mapping[str, float | Tensor] | None = None, *, work: float = 10.0) -> list[Quantity]:
+    def predict(self, condition: Mapping[str, float] | None = None, *, work: float = 10.0) -> list[Quantity]:
         """The barriers, steady shares and mean switching times of the fitted model, with 95% intervals.
 
         Args:
@@ -128,9 +131,18 @@ class Fit:
             raise InputError(f"{fitted[0]} was fitted, so it is no part of a condition. Leave it out.")
         if self.model.clock and self.model.clock not in condition:
             raise InputError(f"{self.name} depends on time. Give a moment, as in {{{self.model.clock!r}: 0}}.")
-        u = np.array([each.coordinate(self.values[each.name]) for each in self.varied])
-        covariance = self.goodness.quantile * np.reshape(self.covariance, (len(u), len(u)))
-        return derive(self.model, condition, self.eps, self.varied, u, covariance, work, self.seed)
+        covariance, model = np.reshape(self.covariance, 2 * [len(self.varied)]), frozen(self.model, condition)
+
+        def margin(slopes: np.ndarray) -> float:
+            variance = math.inf if loose(covariance, slopes) else abs(slopes @ covariance @ slopes)
+            return math.sqrt(self.goodness.quantile * variance)
+
+        chain = Chain(landscape(model, eps=self.eps, seed=self.seed, device="cpu"))
+        units = {each.name: each.slope(self.values[each.name]) for each in self.varied}
+        given = {name: model.parameters[name] for name in condition}
+        return [
+            Quantity(given, *fields) for fields in derive(chain, self.eps, units, margin, as_positive(work, "work"))
+        ]
 
     def save_model(self, file: str | Path) -> Path:
         """Write `model` as a TOML file that every command reads."""

@@ -63,11 +63,12 @@ class Side:
 
     k: int
     sign: int
+    lost: bool = False  # whether the profile could not be followed to an end
     end: float = math.nan  # of the interval, as a coordinate
     points: list[tuple[np.ndarray, float]] = field(default_factory=list)  # with the rise of the deviance at each
 
 
-def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, width: float) -> Task:
+def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, width: float, flat: bool) -> Task:
     """Move one coordinate, with the others at their best, until the deviance has risen by the threshold."""
     limits, k, origin = predictor.design.limits, side.k, best.u[side.k]
     room = abs(limits[k, int(side.sign > 0)] - origin)
@@ -86,7 +87,7 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
                 least, settled = max(hope, least - 0.25 * threshold), True
                 break
         # Along a flat direction, a rise counts only where the others have settled, or a state is lost.
-        least = least if settled or width < 1 or predictor.missing(here.y) else math.inf
+        least = least if settled or not flat or predictor.seen.missing(here.y) else math.inf
         if math.isinf(least) and distance < 1.5 * inside[0]:  # the model cannot be followed any farther
             break
         if math.isinf(least):
@@ -96,7 +97,7 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
         height = math.sqrt(max(0, least - best.deviance) / threshold)
         slope = (height - inside[1]) / (distance - inside[0])
         aim = distance + (1 - height) / slope if slope > 0 else math.inf
-        if abs(aim - distance) < (0.12 if predictor.plans else 0.04) * distance and abs(height - 1) < 0.15:
+        if abs(aim - distance) < (0.12 if predictor.quick.plans else 0.04) * distance and abs(height - 1) < 0.15:
             outside = min(aim, outside[0]), 1
             break
         if height < 1:
@@ -110,3 +111,4 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
         else:
             break
     side.end = origin + side.sign * min(outside[0], room)
+    side.lost = math.isinf(outside[0]) and inside[0] < min(room, REACH) - 1e-6

@@ -28,6 +28,10 @@ class Varied:
     def value(self, u: Any) -> Any:
         return self.guess * np.exp(u * self.unit) if self.logarithmic else self.guess + u * self.unit
 
+    def slope(self, value: float) -> float:
+        """Of the value by the coordinate."""
+        return self.unit * (value if self.logarithmic else 1)
+
     def coordinate(self, value: float) -> float:
         if self.logarithmic:
             return math.log(value / self.guess) / self.unit if value > 0 else -math.inf
@@ -71,6 +75,6 @@ def first_guesses(limits: np.ndarray, strides: np.ndarray, count: int, seed: int
     reach = np.geomspace(0.3, 2.5, count)[:, None] / max(1, len(limits) / 3) ** 0.5
     points = reach * strides * random.standard_normal((count, len(limits)))
     bounded = np.isfinite(limits).all(1)
-    points[1::2, bounded] = random.uniform(*limits[bounded].T, points[1::2, bounded].shape)
+    points[1::2, bounded] = random.uniform(limits[bounded, 0], limits[bounded, 1], points[1::2, bounded].shape)
     points[0] = 0
     return points.clip(*limits.T)

@@ -9,14 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscape.common import deadline
 from torchscape.common.arguments import CPU, as_tensor
 from torchscape.common.text import at, listed
+from torchscape.driven.walkers import OutOfTime
 from torchscape.dynamics.continuation import follow, newton, separation, straight
 from torchscape.errors import InputError
-from torchscape.fitting.design import Design
+from torchscape.fitting.chains import Chain
+from torchscape.fitting.design import Course, Design
 from torchscape.model.checks import sample
 from torchscape.model.request import unknown
+from torchscape.potential.build import Settings
 from torchscape.potential.result import Landscape
+from torchscape.potential.sets import sets_at_once, solve_sets
 from torchscape.sampling.options import points_of
 
 _RESOLUTION, _SAME = 2.0**-7, 1e-3
@@ -40,13 +45,15 @@ class Places(NamedTuple):
 
 
 class States:
-    """`index` gives the position among the `homes` of each name. With `markers`, states are fixed points of the map
-    that the model's labels draw, and need not be attractors.
+    """`index` gives the position among the `homes` of each name.
+
+    With `markers`, the states are the places that the model's labels give. Those do not move, and need not attract.
     """
 
-    def __init__(self, design: Design, markers: bool) -> None:
-        self.design, self.model, self.markers = design, design.model, markers
+    def __init__(self, design: Design, markers: bool, seed: int) -> None:
+        self.design, self.model, self.markers, self.seed = design, design.model, markers, seed
         self.homes, self.index, self._places = list[Home](), dict[str, int](), dict[bytes, Places]()
+        self._lands, self._chains = dict[bytes, Landscape | Exception](), dict[bytes, Chain]()
         if markers and (not self.model.states or design.data.readings):
             raise InputError("Cells are classified by nearness to the model's [states], and only in rows of counts.")
         for label, place in self.model.states.items() if markers else ():
@@ -66,7 +73,7 @@ class States:
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         return ((self.model.wrap(a, b) - b) / self.model.scale.to(a.device)).norm(dim=-1)
 
-    def locate(self, vectors: np.ndarray) -> list[Places]:
+    def locate(self, vectors: np.ndarray | Sequence[np.ndarray]) -> list[Places]:
         new = {key: vector for vector in vectors if (key := vector.tobytes()) not in self._places}
         if new:
             self._places |= zip(new, self._followed(np.array([*new.values()])), strict=True)
@@ -109,9 +116,37 @@ class States:
                 found[k] = int(a)
         return found
 
-    def learn(self, lands: Sequence[Landscape | Exception], vectors: np.ndarray) -> None:
-        """Add the states that are new. Ids are those of the first landscape."""
-        for land, vector in zip(lands, vectors, strict=True):
+    def _solved(self, vectors: Sequence[np.ndarray]) -> list[Landscape | Exception]:
+        new = [*{key: vector for vector in vectors if (key := vector.tobytes()) not in self._lands}.values()]
+        settings = Settings.of(self.model.defaults, {}, eps=1, seed=self.seed, device="cpu")
+        for first in range(0, len(new), most := sets_at_once(self.model)):
+            models = [self.design.model_at(vector) for vector in new[first : first + most]]
+            lands = solve_sets([each.replaced(states={}) if self.index else each for each in models], settings)
+            if deadline.expired():
+                raise OutOfTime
+            self._lands |= {vector.tobytes(): land for vector, land in zip(new[first:], lands, strict=False)}
+        return [self._lands[vector.tobytes()] for vector in vectors]
+
+    def chain(self, vector: np.ndarray) -> Chain | None:
+        if (key := vector.tobytes()) not in self._chains:
+            if isinstance(land := self._solved([vector])[0], Exception) or not land.states:
+                return None
+            self._chains[key] = Chain(land, self.matched(land, vector))
+        return self._chains[key]
+
+    def prepare(self, points: Sequence[np.ndarray], solved: Sequence[Course]) -> None:
+        """Follow the states to these points, and solve the landscapes of some courses there, in one batch."""
+        design = self.design
+        self.locate(
+            [v for u in points for course in (design.untreated, *design.every) for v in design.vectors(course, u)]
+        )
+        self._solved([design.vectors(course, u)[-1] for u in points for course in solved])
+
+    def learn(self, points: Sequence[np.ndarray], courses: Sequence[Course]) -> None:
+        """Add the states that are new at these points. Ids are those of the first landscape."""
+        vectors = [v for u in points for course in courses for v in self.design.vectors(course, u) if not self.markers]
+        self._chains.clear()
+        for land, vector in zip(self._solved(vectors), vectors, strict=True):
             if isinstance(land, Exception):
                 continue
             first = not self.homes

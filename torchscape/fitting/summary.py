@@ -12,7 +12,8 @@ from torchscape.fitting.likelihood import Tangent
 from torchscape.fitting.predictor import Predictor
 from torchscape.fitting.result import Fit, Measured, Profile, Sample, in_words
 from torchscape.fitting.search import Side
-from torchscape.fitting.verdicts import MISFIT, combinations, covariances, goodness, loose
+from torchscape.fitting.space import Varied
+from torchscape.fitting.verdicts import MISFIT, combinations, covariances, goodness, loose, stretched
 from torchscape.model.model import Model
 
 
@@ -36,53 +37,62 @@ class Findings:
 
 def summarise(predictor: Predictor, found: Findings) -> Fit:
     design, best, varied = predictor.design, found.best, predictor.design.varied
-    verdict = goodness(best, predictor.replicates, len(design.measured), predictor.scatter)
+    verdict = goodness(best, predictor.seen.replicates, len(design.measured), predictor.scatter)
     covariance = covariances(best, verdict.widening, predictor.scatter)[1]
-    ends, profiles, notes = np.full((len(varied), 2), np.nan), {}, [*design.model.notices, *design.data.notes]
-    for side in found.sides:
-        ends[side.k, int(side.sign > 0)] = side.end
-    for k, each in enumerate(varied if found.sides else ()):
-        points = sorted([(best.u[k], 0.0), *((u[k], rise) for s in found.sides if s.k == k for u, rise in s.points)])
-        values, rises = np.array(points).T
-        profiles[each.name] = Profile(each.value(values).tolist(), rises.tolist(), float(found.thresholds[k]))
-    at_bound = np.isclose(ends, design.limits, atol=1e-6)
-    free = (loose(best.information / verdict.widening) & found.corrected) | np.isinf(ends).any(1) | at_bound.all(1)
-    for u, rise in found.rivals if found.sides else ():
-        margin = np.diff(ends)[:, 0] / 2
-        if (apart := ((u < ends[:, 0] - margin) | (u > ends[:, 1] + margin)) & (rise < found.thresholds) & ~free).any():
-            notes.append(
-                f"Another optimum fits about as well, and the intervals reach to it: {in_words(design.values(u))}."
-            )
-            ends[apart] = np.column_stack([np.minimum(ends[:, 0], u - margin), np.maximum(ends[:, 1], u + margin)])[
-                apart
-            ]
-            ends, free = ends.clip(*design.limits.T[..., None]), free | apart
-    ridge = np.array([u for s in found.sides if free[s.k] for u, rise in s.points if rise < found.thresholds[s.k]])
-    if bounded := [each.name for each, stops in zip(varied, at_bound.any(1) & ~free, strict=True) if stops]:
-        notes.append(f"A bound ends the interval of {listed(bounded)}. The data allow values beyond it.")
+    flat, notes = loose(covariance, np.eye(len(varied))) & found.corrected, [*design.model.notices, *design.data.notes]
+    ends, free = _intervals(predictor, found, flat, notes)
+    inside = [(s.k, u) for s in found.sides for u, rise in s.points if rise < found.thresholds[s.k]]
+    ridge = np.array([u for k, u in inside if free[k]])
     result = Fit(
         model=_fitted_model(predictor, best.u),
         eps=design.eps(best.u),
         values=design.values(best.u),
-        intervals={
-            v.name: tuple(v.value(own).clip(v.low, v.high).tolist()) for v, own in zip(varied, ends, strict=True)
-        },
+        intervals={v.name: tuple(v.value(e).clip(v.low, v.high).tolist()) for v, e in zip(varied, ends, strict=True)},
         undetermined=[each.name for each, is_free in zip(varied, free, strict=True) if is_free],
-        combinations=combinations(varied, best.u, np.flatnonzero(free).tolist(), covariance, ridge, verdict.quantile),
+        combinations=combinations(varied, best.u, np.flatnonzero(flat).tolist(), covariance, ridge, verdict.quantile),
         goodness=verdict,
-        states=[predictor.states.homes[a].names[0] for a in predictor.counted],
+        states=[predictor.states.homes[a].names[0] for a in predictor.seen.counted],
         samples=_samples(predictor, found),
         readings=_readings(predictor, best),
-        profiles=profiles,
+        profiles={each.name: _profile(each, k, found) for k, each in enumerate(varied) if found.sides},
         check=_check(predictor, found),
         varied=varied,
-        covariance=covariance.tolist(),
-        seed=predictor.seed,
+        covariance=stretched(covariance, [u - best.u for k, u in inside if not flat[k]], verdict.quantile).tolist(),
+        seed=predictor.states.seed,
         problems=found.problems,
         notes=notes,
     )
     _remark(result, predictor, found)
     return result
+
+
+def _intervals(
+    predictor: Predictor, found: Findings, flat: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends (P, 2) as coordinates, and which parameters are undetermined."""
+    design, names = predictor.design, np.array([each.name for each in predictor.design.varied])
+    ends = np.array([side.end for side in found.sides] or [math.nan] * 2 * len(names)).reshape(-1, 2)
+    at_bound = np.isclose(ends, design.limits, atol=1e-6)
+    free = flat | np.isinf(ends).any(1) | at_bound.all(1)
+    if (bounded := at_bound.any(1) & ~free).any():
+        notes.append(f"A bound ends the interval of {listed(names[bounded])}. The data allow values beyond it.")
+    if lost := dict.fromkeys(names[side.k] for side in found.sides if side.lost):
+        notes.append(f"The profile of {listed(lost)} could not be followed to its end, so the interval is left open.")
+    for u, rise in found.rivals if found.sides else ():
+        around = u[:, None] + np.diff(ends) * [-0.5, 0.5]
+        apart = ((around[:, 1] < ends[:, 0]) | (around[:, 0] > ends[:, 1])) & (rise < found.thresholds) & ~free
+        if apart.any():
+            notes.append(
+                f"Another optimum fits about as well, and the intervals hold it: {in_words(design.values(u))}."
+            )
+            ends[apart], free = np.sort(np.hstack([ends, around])[apart])[:, [0, -1]], free | apart
+    return ends, free
+
+
+def _profile(varied: Varied, k: int, found: Findings) -> Profile:
+    points = [(u[k], rise) for side in found.sides if side.k == k for u, rise in side.points]
+    values, rises = np.array(sorted([(found.best.u[k], 0.0), *points])).T
+    return Profile(varied.value(values).tolist(), rises.tolist(), float(found.thresholds[k]))
 
 
 def _fitted_model(predictor: Predictor, u: np.ndarray) -> Model:
@@ -104,10 +114,11 @@ def _samples(predictor: Predictor, found: Findings) -> list[Sample]:
     shares, samples = np.exp(predictor.likelihood.log_shares(found.best.y)), []
     for course in predictor.design.courses:
         by = "walkers" if course in predictor.fine else "measured rates"
-        method = "walkers" if course in predictor.plans else "formula" + f", corrected by {by}" * found.corrected
-        start = course.start and str(course.start)
-        for time, row in zip(course.times or [None], course.rows, strict=True):
-            counts = predictor.replicates[row][:, :-1].tolist()
+        method = "walkers" if course in predictor.quick.plans else "formula" + f", corrected by {by}" * found.corrected
+        start = None if course.start is None else str(course.start)
+        for row in course.rows:
+            time = predictor.design.conditions[row].time
+            counts = predictor.seen.replicates[row][:, :-1].tolist()
             samples.append(Sample(_condition(course), start, time, counts, shares[row, :-1].tolist(), method))
     return samples
 
@@ -151,7 +162,7 @@ def _remark(result: Fit, predictor: Predictor, found: Findings) -> None:
     def where(courses: list[Course]) -> str:
         return listed(dict.fromkeys(in_words(_condition(course)) or "the model's own values" for course in courses), 4)
 
-    gone = predictor.missing(best.y)
+    gone = predictor.seen.missing(best.y)
     for a in sorted({a for _, a in gone}):
         problems.append(
             f"The data have {predictor.states.homes[a].names[0]}, but the fitted model has no such state at "
@@ -180,7 +191,7 @@ def _remark(result: Fit, predictor: Predictor, found: Findings) -> None:
             f"At {where(predictor.unmeasured)}, some rates were too slow to measure and are those of the formula."
         )
     ends = [s.points[-1][0] for s in found.sides if s.points and design.varied[s.k].name not in result.undetermined]
-    if rough := [c for c in predictor.by_formula if not all(predictor.holds(c, u) for u in ends)]:
+    if rough := [c for c in predictor.by_formula if not all(predictor.formulas.holds(c, u) for u in ends)]:
         notes.append(
             f"At {where(rough)}, the intervals reach beyond where the formula holds. The prediction at the optimum is "
             "measured, but its changes are those of the formula, so the ends are rough."

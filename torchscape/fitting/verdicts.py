@@ -13,7 +13,7 @@ from torchscape.fitting.space import Varied
 
 MISFIT, SCATTERED = 0.001, 0.025  # chances below which the model is rejected, and replicates are overdispersed
 _FLAT = 4.0  # an information below which an interval is wider than a unit each way
-_REGULAR = 1e-6
+_REGULAR = 0.1  # added to every information, so that a flat direction has a finite variance
 
 
 @dataclass(frozen=True)
@@ -69,16 +69,24 @@ def goodness(best: Tangent, replicates: Sequence[np.ndarray], readings: int, sca
 def covariances(best: Tangent, widening: float, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the coordinates: from counting alone, and with the widening and the walkers' noise."""
     slopes, noise = (best.likelihood.whitened(best.y, each) for each in (best.slopes, scatter.T))
-    counting = np.linalg.inv(best.information + _REGULAR * np.eye(len(best.u)))
+    counting = np.linalg.inv(best.information + _REGULAR * widening * np.eye(len(best.u)))
     shifts = np.linalg.solve(best.information + _FLAT * np.eye(len(best.u)), slopes.T @ noise)
     return counting, widening * counting + shifts @ shifts.T / len(scatter)
 
 
-def loose(information: np.ndarray) -> np.ndarray:
-    """Whether most of each parameter's uncertainty lies along directions in which the likelihood is nearly flat."""
-    sizes, axes = np.linalg.eigh(information)
-    parts = axes**2 / (sizes.clip(0) + _FLAT / 4)
-    return parts[:, sizes < _FLAT].sum(1) > 0.8 * parts.sum(1)
+def loose(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Whether most of the uncertainty of quantities (..., P) lies along directions in which the likelihood is flat."""
+    variances, axes = np.linalg.eigh(covariance)
+    parts = (slopes @ axes) ** 2 * variances.clip(0, 1)
+    return parts[..., variances > 1 / _FLAT].sum(-1) > 0.8 * parts.sum(-1)
+
+
+def stretched(covariance: np.ndarray, shifts: Sequence[np.ndarray], quantile: float) -> np.ndarray:
+    """So that its 95% ellipsoid holds these shifts from the optimum, as a profile that levels off needs."""
+    for shift in shifts:
+        if (distance := shift @ np.linalg.solve(covariance, shift) / quantile) > 1.5:
+            covariance = covariance + np.outer(shift, shift) * (1 - 1 / distance) / quantile
+    return covariance
 
 
 def combinations(
@@ -95,7 +103,7 @@ def combinations(
         rows -= np.outer(rows[:, pivot] * (np.arange(len(rows)) != k), rows[k])
     own = [varied[k] for k in free]
     values = np.array([[each.value(point[k]) for each, k in zip(own, free, strict=True)] for point in (u, *ridge)])
-    per_unit = np.array([each.unit * (x if each.logarithmic else 1) for each, x in zip(own, values[0], strict=True)])
+    per_unit = np.array([each.slope(x) for each, x in zip(own, values[0], strict=True)])
     for row in rows:
         margin = math.sqrt(quantile * row @ covariance[np.ix_(free, free)] @ row)
         kept = np.flatnonzero(np.abs(row) > 0.02 * min(1, np.abs(row).max()))

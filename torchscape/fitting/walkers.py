@@ -14,7 +14,7 @@ from torchscape.common.arguments import CPU, as_tensor
 from torchscape.driven.walkers import OutOfTime
 from torchscape.expressions.evaluate import Evaluator
 from torchscape.expressions.graph import VARIABLES, ZERO, slot, substitute
-from torchscape.fitting.design import Course, Design
+from torchscape.fitting.design import Course
 from torchscape.fitting.states import Places, States
 from torchscape.kernels.torch_walk import compile_walk
 from torchscape.kernels.walk import NOISE, Batch, Observables, Segment, WalkProgram
@@ -54,9 +54,9 @@ class Plan:
 
 
 class Walkers:
-    def __init__(self, design: Design, states: States, seed: int, device: torch.device) -> None:
-        self.design, self.states, self.seed, self.device = design, states, seed, device
-        model = design.model.replaced(clock=None)
+    def __init__(self, states: States, device: torch.device) -> None:
+        self.design, self.states, self.seed, self.device = states.design, states, states.seed, device
+        model = self.design.model.replaced(clock=None)
         self._noisy = Integrator(model, ITO, GILLESPIE if model.noise == "jumps" else HEUN, model.nonnegative)
         step: Any = replace(self._noisy, scheme=HEUN).step
         self._flow = tuple(substitute(step, {slot(NOISE, i): ZERO for i in range(model.size)}))

@@ -56,12 +56,12 @@ def model_text(model: Model) -> str:
 
 def _same(model: Model, other: Model) -> bool:
     check_model(other)
-    x = sample(model)[:16]
+    x = torch.cat([sample(model)[:64], *([] if model.initial is None else [1.01 * model.initial[None]])])
     y = model.expand(x)[:, [model.species.index(name) for name in other.variables]]
     shared = [name for name in model.variables if name in other.variables]
     own, theirs = ([each.variables.index(name) for name in shared] for each in (model, other))
     pairs = [(getattr(model, f)(x)[:, own], getattr(other, f)(y)[:, theirs]) for f in ("drift", "diffusion_diagonal")]
-    return model.size == other.size and all(((a - b).abs() <= 1e-9 * a.abs().max()).all() for a, b in pairs)
+    return model.size == other.size and all(b.allclose(a, 1e-7, 1e-12 * float(a.abs().max())) for a, b in pairs)
 
 
 def _text(model: Model, equations: Equations, jumps: Sequence[Jump]) -> str:

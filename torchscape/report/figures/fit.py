@@ -5,7 +5,18 @@ import plotly.graph_objects as go
 from scipy.interpolate import PchipInterpolator
 
 from torchscape.fitting.result import Fit, Sample, in_words
-from torchscape.report.style import ALERT, COLOURS, GREY, INK, Unavailable, finish, literal, looks_of, named_ticks, panel_grid
+from torchscape.report.style import (
+    ALERT,
+    COLOURS,
+    GREY,
+    INK,
+    Unavailable,
+    finish,
+    literal,
+    looks_of,
+    named_ticks,
+    panel_grid,
+)
 
 _MOST_PANELS = 24
 
@@ -31,7 +42,9 @@ def fit_samples(fit: Fit) -> go.Figure:
             bars = {"array": np.sqrt(shares * (1 - shares) / totals), "thickness": 1, "width": 0, "color": look.colour}
             cross = {"symbol": "line-ew", "size": 22 if steady else 10, "line": {"color": look.colour, "width": 2}}
             fitted = {"mode": "markers" if steady else "lines+markers", "line": look.line | {"width": 1.5}}
-            figure.add_scatter(x=x, y=[s.expected[a] for s in samples], marker=cross, showlegend=False, **fitted, **common)
+            figure.add_scatter(
+                x=x, y=[s.expected[a] for s in samples], marker=cross, showlegend=False, **fitted, **common
+            )
             seen = {"mode": "markers", "marker": look.marker(10), "error_y": bars, "showlegend": place is places[0]}
             figure.add_scatter(x=at, y=shares, **seen, **common)
         names = named_ticks([literal(in_words(sample.condition), 24) for sample in samples])

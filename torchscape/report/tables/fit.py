@@ -20,7 +20,9 @@ def fit_findings(fit: Fit) -> Html:
     pinned = [Html("They pin down {}.").format(listing(fixed, 12))] * bool(fixed)
     pinned += [Html("They leave {} undetermined.").format(listing(fit.undetermined, 12))] * bool(fit.undetermined)
     pinned += [Html("They do fix {}.").format(listing(fit.combinations))] * bool(fit.combinations)
-    quality = [f"The deviance is {number(verdict.deviance)}, where counting would give about {number(verdict.freedom)}."]
+    quality = [
+        f"The deviance is {number(verdict.deviance)}, where counting would give about {number(verdict.freedom)}."
+    ]
     quality += [f"The data do not reject the model (p = {number(verdict.p_value, 2)})."] * (verdict.p_value >= MISFIT)
     if not math.isnan(verdict.dispersion):
         quality.append(f"Replicates have {number(verdict.dispersion, 2)} times the variance of counting.")
@@ -59,4 +61,8 @@ def fit_derived(fit: Fit) -> Html:
         "Under constant conditions, with no schedule. Intervals carry the uncertainty of the fit, to first order, and "
         "the error of the walkers. They rest on the slopes of the rate formula, and are rough where it does not hold."
     )
-    return table(["At", "What", "State", "Value", "95% interval", "Basis"], rows, caption, text=[1, 2, 5]) if rows else Html()
+    return (
+        table(["At", "What", "State", "Value", "95% interval", "Basis"], rows, caption, text=[1, 2, 5])
+        if rows
+        else Html()
+    )
