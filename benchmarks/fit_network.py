@@ -15,8 +15,14 @@ from torchscape.kernels.select import field_for
 
 EPS, CELLS, DT, TIMES = 0.012, 500, 0.02, (5, 15, 45)
 TRUTH = {
-    "Zeb1.production": 1.1, "Grhl2.production": 0.9, "Klf5.production": 1.15, "Trp63.production": 0.92,
-    "Cebpa.production": 1.1, "Zeb1.activates.Zeb1": 1.3, "Grhl2.inhibits.Zeb1": 0.7, "Zeb1.inhibits.Grhl2": 1.4,
+    "Zeb1.production": 1.1,
+    "Grhl2.production": 0.9,
+    "Klf5.production": 1.15,
+    "Trp63.production": 0.92,
+    "Cebpa.production": 1.1,
+    "Zeb1.activates.Zeb1": 1.3,
+    "Grhl2.inhibits.Zeb1": 0.7,
+    "Zeb1.inhibits.Grhl2": 1.4,
     "Trp63.activates.Trp63": 1.3,
 }
 TREATMENTS = {}, {"Zeb1.decay": 0.8}, {"Grhl2.decay": 1.4}, {"Klf5.decay": 1.4}, {"Trp63.decay": 1.4}

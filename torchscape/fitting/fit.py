@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -43,7 +44,7 @@ _AGREED = 4.5  # standard errors, in the worst of all the shares that the check 
 
 def fit(
     model: Model,
-    data: Any,
+    data: str | Path | Iterable[Any],
     vary: Iterable[str] | Mapping[str, tuple[float, float] | None],
     *,
     eps: ArrayLike | None = None,
@@ -71,9 +72,9 @@ def fit(
             model's labels give, which need not be attractors.
         time_limit: Seconds after which to return what is done. `problems` then says what is missing.
 
-    >>> rows = [{"a": 5.5, "u high": 150, "v high": 50}]
-    >>> ts.fit(ts.load("toggle"), rows, ["b"], eps=0.5, starts=1).undetermined
-    []
+    >>> rows = [{"start": "u high", "time": 10, "u high": 160, "v high": 40}]
+    >>> round(ts.fit(ts.load("toggle"), rows, ["eps"], starts=1).values["eps"], 1)
+    0.5
     """
     model = traced(model_of(model, "fit"))
     model = (model if model.equations else with_named_parameters(model, "fit")).replaced(tensors={})
@@ -137,13 +138,15 @@ def _search(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: 
     tangents = [each for each in (every[0], *sorted(every[1:], key=lambda t: t.deviance)) if each.deviance < math.inf]
     if not tangents:
         raise InputError("The model gives no prediction at any first guess. See `torchscape run`, or try a larger eps.")
-    found.tangents = tangents = tangents[:starts]
+    points = np.array([each.u for each in tangents]) / predictor.design.strides
+    distinct = [each for k, each in enumerate(tangents) if (np.abs(points[:k] - points[k]).sum(1) > 0.05).all()]
+    found.tangents = tangents = distinct[:starts]
     with contextlib.suppress(OutOfTime), deadline.within(deadline.remaining() / 2):
         together(predictor, [descend(predictor, tangents, k) for k in range(len(tangents))])
     # Of optima that are as good, the one that the user's guess led to.
     least = min(each.deviance for each in tangents)
     tangents.sort(key=lambda each: max(each.deviance, least + 2 * predictor.noise))
-    found.rivals = [(each.u, each.deviance - least) for each in tangents[1:]]
+    found.rivals += [(each.u, each.deviance - least) for each in tangents[1:]]
 
 
 def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts: int, progress: Progress) -> None:
@@ -163,7 +166,7 @@ def _optimise(predictor: Predictor, found: Findings, guesses: np.ndarray, starts
     predictor.states.learn([found.best.u], predictor.design.every)
     if predictor.choose(found.best.u):
         progress("Descending with walkers, since the formulas do not hold")
-        _search(predictor, found, np.vstack([found.best.u, guesses]), min(2, starts))
+        _search(predictor, found, np.vstack([*(each.u for each in found.tangents), guesses]), min(2, starts))
         predictor.choose(found.best.u)
     if predictor.use_ito(found.best.u):
         descend_from(at(found.best.u))

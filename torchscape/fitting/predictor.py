@@ -11,7 +11,7 @@ from torchscape.common import deadline
 from torchscape.common.arguments import Device, as_device
 from torchscape.driven.walkers import OutOfTime
 from torchscape.errors import InputError
-from torchscape.fitting.chains import DRAWS
+from torchscape.fitting.chains import DRAWS, Chain
 from torchscape.fitting.design import Course
 from torchscape.fitting.differences import Differences
 from torchscape.fitting.formulas import Formulas
@@ -91,7 +91,7 @@ class Predictor:
                     f"{plan.rate:.3g}. Use constant doses and basins, or remove its fastest reactions."
                 )
             if forced or plan.seconds <= most:
-                self.fine[course] = replace(plan, step=plan.step / self.refinement, stream=1)
+                self.fine[course] = replace(plan, step=plan.step / self.refinement, stream=3 * course.rows[0])
                 early = min(filter(None, course.times), default=math.inf) * plan.slow < _SETTLED
                 fails = forced or early or isinstance(course.start, tuple) or course in before
                 fails = fails or not (hasty or self.formulas.holds(course, u))
@@ -106,7 +106,8 @@ class Predictor:
 
     def _coarse(self, course: Course, sharing: int) -> Plan:
         """For quick predictions, when so many courses share the time for one."""
-        plan = replace(self.fine[course], step=min(STABLE, 2.5 * self.fine[course].step), stream=0)
+        plan = replace(self.fine[course], step=min(STABLE, 2.5 * self.fine[course].step))
+        plan = replace(plan, stream=plan.stream + 1)
         return replace(plan, count=int(max(256, min(self._wanted(course), _QUICK / sharing / plan.seconds, 2**16))))
 
     def _walk(self, courses: Sequence[Course], rough: bool = False) -> None:
@@ -128,14 +129,15 @@ class Predictor:
         rough, (shares, noise) = self.formulas.predict(u[None], self.by_formula)[0], self.quick.walked(u)
         table(rough)[self.quick.rows], self.unmeasured = np.log(shares), []
         found, seconds = np.tile(rough, (1 + DRAWS, 1)), _CORRECTING / max(1, len(courses))
+        errors = [self.seen.cells(course) ** -0.5 for course in self.design.courses if course not in self.fine]
+        errors += [self.likelihood.errors[self.design.measured.index(course)] for course in self._timed]
+        aim, seeds = min(0.1, max(0.01, min(errors, default=0) / 2)), dict[Chain, int]()
         for course in courses:
             if course in self.fine:
                 table(found)[:, course.rows] = self._counted(course, u, np.exp(table(rough)[course.rows]), seconds)
             elif chain := self.formulas.chain(course, u):
-                own = self.design.measured.index(course) if course in self._timed else None
-                error = self.seen.cells(course) ** -0.5 if own is None else self.likelihood.errors[own]
-                options = min(0.1, max(0.01, error / 2)), seconds, self.states.seed, self.device
-                logs, whole = chain.measured(self.design.eps(u), *options)
+                seed = seeds.setdefault(chain, self.states.seed ^ len(seeds))
+                logs, whole = chain.measured(self.design.eps(u), aim, seconds, seed, self.device)
                 self.formulas.fill(found, course, u, chain, logs)
                 self.unmeasured += [] if whole else [course]
         if deadline.expired():
@@ -171,7 +173,7 @@ class Predictor:
 
         total, gap, worst = 0, 0.0, 0.0
         for course, plan in self.fine.items():
-            fresh = replace(plan, count=max(1024, plan.count // 4), step=plan.step / 2, stream=2)
+            fresh = replace(plan, count=max(1024, plan.count // 4), step=plan.step / 2, stream=plan.stream + 2)
             labels = self.quick.walkers.run(course, best.u, fresh, None if self.states.markers else basins)
             pair = self.quick.counted(course, labels), np.exp(self.likelihood.log_shares(best.y))[course.rows]
             # The arcsine of the root of a share has the same error at every share.

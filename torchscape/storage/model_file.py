@@ -75,6 +75,7 @@ def _text(model: Model, equations: Equations, jumps: Sequence[Jump]) -> str:
         start = model.bounds.mean(1) if model.initial is None else model.initial
         at = dict(zip(model.species, model.expand(torch.cat([start[None], sample(model)])).T.tolist(), strict=True))
         ranges |= {name: [0, 1.05 * max(at[name]) or 1] for name in removed}
+        ranges = {name: ranges[name] for name in at if name in ranges}
         initial, formulas = {name: at[name][0] for name in ranges}, {"reactions": _reactions(model, jumps, removed)}
     else:
         noise = {(i, j): entry for (i, j), entry in equations.diffusion.items() if entry is not ONE or i != j}
