@@ -30,7 +30,7 @@ def _simplex(model: ts.Model, rows: list[dict]) -> tuple[dict[str, float], int]:
     design = Design(model, read_counts(rows, list(model.parameters)), as_varied(model, TRUTH, GUESS), GUESS, None)
     states, u, calls = States(design, False, 0), np.zeros(len(TRUTH)), 0
     states.learn([u], design.every)
-    states.resolve()
+    states.resolve(last=True)
     design.set_units(states.between())
     quick = (predictor := Predictor(states, CPU)).quick
 

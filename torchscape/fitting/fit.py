@@ -118,14 +118,13 @@ def _name_states(states: States, starts: int) -> np.ndarray:
         states.learn([u], courses)
     design.set_units(states.between())
     guesses = first_guesses(design.limits, design.strides, _GUESSES * max(starts, 4) if len(u) else 1, states.seed)
-    for more in (guesses[1:][::-1][k::3] for k in range(3) if len(u) and states.could_appear()):
-        with contextlib.suppress(InputError):
-            states.resolve()
+    for more in (guesses[1:][::-1][k::3] for k in range(3)):
+        if states.resolve(last=not len(u)):
             break
         states.learn(list(more), design.every)
         design.set_units(states.between())
-    states.resolve()
-    states.name_all()
+    else:
+        states.resolve(last=True)
     return guesses.clip(*design.limits.T)
 
 

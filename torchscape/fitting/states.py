@@ -160,48 +160,46 @@ class States:
                     self.homes[slice(a, a + 1) if a >= 0 else slice(len(self.homes), None)] = [home]
                     self._places.clear()
 
-    def resolve(self) -> None:
-        """Find the state that each name of the data means."""
-        data = self.design.data
-        index = {}
+    def resolve(self, last: bool) -> bool:
+        """Find the state that each name of the data means. Unless this is the `last` try, some may yet be unseen."""
+        data, index = self.design.data, {}
         for name, place in data.places.items():
             with at(place):
-                index[name] = self._meant(name)
-        for tally in (tally for replicates in data.samples.values() for tally in replicates):
-            if twins := [(a, b) for a in tally for b in tally if a < b and index[a] == index[b]]:
-                raise InputError(f"{twins[0][0]!r} and {twins[0][1]!r} are the same state of the model. Count it once.")
-        self.index = index
-
-    def could_appear(self) -> bool:
-        """Whether every name of the data may mean a state at other values of the parameters."""
-        known = {name.casefold() for name in [*self.model.states, *(n for home in self.homes for n in home.names)]}
-        return not self.markers and all(n.casefold() in known or _TRAIT.match(n) for n in self.design.data.places)
-
-    def name_all(self) -> None:
+                if isinstance(found := self._meant(name), str) and last:
+                    raise InputError(found)
+            index[name] = found
+        tallies = [tally for replicates in data.samples.values() for tally in replicates]
+        twins = [(a, b) for tally in tallies for a in tally for b in tally if a < b and index[a] == index[b]]
+        if twins and last:
+            raise InputError(f"{twins[0][0]!r} and {twins[0][1]!r} are the same state of the model. Count it once.")
+        if twins or not all(isinstance(a, int) for a in index.values()):
+            return False
+        self.index = {name: int(a) for name, a in index.items()}
         for name, a in reversed(self.index.items()):
             if not any(own in self.model.states for own in self.homes[a].names):
                 self.homes[a].names.insert(0, name)
+        return True
 
-    def _meant(self, name: str) -> int:
-        """A label, an id, or such as "x high": the state with the most x."""
+    def _meant(self, name: str) -> int | str:
+        """By a label, an id, or such as "x high". Text says why there is none so far."""
         known = {own: a for a, home in enumerate(self.homes) for own in home.names}
-        if alike := [a for own, a in known.items() if own == name] or [
-            a for own, a in known.items() if own.casefold() == name.casefold()
-        ]:
-            return alike[0]
-        if name in self.model.states:
-            raise InputError(f"The state {name!r} was not found at any first guess. Give one at which it exists.")
+        if alike := [a for own, a in known.items() if own.casefold() == name.casefold()]:
+            return known.get(name, alike[0])
+        unseen = f"No state {name!r} was found at any first guess. Give one at which it exists."
         columns = {own.casefold(): k for k, own in enumerate(self.model.species)}
         traits = [(columns.get(own.casefold()), level.lower() == "high") for own, level in _TRAIT.findall(name)]
-        if not traits or _TRAIT.sub("", name).strip() or any(k is None for k, _ in traits):
-            example = f"{self.model.species[0]} high", f"{self.model.species[0]} low"
+        if name.casefold() in map(str.casefold, self.model.states):
+            return unseen
+        if self.markers or not traits or _TRAIT.sub("", name).strip() or any(k is None for k, _ in traits):
+            example = [f"{self.model.species[0]} {level}" for level in ("high", "low") if not self.markers]
             raise unknown("state", name, list(dict.fromkeys([*self.model.states, *known, *example])))
         if len(self.homes) < 2:
-            raise InputError(f"{name!r} needs two states, and no first guess has them. Give one that does.")
+            return unseen
         x = np.array([self.design.model_at(h.vector).expand(h.points.mean(0)).tolist() for h in self.homes])
         x = (x - x.min(0)) / (np.ptp(x, axis=0) + 1e-6 * np.abs(x).max() + 1e-300)
-        merit = sum((x[:, k] if high else -x[:, k] for k, high in traits), np.zeros(len(x)))
-        if len(best := np.flatnonzero(merit > merit.max() - 0.1)) > 1:
+        levels = np.array([x[:, k] if high else 1 - x[:, k] for k, high in traits])
+        merit = np.where(levels.min(0) > 0.25, levels.sum(0), 0)
+        if merit.any() and len(best := np.flatnonzero(merit > merit.max() - 0.1)) > 1:
             rivals = listed(self.homes[a].names[0] if self.homes[a].names else "one without a name" for a in best)
             raise InputError(f"{name!r} fits several states: {rivals}. Name more variables, or use an id or a label.")
-        return int(best[0])
+        return int(merit.argmax()) if merit.any() else unseen
