@@ -27,7 +27,7 @@ def _simplex(model: ts.Model, rows: list[dict]) -> tuple[dict[str, float], int]:
 
     It gets near with a sixteenth of the walkers and a long step, and ends with the walkers and the step of the fit.
     """
-    design = Design(model, read_counts(rows, list(model.parameters)), as_varied(model, TRUTH, GUESS), GUESS, None)
+    design = Design(model, read_counts(rows, list(model.parameters)), as_varied(model, list(TRUTH), GUESS), GUESS, None)
     states, u, calls = States(design, False, 0), np.zeros(len(TRUTH)), 0
     states.learn([u], design.every)
     states.resolve(last=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import log_softmax, xlogy
 
-_DAMPING = (
+DAMPING = (
     0.1  # a step of one unit costs this squared, so that nothing drifts along a direction that the data leave free
 )
 
@@ -69,18 +69,18 @@ class Tangent:
         return slopes.T @ slopes
 
     def least(
-        self, limits: np.ndarray, radius: np.ndarray, held: dict[int, float] | None = None
+        self, limits: np.ndarray, radius: np.ndarray, held: dict[int, float] | None = None, damping: float = DAMPING
     ) -> tuple[np.ndarray, float]:
         """Where its deviance is least within a radius, with some coordinates held; and that deviance."""
         u, held = self.u.copy(), held or {}
         u[list(held)] = list(held.values())
         free = [k for k in range(len(u)) if k not in held]
-        first, slopes, damping = self.y + self.slopes @ (u - self.u), self.slopes[:, free], _DAMPING * np.eye(len(free))
+        first, slopes, penalty = self.y + self.slopes @ (u - self.u), self.slopes[:, free], damping * np.eye(len(free))
         if free:
             step = least_squares(
-                lambda step: np.concatenate([self.likelihood.residuals(first + slopes @ step), _DAMPING * step]),
+                lambda step: np.concatenate([self.likelihood.residuals(first + slopes @ step), damping * step]),
                 np.zeros(len(free)),
-                lambda step: np.concatenate([self.likelihood.whitened(first + slopes @ step, slopes, True), damping]),
+                lambda step: np.concatenate([self.likelihood.whitened(first + slopes @ step, slopes, True), penalty]),
                 (limits[free] - u[free, None] + [-1e-12, 1e-12]).clip(-radius[free, None], radius[free, None]).T,
                 method="dogbox" if len(free) == 1 else "trf",
                 ftol=1e-6,

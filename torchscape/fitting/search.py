@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchscape.fitting.likelihood import Tangent
+from torchscape.fitting.likelihood import DAMPING, Tangent
 from torchscape.fitting.predictor import Predictor
 
 Task = Generator[np.ndarray, np.ndarray, Any]  # yields points, and is sent their predictions
@@ -63,41 +63,56 @@ class Side:
 
     k: int
     sign: int
-    lost: bool = False  # whether the profile could not be followed to an end
     end: float = math.nan  # of the interval, as a coordinate
+    lost: bool = False  # whether the profile could not be followed to its end
     points: list[tuple[np.ndarray, float]] = field(default_factory=list)  # with the rise of the deviance at each
 
 
+def _settle(predictor: Predictor, here: Tangent, held: dict[int, float], base: float, threshold: float) -> Task:
+    """The best point with a coordinate held, and its rise over `base`. That is infinite if the others do not settle."""
+    limits, least = predictor.design.limits, math.inf
+    damping = 2 if predictor.quick.plans else DAMPING  # slopes from walkers do not reach far
+    u = here.least(limits, np.full(len(limits), 1.5), held, damping)[0]
+    for _ in range(_MOST_RETRIES + 1):
+        y = yield u
+        if not (deviance := predictor.likelihood.deviance(y)) < least:
+            break
+        here, least = predictor.tangent(replace(here, u=u, y=y), walkers=False), deviance
+        u, hope = here.least(limits, np.full(len(limits), 0.5), held, damping)
+        if least - hope < 0.25 * threshold or least - base < 0.5 * threshold:
+            return here, max(hope, least - 0.25 * threshold) - base
+    return here, least - base if predictor.seen.missing(here.y) else math.inf
+
+
 def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, width: float, flat: bool) -> Task:
-    """Move one coordinate, with the others at their best, until the deviance has risen by the threshold."""
-    limits, k, origin = predictor.design.limits, side.k, best.u[side.k]
-    room = abs(limits[k, int(side.sign > 0)] - origin)
-    last, distance = best, min(width, 1, room)
+    """Move one coordinate, with the others at their best, until the deviance has risen by the threshold.
+
+    `width` is where the curvature at the optimum puts that. A search that misses the best of the others can only end
+    too soon, so with the noisy slopes of walkers, an end that is much nearer is not believed.
+    """
+    origin, walkers = best.u[side.k], bool(predictor.quick.plans)
+    room = abs(predictor.design.limits[side.k, int(side.sign > 0)] - origin)
+    last, distance, nearest = (
+        best,
+        min(width, 1, room),
+        min(0.7 * width, 1) * (walkers and not flat and 0.7 * width < room),
+    )
     inside, outside = (0.0, 0.0), (math.inf, math.inf)  # distances, with the root of the rise over the threshold
     for _ in range(_MOST_POINTS if room > 1e-6 else 0):
-        held, here, least, settled = {k: origin + side.sign * distance}, last, math.inf, False
-        u = here.least(limits, np.full(len(limits), 1.5), held)[0]
-        for _ in range(_MOST_RETRIES + 1):
-            y = yield u
-            if not (deviance := predictor.likelihood.deviance(y)) < least:
-                break
-            here, least = predictor.tangent(replace(here, u=u, y=y), walkers=False), deviance
-            u, hope = here.least(limits, np.full(len(limits), 0.5), held)
-            if least - hope < 0.25 * threshold or least - best.deviance < 0.5 * threshold:
-                least, settled = max(hope, least - 0.25 * threshold), True
-                break
-        # Along a flat direction, a rise counts only where the others have settled, or a state is lost.
-        least = least if settled or not flat or predictor.seen.missing(here.y) else math.inf
-        if math.isinf(least) and distance < 1.5 * inside[0]:  # the model cannot be followed any farther
+        here, rise = yield from _settle(
+            predictor, last, {side.k: origin + side.sign * distance}, best.deviance, threshold
+        )
+        if distance <= nearest and rise > 1.3 * threshold or math.isinf(rise) and distance < 1.5 * inside[0]:
+            outside = outside if inside[0] else (math.inf, math.inf)
             break
-        if math.isinf(least):
-            distance = (inside[0] + distance) / 2
+        if math.isinf(rise):
+            distance = max(nearest, (inside[0] + distance) / 2)
             continue
-        side.points.append((here.u, least - best.deviance))
-        height = math.sqrt(max(0, least - best.deviance) / threshold)
+        side.points.append((here.u, rise))
+        height = math.sqrt(max(0, rise) / threshold)
         slope = (height - inside[1]) / (distance - inside[0])
         aim = distance + (1 - height) / slope if slope > 0 else math.inf
-        if abs(aim - distance) < (0.12 if predictor.quick.plans else 0.04) * distance and abs(height - 1) < 0.15:
+        if abs(aim - distance) < (0.15 if walkers else 0.04) * distance and abs(height - 1) < 0.15:
             outside = min(aim, outside[0]), 1
             break
         if height < 1:
@@ -105,10 +120,10 @@ def profile(predictor: Predictor, best: Tangent, side: Side, threshold: float, w
         else:
             outside = distance, height
         if math.isfinite(gap := outside[0] - inside[0]) and gap > 0.1 * outside[0]:
-            distance = inside[0] + gap * min(0.9, max(0.2, (1 - inside[1]) / (outside[1] - inside[1])))
+            distance = max(nearest, inside[0] + gap * min(0.9, max(0.2, (1 - inside[1]) / (outside[1] - inside[1]))))
         elif math.isinf(gap) and distance < min(room, REACH):
             distance = min(max(aim, 1.1 * distance), 2 * distance, distance + 1, room, REACH)
         else:
             break
-    side.end = origin + side.sign * min(outside[0], room)
     side.lost = math.isinf(outside[0]) and inside[0] < min(room, REACH) - 1e-6
+    side.end = origin + side.sign * min(width if side.lost and inside[0] < width and not flat else outside[0], room)

@@ -77,7 +77,10 @@ def _intervals(
     if (bounded := at_bound.any(1) & ~free).any():
         notes.append(f"A bound ends the interval of {listed(names[bounded])}. The data allow values beyond it.")
     if lost := dict.fromkeys(names[side.k] for side in found.sides if side.lost):
-        notes.append(f"The profile of {listed(lost)} could not be followed to its end, so the interval is left open.")
+        notes.append(
+            f"The profile of {listed(lost, 24)} could not be followed to its end. There the interval is left open, or "
+            "rests on the curvature at the optimum."
+        )
     for u, rise in found.rivals if found.sides else ():
         around = u[:, None] + np.diff(ends) * [-0.5, 0.5]
         apart = ((around[:, 1] < ends[:, 0]) | (around[:, 0] > ends[:, 1])) & (rise < found.thresholds) & ~free

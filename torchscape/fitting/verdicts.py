@@ -107,6 +107,7 @@ def combinations(
     for row in rows:
         margin = math.sqrt(quantile * row @ covariance[np.ix_(free, free)] @ row)
         kept = np.flatnonzero(np.abs(row) > 0.02 * min(1, np.abs(row).max()))
+        kept = np.array(sorted(kept, key=(np.abs(row) < 0.5 * np.abs(row).max()).__getitem__))
         weights, x, names = (row / per_unit)[kept], values[:, kept], [own[k].name for k in kept]
         if len(kept) < 2:
             continue
