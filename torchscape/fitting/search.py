@@ -71,7 +71,7 @@ class Side:
 def _settle(predictor: Predictor, here: Tangent, held: dict[int, float], base: float, threshold: float) -> Task:
     """The best point with a coordinate held, and its rise over `base`. That is infinite if the others do not settle."""
     limits, least = predictor.design.limits, math.inf
-    damping = 2 if predictor.quick.plans else DAMPING  # slopes from walkers do not reach far
+    damping = math.sqrt(threshold) if predictor.quick.plans else DAMPING  # slopes from walkers do not reach far
     u = here.least(limits, np.full(len(limits), 1.5), held, damping)[0]
     for _ in range(_MOST_RETRIES + 1):
         y = yield u
