@@ -201,7 +201,8 @@ def _number(row: dict[str, Any], column: str, least: float = -math.inf, *, whole
 
 def _condition(counts: Counts, place: str, row: dict[str, Any], timeless: bool) -> Condition:
     time = None if timeless or _STEADY.fullmatch(str(row.get("time", "inf"))) else _number(row, "time", 0)
-    values, start = [], row.get("start") if time is not None or "switching_time" in row else None
+    values: list[tuple[str, Any]] = []
+    start = row.get("start") if time is not None or "switching_time" in row else None
     for name, cell in sorted((name, cell) for name, cell in row.items() if name.startswith("=")):
         if time is not None and isinstance(cell, list | tuple):
             values.append((name[1:], tuple(tuple(np.ravel(part).tolist()) for part in cell)))

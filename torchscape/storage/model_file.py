@@ -24,7 +24,7 @@ from torchscape.readers.toml.run_options import OPTIONS
 
 _SUM, _PRODUCT, _NEGATED, _POWER, _ATOM = range(5)
 # Each operation as text, how tightly that binds, and how tightly each argument must.
-_FORMS = {
+_FORMS: dict[str, tuple[Any, ...]] = {
     "add": ("{} + {}", _SUM, _SUM, _PRODUCT),
     "sub": ("{} - {}", _SUM, _SUM, _PRODUCT),
     "mul": ("{}*{}", _PRODUCT, _PRODUCT, _POWER),
@@ -144,7 +144,7 @@ def _printed(roots: list[Expr], names: Mapping[Expr, str]) -> tuple[dict[Expr, s
             binding[node] = _NEGATED if node.value < 0 else _ATOM
         else:
             call = f"{node.op}({', '.join('{}' for _ in node.args)})", _ATOM, *[_SUM] * len(node.args)
-            form, binding[node], *needs = _FORMS.get(node.op, call)  # type: ignore[assignment]
+            form, binding[node], *needs = _FORMS.get(node.op, call)
             parts = (
                 f"({text[arg]})" if binding[arg] < need else text[arg]
                 for arg, need in zip(node.args, needs, strict=True)
