@@ -114,7 +114,7 @@ class Fit:
                 "value": self.values[name],
                 "low": low,
                 "high": high,
-                "determined": name not in self.undetermined,
+                "determined": name not in self.undetermined and low <= high,
             }
             for name, (low, high) in self.intervals.items()
         ]
