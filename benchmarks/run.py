@@ -10,6 +10,7 @@ NAMES = (
     *("waits", "barriers", "routes", "potential", "scaling", "robustness", "integrators", "census", "ensembles"),
     *("jumps", "measure", "measure_networks", "formulas", "projection", "sweep", "triton_compile", "launches", "gpu"),
     *("fates", "fates_coverage", "boolean_models", "sets", "explorer", "pictures"),
+    *("fit", "fit_coverage", "fit_network", "fit_stem_cells"),
 )
 
 

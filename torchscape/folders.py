@@ -12,18 +12,19 @@ from torchscape.model.model import Model
 from torchscape.potential.result import Landscape
 from torchscape.storage.folder import open_landscape
 from torchscape.storage.parts import head_of
-from torchscape.storage.store import FATES, FIT, RESULT, SCAN, SWEEP
+from torchscape.storage.store import FATES, FIT, RESULT, SCAN, SCREEN, SWEEP
 from torchscape.sweeps.result import open_sweep
 from torchscape.sweeps.scan_result import open_scan
+from torchscape.sweeps.screen_result import open_screen
 
 
 def open(folder: str | Path, *, model: Model | None = None, device: Device = "auto") -> Landscape | Any:
-    """Read a folder back: a `Landscape`, a `Sweep`, a `Scan`, `Fates`, a `Fit`, or the `Ensemble` of a simulation.
+    """Read a folder back: a `Landscape`, `Sweep`, `Scan`, `Screen`, `Fates` or `Fit`, or a simulation's `Ensemble`.
 
     Nothing in a folder runs as code, so the landscape of a model written in Python has no model unless it is given.
 
     Args:
-        folder: What `Landscape.save`, `Scan.save`, `Fates.save`, `Fit.save` or a command wrote.
+        folder: What a result's `save` or a command wrote.
         model: The model, if it is written in Python.
 
     >>> folder = ts.landscape(ts.load("toggle")).save("switch")
@@ -41,6 +42,8 @@ def open(folder: str | Path, *, model: Model | None = None, device: Device = "au
         return open_fit(head)
     if head.name == SCAN:
         return open_scan(head)
+    if head.name == SCREEN:
+        return open_screen(head)
     if head.name == SWEEP:
         return open_sweep(folder)
     return open_simulation(head, as_device(device))

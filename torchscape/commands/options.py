@@ -204,6 +204,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--starts", type=values.count, metavar="N", help="first guesses to fit from")
     _assignments(fit, "--schedule", "NAME=EXPRESSION_OR_CSV", str.strip, "drive a parameter, in the rows with a time")
+    fit.add_argument(
+        "--classify", choices=("basin", "nearest"), help="count a cell for its basin (default), or the nearest label"
+    )
     _output(fit, "results/MODEL-fit")
     _common(fit)
     _model_options(fit)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchscape.common.arguments import CPU
 from torchscape.expressions.calculus import gradient, jacobian
 from torchscape.expressions.graph import PARAMETERS, VARIABLES, Expr, slot, substitute, total, variable
 from torchscape.expressions.numbers import Numeric
@@ -24,8 +25,10 @@ class Variations:
     def __init__(self, model: Model, values: Tensor | None = None) -> None:
         self.model, self._values = model, values
         if values is None and (tensors := model.weights | model.tensors):
-            own = (torch.as_tensor(tensors.get(n, v), dtype=torch.float64) for n, v in model.parameters.items())
-            self._values = torch.stack([value.cpu().reshape(()) for value in own])
+            own = (
+                torch.as_tensor(tensors.get(n, v), dtype=torch.float64, device=CPU) for n, v in model.parameters.items()
+            )
+            self._values = torch.stack([value.reshape(()) for value in own])
 
     @functools.cached_property
     def tracked(self) -> bool:

@@ -42,6 +42,7 @@ from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable, write_files, writing_to
 from torchscape.sweeps.result import Sweep
 from torchscape.sweeps.scan_result import Scan
+from torchscape.sweeps.screen_result import Screen
 
 PAGE, NOTEBOOK = "report.html", "report.ipynb"
 _PICTURE = ("landscape.pdf", "landscape.svg", "landscape.csv", "landscape-axes.csv")
@@ -94,7 +95,7 @@ def render_report(
     run = run_id(source)
     draw: Callable[[], dict[str, bytes]] = dict
     parameters: dict[str, Any] = {"folder": _from(target, source)}
-    if axes is not None and not isinstance(result, Scan):
+    if axes is not None and not isinstance(result, Scan | Screen):
         parameters["axes"] = axes = [axes] if isinstance(axes, str) else list(axes)
     if not isinstance(result, Landscape) and (
         stray := [*checked_options(options), *["markers"] * (markers is not None)]
@@ -106,7 +107,7 @@ def render_report(
             raise InputError(
                 "Fates are measured at their own noise strengths. For others, run `torchscape fates` again."
             )
-    if eps is not None and not isinstance(result, Scan):
+    if eps is not None and not isinstance(result, Scan | Screen):
         parameters["eps"] = list(as_eps(eps))
     if isinstance(result, Sweep):
         chosen_species(result, axes)

@@ -217,6 +217,6 @@ def _assembled(control: Landscape, fates: _Fates, rows: list[Change], some_tied:
             result.notes.append(
                 f"At eps = {listed(levels)}, walkers do not confirm that {change.name} adds to {target}."
             )
-    if target and not any(change.lead > rows[0].lead for change in result.changes):
+    if target and not any(map(result.favours, result.changes)):
         result.notes.append(f"None of the {counted(len(result.changes), 'change')} favours {target}.")
     return result

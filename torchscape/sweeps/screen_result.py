@@ -15,6 +15,7 @@ from torchscape.storage.tables import to_csv
 
 NEW = "(new)"
 _TABLE = "screen.csv"
+_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,10 @@ class Screen(ShownAsTable):
     @property
     def complete(self) -> bool:
         return not self.problems
+
+    def favours(self, change: Change) -> bool:
+        """Whether the target's lead is greater than without the change, beyond the errors of the barriers."""
+        return change.lead > self.control.lead + _LEVEL * max(self.control.potentials, default=0)
 
     def lost(self, change: Change) -> list[str]:
         return [fate for fate in self.fates if change.fates and fate not in change.fates]

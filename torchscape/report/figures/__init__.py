@@ -10,6 +10,7 @@ A figure that does not apply raises `InputError` with the reason. The examples h
 >>> sweep = ts.sweep(model, {"a": [3, 5], "b": [4, 5]}, workers=0)
 >>> ensemble = ts.sweep(model, random=16, ranges={"a": (2, 6), "b": (2, 6)}, workers=0)
 >>> scan = ts.scan(model, ["a"])
+>>> screen = ts.screen(model, "u high", pairs=0, confirm=0)
 >>> steering = ts.steer(land, to="u high", using=["a"], alternatives=1)
 >>> fates = ts.fates(model, "u high", 8, 0.1, doses={"a": [0, 2, 4]}, durations=[2, 4])
 """

@@ -20,6 +20,7 @@ from torchscape.report.tables.measurement import measurement, which_interpretati
 from torchscape.report.tables.provenance import provenance
 from torchscape.report.tables.sampling import ensemble, validation
 from torchscape.report.tables.scan import scan_findings, scan_folds, scan_windows
+from torchscape.report.tables.screen import screen_changes, screen_findings
 from torchscape.report.tables.steer import interventions
 from torchscape.report.tables.sweep import bifurcations, phenotype_shares, phenotypes, sweep_findings, sweep_points
 from torchscape.sampling.answers import Answers
@@ -28,6 +29,7 @@ from torchscape.sampling.results import Ensemble, Measurement
 from torchscape.sweeps.phenotypes import Phenotypes
 from torchscape.sweeps.result import Sweep
 from torchscape.sweeps.scan_result import Scan
+from torchscape.sweeps.screen_result import Screen
 from torchscape.sweeps.steer_result import Steering
 from torchscape.validation.verdicts import Validation
 
@@ -55,6 +57,8 @@ __all__ = [
     "scan_findings",
     "scan_folds",
     "scan_windows",
+    "screen_changes",
+    "screen_findings",
     "shares_and_times",
     "states",
     "sweep_findings",
@@ -78,6 +82,8 @@ def as_html(result: object) -> str:
             body = phenotypes(result)
         case Scan():
             body = scan_findings(result) + scan_windows(result) + scan_folds(result)
+        case Screen():
+            body = _framed(result, screen_changes(result))
         case Fates():
             body = _framed(result, fate_chances(result))
         case Steering():
@@ -105,7 +111,7 @@ def as_html(result: object) -> str:
     return body._repr_html_()
 
 
-def _framed(result: Landscape | Sweep | Fates, content: Html) -> Html:
+def _framed(result: Landscape | Sweep | Screen | Fates, content: Html) -> Html:
     name = paragraph(Html("<strong>{}</strong>").format(result.name))
     notes = plain_notes(result) if isinstance(result, Landscape) else result.notes
     return name + box("problem", "Incomplete", result.problems) + content + box("note", "Notes", notes)
