@@ -47,11 +47,12 @@ def level_of(model: Model, kind: str, gene: str) -> float:
 
 def held(model: Model, knockout: Sequence[str] = (), overexpress: Sequence[str] | Mapping[str, float] = ()) -> Model:
     """The model with these genes held. An input of a Boolean model is set to 0 or 1."""
-    knockout, overexpress = ([names] if isinstance(names, str) else names for names in (knockout, overexpress))
+    knockout = [knockout] if isinstance(knockout, str) else knockout
+    overexpress = [overexpress] if isinstance(overexpress, str) else overexpress
     if both := [gene for gene in knockout if gene in overexpress]:
         raise InputError(f"{both[0]} is both knocked out and overexpressed. Drop one.")
     given = overexpress if isinstance(overexpress, Mapping) else {}
-    inputs, levels = {}, {}
+    inputs, levels = dict[str, float](), dict[Hold, float]()
     for kind, gene in [*((KNOCKOUT, gene) for gene in knockout), *((OVEREXPRESS, gene) for gene in overexpress)]:
         is_input = bool(model.rules) and gene in model.parameters.keys() - {"n", "k"}
         level = float(kind == OVEREXPRESS) if is_input else level_of(model, kind, gene)
