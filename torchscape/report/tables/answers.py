@@ -120,7 +120,7 @@ def partial_answers(land: Landscape, eps: ArrayLike | None = None, measurements:
 
     `eps` and `measurements` are as for `answers`.
 
-    >>> html = tables.partial_answers(land, [0.01, 0.3])
+    >>> html = tables.partial_answers(land, [0.01, 0.1])
     """
 
     def draw(found: Answers) -> Html:
