@@ -18,7 +18,7 @@ from torchscape.common.memory import chunk_bytes, in_chunks
 # Up to this many variables Newton is still the faster, where one acts this many times more strongly than is usual.
 _SOME_VARIABLES, _STIFF = 24, 20
 # Above this many, Newton steps in a few directions are tried first, in turn with so many steps of L-BFGS.
-_MANY_VARIABLES, _LBFGS_TURNS = 64, (30, 300, 1000)
+_MANY_VARIABLES, _LBFGS_TURNS = 96, (30, 300, 1000)
 _PATIENT_VARIABLES = 32  # above this many, L-BFGS gets a new try on each mesh
 _MOST_BYTES_FOR_A_PATH = 2**30
 _MOST_OPERATIONS = 2**26  # of one Newton step, roughly: beyond this a path takes minutes
