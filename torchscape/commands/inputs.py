@@ -9,7 +9,6 @@ from torchscape.commands.options import MODEL_OPTIONS, SLURM_OPTIONS, SOLVER_OPT
 from torchscape.commands.values import number
 from torchscape.common.arguments import Progress
 from torchscape.errors import InputError
-from torchscape.jobs.cluster import slurm_options
 from torchscape.model.checks import check_autonomous
 from torchscape.model.model import Model
 from torchscape.model.table import BarrierTable
@@ -105,6 +104,8 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def cluster_options(args: argparse.Namespace) -> dict[str, Any]:
+    from torchscape.jobs.cluster import slurm_options  # slow to import, and most commands have no jobs
+
     flags = given(args, *SLURM_OPTIONS)
     if args.cluster == "local" and flags:
         name = next(iter(flags))

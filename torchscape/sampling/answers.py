@@ -29,9 +29,8 @@ from torchscape.potential.rates.doubts import MOST_DOUBT, doubts, margin
 from torchscape.potential.rates.formulas import channel_rates
 from torchscape.potential.result import Landscape
 from torchscape.potential.wording import slack
-from torchscape.sampling.escapes.campaign import MOST_RARITY
 from torchscape.sampling.integrator import A_TYPE, INTERPRETATIONS, ITO, STRATONOVICH
-from torchscape.sampling.options import as_option
+from torchscape.sampling.options import MOST_RARITY, as_option
 from torchscape.sampling.results import Measurement, process_of
 
 Basis = Literal["measured", "formula", "formula, upper bound", "unknown"]

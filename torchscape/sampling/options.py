@@ -16,6 +16,7 @@ from torchscape.potential.data import LandscapeData, State
 from torchscape.sampling.integrator import INTERPRETATIONS, ITO, Interpretation, Scheme
 from torchscape.sampling.plan import Binning
 
+MOST_RARITY = 300  # barrier over eps, beyond which the weights of walkers leave the range of floats
 _MOST_CELLS = 2**20
 _DEFAULT_HISTOGRAMS = 4
 

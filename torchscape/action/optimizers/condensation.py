@@ -1,6 +1,7 @@
 """Solves the Newton system of a chain of elements by static condensation and cyclic reduction."""
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -47,19 +48,21 @@ def _solve_whole(links: Tensor) -> tuple[Tensor, Tensor]:
     return torch.nn.functional.pad(inner.reshape(batch, count - 1, n), (0, 0, 1, 1)), failure == 0
 
 
-def condense(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right: Tensor) -> Tensor:
+def condense(
+    weights: Tensor, scales: Tensor, blocks: Sequence[Tensor], rows: Tensor, less: Tensor, right: Tensor
+) -> Tensor:
     """Solve H d = g with both ends held at zero, for some `rows` (R,) of a batch of chains of E = 2^k elements.
 
-    Between an element's nodes a and b, H is the sum over t of `weights` (R, a, b, t) times `blocks` (t, B, E, N, N),
-    minus the square of `less` (R, E, a, N). `right` (R, E, a, N) is its part of g. Returns d at the nodes
-    (R, nodes, N), with a NaN where H is not positive definite.
+    Between an element's nodes a and b, H is the sum over t of `weights` (R, a, b, t) times `scales` (R, E, t) times
+    `blocks`, which join to (t, B, E, N, N), minus the square of `less` (R, E, a, N). `right` (R, E, a, N) is its part
+    of g. Returns d at the nodes (R, nodes, N), with a NaN where H is not positive definite.
     """
     batch, count, nodes, n = right.shape
-    elements = blocks.new_empty((batch, count, nodes * n, nodes * n + 1))
+    elements = right.new_empty((batch, count, nodes * n, nodes * n + 1))
     order = _inner_first(right.device)
     weights, less = weights[:, order[:, None], order], less[:, :, order].flatten(2)
-    square = elements[..., :-1]
-    square.view(batch, count, nodes, n, nodes, n).copy_(torch.einsum("rabt,treij->reaibj", weights, blocks[:, rows]))
+    square, terms = elements[..., :-1], torch.cat([*blocks])[:, rows].mul_(scales.permute(2, 0, 1)[..., None, None])
+    square.view(batch, count, nodes, n, nodes, n).copy_(torch.einsum("rabt,treij->reaibj", weights, terms))
     square.addcmul_(less[..., :, None], less[..., None, :], value=-1)
     elements[..., -1] = right[:, :, order].flatten(2)
     links, inner, definite = _eliminate(elements, elements.shape[2] - 2 * n)

@@ -10,7 +10,6 @@ from torchscape.action.functional import Sample, evaluate, sample
 from torchscape.action.mesh import WORKING_POINTS, assemble, gauss_rule
 from torchscape.action.optimizers.condensation import condense
 from torchscape.action.system import System
-from torchscape.kernels.llvm.builder import LANES
 from torchscape.kernels.llvm.chain import solve_chain
 from torchscape.kernels.select import backend
 
@@ -21,10 +20,11 @@ LEASH = 3e-3
 
 @functools.cache
 def _products(device: torch.device) -> tuple[Tensor, ...]:
-    """Weighted products (a, b, Q) of basis functions: slope-slope, slope-value, value-slope and value-value."""
+    """Weighted products (a, b, Q) of the slopes of the basis functions and minus their values, halved."""
     rule = gauss_rule(WORKING_POINTS, device)
     values, slopes = rule.basis.split(WORKING_POINTS)
-    return tuple(torch.einsum("q,qa,qb->abq", rule.weights, a, b) for a in (slopes, values) for b in (slopes, values))
+    factors = slopes, -values
+    return tuple(torch.einsum("q,qa,qb->abq", rule.weights / 2, a, b) for a in factors for b in factors)
 
 
 class Linearisation:
@@ -43,16 +43,12 @@ class Linearisation:
 
     def _keep(self, system: System, at: Sample, parts: Tensor, timing: Tensor, matrices: Sequence[Tensor]) -> None:
         """The matrices are M, M A, A^T M A and d2H/dx2, for the metric M and A = d2H/dp dx."""
-        (metric, weighted, squared, second), h = matrices, at.h[..., None, None]
+        (metric, weighted, squared, second), h = matrices, at.h
         self.gradient, self.load = assemble(parts), parts.permute(1, 2, 0, 3)
         self.timing = (timing * at.effort.rsqrt()[..., None] * (system.durations is None)).permute(1, 2, 0, 3)
-        # Written in place, since at these sizes fresh memory costs more than the arithmetic.
-        self.blocks = weighted.new_empty(5 * weighted.numel() + LANES)[:-LANES].view(-1, *weighted.shape[1:])
-        inertia, cross, crossed, spring, rest = self.blocks.split(WORKING_POINTS)
-        torch.div(metric.expand_as(weighted), 2 * h, out=inertia)
-        crossed.copy_(torch.div(weighted, -2, out=cross).mT)
-        torch.mul(squared, h / 2, out=spring)
-        torch.mul(second, h, out=rest).nan_to_num_(0, 0, 0)
+        self.blocks = metric.expand_as(weighted), weighted, weighted.mT, squared, second.nan_to_num_(0, 0, 0)
+        one = torch.ones_like(h)
+        self.scales = torch.stack([1 / h, one, one, h, h], 2).repeat_interleave(WORKING_POINTS, 2)
 
     @staticmethod
     def action(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,8 +60,9 @@ class Linearisation:
         rows = torch.arange(len(damping), device=damping.device)[rows]
         damping = damping[rows, None, None, None]
         inertia, cross, crossed, spring = _products(damping.device)
-        parts = inertia + LEASH * damping * spring, cross, crossed, spring, -spring / (1 + damping)
+        parts = inertia + LEASH * damping * spring, cross, crossed, spring, spring * (-2 / (1 + damping))
         weights = torch.cat(torch.broadcast_tensors(*parts), -1)
         solve = solve_chain if backend(damping.device) == "llvm" else condense
-        step = solve(weights, self.blocks, rows, self.timing[rows] / (1 + damping), -self.load[rows])
+        less = self.timing[rows] / (1 + damping)
+        step = solve(weights, self.scales[rows], self.blocks, rows, less, -self.load[rows])
         return step, -(self.gradient[rows] * step).sum((1, 2))

@@ -5,10 +5,9 @@ An element's matrix is assembled and factored while it is in the cache, which ba
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchscape.common.cores import cores
@@ -19,24 +18,26 @@ _ABREAST = 3  # vectors of a row that are reduced together
 _PADDING = _ABREAST * LANES
 _HELD = 1e200  # a stiffness that holds the first node at zero
 _OPERATIONS_PER_THREAD = 20_000
-_ARRAYS = ("weights", "blocks", "less", "right", "solution", "fronts", "terms")
-_NUMBERS = ("count", "stride", "elements", "size", "width")
+_ARRAYS = ("weights", "scales", "less", "right", "solution", "places", "strides", "fronts", "terms")
+_NUMBERS = ("count", "elements", "size", "width")
 
 
-def solve_chain(weights: Tensor, blocks: Tensor, rows: Tensor, less: Tensor, right: Tensor) -> Tensor:
-    """Gives what `condense` gives. `blocks` is contiguous, and its storage goes on for one more vector."""
-    (count, batch, elements, size, _), nodes = blocks.shape, weights.shape[1]
-    solution = blocks.new_zeros((len(rows), elements * (nodes - 1) + 1, size))
-    torch.as_strided(blocks, (LANES,), (1,), blocks.numel()).zero_()
-    own = [array.detach().contiguous().numpy() for array in (weights, less, right, solution)]
-    run, places, width = _compiled(nodes), rows.tolist(), nodes * size + 1 + _PADDING
+def solve_chain(
+    weights: Tensor, scales: Tensor, blocks: Sequence[Tensor], rows: Tensor, less: Tensor, right: Tensor
+) -> Tensor:
+    """Gives what `condense` gives. The blocks are read where they lie, since a copy costs as much as the solve."""
+    (_, elements, nodes, size), count = right.shape, weights.shape[3]
+    solution = right.new_zeros((len(rows), elements * (nodes - 1) + 1, size))
+    layout = np.array([(term.data_ptr(), *term.stride()) for block in blocks for term in block], np.int64)
+    places, strides = layout[:, 0] + 8 * rows.numpy()[:, None] * layout[:, 1], layout[:, 2:].copy()
+    own = [*(array.detach().contiguous().numpy() for array in (weights, scales, less, right, solution)), places]
+    run, width = _compiled(nodes), nodes * size + 1 + _PADDING
 
     def work(begin: int, end: int) -> None:
-        scratch = np.empty((elements, nodes * size + 1, width)), np.empty((count, LANES))
+        scratch = np.empty((elements, nodes * size + 1, width)), np.zeros((count, size + LANES))
         for row in range(begin, end):
-            first, *rest = (array[row].ctypes.data for array in own)
-            pointers = first, blocks[0, places[row]].data_ptr(), *rest, *(array.ctypes.data for array in scratch)
-            run(*pointers, count, batch * elements * size**2, elements, size, width)
+            arrays = *(array[row] for array in own), strides, *scratch
+            run(*(array.ctypes.data for array in arrays), count, elements, size, width)
 
     threads = min(cores(), len(rows) * elements * size**3 // _OPERATIONS_PER_THREAD)
     in_threads(work, len(rows), threads)
@@ -59,10 +60,10 @@ class _Printer:
 
     def __init__(self, nodes: int) -> None:
         self.code = code = Function("chain", **dict.fromkeys(_ARRAYS, "ptr"), **dict.fromkeys(_NUMBERS, INDEX))
-        self.weights, self.blocks, self.less, self.right, solution, self.fronts, _ = (
+        self.weights, self.scales, self.less, self.right, solution, _, _, self.fronts, self.terms = (
             Array(code.arguments[name], "double") for name in _ARRAYS
         )
-        self.count, self.stride, elements, self.size, self.width = (code.arguments[name] for name in _NUMBERS)
+        self.count, elements, self.size, self.width = (code.arguments[name] for name in _NUMBERS)
         self.nodes, self.unknowns, self.inner = nodes, self.size * nodes, self.size * (nodes - 1)
         self.definite = code.cell(self.size.like(1))
         with code.loop(0, elements, self.definite) as element:
@@ -78,21 +79,33 @@ class _Printer:
     def _row(self, element: Value, row: Value | int) -> Array:
         return self.fronts.moved((element * (self.unknowns + 1) + row + 1) * self.width)
 
+    def _gather(self, element: Value, i: Value) -> None:
+        """Row i of each block, scaled, as a row of `terms`."""
+        code = self.code
+        with code.loop(0, self.count) as t:
+            strides = Array(code.arguments["strides"], INDEX).moved(t * 3)
+            block = Array(Array(code.arguments["places"], "ptr")[t], "double")
+            row, scale = block.moved(element * strides[0] + i * strides[1]), self.scales[element * self.count + t]
+            step, into = strides[2], self.terms.moved(t * (self.size + LANES))
+            with code.loop(0, self.size) as j:
+                into[j] = row[j * step] * scale
+
     def _assemble(self, element: Value) -> None:
-        code, size, nodes, terms = self.code, self.size, self.nodes, Array(self.code.arguments["terms"])
+        code, size, nodes = self.code, self.size, self.nodes
         pieces = (size + (LANES - 1)) / LANES
-        with code.loop(0, size) as i, code.loop(0, pieces) as piece:
-            # From the right, so that what a vector writes beyond its block is then overwritten.
-            j = (pieces - piece - 1) * LANES
-            with code.loop(0, self.count) as t:
-                terms[t] = _vectors(self.blocks, t * self.stride + (element * size + i) * size + j)[0]
-            for a in range(nodes):
-                sums = {b: code.cell(0.0) for b in range(a, nodes)}
-                with code.loop(0, self.count) as t:
+        with code.loop(0, size) as i:
+            self._gather(element, i)
+            with code.loop(0, pieces) as piece:
+                # From the right, so that what a vector writes beyond its block is then overwritten.
+                j = (pieces - piece - 1) * LANES
+                for a in range(nodes):
+                    sums = {b: code.cell(0.0) for b in range(a, nodes)}
+                    with code.loop(0, self.count) as t:
+                        term = _vectors(self.terms, t * (size + LANES) + j)[0]
+                        for b, total in sums.items():
+                            total[0] += self.weights[self.count * (a * nodes + b) + t] * term
                     for b, total in sums.items():
-                        total[0] += self.weights[self.count * (a * nodes + b) + t] * terms[t]
-                for b, total in sums.items():
-                    _vectors(self._row(element, size * a + i), size * b + j)[0] = total[0]
+                        _vectors(self._row(element, size * a + i), size * b + j)[0] = total[0]
         with code.loop(-1, self.unknowns) as i:
             for k in range(_ABREAST):
                 _vectors(self._row(element, i), self.unknowns)[k] = code.number(0)

@@ -20,9 +20,9 @@ from torchscape.sampling.escapes.experiments import Experiment, Plain, no_sums
 from torchscape.sampling.escapes.routes import Route
 from torchscape.sampling.escapes.sample import Sample
 from torchscape.sampling.escapes.splitting import Splitting
+from torchscape.sampling.options import MOST_RARITY
 from torchscape.sampling.steps import Sampler
 
-MOST_RARITY = 300  # barrier over eps, beyond which weights leave the range of floats
 _COMMON, _RIVAL = 10, 6  # in eps: a barrier that plain walkers may cross, and the gap within which routes compete
 _LEAST_OCCUPANCY = 0.01  # that is brought to the error asked for
 _AIM = 0.85  # of that error, so that a lucky estimate of it seldom ends the run

@@ -12,11 +12,12 @@ from torch import Tensor
 from torchscape.common.arguments import CPU
 from torchscape.common.text import listed
 from torchscape.potential.rates.chains import stationary
-from torchscape.sampling.escapes.campaign import MOST_RARITY, Campaign, Findings
+from torchscape.sampling.escapes.campaign import Campaign, Findings
 from torchscape.sampling.escapes.estimates import ESCAPE, LOSS, OCCUPANCY, Network, estimate, passages
 from torchscape.sampling.escapes.experiments import BASINS, EXITS, FINE
 from torchscape.sampling.escapes.sample import Sample, most_points
 from torchscape.sampling.negatives import below_zero
+from torchscape.sampling.options import MOST_RARITY
 from torchscape.sampling.results import Measurement, Shortcut
 
 _ARRIVAL, _MOST_BLUR = 0.75, 0.3  # the doubt in when a walker arrives: in relaxation times, and in escape times
