@@ -216,9 +216,9 @@ class Landscape(LandscapeData, ShownAsTable):
             at: (M, 2) values of those.
             tolerance: The relative error that a value may have. Where it has more, it is NaN, with a warning.
 
-        >>> land = ts.landscape(ts.Model(lambda x: -x, [(-2, 2)] * 3))
-        >>> land.projection(["x1", "x2"], [[1, 0], [1, 1]]).round(decimals=2).tolist()
-        [0.5, 1.0]
+        >>> land = ts.landscape(ts.Model(lambda x: -x, [(-3, 3)] * 2))
+        >>> land.projection(["x1"], [[1], [2]]).round(decimals=2).tolist()
+        [0.5, 2.0]
         """
         return project_points(self, axes, at, tolerance, time_limit)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchscape.action.lagrangian import stretches
+from torchscape.action.lagrangian import dot, stretches
 from torchscape.action.mesh import interpolate
 from torchscape.action.system import System
 from torchscape.common.batches import by_length, padded
@@ -78,10 +78,10 @@ def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...
     place = x[:, :-1] + share * step
     drift, metric = system.field.drift(place), system.metric(place)
     weighted_step, weighted_drift = metric.times(step), metric.times(drift)
-    length = ((step * weighted_step).sum(2, keepdim=True) + 1 / HUGE).sqrt()
-    duration = length / ((drift * weighted_drift).sum(2, keepdim=True) + 1 / HUGE).sqrt()
+    length = (dot(step, weighted_step)[..., None] + 1 / HUGE).sqrt()
+    duration = length / (dot(drift, weighted_drift)[..., None] + 1 / HUGE).sqrt()
     momentum = (weighted_step / duration - weighted_drift) / 2
-    cost = ((step - duration * drift) * momentum).sum(2, keepdim=True) / 2
+    cost = dot(step - duration * drift, momentum)[..., None] / 2
     if system.has_jumps:
         at = stretches(system, place[None], step[None], step.new_ones(1), None)
         duration, momentum, cost = at.h[..., None], at.momentum[0], (at.lagrangian[0] * at.h)[..., None]
@@ -91,7 +91,8 @@ def segments(system: System, x: Tensor, share: float = 0.5) -> tuple[Tensor, ...
 def response(field: Field, x: Tensor, seed: int) -> Tensor:
     """The diagonal of J^T D^-1 J at points (B, K, N). For many variables it is so on average over seeds."""
     if field.size <= FEW:
-        return (field.jacobian(x).square() / field.diffusion_diagonal(x)[..., None]).sum(-2)
+        rows = (field.jacobian(x).square() / field.diffusion_diagonal(x)[..., None]).unbind(-2)
+        return sum(rows[1:], rows[0])
     signs = torch.randint(2, x.shape[1:], generator=torch.Generator().manual_seed(seed), device="cpu") * 2 - 1
     probe = signs.to(x, non_blocking=True) * field.diffusion_diagonal(x).rsqrt()
     pulled = field.force(x, probe)
