@@ -92,6 +92,7 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
     for iteration in range(1, _MOST_STEPS + 1):
         if not iteration % _STINT and x.shape[2] > FEW_VARIABLES:
             slack = slack.maximum(resolution(system, x).cpu())
+        asked = damping
         step, promise, trial, damping = _direction(method(system, x), system, x, damping)
         length = _shortened(method.action, system, x, step, trial, partial(_good_enough, action, promise, slack))
         better = trial < action
@@ -111,7 +112,9 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         going = going.nonzero()[:, 0]
         taken, share, places, chosen = moved((better[:, None, None], length[:, None, None], rows, going), device)
         result.x[places] = x = torch.where(taken, x + share * step, x)
-        damping = torch.where(length == 1, damping / 8, damping * 3).clamp(_LEAST_DAMPING, 100)
+        # A shortened step along a curved valley still gains more than a whole one that more damping would give.
+        factor = torch.where(length == 1, torch.where(damping > asked, 1 / 3, 1 / 8), torch.where(better, 1 / 2, 3))
+        damping = (damping * factor).clamp(_LEAST_DAMPING, 100)
         if not len(going) or deadline.expired():
             break
         if len(going) < len(x):
