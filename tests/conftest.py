@@ -19,6 +19,11 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
     torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """The pages take minutes in one worker, so they go first and the others work beside them."""
+    items.sort(key=lambda item: item.path.name != "test_pages.py")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's files, which the repository does not hold."""

@@ -40,7 +40,7 @@ ts.simulate(model, walker=10)  # wrong
 def test_mypy_accepts_a_users_script_and_finds_its_mistakes(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     root = Path(ts.__file__).parents[1]
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
+    command = [sys.executable, "-m", "mypy", tmp_path / "script.py"]  # with the cache that `make lint` leaves
     said = subprocess.run(command, capture_output=True, text=True, cwd=root).stdout
     refused = {int(line.split(":")[1]) for line in said.splitlines() if ": error:" in line}
     assert refused == {number for number, line in enumerate(SCRIPT.split("\n"), 1) if "# wrong" in line}, said

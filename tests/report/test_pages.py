@@ -58,7 +58,7 @@ def opened(browser, file, figures):
 def switch(tmp_path_factory):
     folder = tmp_path_factory.mktemp("switch")
     (folder / "m.toml").write_text(MODEL)
-    land = ts.landscape(ts.load(folder / "m.toml"))
+    land = ts.landscape(ts.load(folder / "m.toml"), eps=[0.25, 0.5])
     ts.save_validation(ts.validate(land, 0.5, interpretation="ito", effort=0.02), land.save(folder / "out"))
     return ts.render_report(folder / "out", grid_seconds=1)
 
