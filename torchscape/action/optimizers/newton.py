@@ -22,6 +22,7 @@ from torchscape.kernels.select import backend
 
 _MOST_STEPS, _FIRST_REVIEW, _REVIEWS = 80, 20, 10  # a path goes on while it gains more than a finer mesh would
 FEW_VARIABLES = 8  # up to here a step costs about as much as the L-BFGS steps that it replaces
+_CRAWLING = 10  # steps
 _STINT = 4  # steps between looks at the error of the mesh
 _SHORTER, _MOST_SHORTENINGS = 0.35, 8
 _VALUES_IN_A_CALL = 4096  # of nodes, whose action costs about as much as the call itself
@@ -92,7 +93,6 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
     for iteration in range(1, _MOST_STEPS + 1):
         if not iteration % _STINT and x.shape[2] > FEW_VARIABLES:
             slack = slack.maximum(resolution(system, x).cpu())
-        asked = damping
         step, promise, trial, damping = _direction(method(system, x), system, x, damping)
         length = _shortened(method.action, system, x, step, trial, partial(_good_enough, action, promise, slack))
         better = trial < action
@@ -112,9 +112,9 @@ def minimise(system: System, x: Tensor, slack: Tensor, linearisation: type[Linea
         going = going.nonzero()[:, 0]
         taken, share, places, chosen = moved((better[:, None, None], length[:, None, None], rows, going), device)
         result.x[places] = x = torch.where(taken, x + share * step, x)
-        # A shortened step along a curved valley still gains more than a whole one that more damping would give.
-        factor = torch.where(length == 1, torch.where(damping > asked, 1 / 3, 1 / 8), torch.where(better, 1 / 2, 3))
-        damping = (damping * factor).clamp(_LEAST_DAMPING, 100)
+        # A path that gains for so long is in a curved valley, where more damping would only slow it.
+        stricter = torch.where(better & (iteration > _CRAWLING), 0.5, 3)
+        damping = (damping * torch.where(length == 1, 1 / 8, stricter)).clamp(_LEAST_DAMPING, 100)
         if not len(going) or deadline.expired():
             break
         if len(going) < len(x):
