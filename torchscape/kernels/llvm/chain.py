@@ -48,7 +48,7 @@ def solve_chain(
 @functools.cache
 def _compiled(nodes: int) -> Callable[..., None]:
     types = [ctypes.c_void_p] * len(_ARRAYS) + [ctypes.c_int64] * len(_NUMBERS)
-    return native_function(_Printer(nodes).code.text(), "chain", types, optimise=True)
+    return native_function(_Printer(nodes).code.text(), "chain", types)
 
 
 def _vectors(numbers: Array, first: Value | int) -> Array:

@@ -39,29 +39,28 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in _processor()[2] else 32
 
 
-def _machine(level: int = 1) -> Any:
+def _machine() -> Any:
     triple, cpu, features = _processor()
-    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=level, jit=True)
+    return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
 
 
-def _object_code(ir: str, optimise: bool) -> bytes:
-    machine = _machine(1 + optimise)
+def _object_code(ir: str) -> bytes:
+    """Variables are put in registers. The other passes take more time than they save on code that is vectorised."""
+    machine = _machine()
     module = llvm.parse_assembly(ir)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    if optimise:
-        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-        passes.getModulePassManager().run(module, passes)
+    if "alloca" in ir:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     return machine.emit_object(module)
 
 
-def native_function(ir: str, name: str, argument_types: Sequence[Any], optimise: bool = False) -> Callable[..., None]:
-    """Compile a module, or fetch it from the cache, and return one of its functions. Calls release the GIL.
-
-    To `optimise` pays for loops, but on the long straight code of equations it takes more time than it saves.
-    """
+def native_function(ir: str, name: str, argument_types: Sequence[Any]) -> Callable[..., None]:
+    """Compile a module, or fetch it from the cache, and return one of its functions. Calls release the GIL."""
     with _compiling:
-        code = cached(repr((llvmlite.__version__, _processor(), ir, optimise)), lambda: _object_code(ir, optimise))
+        code = cached(repr((llvmlite.__version__, _processor(), ir)), lambda: _object_code(ir))
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
