@@ -128,3 +128,8 @@ def test_notes_take_one_line_and_come_once():
 def test_unequal_shares_of_level_states_are_explained(cli):
     out = " ".join(cli("measure tang_fig1 --eps 5 --error 0.3 -q").out.split())
     assert "A1 and A2 are level, yet at eps = 5 they hold 7" in out and "edge between the basins" in out
+
+
+def test_notes_that_differ_only_in_a_share_are_given_once():
+    lines = remarks("Note", ["7% go below zero.", "Q is fitted.", "6.5% go below zero."]).splitlines()
+    assert lines == ["Note: 7% go below zero.", "Note: Q is fitted.", "The result folder has these notes in full."]

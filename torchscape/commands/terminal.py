@@ -91,7 +91,10 @@ def remarks(kind: str, sentences: Iterable[str]) -> str:
     whole = [f"{kind}: {' '.join(sentence.split())}" for sentence in once_each(sentences)]
     if kind != "Note":
         return "\n".join(map(wrapped, whole))
-    lines = list(dict.fromkeys(one_line(note, 120) for note in whole))
+    kinds: dict[str, str] = {}  # Ito and A-type walkers remark on the same things, with shares that differ a little
+    for line in (one_line(note, 120) for note in whole):
+        kinds.setdefault(re.sub(r"[\d.]+%", "%", line), line)
+    lines = list(kinds.values())
     return "\n".join(lines + ["The result folder has these notes in full."] * (lines != whole))
 
 
