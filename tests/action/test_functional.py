@@ -96,3 +96,20 @@ def test_the_compiled_newton_step_is_the_tensor_one(name, at_once, monkeypatch):
     torch.testing.assert_close(compiled[1], plain[1], equal_nan=True)
     assert compiled[1].isnan().tolist() == [True, False]  # far from a minimum, only the damped Hessian is positive
     torch.testing.assert_close(compiled[0][1], plain[0][1], rtol=1e-7, atol=1e-10)
+
+
+def test_a_newton_step_leaves_out_genes_that_stay_off_and_is_the_same(monkeypatch, tmp_path):
+    """The g's act as fourth powers, so at zero they do nothing. `pulled` is at rest too, but acts linearly."""
+    off = [f"g{k}" for k in range(8)]
+    rates = {"x": f"x - x^3 + 0.3 * pulled + {' + '.join(f'{g}^4' for g in off)}", **{g: f"-{g}" for g in off}}
+    lines = [f'{name} = "{rate}"' for name, rate in (rates | {"pulled": "-pulled"}).items()]
+    ranges = [f"{name} = [-2, 2]" for name in (*rates, "pulled")]
+    (tmp_path / "off.toml").write_text("\n".join(["[variables]", *ranges, "[drift]", *lines]))
+    system, damping = system_of(tmp_path / "off.toml"), torch.tensor([1.0], dtype=torch.float64)
+    x = torch.nn.functional.pad(along(8)[..., None] - 1, (0, 9))
+    x[..., 0] += 0.05 * torch.sin(math.pi * along(8))
+    sifted = Linearisation(system, x)
+    monkeypatch.setattr("torchscape.action.optimizers.linearise._FEWEST_TO_SIFT", 99)
+    whole = Linearisation(system, x).step(damping, slice(None))
+    assert sifted.gradient.shape[2] == 2 and whole[0][..., -1].abs().max() > 1e-3
+    torch.testing.assert_close(sifted.step(damping, slice(None)), whole)

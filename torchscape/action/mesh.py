@@ -87,7 +87,8 @@ def interpolate(knots: Tensor, values: Tensor, at: Tensor) -> Tensor:
     upper = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, knots.shape[1] - 1)
     left, right = knots.gather(1, upper - 1), knots.gather(1, upper)
     share = ((at - left) / (right - left)).nan_to_num(0).clamp(0, 1)
-    below, above = (values.take_along_dim(index[..., None], 1) for index in (upper - 1, upper))
+    values = values.expand(len(at), -1, -1)
+    below, above = (values.gather(1, k[..., None].expand(-1, -1, values.shape[2])) for k in (upper - 1, upper))
     return torch.lerp(below, above, share[..., None])
 
 

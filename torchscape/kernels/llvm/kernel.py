@@ -9,10 +9,10 @@ from torch import Tensor
 from torchscape.common.cores import cores
 from torchscape.expressions.graph import PARAMETERS, Expr, ordered, slot
 from torchscape.kernels.llvm.printer import VectorPrinter
-from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, set_function
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, register_bytes, set_function
 from torchscape.kernels.program import Program, Sets, unroll_powers
 
-LANES = 8
+LANES = register_bytes() // 8  # twice as many run a tenth faster, but compile in nearly twice the time
 # Handing work to a thread costs about as much as this many operations on one point.
 _OPERATIONS_PER_THREAD = 500_000
 _VECTOR, _INDEX, _POINTERS = f"<{LANES} x double>", f"<{LANES} x i64>", f"<{LANES} x ptr>"
