@@ -1,5 +1,7 @@
 """The descent of `polylines.py` as one kernel, with a polyline in each SIMD lane or GPU thread."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -95,15 +97,18 @@ def descent_program(
     clear = (total, 0), (distance, 0), (speeds, 0), (links, 0)
 
     point, length, duration = _segment(equations, (left + right) * 0.5, step)
-    force, noise = point.force(duration) * (duration * 0.5), point.noise()
+    noise = point.noise()
     metric = np.array([1 / noise.get((i, i), ZERO) for i in range(size)])
     excess = apply("min", apply("max", length / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
     spring = (lines.SPRING / duration + excess) * (1 - spacing / length) * 0.5
     momentum, stiffness = point.momentum(duration) + point.weighted(step) * spring, metric * (0.5 / duration + excess)
-    slopes, response = jacobian(equations.drift), np.full(size, ZERO)
+    # The response needs each slope of the drift, and with those the drift's part of the force costs little more.
+    slopes, response, pull = jacobian(equations.drift), np.full(size, ZERO), point.momentum(duration)
+    force = replace(point, equations=replace(equations, drift=(ZERO,) * size)).force(duration)
     for (i, j), slope in zip(slopes, at_place([*slopes.values()], point.place), strict=True):
         response[j] += slope * slope * metric[i]
-    own = stiffness + response * (duration * 0.25)
+        force[j] += slope * pull[i]
+    force, own = force * (duration * 0.5), stiffness + response * (duration * 0.25)
     inverse = 1 / (pivot + own)
     new_ratio, new_part = stiffness * inverse, (load + force + momentum) * inverse
     eliminate = pass_of(
