@@ -159,3 +159,10 @@ def test_snai1_opens_a_way_out_of_a5_that_is_far_cheaper_than_the_direct_one():
 def test_a_path_that_leaves_the_domain_is_solved_between_walls_even_if_a_polyline_beats_it():
     land = ts.landscape(ts.load("lopsided_switch"))
     assert land.potential_field([[147.5758, 28.7530], [90.5536, 28.8422], [92.6598, 26.0093]]).converged.all()
+
+
+def test_the_descent_in_single_precision_gives_the_caller_back_its_denormal_numbers():
+    system = System.of(field_for(ts.load("emt16"), torch.device("cpu")))
+    line = system.field.low + system.field.scale * torch.linspace(0.1, 0.9, 33).double()[None, :, None]
+    assert relax(system, line, 2).x.dtype == torch.float32
+    assert np.float32(1e-20) * np.float32(1e-20) > 0

@@ -81,7 +81,7 @@ class Whitened:
 
     def remainder(self, slope: Tensor) -> Tensor:
         """How much further the action could fall. Stiff models keep this high, so a stall never looks converged."""
-        return ((slope * self.softness)[:, None] @ slope[..., None])[:, 0, 0]
+        return (slope * self.softness).mul_(slope).sum(1)
 
 
 def _coefficients(system: System, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ from torchscape.kernels.program import Sets
 
 _compiling = threading.Lock()
 _ALIGNMENT = 64
+_FLUSH_DENORMALS = 0x8040  # bits of MXCSR, for results and for operands
 
 
 @functools.cache
@@ -37,6 +38,23 @@ def _processor() -> tuple[str, str, str]:
 def register_bytes() -> int:
     """The width of this processor's vectors. Wider ones spill from the registers, and are slow to compile."""
     return 64 if "+avx512f" in _processor()[2] else 32
+
+
+def without_denormals(body: str) -> tuple[str, str]:
+    """Declarations, and IR that runs `body` with denormal numbers taken as zero, on x86, where they are slow."""
+    if not _processor()[0].startswith("x86_64"):
+        return "", body
+    get, put = (f"void @llvm.x86.sse.{name}(ptr" for name in ("stmxcsr", "ldmxcsr"))
+    flushing = f"""%mode.at = alloca i32
+      call {get} %mode.at)
+      %mode = load i32, ptr %mode.at
+      %flushing = or i32 %mode, {_FLUSH_DENORMALS}
+      store i32 %flushing, ptr %mode.at
+      call {put} %mode.at)
+      {body}
+      store i32 %mode, ptr %mode.at
+      call {put} %mode.at)"""
+    return f"declare {get})\ndeclare {put})", flushing
 
 
 def _machine() -> Any:

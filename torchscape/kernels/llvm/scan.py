@@ -13,7 +13,7 @@ from torchscape.common.cores import cores, side_by_side
 from torchscape.expressions.graph import PARAMETERS, ordered
 from torchscape.kernels.llvm.math import SinglePrinter
 from torchscape.kernels.llvm.printer import VectorPrinter
-from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, register_bytes, set_function
+from torchscape.kernels.llvm.runtime import aligned_bytes, in_threads, register_bytes, set_function, without_denormals
 from torchscape.kernels.program import Sets
 from torchscape.kernels.scan import CARRY, NODES, WORK, Pass, ScanProgram
 
@@ -95,7 +95,9 @@ def _driver(printer: VectorPrinter, program: ScanProgram, names: dict[Pass, str]
     arguments += [f"i64 %{name}" for name in ("links", *map("repeats{}".format, range(s + 1)))]
     setups = "\n".join(f"call void @{name}.setup({printer.arguments})" for name in names.values())
     blocks = _loop("block", "%blocks", "\n".join(block))
-    text = f"""
+    # High powers of a gene that is off soon fall below the range of single precision.
+    declared, blocks = without_denormals(blocks) if program.dtype == torch.float32 else ("", blocks)
+    text = f"""{declared}
     declare i64 @llvm.smin.i64(i64, i64)
     define void @scan(i64 %begin, i64 %end, ptr %parameters, {", ".join(arguments)}) nounwind {{
       %last = sub i64 %links, 1
