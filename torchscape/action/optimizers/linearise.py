@@ -32,7 +32,7 @@ def _products(device: torch.device) -> tuple[Tensor, ...]:
 def _involved(system: System, x: Tensor, at: Sample, parts: Tensor) -> Tensor | None:
     """The variables that move on some path, or whose slope says that they should. None is all of them.
 
-    In a large network many genes stay off all the way, where they act on nothing, and a step costs the cube of the rest.
+    In a large network many genes stay off all the way and act on nothing, and a step costs the cube of the rest.
     """
     if x.shape[2] < _FEWEST_TO_SIFT or x.is_cuda:  # a GPU would be waited for
         return None
