@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchscape.common.text import listed
@@ -20,12 +21,12 @@ def below_zero(
     eps: Sequence[float], x: Tensor, weights: Tensor, variables: Sequence[str], watched: Sequence[int]
 ) -> list[str]:
     """A note on how many of the walkers (E, M, N), with weights (E, M), are negative in a watched variable."""
-    negative, weights = x[..., list(watched)] < 0, weights / weights.sum(1, keepdim=True)
+    negative, weights = (x < 0)[..., list(watched)], weights / weights.sum(1, keepdim=True)
     shares = (weights * negative.any(2)).sum(1).tolist()
     found = [f"{share:.0%} at eps = {level:g}" for level, share in zip(eps, shares, strict=True) if share >= _NOTABLE]
     if not found:
         return []
-    each = (weights[..., None] * negative).sum(1).nan_to_num(0).amax(0)
+    each = torch.stack([(weights * one).sum(1) for one in negative.unbind(2)], 1).nan_to_num(0).amax(0)
     names = [variables[watched[i]] for i in each.argsort(descending=True, stable=True) if each[i] > 0.1 * each.max()]
     return [
         f"Walkers go below zero in {listed(names)}, where the range starts: {listed(found)}. If these are "

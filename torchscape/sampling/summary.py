@@ -119,7 +119,7 @@ def summarise(protocol: Protocol, tally: Tally) -> Ensemble:
         for row, level in enumerate(levels)
         if tally.missed is not None and tally.missed[row].any()
     ]
-    alive = tally.final.isfinite().all(2).double()
+    alive = tally.final.sum(2).isfinite().double()
     notes += below_zero([level.eps for level in levels], tally.final, alive, protocol.variables, protocol.floored)
     return Ensemble(
         eps=tuple(level.eps for level in levels),
