@@ -38,6 +38,8 @@ def _lsoda(box: Box, x: torch.Tensor, duration: float, tolerance: float) -> np.n
     (drift, f), (jacobian, j) = (graph.prepared(box.flow, LANES) for graph in (code.drift, code.jacobian))
     at_f, at_j, f_slots, j_slots = f.ctypes.data, j.ctypes.data, code.drift.slots, code.jacobian.slots[:-1]
     f[:size] = j[:size] = 1
+    for run, scratch in ((drift, at_f), (jacobian, at_j)):
+        run(scratch, box.flow.parameters.ctypes.data)
     f_lane, j_lane, matrix = f[:, 0], j[:, 0], np.zeros((size, size))
 
     def rate(y: np.ndarray, _: float) -> np.ndarray:
@@ -64,6 +66,8 @@ def _compare(name: str, model: ts.Model, count: int, duration: float) -> Figure:
         return float(np.median((np.abs(ends[:8] - truth) / (np.abs(truth) + box.floor.numpy())).max(1)))
 
     ours, ends = timed(lambda: Integration(box, x, 1e-6, until=until).finish().numpy())
+    if not error(ends) < 1e-3:
+        raise RuntimeError(f"The two integrators disagree on {name}.")
     tolerances = 10.0 ** -np.arange(4, 12, 0.5)
     tolerance = next((t for t in tolerances if error(_lsoda(box, x[:8], duration, t)) <= error(ends)), tolerances[-1])
     theirs, _ = timed(lambda: _lsoda(box, x, duration, tolerance), repeats=2)
