@@ -1,4 +1,5 @@
 import csv
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,7 +36,22 @@ def test_shards_reach_the_error_and_resume(cli, monkeypatch):
     assert ((first.escape_time - TIME).abs() < 3.5 * first.escape_time_error).all()
     monkeypatch.setattr("torchscape.sampling.escapes.campaign.Campaign.shard", None)
     Path("out/measurement-a-type.json").unlink()
-    assert "3 of 3" in cli("status out/measuring").out and cli("collect out/measuring").status == 0
+    assert re.search(r"(\d+) of \1 pieces", cli("status out/measuring").out)
+    assert cli("collect out/measuring").status == 0
+    assert torch.equal(ts.open_measurements("out")[0].rates, first.rates)
+
+
+def test_shards_are_added_where_the_pilot_asked_for_too_little(cli, monkeypatch):
+    Path("well.toml").write_text(WELL)
+    cli("run well.toml -o out")
+    monkeypatch.setattr("torchscape.sampling.escapes.campaign.Campaign.needs", lambda self, _: [0.5, 0.5])
+    command = "measure out --eps 0.03 --error 0.02 --shards 2 --workers 0"
+    # So little work cannot reach that error, even at the most shards.
+    assert cli(command).status == 3 and "8 of 8" in cli("status out/measuring").out
+    (first,) = ts.open_measurements("out")
+    assert ((first.escape_time - TIME).abs() < 3.5 * first.escape_time_error).all()
+    monkeypatch.setattr("torchscape.sampling.escapes.campaign.Campaign.shard", None)
+    assert "Resuming with 8 of 8" in cli(command).err
     assert torch.equal(ts.open_measurements("out")[0].rates, first.rates)
 
 

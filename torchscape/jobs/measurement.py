@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from torchscape.common.arguments import Device, Progress, quiet
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
-from torchscape.jobs.pieces import Pieces, check_plan_folder, read_plan, start_plan
+from torchscape.jobs.pieces import Pieces, check_plan_folder, earlier_plan, extend_plan, read_plan, start_plan
 from torchscape.jobs.simulation_folder import SETUP, finished_shards
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign, Findings
@@ -31,7 +32,7 @@ from torchscape.storage.parts import run_id
 from torchscape.storage.store import check_writable, digest, write_files
 
 MEASUREMENT, WORK_FOLDER = "measurement.json", "measuring"
-_USUAL_SHARDS = 8
+_USUAL_SHARDS, _MOST_GROWTH = 8, 4
 
 
 def measure_sharded(
@@ -50,7 +51,8 @@ def measure_sharded(
 ) -> Measurement | None:
     """`measure` for a saved landscape, split by replicas. The result is saved with it, and a second call resumes.
 
-    A short pilot runs here. It chooses the steps, and how much work the error needs.
+    A short pilot runs here. It chooses the steps, and how much work the error needs. If the shards miss that
+    error, more are added, up to four times as many in all.
 
     Args:
         land: A landscape that was saved or opened.
@@ -80,28 +82,43 @@ def measure_sharded(
     rounds, arrays = [campaign.needs(facts.error) for campaign in campaigns], Arrays()
     settings, packed = encode(facts.after(campaigns), arrays, ""), to_npz(arrays)
     identity = {"results": run, "settings": [settings, digest(packed)], "shards": count, "sampled": True}
+    earlier = earlier_plan(folder)
     plan, changes = start_plan(
         folder, MEASUREMENT, identity, None, {SETUP: packed}, model={"name": land.name}, pieces=count
     )
+    if earlier.get("identity") == plan["identity"]:
+        extend_plan(folder, plan, earlier.get("pieces", count))
     for change in changes:
         progress(change)
     work = _Shards(campaigns, [[each / count for each in own] for own in rounds])
-    dispatch(work, Pieces.of(folder, plan), [[i] for i in range(count)], device, place, progress)
-    return collect_measurement(folder)
+    while True:
+        dispatch(work, Pieces.of(folder, plan), [[i] for i in range(plan["pieces"])], device, place, progress)
+        measured, findings = _collect(folder)
+        # The pilot's few replicas can scatter far less than the many do.
+        growths = [own.growth(found, facts.error) for own, found in zip(campaigns, findings, strict=False)]
+        wanted = math.ceil(min(plan["pieces"] * max(growths, default=1), _MOST_GROWTH * count))
+        if wanted <= plan["pieces"] or deadline.expired():
+            return measured
+        extend_plan(folder, plan, wanted)
 
 
 def collect_measurement(folder: Path) -> Measurement | None:
     """Join the shards in a work folder, and save the result with the landscape. None while a shard is missing."""
+    return _collect(folder)[0]
+
+
+def _collect(folder: Path) -> tuple[Measurement | None, list[Findings]]:
     sampled = "sampled" in read_plan(folder).get("identity", ())  # shards of an earlier version hold only the sums
     if not (found := finished_shards(folder, Facts, list[Findings] if sampled else Tensor)):
-        return None
+        return None, []
     plan, facts, shards = found
     levels = zip(*(shard if sampled else map(Findings, shard) for shard in shards), strict=True)
-    measured = summarise(facts, [Findings.joined(own) for own in levels])
+    findings = [Findings.joined(own) for own in levels]
+    measured = summarise(facts, findings)
     save_measurement(measured, folder.resolve().parent, plan["identity"]["results"])
     done = {"format": FORMAT, "pieces": Pieces.of(folder, plan).folder.name, "pieces_done": len(shards)}
     write_files(folder, {MEASUREMENT: to_json(done)})
-    return measured
+    return measured, findings
 
 
 @dataclass(frozen=True)

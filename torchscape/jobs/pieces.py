@@ -152,8 +152,8 @@ def out_of_memory(error: BaseException) -> bool:
 def check_plan_folder(folder: Path, head: str, outputs: Sequence[str]) -> None:
     """Refuse, before any work is done, a folder that could not take the plan or its results."""
     check_writable(folder, (PLAN, head, *outputs))
-    check_kind(folder, head)
-    if (folder / PLAN).is_file() and (earlier := _earlier_plan(folder).get("head", head)) != head:
+    check_kind(folder, head, planned=True)
+    if (folder / PLAN).is_file() and (earlier := earlier_plan(folder).get("head", head)) != head:
         raise InputError(f"{folder} holds an unfinished {Path(earlier).stem}. Choose another folder with -o.")
 
 
@@ -166,7 +166,7 @@ def start_plan(
     content = to_json({"format": FORMAT, "head": head, "identity": identity | {"version": __version__}, **facts})
     plan, notes = json.loads(content), []
     now = plan["identity"]
-    earlier = _earlier_plan(folder).get("identity", now)
+    earlier = earlier_plan(folder).get("identity", now)
     if changed := [name for name in earlier | now if earlier.get(name) != now.get(name)]:
         notes.append(
             f"The earlier work in {folder} differs in its {' and '.join(changed)}, so its pieces are not used. "
@@ -176,7 +176,14 @@ def start_plan(
     return plan, notes
 
 
-def _earlier_plan(folder: Path) -> dict[str, Any]:
+def extend_plan(folder: Path, plan: dict[str, Any], pieces: int) -> None:
+    """Ask for more pieces of the same work."""
+    plan["pieces"] = pieces
+    write_files(folder, {PLAN: to_json(plan)})
+
+
+def earlier_plan(folder: Path) -> dict[str, Any]:
+    """The folder's plan, or nothing if it has none that can be read."""
     try:
         return read_json(folder / PLAN)
     except InputError:

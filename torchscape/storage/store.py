@@ -47,9 +47,9 @@ def check_writable(folder: str | Path, names: Iterable[str] = ()) -> None:
         _refuse_foreign(folder, names, _owned(folder))
 
 
-def check_kind(folder: Path, head: str) -> None:
+def check_kind(folder: Path, head: str, *, planned: bool = False) -> None:
     """Hours of a sweep must not give way to one run that was sent to the same folder, nor the reverse."""
-    others = [name for name in HEADS if name != head] + [PLAN] * (head not in (SWEEP, SIMULATION))
+    others = [name for name in HEADS if name != head] + [PLAN] * (not planned)
     with writing_to(folder):
         found = [name for name in others if name in _owned(folder)]
     if found:

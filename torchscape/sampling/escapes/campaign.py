@@ -122,6 +122,11 @@ class Campaign:
         more = self._allocation(_AIM * error)
         return [0 if run.failure else max(1, run.rounds * (1 + more.get(run, 0))) for run in self.experiments]
 
+    def growth(self, findings: Findings, error: float) -> float:
+        """By what factor the shards that gave these findings should grow in number. It is 1 if they reach the error."""
+        shortfall = float(self._shortfall(estimate(findings.sums, self.network), error)[1].max())
+        return shortfall / _AIM**2 if shortfall > 1 else 1
+
     def shard(self, index: int, rounds: Sequence[float], device: torch.device) -> Findings:
         """What that many rounds give, with noise of their own."""
         parts = []
@@ -148,15 +153,19 @@ class Campaign:
         worst = max(excess.tolist(), default=0)
         return min(8, math.ceil(worst ** (1 / experiment.sampler.integrator.order) * 1.2)) if worst > 1 else 1
 
-    def _allocation(self, error: float) -> dict[Experiment, float]:
-        """How many times its work so far each experiment should add, to reach the error at least cost."""
-        found, live = self.estimate(), [experiment for experiment in self.live if experiment.rounds]
+    def _shortfall(self, found: Estimate, error: float) -> tuple[Tensor, Tensor]:
+        """The relative variance that each number may have, and how many times that the wanted ones have."""
         wanted = torch.zeros_like(found.value, dtype=torch.bool)
         wanted[self.sources, ESCAPE] = True
         wanted[:, OCCUPANCY] = found.value[:, OCCUPANCY] > _LEAST_OCCUPANCY
         # The step's share of the error does not fall with more walkers.
         room = (error**2 - (RESIDUAL * found.correction / found.value) ** 2).clamp_min(error**2 / 2)
-        shortfall = torch.where(wanted, (found.sampling_error / found.value) ** 2 / room, 0).nan_to_num(0).flatten()
+        return room, torch.where(wanted, (found.sampling_error / found.value) ** 2 / room, 0).nan_to_num(0).flatten()
+
+    def _allocation(self, error: float) -> dict[Experiment, float]:
+        """How many times its work so far each experiment should add, to reach the error at least cost."""
+        found, live = self.estimate(), [experiment for experiment in self.live if experiment.rounds]
+        room, shortfall = self._shortfall(found, error)
         whole, variances = self.sums, []
         if not (live and shortfall.max() > 1):
             return {}
