@@ -17,7 +17,7 @@ from torchscape.common.arguments import Device, Progress, quiet
 from torchscape.errors import InputError, check_count
 from torchscape.jobs.cluster import as_cluster
 from torchscape.jobs.dispatch import device_name, dispatch
-from torchscape.jobs.pieces import Pieces, check_plan_folder, earlier_plan, extend_plan, read_plan, start_plan
+from torchscape.jobs.pieces import Pieces, check_plan_folder, extend_plan, read_plan, start_plan
 from torchscape.jobs.simulation_folder import SETUP, finished_shards
 from torchscape.potential.result import Landscape
 from torchscape.sampling.escapes.campaign import Campaign, Findings
@@ -82,12 +82,9 @@ def measure_sharded(
     rounds, arrays = [campaign.needs(facts.error) for campaign in campaigns], Arrays()
     settings, packed = encode(facts.after(campaigns), arrays, ""), to_npz(arrays)
     identity = {"results": run, "settings": [settings, digest(packed)], "shards": count, "sampled": True}
-    earlier = earlier_plan(folder)
     plan, changes = start_plan(
         folder, MEASUREMENT, identity, None, {SETUP: packed}, model={"name": land.name}, pieces=count
     )
-    if earlier.get("identity") == plan["identity"]:
-        extend_plan(folder, plan, earlier.get("pieces", count))
     for change in changes:
         progress(change)
     work = _Shards(campaigns, [[each / count for each in own] for own in rounds])

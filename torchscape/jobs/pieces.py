@@ -153,7 +153,7 @@ def check_plan_folder(folder: Path, head: str, outputs: Sequence[str]) -> None:
     """Refuse, before any work is done, a folder that could not take the plan or its results."""
     check_writable(folder, (PLAN, head, *outputs))
     check_kind(folder, head, planned=True)
-    if (folder / PLAN).is_file() and (earlier := earlier_plan(folder).get("head", head)) != head:
+    if (folder / PLAN).is_file() and (earlier := _earlier_plan(folder).get("head", head)) != head:
         raise InputError(f"{folder} holds an unfinished {Path(earlier).stem}. Choose another folder with -o.")
 
 
@@ -165,14 +165,16 @@ def start_plan(
     facts["inputs"] = [PLAN, *copy, *files]
     content = to_json({"format": FORMAT, "head": head, "identity": identity | {"version": __version__}, **facts})
     plan, notes = json.loads(content), []
-    now = plan["identity"]
-    earlier = earlier_plan(folder).get("identity", now)
+    now, before = plan["identity"], _earlier_plan(folder)
+    earlier = before.get("identity", now)
     if changed := [name for name in earlier | now if earlier.get(name) != now.get(name)]:
         notes.append(
             f"The earlier work in {folder} differs in its {' and '.join(changed)}, so its pieces are not used. "
             "They stay in pieces/, where the earlier command finds them again."
         )
-    write_files(folder, {PLAN: content, **copy, **files})
+    elif isinstance(before.get("pieces"), int):  # work that was extended stays so
+        plan["pieces"] = max(plan["pieces"], before["pieces"])
+    write_files(folder, {PLAN: to_json(plan), **copy, **files})
     return plan, notes
 
 
@@ -182,8 +184,7 @@ def extend_plan(folder: Path, plan: dict[str, Any], pieces: int) -> None:
     write_files(folder, {PLAN: to_json(plan)})
 
 
-def earlier_plan(folder: Path) -> dict[str, Any]:
-    """The folder's plan, or nothing if it has none that can be read."""
+def _earlier_plan(folder: Path) -> dict[str, Any]:
     try:
         return read_json(folder / PLAN)
     except InputError:
