@@ -1,6 +1,6 @@
 """How work is spread over the cores: the threads of the generated kernels, and tasks that take turns.
 
-Graphs and compilers are not safe to share, so tasks run side by side only in their inner loops.
+Threads that make many small calls hinder each other, so as a rule tasks run side by side only in their inner loops.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 @dataclass
 class _Turn:
-    lock: threading.Lock = field(default_factory=threading.Lock)
+    lock: "threading.Lock | threading.Semaphore" = field(default_factory=threading.Lock)
     cancelled: bool = False
 
 
@@ -45,11 +45,17 @@ def cores_to_kernels(count: int | None = None) -> Iterator[None]:
         _lent.reset(token)
 
 
-def in_turns(tasks: Sequence[Callable[[], Result]], at_once: int, each: int | None = None) -> list[Result]:
-    """Their results, in order. The kernels of each task get `each` cores, or all."""
+def in_turns(
+    tasks: Sequence[Callable[[], Result]], at_once: int, each: int | None = None, *, freely: bool = False
+) -> list[Result]:
+    """Their results, in order. The kernels of each task get `each` cores, or all.
+
+    Tasks whose tensors are large, and which share only their kernels, may run `freely`, without waiting for a turn.
+    """
     if _turn.get() or at_once < 2:
         return [task() for task in tasks]
-    turn, pool = _Turn(), ThreadPoolExecutor(at_once, thread_name_prefix="torchscape")
+    turn = _Turn(threading.Semaphore(at_once) if freely else threading.Lock())
+    pool = ThreadPoolExecutor(at_once, thread_name_prefix="torchscape")
 
     def in_turn(task: Callable[[], Result]) -> Result:
         _turn.set(turn)

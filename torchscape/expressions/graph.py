@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -80,13 +81,15 @@ class Expr:
 
 Operand = Expr | float
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_adding = threading.RLock()  # two threads must come to the same node
 
 
 def _shared(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
     key = (op, value, *map(id, args))
     node = _nodes.get(key)
     if node is None:
-        node = _nodes[key] = Expr(op, args, value)
+        with _adding:
+            node = _nodes.setdefault(key, Expr(op, args, value))
     return node
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 
 import torch
@@ -16,6 +17,8 @@ from torchscape.kernels.program import Kernel, Output, Program, Sets
 from torchscape.model.equations import Equations
 from torchscape.model.hamiltonian import MOMENTA, hamiltonian, jump_rates
 from torchscape.model.model import Model
+
+_building = threading.RLock()  # a second thread waits for the kernel that the first is compiling
 
 
 def program_for(equations: Equations, task: str) -> Program:
@@ -60,7 +63,8 @@ class EquationField(Field):
     def compiled(self, key: Hashable, build: Callable[[Equations], Kernel]) -> Kernel:
         if key not in self._kernels:
             assert self.model.equations
-            self._kernels[key] = build(self.model.equations)
+            with _building:
+                self._kernels[key] = self._kernels.get(key) or build(self.model.equations)
         return self._kernels[key]
 
     def kernel(self, task: str, program: Callable[[Equations, str], Program] = program_for) -> Kernel:
