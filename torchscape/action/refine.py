@@ -27,6 +27,7 @@ from torchscape.common.arguments import Progress, quiet
 from torchscape.errors import InputError
 
 _PATIENCE = 3  # meshes that a start may spend above another's action before it is given up
+_DIVERGED = 1.5
 _FIRST_LOOK = 8  # elements, on which a path may overshoot zero for want of resolution
 _FIRST_RAYS = 64  # elements. On fewer, a ray can ride on the error of its mesh.
 # A ray that turns by 100 radians or more may have 8 times `max_elements`, until it has 8 for each radian.
@@ -57,9 +58,15 @@ def refine(
     solver: Solver,
     *,
     floor: float = 0.0,
+    polylines: Tensor | None = None,
     progress: Progress = quiet,
 ) -> Outcome:
-    """Improve on an outcome, in place, from more first paths. Values below `floor` get the absolute error it has."""
+    """Improve on an outcome, in place, from more first paths.
+
+    Args:
+        floor: Values below it get the absolute error that it has.
+        polylines: The value of each goal's best polyline.
+    """
     waiting = list(first)
     ended = [(torch.arange(len(outcome.hits), device=outcome.hits.device), outcome.value.clone(), outcome.hits)]
     while waiting := [trials for trials in waiting if len(trials.goal)]:
@@ -72,6 +79,9 @@ def refine(
         level = _judged(own, *_descended(own, trials, solver), solver, floor)
         _record(own, level, outcome, solver)
         going = _contending(level, outcome)
+        if are_rays and polylines is not None:  # one that rises far above a polyline is diverging, at ever more cost
+            rising = ~level.descent.settled & (level.found.action > trials.previous)
+            going &= ~(rising & (level.value > _DIVERGED * polylines[trials.goal]))
         ended.append((trials.goal[~going], level.value[~going], trials.hits[~going]))
         waiting += _refined(own, level, *_merged(own, level, going, len(outcome.value)), solver)
     goal, value, hits = map(torch.cat, zip(*ended, strict=True))
