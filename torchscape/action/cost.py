@@ -26,7 +26,7 @@ def polyline_device(device: Device, model: Model, polylines: float) -> torch.dev
 
 
 def search_device(device: Device, model: Model, goals: float, effort: float) -> torch.device:
-    return polyline_device(device, model, goals * effort * usual_candidates(model.size))
+    return polyline_device(device, model, goals * effort * usual_candidates(model))
 
 
 def exact_device(device: Device, model: Model, goals: int) -> torch.device:

@@ -10,12 +10,12 @@ from torchscape.action.boundaries import solve_pairs
 from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import Solver
-from torchscape.action.routes.minima import Minima
-from torchscape.action.routes.polylines import FEW, halved
-from torchscape.action.routes.relax import relax
+from torchscape.action.routes.contenders import contending, sharpened
+from torchscape.action.routes.polylines import FEW
 from torchscape.action.routes.search import RouteSearch, usual_candidates
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.system import System
+from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trials import least
 from torchscape.common import deadline
 
@@ -24,10 +24,7 @@ _OPENING, _LEAST, _MOST = 0.25, 0.5, 2.0
 _STOOD = 1.5  # a leader is searched until it has had this many times the candidates that found its route
 _WINDING = 2  # radians for each factor e by which the flow nears a start
 _LENDERS, _OFFERS_AT_ONCE = 4, 1024
-_HALVINGS, _STEPS = 2, 100
-# Shares of a polyline's action that its route may yet lose beyond its doubt: in the search, polished, and halved.
-_COARSE, _POLISHED, _FINE = 0.05, 0.03, 0.003
-_VARIANT = 0.01  # a second route from one start must promise this share, since most are the first with other timing
+_COARSE = 0.05  # of a polyline's action, which its route may yet lose beyond its doubt
 _CONFIRMED = 0.01  # the exact solver may fall this far below what the polylines allowed
 
 
@@ -59,8 +56,10 @@ def solve_rivals(
     rows = (close & best.isfinite()).nonzero()[:, 0]
     if not len(rows):
         return torch.zeros_like(outcome.converged)
-    pairs, (routes, lowest) = pairs[rows], _contenders(system, pairs[rows], race.polished(goals=rows), outcome.to_beat)
-    rows = routes.action[:, 0].isfinite().nonzero()[:, 0]
+    pairs = pairs[rows]
+    routes = sharpened(system, pairs, race.polished(goals=rows), outcome.to_beat, solver.starts)
+    rows = contending(pairs, routes, outcome.to_beat, TOLERANCES.contends_sharp).any(1).nonzero()[:, 0]
+    lowest = (routes.action - 2 * routes.doubt).amin(1).clamp_min(0)
     solve_pairs(system, pairs[rows], outcome, solver, seed, routes=routes[rows], floor=floor)
     allowed = pairs.offset + (1 - _CONFIRMED) * lowest - _CONFIRMED * floor
     allowed = torch.full_like(outcome.value, torch.inf).scatter_reduce(0, pairs.goal, allowed, "amin")
@@ -72,7 +71,7 @@ class _Race(RouteSearch):
 
     def __init__(self, system: System, pairs: Pairs, bound: Tensor, effort: float, seed: int) -> None:
         super().__init__(system, pairs.starts(), pairs.end, _OPENING * effort, seed)
-        self._pairs, self._bound, self._usual = pairs, bound, effort * usual_candidates(system.field.size)
+        self._pairs, self._bound, self._usual = pairs, bound, effort * usual_candidates(system.field.model)
 
     def best(self) -> Tensor:
         """For each pair, the least value of its goal so far."""
@@ -117,32 +116,3 @@ class _Race(RouteSearch):
         x = x + self._along[:, None] ** 2 * (self.ends[rows, None] - x[:, -1:])
         for part in rows.argsort(stable=True).split(_OFFERS_AT_ONCE):
             self.offer(rows[part], x[part])
-
-
-def _contenders(system: System, pairs: Pairs, routes: Minima, to_beat: Tensor) -> tuple[Minima, Tensor]:
-    """The routes that may still win once their segments are halved, and the least that each pair's action may be."""
-    value = pairs.offset[:, None] + routes.action
-    bar = least(value[:, 0], pairs.goal, to_beat)[:, None]
-    contends = value.isfinite() & (value - 2 * routes.doubt - _POLISHED * routes.action <= bar)
-    action, going, x = routes.action.where(contends, torch.inf), contends, routes.x[contends]
-    lowest, nodes = action.clone(), routes.x.clone()
-    for halving in range(_HALVINGS):
-        if not len(x):
-            break
-        found = relax(system, halved(x), _STEPS)
-        # The error falls fourfold with each halving, so a third of the change is left.
-        error = torch.maximum((action[going] - found.action).abs() / 2, 2 * (found.action - found.rough).abs())
-        action[going] = action[going].minimum(found.action)
-        lowest[going] = (action[going] - error.nan_to_num(torch.inf)).clamp_min(0)
-        nodes[:, :, 1:-1][going] = found.x[:, :: 2 << halving][:, 1:-1].to(nodes)
-        bar = least(pairs.offset + action.amin(1), pairs.goal, to_beat)[:, None]
-        contends = contends & (pairs.offset[:, None] + lowest - _FINE * action <= bar)
-        rivals = torch.zeros_like(to_beat).index_add(0, pairs.goal, contends.sum(1).to(to_beat))[pairs.goal, None]
-        onward = going & contends & (rivals > 1)
-        x, going = found.x[onward[going]], onward
-    own = action.amin(1, keepdim=True)
-    contends &= (action == own) | (lowest < (1 - _VARIANT) * own)
-    order = action.where(contends, torch.inf).argsort(1)
-    action, rough = (column.where(contends, torch.inf).gather(1, order) for column in (routes.action, routes.rough))
-    x = nodes.take_along_dim(order[..., None, None], 1)
-    return Minima(x, action, rough, routes.hits.gather(1, order)), lowest.amin(1)

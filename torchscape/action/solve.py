@@ -19,8 +19,11 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.pairs import Pairs
 from torchscape.action.refine import refine
 from torchscape.action.results import Path, Solver
+from torchscape.action.routes.candidates import SEGMENTS
+from torchscape.action.routes.contenders import contending, sharpened
 from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import FEW
+from torchscape.action.routes.relax import relax
 from torchscape.action.routes.search import RouteSearch
 from torchscape.action.routes.spirals import spirals
 from torchscape.action.routes.unsearched import Unsearched, is_searched
@@ -31,6 +34,7 @@ from torchscape.common import deadline
 from torchscape.common.arguments import Progress, quiet
 
 _DOUBTS = (0.004, 0.02)  # shares of the action from which the first mesh is doubled, and doubled again
+_SHARP_DOUBTS = (0.004, 0.05)  # the same for a route that finer polylines have settled
 _FINER_STARTS = (32, 128)  # elements
 
 
@@ -40,10 +44,6 @@ def search_routes(system: System, pairs: Pairs, effort: float, seed: int, hints:
     search = kind(system, pairs.starts(), pairs.end, effort, seed)
     search.begin_with(hints)
     search.run()
-    for rows, curves in (
-        spirals(system.field, pairs.start, pairs.end) if system.field.size > FEW and not deadline.expired() else ()
-    ):
-        search.offer(rows, curves)
     return search
 
 
@@ -71,15 +71,17 @@ def solve_regular(
     if not len(pairs):
         return outcome
     routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
+    if system.field.size > FEW and routes.action.isfinite().any():
+        routes = sharpened(system, pairs, routes, outcome.to_beat, solver.starts)
     source = _Proposals(system, pairs, routes, outcome, solver, floor)
     for propose in (
         partial(source.first_choices, hints, near),
         partial(source.best_routes, source.coiled),
-        partial(source.plain_curves, hints, any(near), seed),
         *(partial(source.lost_routes, elements) for elements in _FINER_STARTS),
+        partial(source.plain_curves, hints, any(near), seed),
     ):
         if not deadline.expired() and (trials := propose()):
-            refine(system, trials, outcome, solver, floor=floor, progress=progress)
+            refine(system, trials, outcome, solver, floor=floor, polylines=source.best_polyline, progress=progress)
     keep_polylines(system, pairs, routes, outcome, floor)
     return outcome
 
@@ -104,9 +106,7 @@ class _Proposals:
     def contends(self) -> Tensor:
         """(G, P): the polylines that are worth an exact solve, beside what is known."""
         pairs, routes = self.pairs, self.routes
-        value = pairs.offset[:, None] + routes.action
-        bar = torch.minimum(self.best_polyline, self.outcome.to_beat)[pairs.goal, None]
-        contends = value.isfinite() & (value - 2 * routes.doubt - TOLERANCES.contends * routes.action.abs() <= bar)
+        contends = contending(pairs, routes, self.outcome.to_beat)
         # The phase at which a route leaves or joins a cycle is for the exact solver to settle.
         on_cycle = contends.new_tensor([any(ends) for ends in zip(pairs.source, pairs.gate, strict=True)])
         contends &= ~(routes.variants(self.system.field[pairs.goal].scale) & on_cycle[:, None])
@@ -129,15 +129,23 @@ class _Proposals:
         if not chosen.any():
             return []
         system, pairs, routes = self.system, self.pairs, self.routes
-        # A long or winding route would be lost on a mesh that is too coarse for it.
-        doublings = torch.bucketize(routes.doubt / routes.action, routes.action.new_tensor(_DOUBTS))
         contends, trials = self.contends() & chosen[:, None], []
         self.outclassed[chosen] = ~contends[chosen, 0]
-        for number in doublings[contends].unique().tolist():
-            rows, ranks = (contends & (doublings == number)).nonzero().T
+        doublings = self._doublings(contends)
+        for number in doublings.unique().tolist():
+            rows, ranks = contends.nonzero()[doublings == number].T
             elements = min(FIRST_ELEMENTS << number, 2 ** int(math.log2(self.solver.max_elements / 2)))
             trials += first_trials(system, pairs[rows], routes.x[rows, ranks], elements, routes.hits[rows, ranks])
         return trials
+
+    def _doublings(self, chosen: Tensor) -> Tensor:
+        """Of the first mesh. A long or winding route would be lost on one that is too coarse for it."""
+        routes, stride = self.routes, self.routes.x.shape[2] // (2 * SEGMENTS)
+        action, doubt = routes.action[chosen], routes.doubt[chosen]
+        if stride > 1 and chosen.any():
+            found = relax(self.system[self.pairs.goal[chosen.nonzero()[:, 0]]], routes.x[:, :, ::stride][chosen], 0)
+            doubt = (found.action - found.rough).abs().nan_to_num(torch.inf)
+        return torch.bucketize(doubt / action, action.new_tensor(_SHARP_DOUBTS if stride > 1 else _DOUBTS))
 
     def plain_curves(self, hints: Sequence[Tensor], trusted: bool, seed: int) -> list[Trials]:
         """On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own."""

@@ -17,6 +17,11 @@ class Tolerances:
     long_tail: float = 0.01
     # A polyline this far above the best may still hold the lowest route, since polylines overrate bends.
     contends: float = 0.03
+    # Polylines whose two rules differ by more than the first are halved. Those that were contend within the second.
+    sharp: float = 0.003
+    contends_sharp: float = 0.005
+    # A route that differs from a cheaper one only in its timing must promise to fall this far below it.
+    variant: float = 0.001
     # Polylines resolve a route if the exact solve moves it by no more. Otherwise their ranking proves little.
     confirmed: float = 0.05
     # A polyline beats a converged path only by more than this, which covers the error of its own quadrature.

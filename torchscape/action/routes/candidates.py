@@ -12,12 +12,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchscape.action.routes.polylines import resampled, response
+from torchscape.action.routes.polylines import halved, resampled, response
 from torchscape.kernels.field import Field
+from torchscape.model.model import Model
 
 SEGMENTS = 32
-_FLOW_STEPS = SEGMENTS - 1
+_LOG_ODDS, _STOPS = 9, 3
 FRESH = -1  # the parent of a candidate that has none
+
+
+def fades(model: Model) -> bool:
+    """Whether the noise may fade towards zero. A threshold near zero is then as hard to cross as any."""
+    return model.nonnegative and not model.constant_noise
 
 
 @dataclass(frozen=True)
@@ -30,9 +36,7 @@ class Candidates:
 class Breeder:
     """Makes candidates from the starts (G, S, N), of which a cycle has several, to the ends (G, N)."""
 
-    def __init__(
-        self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator, nodes: int = SEGMENTS + 1
-    ) -> None:
+    def __init__(self, field: Field, starts: Tensor, ends: Tensor, generator: torch.Generator, nodes: int) -> None:
         self.field, self.starts, self.ends, self._generator = field, starts, ends, generator
         self.along = torch.linspace(0, 1, nodes, dtype=ends.dtype, device=ends.device)[:, None]
 
@@ -56,7 +60,12 @@ class Breeder:
         """A variable for each candidate, and a level in its range. Taken in turn, none is left out for long."""
         field = self.field
         variable = self.uniform(field.size).argsort()[self.uniform(count).argsort() % field.size]
-        return variable, (field.low[..., variable] + self.uniform(count) * field.scale[..., variable]).to(self.ends)
+        return variable, (field.low[..., variable] + self.shares(count) * field.scale[..., variable]).to(self.ends)
+
+    def shares(self, *shape: int) -> Tensor:
+        """Of a range."""
+        shares = self.uniform(*shape)
+        return (_LOG_ODDS * (2 * shares - 1)).sigmoid() if fades(self.field.model) else shares
 
     def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
@@ -83,12 +92,12 @@ def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 
 def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
-    field, x = breeder.field, breeder.origins(count).double()
+    field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
     rows = torch.arange(count, device=x.device)
-    dt = 3 * 6 ** breeder.uniform(count, 1) / (_FLOW_STEPS * rates.median(2, keepdim=True).values)
-    levels, steps = x.new_full((_FLOW_STEPS, *x.shape), torch.nan), torch.arange(_FLOW_STEPS, device=x.device)
+    dt = 3 * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
+    levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
         variable, level = breeder.targets(count)
         begin, length, used = breeder.uniform(3, count)
@@ -98,7 +107,7 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
         level = torch.where(idle, (field.low + field.high)[..., variable] - level, level).double()
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
         end = begin + 0.15 + 0.5 * length
-        active = (begin * _FLOW_STEPS <= steps[:, None, None]) & (steps[:, None, None] < end * _FLOW_STEPS)
+        active = (begin * inner <= steps[:, None, None]) & (steps[:, None, None] < end * inner)
         levels[:, :, rows, variable] = torch.where(active, level, levels[:, :, rows, variable])
     curve, pace, longest = [x], dt / (1 + dt * rates / 2), field.scale[..., None, :] / 4
     kept, shortest = torch.where(free := levels.isnan(), x.new_ones(()), 0.6), -longest
@@ -109,24 +118,40 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
 
+def _waypoints(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Lines through a few points, at each of which some variables take a random level, and more of the rest arrive."""
+    field, stops = breeder.field, [breeder.origins(count)]
+    for number in range(1, _STOPS + 1):
+        moves, arrives = breeder.uniform(2, count, field.size)
+        level = (field.low[..., None, :] + breeder.shares(count, field.size) * field.scale[..., None, :]).to(stops[0])
+        rest = torch.where(arrives < number / (_STOPS + 1), breeder.ends[:, None], stops[-1])
+        stops.append(torch.where(moves < min(0.4, 3 / field.size), level, rest))
+    corners = torch.stack([*stops, breeder.ends[:, None].expand_as(stops[0])], 2)
+    while corners.shape[2] < len(breeder.along):
+        corners = halved(corners)
+    return Candidates(corners, corners[:, :, 0] > torch.inf, torch.full((count,), FRESH, device=known.device))
+
+
 def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """Known routes with one or two more."""
     parent = breeder.ranks(count, known.shape[1])
     return breeder.pushed(known[:, parent], parent, 2)
 
 
-# Each kind of candidate, with its share of a round once routes are known. The first two need none.
-KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float], ...] = (
-    (_pushes, 0.2),
-    (_excursions, 0.2),
-    (_further_pushes, 0.6),
+# Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
+KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
+    (_pushes, 0.2, 0.1),
+    (_excursions, 0.2, 0.2),
+    (_waypoints, 0, 0.35),
+    (_further_pushes, 0.6, 0.35),
 )
 
 
 def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """About `count` candidates for each goal, given its best routes so far (G, P, K, N)."""
-    kinds = KINDS if known.shape[1] else [(kind, 0.5) for kind, _ in KINDS[:2]]
-    parts = [kind(breeder, max(1, round(share * count)), known) for kind, share in kinds]
+    kinds = {kind: shares[fades(breeder.field.model)] for kind, *shares in KINDS[: None if known.shape[1] else -1]}
+    count_of = {kind: max(1, round(count * share / sum(kinds.values()))) for kind, share in kinds.items() if share}
+    parts = [kind(breeder, own, known) for kind, own in count_of.items()]
     x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
     each = breeder.field[torch.arange(len(x), device=x.device).repeat_interleave(x.shape[1])]
     x = resampled(each, x.flatten(0, 1), breeder.along.T).view_as(x)

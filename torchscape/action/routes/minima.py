@@ -32,7 +32,7 @@ class Minima:
     def columns(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def __getitem__(self, goals: Tensor) -> Minima:
+    def __getitem__(self, goals: Tensor | tuple[slice, slice]) -> Minima:
         return Minima(*(column[goals] for column in self.columns))
 
     def __setitem__(self, goals: Tensor, other: Minima) -> None:
@@ -53,6 +53,14 @@ class Minima:
         """(G, P): whether a route takes every variable about as far as a cheaper one does, and so differs in timing."""
         spans, extent = _spans(self.x, scale)
         return (torch.cdist(spans, spans, torch.inf) <= SAME_PLACE * extent[:, None]).tril(-1).any(2)
+
+    def first(self, count: int, kept: Tensor) -> Minima:
+        """The best route of each goal, and the next of those that are kept (G, P), in order."""
+        kept = kept.scatter(1, self.action.argmin(1, keepdim=True), True)
+        action, order = (v[:, :count] for v in self.action.where(kept, torch.inf).sort(dim=1, stable=True))
+        goals = torch.arange(len(order), device=order.device)[:, None]
+        x, rough, hits = (column[goals, order] for column in (self.x, self.rough, self.hits))
+        return Minima(x, action, rough.where(action.isfinite(), torch.inf), hits)
 
     def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Minima:
         """The cheapest `count` routes among these polylines, each with the hits of those that reached it.

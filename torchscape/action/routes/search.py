@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed
+from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed, fades
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.kin import leaders_among
 from torchscape.action.routes.minima import Minima
@@ -17,9 +17,10 @@ from torchscape.action.system import System, heavy
 from torchscape.common import deadline
 from torchscape.common.batches import ranks_within
 from torchscape.common.memory import chunk_bytes, in_chunks
+from torchscape.model.model import Model
 
 ENOUGH_HITS = 2
-_STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
+STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
 _MOST_ROUTES = 8
 _WORTH_POLISHING = 2.0  # times the best action
 _IMPROVEMENT = 0.005
@@ -29,9 +30,10 @@ _WORKING_COPIES = 4
 _INHERITED, _FOLLOWING = 4, 0.06  # the routes that a goal takes from its leader, and its share of the usual candidates
 
 
-def usual_candidates(size: int) -> int:
+def usual_candidates(model: Model) -> int:
     """How many a goal gets at least. In a plane a few pass on every side; in many variables each costs more."""
-    return 12 if size <= 2 else max(32, min(16 * size, 320, 2**15 // size))
+    size = model.size
+    return 12 if size <= 2 else max(32, min(size * (24 if fades(model) else 16), 320, 2**15 // size))
 
 
 class RouteSearch:
@@ -40,18 +42,21 @@ class RouteSearch:
     S is more than one where a goal starts on a cycle.
     """
 
-    def __init__(self, system: System, starts: Tensor, ends: Tensor, effort: float, seed: int) -> None:
+    def __init__(
+        self, system: System, starts: Tensor, ends: Tensor, effort: float, seed: int, segments: int = SEGMENTS
+    ) -> None:
         self.system, self.starts, self.ends = system, starts, ends
         self._coarse = system.langevin()
         self._dtype, self._generator = precision(system), torch.Generator().manual_seed(seed)
-        self._least = max(8, math.ceil(effort * usual_candidates(system.field.size)))
+        self._least = max(8, math.ceil(effort * usual_candidates(system.field.model)))
         self._plane = system.field.size <= 2
         self._round = min(self._least if self._plane else self._least // 2, _LARGEST_ROUND)
         self.tried = torch.zeros(len(ends), dtype=torch.long, device=ends.device)
         self._improved_at = torch.zeros_like(self.tried)
-        self._leader = leaders_among(system.field, starts[:, 0], ends) if not self._plane else None
+        lending = segments == SEGMENTS and not self._plane
+        self._leader = leaders_among(system.field, starts[:, 0], ends) if lending else None
         self._following = self.tried < 0
-        self._along = torch.linspace(0, 1, SEGMENTS + 1, dtype=ends.dtype, device=ends.device)
+        self._along = torch.linspace(0, 1, segments + 1, dtype=ends.dtype, device=ends.device)
         line = torch.lerp(starts[:, :1], ends[:, None], self._along[:, None])
         places = min(_MOST_ROUTES, max(4, self._round // 3))
         unknown = line.new_full((len(line), places), torch.inf)
@@ -88,7 +93,7 @@ class RouteSearch:
         x += self._along[:, None] * (self.ends[goals, None, None] - x[:, :, -1:])
         x[:, :, -1], taken = self.ends[goals, None], lent.action.isfinite()
         taken[:, _INHERITED:] = False
-        found = relax(self._coarse[goals[taken.nonzero()[:, 0]]], x[taken], _STEPS)
+        found = relax(self._coarse[goals[taken.nonzero()[:, 0]]], x[taken], STEPS)
         lent.x[:], lent.action[~taken], lent.rough[~taken] = x, torch.inf, torch.inf
         lent.x[taken], lent.action[taken], lent.rough[taken] = found.x.to(lent.x), found.action, found.rough
         self.minima[goals] = lent.distinct(x.shape[1], own[:, 0, 0])
@@ -163,7 +168,7 @@ def _play_round(
     system: System, old: Minima, starts: Tensor, ends: Tensor, known: int, count: int, seed: int
 ) -> tuple[Minima, Tensor]:
     """Breed about `count` candidates for each goal from its first `known` routes, and let them compete."""
-    breeder = Breeder(system.field, starts, ends, torch.Generator().manual_seed(seed))
+    breeder = Breeder(system.field, starts, ends, torch.Generator().manual_seed(seed), old.x.shape[2])
     return _compete(system, old, breed(breeder, count, old.x[:, :known]))
 
 
@@ -177,7 +182,7 @@ def _compete(system: System, old: Minima, new: Candidates) -> tuple[Minima, Tens
     usable[:, 0] = True
     live = usable.nonzero(as_tuple=True)
     before = x[live]
-    found = relax(system[live[0]], before, _PLANAR_STEPS if system.field.size <= 2 else _STEPS, held=held[live])
+    found = relax(system[live[0]], before, _PLANAR_STEPS if system.field.size <= 2 else STEPS, held=held[live])
     if deadline.expired():
         usable[live] = found.action.isfinite()
     action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
