@@ -1,5 +1,6 @@
 """The search finds the cheapest route whatever the seed, says how sure it is, and uncovers what was missed."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.kernels.select import field_for
 from torchscape.potential.remarks import notes
+from torchscape.readers.racipe_draws import draw_ensemble
 
 DIRECT = 0.186365  # the local minimum that pushes SNAI2 itself
 
@@ -87,6 +89,37 @@ def test_a_barrier_that_a_polyline_beats_is_given_as_that_polyline(tmp_path, mon
     land, barrier = barrier_past_two_saddles(tmp_path)
     assert polyline_actions(land.model, barrier.path.x[None], 8) <= 1.001 * barrier.action < 0.095
     assert barrier.status != "unconverged" or ("cheaper route" in barrier.reason and "upper bound" in barrier.reason)
+
+
+def test_a_route_that_rests_at_two_other_fixed_points_is_found(tmp_path):
+    """The search alone ends on the direct push, at 0.0785, with half of its candidates."""
+    land = ts.landscape(ts.load(write_network(tmp_path, 474)), tolerance=2e-3, seed=2)
+    barrier = next(b for b in land.barriers if (b.source, b.saddle) == ("A4", "S8"))
+    assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.01)
+    assert barrier.action < 0.074 and barrier.status == "relayed"
+    assert [route.action for route in barrier.alternatives[:2]] == pytest.approx([barrier.action, 0.0785], rel=0.01)
+
+
+def test_where_the_noise_fades_no_barrier_is_above_a_chain_of_others(shared):
+    """Two of RACIPE's draws whose genes span four decades. Over a gate and down its far side is a path too."""
+    ensemble = draw_ensemble(ts.load(shared / "networks" / "racipe" / "TS.topo"), 256, seed=0)
+    for land in ts.landscapes(ensemble(1), [ensemble(row).parameters for row in (168, 170)]):
+        chain = {(a.id, b.id): 0 if a is b else np.inf for a in land.states for b in land.states}
+        for _ in land.states:
+            for (start, end), b in itertools.product(chain, land.barriers):
+                if b.target == end:
+                    chain[start, end] = min(chain[start, end], chain[start, b.source] + b.action)
+        assert land.complete and len(land.states) >= 5
+        for one, other in itertools.product(land.barriers, repeat=2):
+            if one.saddle == other.saddle:
+                assert one.action <= 1.01 * (chain[one.source, other.source] + other.action)
+
+
+def test_a_route_that_the_search_saw_only_roughly_gets_a_note():
+    land = ts.landscape(ts.load("stem_cell52"), tolerance=1e-3)
+    rough = replace(land, barriers=[replace(land.barriers[0], action=0.9 * land.barriers[0].action), land.barriers[1]])
+    assert not any("--seed" in note for note in land.notes)
+    assert any("--seed" in note and f"{land.barriers[0].source} to S1" in note for note in notes(rough))
 
 
 def test_a_barrier_records_its_rivals_and_what_is_pushed():

@@ -17,10 +17,13 @@ from torchscape.action.outcome import Outcome
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
+from torchscape.action.routes.detours import detours
 from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.minima import Minima
-from torchscape.action.routes.relays import Chains, basins_passed, relays
+from torchscape.action.routes.relays import Chains, basins_passed
 from torchscape.action.routes.search import RouteSearch
+from torchscape.action.routes.unsearched import is_searched
+from torchscape.action.second_look import look_again
 from torchscape.action.solve import search_routes
 from torchscape.action.system import System
 from torchscape.common import deadline
@@ -78,6 +81,13 @@ def find_barriers(
         solving = replace(solving, families=torch.stack(sliding))
     with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(escapes))):
         found = _solve(solving, routed, solver, seed, progress)
+        if model.size > 2 and is_searched(model.size, solver.effort) and not solving.singular:
+            curves = [] if model.periodic else detours(searching, graphs, escapes, found, solver.effort, seed)
+            look_again(solving, pairs_of(escapes), found, solver, seed, routed.routes, curves)
+        found.flag_unresolved(solver.tolerance)
+        if solver.scheme == "paper":
+            pairs = pairs_of(escapes)
+            found = by_paper_scheme(solving, pairs.start, pairs.end, solver, found)
         cut_short |= deadline.expired()
     barriers = _described(solving, graphs, routed, found)
     problem = (
@@ -138,13 +148,10 @@ def _search(system: System, graphs: list[EscapeGraph], escapes: list[Escape], so
     hints = [escape.uphill for escape in escapes]
     search = search_routes(system[owners_of(escapes)], pairs_of(escapes), solver.effort, seed, hints)
     if system.field.size > 1 and not deadline.expired():
-        best, actions, offers = search.minima.x[:, 0].double(), search.minima.action[:, 0].tolist(), Curves()
+        best, offers = search.minima.x[:, 0].double(), Curves()
         for graph in graphs:
-            climbs = [best[row] for row in graph.rows]
-            chains = relays(graph.field, graph.escapes, [actions[row] for row in graph.rows], climbs)
-            offers += [(graph.rows[number], x) for number, x in chains]
             # What switches a state one way cheaply may also start it on another.
-            for escape, x in zip(graph.escapes, climbs, strict=True):
+            for escape, x in zip(graph.escapes, best[graph.rows.start : graph.rows.stop], strict=True):
                 offers += _continued(graph, [(escape.source, x[: len(x) // 2]), (escape.source, x)], escape)
         _offer(search, offers)
     return search
@@ -176,9 +183,6 @@ def _solve(system: System, routed: _Routed, solver: Solver, seed: int, progress:
         solve_pairs(
             system, pairs[rows], found, solver, seed, routes=routes[rows], hints=hints[share], progress=progress
         )
-    found.flag_unresolved(solver.tolerance)
-    if solver.scheme == "paper":
-        found = by_paper_scheme(system, pairs.start, pairs.end, solver, found)
     return found
 
 

@@ -7,10 +7,11 @@ import torch
 from torchscape.action.boundaries import may_be_extinct
 from torchscape.action.diagnosis import stopped
 from torchscape.action.results import RELAYED, UNCONVERGED, Barrier
-from torchscape.action.routes.polylines import segments
+from torchscape.action.routes.polylines import FEW, segments
 from torchscape.action.routes.search import ENOUGH_HITS
 from torchscape.action.routes.unsearched import MOST_SEARCHED, is_searched
 from torchscape.action.system import System
+from torchscape.action.tolerances import TOLERANCES
 from torchscape.action.trees import reachable, recurrent
 from torchscape.common.text import counted, listed
 from torchscape.kernels.select import field_for
@@ -147,6 +148,13 @@ def _on_search(land: Landscape) -> Iterable[str]:
         yield (
             "A best route was met only once, so a cheaper one may well have been missed. Raise --effort. That is so "
             f"for {routes}."
+        )
+    searched = [b for b in land.barriers if b.candidates and b.status != UNCONVERGED and len(land.variables) > FEW]
+    rough = [b for b in searched if not any(r.action <= (1 + TOLERANCES.confirmed) * b.action for r in b.alternatives)]
+    if routes := _listed(f"{b.source} to {b.saddle}" for b in rough):
+        yield (
+            "The search saw some routes only roughly, so a cheaper one may have been missed. Compare other values of "
+            f"--seed. That is so for {routes}."
         )
 
 

@@ -1,10 +1,9 @@
-"""Routes to a gate that leave the basin elsewhere and pass other attractors."""
+"""Ways that pass other attractors: what they cost as chains of barriers, and which basins a path runs through."""
 
 import heapq
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -15,9 +14,6 @@ from torchscape.common import deadline
 from torchscape.dynamics.skeleton import Skeleton
 from torchscape.kernels.field import Field
 
-# A chain of barriers is tried when it adds up to less than this many times the direct action. Cutting its corners
-# can save that much.
-_MARGIN = 3.0
 _NEAR = 0.1
 
 
@@ -25,53 +21,22 @@ class Chains:
     """Barriers in a row, by escapes that have these actions."""
 
     def __init__(self, escapes: list[Escape], actions: list[float]) -> None:
-        self._escapes, self._actions, self._leaving = escapes, actions, defaultdict(list)
-        for row, escape in enumerate(escapes):
-            self._leaving[escape.source].append(row)
-        self._from: dict[str, dict[str, tuple[float, list[int]]]] = {}
+        self._leaving, self._from = defaultdict(list), dict[str, dict[str, float]]()
+        for escape, action in zip(escapes, actions, strict=True):
+            if escape.target:
+                self._leaving[escape.source].append((action, escape.target))
 
     def cost(self, source: str, target: str) -> float:
-        if source not in self._from:
-            self._from[source] = self.cheapest(source)
-        return self._from[source].get(target, (math.inf,))[0]
-
-    def cheapest(
-        self, source: str, avoiding: str | None = None, below: float = math.inf
-    ) -> dict[str, tuple[float, list[int]]]:
-        """For each attractor that barriers lead to from the source: their least sum, and the escapes on the way."""
-        reached: dict[str, tuple[float, list[int]]] = {}
-        waiting: list[tuple[float, str, list[int]]] = [(0.0, source, [])]
+        """The least sum, by Dijkstra's method."""
+        reached = self._from.setdefault(source, {})
+        waiting = [] if reached else [(0.0, source)]
         while waiting:
-            cost, state, chain = heapq.heappop(waiting)
-            if state not in reached and cost < below:
-                reached[state] = cost, chain
-                for row in self._leaving[state]:
-                    if (target := self._escapes[row].target) and self._escapes[row].gate != avoiding:
-                        heapq.heappush(waiting, (cost + self._actions[row], target, [*chain, row]))
-        return reached
-
-
-def relays(
-    field: Field, escapes: list[Escape], actions: list[float], climbs: list[Tensor]
-) -> Iterator[tuple[int, Tensor]]:
-    """For each escape, the cheapest chain of others that ends on its gate: up to a gate, down beyond it, and on."""
-    chains = Chains(escapes, actions)
-    for row, escape in enumerate(escapes):
-        if deadline.expired():
-            return
-        reached = chains.cheapest(escape.source, escape.gate, _MARGIN * actions[row])
-        lasts = [
-            last for last, other in enumerate(escapes) if other.gate == escape.gate and other.source != escape.source
-        ]
-        for last in lasts:
-            cost, chain = reached.get(escapes[last].source, (math.inf, []))
-            if cost + actions[last] < _MARGIN * actions[row]:
-                curve = climbs[chain[0]][:1]
-                for part in [*(p for step in chain for p in (climbs[step], escapes[step].downhill)), climbs[last]]:
-                    curve = torch.cat([curve, part + (field.model.wrap(part[0], curve[-1]) - part[0])])
-                # Round a ring it may end a turn away, which is the barrier of the other side.
-                if ((curve[-1] - escape.ends.end) / field.scale).abs().max() < 0.5:
-                    yield row, torch.cat([curve, escape.ends.end])
+            cost, state = heapq.heappop(waiting)
+            if state not in reached and cost < math.inf:
+                reached[state] = cost
+                for action, beyond in self._leaving[state]:
+                    heapq.heappush(waiting, (cost + action, beyond))
+        return reached.get(target, math.inf)
 
 
 def basins_passed(graphs: list[EscapeGraph], escapes: list[Escape], paths: list[Path | None]) -> list[tuple[str, ...]]:
