@@ -61,6 +61,7 @@ def look_again(
     if curves and not deadline.expired():
         rows, places = pairs.goal.new_tensor([row for row, _ in curves]).unique(return_inverse=True)
         (search := begun(rows)).offer(places, [x for _, x in curves])
+        search.minima.hits.clamp_(max=1)  # curves that share their links are no independent evidence
         solve(rows, search)
     rows = (found.converged & (seen > (1 + TOLERANCES.confirmed) * found.value)).nonzero()[:, 0]
     if len(rows) and not deadline.expired():

@@ -70,7 +70,7 @@ def solve_regular(
     """
     if not len(pairs):
         return outcome
-    routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
+    seen = routes = routes or search_routes(system, pairs, solver.effort, seed).polished()
     if system.field.size > FEW and routes.action.isfinite().any():
         routes = sharpened(system, pairs, routes, outcome.to_beat, solver.starts)
     source = _Proposals(system, pairs, routes, outcome, solver, floor)
@@ -78,7 +78,7 @@ def solve_regular(
         partial(source.first_choices, hints, near),
         partial(source.best_routes, source.coiled),
         *(partial(source.lost_routes, elements) for elements in _FINER_STARTS),
-        partial(source.plain_curves, hints, any(near), seed),
+        partial(source.plain_curves, seen, hints, any(near), seed),
     ):
         if not deadline.expired() and (trials := propose()):
             refine(system, trials, outcome, solver, floor=floor, polylines=source.best_polyline, progress=progress)
@@ -147,15 +147,16 @@ class _Proposals:
             doubt = (found.action - found.rough).abs().nan_to_num(torch.inf)
         return torch.bucketize(doubt / action, action.new_tensor(_SHARP_DOUBTS if stride > 1 else _DOUBTS))
 
-    def plain_curves(self, hints: Sequence[Tensor], trusted: bool, seed: int) -> list[Trials]:
-        """On stiff or fast-turning flows the search proves little, and the exact solver needs starts of its own."""
+    def plain_curves(self, seen: Minima, hints: Sequence[Tensor], trusted: bool, seed: int) -> list[Trials]:
+        """Where the search has `seen` a route only roughly it proves little, and the exact solver needs more starts."""
         system, outcome, field, goal = self.system, self.outcome, self.system.field, self.pairs.goal
         own, share = outcome.value[goal] - self.pairs.offset, TOLERANCES.confirmed
-        action, doubt = self.routes.action[:, 0], self.routes.doubt[:, 0]
+        action, doubt = seen.action[:, 0], seen.doubt[:, 0]
+        best = torch.full_like(outcome.value, torch.inf).scatter_reduce(0, goal, self.pairs.offset + action, "amin")
         slack = share * own.clamp_min(self.floor) + torch.minimum(2 * doubt, 2 * share * own)
-        confirmed = (self.best_polyline - outcome.value)[goal].abs() <= slack
+        confirmed = (best - outcome.value)[goal].abs() <= slack
         beaten = self.outclassed & (doubt <= share * action) & action.isfinite()
-        coiled = self.coiled & (outcome.value < self.best_polyline)[goal]
+        coiled = self.coiled & (outcome.value < best)[goal]
         rows = (~(coiled | outcome.converged[goal] & (confirmed | beaten | trusted))).nonzero()[:, 0]
         if not len(rows) or field.size == 1:
             return []
