@@ -14,6 +14,7 @@ from torchscape.action.boundaries import blocked_escapes, solve_pairs
 from torchscape.action.cost import exact_device, search_device
 from torchscape.action.escapes import Escape, EscapeGraph, owners_of, pairs_of
 from torchscape.action.outcome import Outcome
+from torchscape.action.pairs import Pairs
 from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
@@ -80,13 +81,13 @@ def find_barriers(
     if sliding := [g.skeleton.points.x[g.skeleton.points.ids.index(n)] for g in graphs for n in g.skeleton.families]:
         solving = replace(solving, families=torch.stack(sliding))
     with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(escapes))):
-        found = _solve(solving, routed, solver, seed, progress)
+        pairs = pairs_of(escapes)
+        found = _solve(solving, pairs, routed, solver, seed, progress)
         if model.size > 2 and is_searched(model.size, solver.effort) and not solving.singular:
             curves = [] if model.periodic else detours(searching, graphs, escapes, found, solver.effort, seed)
-            look_again(solving, pairs_of(escapes), found, solver, seed, routed.routes, curves)
+            look_again(solving, pairs, found, solver, seed, routed.routes, curves)
         found.flag_unresolved(solver.tolerance)
         if solver.scheme == "paper":
-            pairs = pairs_of(escapes)
             found = by_paper_scheme(solving, pairs.start, pairs.end, solver, found)
         cut_short |= deadline.expired()
     barriers = _described(solving, graphs, routed, found)
@@ -175,8 +176,8 @@ def _offer(search: RouteSearch, curves: Curves) -> None:
     search.run()
 
 
-def _solve(system: System, routed: _Routed, solver: Solver, seed: int, progress: Progress) -> Outcome:
-    escapes, routes, pairs = routed.escapes, routed.routes, pairs_of(routed.escapes)
+def _solve(system: System, pairs: Pairs, routed: _Routed, solver: Solver, seed: int, progress: Progress) -> Outcome:
+    escapes, routes = routed.escapes, routed.routes
     found, hints = Outcome.blank(len(escapes), system.field.device), [escape.uphill for escape in escapes]
     for share in deadline.paced(len(escapes), _FEWEST_AT_ONCE):
         rows = pairs.goal[share]

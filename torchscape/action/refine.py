@@ -27,7 +27,6 @@ from torchscape.common.arguments import Progress, quiet
 from torchscape.errors import InputError
 
 _PATIENCE = 3  # meshes that a start may spend above another's action before it is given up
-_DIVERGED = 1.5
 _FIRST_LOOK = 8  # elements, on which a path may overshoot zero for want of resolution
 _FIRST_RAYS = 64  # elements. On fewer, a ray can ride on the error of its mesh.
 # A ray that turns by 100 radians or more may have 8 times `max_elements`, until it has 8 for each radian.
@@ -79,9 +78,9 @@ def refine(
         level = _judged(own, *_descended(own, trials, solver), solver, floor)
         _record(own, level, outcome, solver)
         going = _contending(level, outcome)
-        if are_rays and polylines is not None:  # one that rises far above a polyline is diverging, at ever more cost
+        if are_rays and polylines is not None:
             rising = ~level.descent.settled & (level.found.action > trials.previous)
-            going &= ~(rising & (level.value > _DIVERGED * polylines[trials.goal]))
+            going &= ~(rising & (level.value > TOLERANCES.diverged * polylines[trials.goal]))
         ended.append((trials.goal[~going], level.value[~going], trials.hits[~going]))
         waiting += _refined(own, level, *_merged(own, level, going, len(outcome.value)), solver)
     goal, value, hits = map(torch.cat, zip(*ended, strict=True))

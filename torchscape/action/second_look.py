@@ -46,8 +46,8 @@ def look_again(
         return search
 
     def solve(rows: Tensor, search: RouteSearch) -> None:
-        best = search.minima[:, :1]
-        promising = (best.action - best.doubt)[:, 0] < (1 - TOLERANCES.beats) * (found.value - found.error)[rows]
+        lowest = (search.minima.action - search.minima.doubt)[:, 0]
+        promising = lowest < (1 - TOLERANCES.beats) * (found.value - found.error)[rows]
         if not promising.any() or deadline.expired():
             return
         rows, routes = rows[promising], search.polished(1, promising.nonzero()[:, 0])

@@ -81,7 +81,7 @@ def solve_regular(
         partial(source.plain_curves, seen, hints, any(near), seed),
     ):
         if not deadline.expired() and (trials := propose()):
-            refine(system, trials, outcome, solver, floor=floor, polylines=source.best_polyline, progress=progress)
+            refine(system, trials, outcome, solver, floor=floor, polylines=source.lowest(routes), progress=progress)
     keep_polylines(system, pairs, routes, outcome, floor)
     return outcome
 
@@ -98,10 +98,13 @@ class _Proposals:
     floor: float
 
     def __post_init__(self) -> None:
-        pairs, unknown = self.pairs, torch.full_like(self.outcome.to_beat, torch.inf)
-        self.best_polyline = unknown.scatter_reduce(0, pairs.goal, pairs.offset + self.routes.action[:, 0], "amin")
-        self.coiled = torch.zeros_like(pairs.goal, dtype=torch.bool)
+        self.coiled = torch.zeros_like(self.pairs.goal, dtype=torch.bool)
         self.outclassed = self.coiled.clone()  # no polyline of the pair was worth a solve
+
+    def lowest(self, routes: Minima) -> Tensor:
+        """The value of each goal's best polyline."""
+        unknown = torch.full_like(self.outcome.value, torch.inf)
+        return unknown.scatter_reduce(0, self.pairs.goal, self.pairs.offset + routes.action[:, 0], "amin")
 
     def contends(self) -> Tensor:
         """(G, P): the polylines that are worth an exact solve, beside what is known."""
@@ -151,8 +154,7 @@ class _Proposals:
         """Where the search has `seen` a route only roughly it proves little, and the exact solver needs more starts."""
         system, outcome, field, goal = self.system, self.outcome, self.system.field, self.pairs.goal
         own, share = outcome.value[goal] - self.pairs.offset, TOLERANCES.confirmed
-        action, doubt = seen.action[:, 0], seen.doubt[:, 0]
-        best = torch.full_like(outcome.value, torch.inf).scatter_reduce(0, goal, self.pairs.offset + action, "amin")
+        action, doubt, best = seen.action[:, 0], seen.doubt[:, 0], self.lowest(seen)
         slack = share * own.clamp_min(self.floor) + torch.minimum(2 * doubt, 2 * share * own)
         confirmed = (best - outcome.value)[goal].abs() <= slack
         beaten = self.outclassed & (doubt <= share * action) & action.isfinite()

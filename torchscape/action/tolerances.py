@@ -38,6 +38,8 @@ class Tolerances:
     weak: float = 1e4
     # A ray with a larger local error may be riding on that error, and says nothing about the other paths.
     resolved: float = 0.05
+    # Of the best polyline's action. An unsettled ray that rises beyond it is diverging, at ever more cost.
+    diverged: float = 1.5
 
 
 TOLERANCES = Tolerances()

@@ -32,7 +32,7 @@ class Minima:
     def columns(self) -> list[Tensor]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def __getitem__(self, goals: Tensor | tuple[slice, slice]) -> Minima:
+    def __getitem__(self, goals: Tensor) -> Minima:
         return Minima(*(column[goals] for column in self.columns))
 
     def __setitem__(self, goals: Tensor, other: Minima) -> None:
