@@ -1,6 +1,7 @@
 """The tests that use `slurm` submit real jobs, to the private Slurm of .ci/slurm only."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -12,7 +13,7 @@ import torchscape as ts
 from torchscape.cli import main
 from torchscape.common.files import bundled
 from torchscape.jobs.pieces import Pieces, read_plan
-from torchscape.jobs.slurm import queued
+from torchscape.jobs.slurm import queued, requeue_when_interrupted
 
 
 @pytest.fixture
@@ -109,13 +110,37 @@ def test_an_interrupted_task_is_queued_again(slurm, tmp_path, cause):
     command = {
         "pre-emption": "sbatch --partition=urgent --cpus-per-task=2 --mem=1G --output=/dev/null --wrap=true",
         "warning": f"scancel --signal=USR2 {job}",  # as shortly before the time limit
-        "limit": f"scontrol update JobId={job} EndTime=now",
+        "limit": f"scontrol update JobId={job} EndTime=now+3",  # a time that has just passed is refused
     }
     subprocess.run(command[cause].split(), check=True)
     until(lambda: queued(pieces).get(job, ["gone"])[0] in ("pending", "gone"))
     subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)  # it would wait two minutes
     until(lambda: not queued(pieces))
     assert pieces.marked("npz") == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("first", "state", "requeues"),
+    [(signal.SIGUSR2, "TIMEOUT", 1), (signal.SIGTERM, "TIMEOUT", 1), (signal.SIGTERM, "CANCELLED", 0)],
+)
+def test_a_burst_of_signals_requeues_a_task_once(commands, monkeypatch, first, state, requeues):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    commands("scontrol", f"kill -TERM $$; kill -USR2 $$; echo JobId=7 JobState={state}")
+    burst, calls = (signal.SIGTERM, signal.SIGUSR2), []
+
+    def requeue(*_):
+        calls.append(1)
+        for number in burst if len(calls) == 1 else ():
+            signal.raise_signal(number)
+
+    before = {number: signal.signal(number, requeue) for number in burst}
+    try:
+        requeue_when_interrupted()
+        signal.raise_signal(first)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    assert len(calls) == requeues
 
 
 def test_a_job_can_submit_a_sweep(slurm, well_file, tmp_path):

@@ -11,6 +11,7 @@ import signal
 import subprocess
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from loky.backend import resource_tracker
@@ -40,7 +41,7 @@ class _Task:
         self.parcel, self.workers = Parcel.of(batch), workers
 
     def __call__(self) -> None:
-        signal.signal(signal.SIGTERM, _requeue_unless_cancelled)
+        requeue_when_interrupted()
         # Slurm warns every process of a task, and the pool's helper must outlive that. It inherits the mask.
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR2])
         resource_tracker.ensure_running()
@@ -59,14 +60,30 @@ class _Task:
         return DelayedSubmission(self)
 
 
-def _requeue_unless_cancelled(*_: object) -> None:
+def requeue_when_interrupted() -> None:
     """Most clusters pre-empt with a bare SIGTERM, as `scancel` does, and submitit requeues only on its own signal."""
+    requeue = signal.getsignal(signal.SIGUSR2)
+
+    def handle_with(handler: Any) -> None:
+        for number in (signal.SIGTERM, signal.SIGUSR2):
+            signal.signal(number, handler)
+
+    def interrupted(number: int, frame: FrameType | None) -> None:
+        # Slurm sends several signals at once, to every process. One more would kill scontrol, or enter submitit's
+        # handler while that writes its checkpoint, and the task would be lost.
+        handle_with(signal.SIG_IGN)
+        if callable(requeue) and (number == signal.SIGUSR2 or _ended_by_slurm()):
+            requeue(signal.SIGUSR2, frame)  # exits
+        handle_with(interrupted)
+
+    handle_with(interrupted)
+
+
+def _ended_by_slurm() -> bool:
     command = ["scontrol", "show", "job", os.environ["SLURM_JOB_ID"], "--oneliner"]
     listing = subprocess.run(command, capture_output=True, text=True).stdout
     own = "".join(re.findall(rf"(?m)^JobId={os.environ['SLURM_JOB_ID']} .*", listing))  # an array's id lists all
-    if re.search(r"\b(PreemptTime=\d|Reason=TimeLimit|JobState=(PREEMPTED|TIMEOUT))", own):
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        signal.raise_signal(signal.SIGUSR2)
+    return bool(re.search(r"\b(PreemptTime=\d|Reason=TimeLimit|JobState=(PREEMPTED|TIMEOUT))", own))
 
 
 @contextlib.contextmanager
