@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchscape.action.routes.candidates import Breeder
 from torchscape.action.routes.compiled import precision
-from torchscape.action.routes.polylines import arc_length, halved, least_share
+from torchscape.action.routes.polylines import halved, least_share
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System
 from torchscape.action.trials import leaders
@@ -55,7 +55,7 @@ class FreeEnd:
             # rather wind too little, and continuation against the flow would let it.
             smooth, x = (found.rough + _CHORDS * (action - found.rough).abs())[rows], x[rows].double()
             speed = (field.drift((x[:, 1:] + x[:, :-1]) / 2) / field.scale).norm(dim=2)
-            long_enough = (arc_length(field, x).diff() / speed).sum(1) >= self.lead_in[origin[rows]]
+            long_enough = ((x.diff(dim=1) / field.scale).norm(dim=2) / speed).sum(1) >= self.lead_in[origin[rows]]
             action[rows] = torch.where(long_enough & smooth.isfinite(), smooth, torch.inf)
         return action
 

@@ -112,7 +112,7 @@ class _Proposals:
         contends = contending(pairs, routes, self.outcome.to_beat)
         # The phase at which a route leaves or joins a cycle is for the exact solver to settle.
         on_cycle = contends.new_tensor([any(ends) for ends in zip(pairs.source, pairs.gate, strict=True)])
-        contends &= ~(routes.variants(self.system.field[pairs.goal].scale) & on_cycle[:, None])
+        contends &= ~(routes.variants(self.system.field[pairs.goal]) & on_cycle[:, None])
         return contends & (contends.cumsum(1) <= self.solver.starts)
 
     def first_choices(self, hints: Sequence[Tensor], near: Sequence[Path | None]) -> list[Trials]:

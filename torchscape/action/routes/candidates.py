@@ -12,18 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchscape.action.routes.chart import charted, fades, uncharted
 from torchscape.action.routes.polylines import halved, resampled, response
 from torchscape.kernels.field import Field
-from torchscape.model.model import Model
 
 SEGMENTS = 32
 _LOG_ODDS, _STOPS = 9, 3
 FRESH = -1  # the parent of a candidate that has none
-
-
-def fades(model: Model) -> bool:
-    """Whether the noise may fade towards zero. A threshold near zero is then as hard to cross as any."""
-    return model.nonnegative and not model.constant_noise
 
 
 @dataclass(frozen=True)
@@ -118,18 +113,20 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
 
-def _waypoints(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """Lines through a few points, at each of which some variables take a random level, and more of the rest arrive."""
+def _corners(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Lines through a few points, at each of which some variables are fully off or on, and more of the rest arrive."""
     field, stops = breeder.field, [breeder.origins(count)]
     for number in range(1, _STOPS + 1):
-        moves, arrives = breeder.uniform(2, count, field.size)
-        level = (field.low[..., None, :] + breeder.shares(count, field.size) * field.scale[..., None, :]).to(stops[0])
-        rest = torch.where(arrives < number / (_STOPS + 1), breeder.ends[:, None], stops[-1])
-        stops.append(torch.where(moves < min(0.4, 3 / field.size), level, rest))
-    corners = torch.stack([*stops, breeder.ends[:, None].expand_as(stops[0])], 2)
-    while corners.shape[2] < len(breeder.along):
-        corners = halved(corners)
-    return Candidates(corners, corners[:, :, 0] > torch.inf, torch.full((count,), FRESH, device=known.device))
+        moves, on, arrives = breeder.uniform(3, count, field.size)
+        corner = torch.where(on < 0.5, field.low[..., None, :], field.high[..., None, :]).to(stops[0])
+        rest = torch.where(arrives < (number / (_STOPS + 1)) ** 2, breeder.ends[:, None], stops[-1])
+        stops.append(torch.where(moves < min(0.6, 3 / field.size), corner, rest))
+    x = charted(field, torch.stack([*stops, breeder.ends[:, None].expand_as(stops[0])], 2))
+    while x.shape[2] < len(breeder.along):
+        x = halved(x)
+    x = uncharted(field, x)
+    x[:, :, 0], x[:, :, -1] = stops[0], breeder.ends[:, None]
+    return Candidates(x, x[:, :, 0] > torch.inf, torch.full((count,), FRESH, device=known.device))
 
 
 def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
@@ -141,9 +138,9 @@ def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 # Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
     (_pushes, 0.2, 0.1),
-    (_excursions, 0.2, 0.2),
-    (_waypoints, 0, 0.35),
-    (_further_pushes, 0.6, 0.35),
+    (_excursions, 0.2, 0.1),
+    (_corners, 0, 0.4),
+    (_further_pushes, 0.6, 0.4),
 )
 
 

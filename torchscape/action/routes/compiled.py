@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscape.action.graphs import Point, at_place, best_duration
+from torchscape.action.graphs import Point, at_place, best_duration, dot
 from torchscape.action.routes import polylines as lines
+from torchscape.action.routes.chart import KNEE, fades
 from torchscape.action.routes.polylines import HUGE, Polylines, least_share
 from torchscape.action.system import System
 from torchscape.expressions.calculus import jacobian
@@ -27,8 +28,8 @@ _SCALARS = 12
 def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     found = _relaxed(system, x, free, steps, visible, dtype := precision(system))
     # Noise that fades towards zero can leave the range of single precision.
-    fades = dtype == torch.float32 and not system.field.model.constant_noise
-    if fades and len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
+    narrow = dtype == torch.float32 and not system.field.model.constant_noise
+    if narrow and len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
         again = _relaxed(system[rows], x[rows], free[rows], steps, visible, torch.float64)
         for column, new in zip(vars(found).values(), vars(again).values(), strict=True):
             column[rows] = new.to(column)
@@ -39,8 +40,9 @@ def _relaxed(
     system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None, dtype: torch.dtype
 ) -> Polylines:
     field, rows = system.field, 0 if visible is None else len(visible)
+    fading = fades(field.model)
     positive = field.model.nonnegative and bool((x[:, [0, -1]] >= 0).all())
-    kernel = scan_for(field, x.shape[:1], descent_program, least_share(field), rows, dtype, positive)
+    kernel = scan_for(field, x.shape[:1], descent_program, least_share(field), rows, dtype, positive, fading)
     x = x.clamp_min(0) if positive else x
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
     carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
@@ -74,7 +76,7 @@ def _segment(equations: Equations, place: np.ndarray, step: np.ndarray) -> tuple
 
 
 def descent_program(
-    equations: Equations, least: float | None, rows: int, dtype: torch.dtype, positive: bool = False
+    equations: Equations, least: float | None, rows: int, dtype: torch.dtype, positive: bool, fading: bool
 ) -> ScanProgram:
     """`positive` promises that no node is below zero, and the descent then keeps them so."""
     size = len(equations.drift)
@@ -86,11 +88,20 @@ def descent_program(
     (pivot, load, free, longest), visible = vectors[:4], vectors[4:]
 
     step = right - left
+
+    def spaced(point: Point, length: Expr) -> Expr:
+        """The length by which segments are kept equal."""
+        if not fading:
+            return length
+        place = point.place if positive else np.array([apply("abs", x) for x in point.place])
+        shares = step / (place + longest * (KNEE / lines.LONGEST_STEP))
+        return apply("sqrt", dot(shares, shares) + 1 / HUGE)
+
     point, length, duration = _segment(equations, left + step * share, step)
     measure = pass_of(
         "forward",
         (total, total + point.cost(duration)),
-        (distance, distance + length),
+        (distance, distance + spaced(point, length)),
         (speeds, speeds + length / duration),
         (links, links + 1),
     )
@@ -99,8 +110,8 @@ def descent_program(
     point, length, duration = _segment(equations, (left + right) * 0.5, step)
     noise = point.noise()
     metric = np.array([1 / noise.get((i, i), ZERO) for i in range(size)])
-    excess = apply("min", apply("max", length / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
-    spring = (lines.SPRING / duration + excess) * (1 - spacing / length) * 0.5
+    excess = apply("min", apply("max", spaced(point, length) / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
+    spring = (lines.SPRING / duration + excess) * (1 - spacing / spaced(point, length)) * 0.5
     momentum, stiffness = point.momentum(duration) + point.weighted(step) * spring, metric * (0.5 / duration + excess)
     # The response needs each slope of the drift, and with those the drift's part of the force costs little more.
     slopes, response, pull = jacobian(equations.drift), np.full(size, ZERO), point.momentum(duration)
@@ -117,7 +128,7 @@ def descent_program(
         *((pivot, own - stiffness * new_ratio), (load, force - momentum + stiffness * new_part)),
         *(
             (total, total + point.cost(duration)),
-            (distance, distance + length),
+            (distance, distance + spaced(point, length)),
             (speeds, speeds + length / duration),
             (links, links + 1),
         ),

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchscape.action.pairs import Pairs
-from torchscape.action.routes.candidates import fades
 from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.polylines import halved
 from torchscape.action.routes.relax import relax
@@ -40,7 +39,5 @@ def sharpened(system: System, pairs: Pairs, routes: Minima, to_beat: Tensor, cou
         action[going], rough[going] = found.action[lower], found.rough[lower]
         routes, halving = Minima(x, action, rough, routes.hits), halving | going
     routes = routes.first(count, contending(pairs, routes, to_beat, TOLERANCES.contends_sharp) | ~halving)
-    if fades(system.field.model):  # routes that differ near zero would pass for variants
-        return routes
     promising = routes.action - routes.doubt < (1 - TOLERANCES.variant) * routes.action[:, :1]
-    return routes.first(count, promising | ~routes.variants(system.field[pairs.goal].scale))
+    return routes.first(count, promising | ~routes.variants(system.field[pairs.goal]))

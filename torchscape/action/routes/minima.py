@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchscape.action.routes.candidates import FRESH
+from torchscape.action.routes.chart import charted
+from torchscape.kernels.field import Field
 
 SAME_PLACE = 0.15  # polylines this close, as a share of their extent, follow one route
 SAME_ACTION = 0.03  # and one has reached the route if it is this close in action too
@@ -49,9 +51,9 @@ class Minima:
         """(G, P): how far below its polyline's action that of a route may lie."""
         return (self.action - self.rough).abs().nan_to_num(0, 0)
 
-    def variants(self, scale: Tensor) -> Tensor:
+    def variants(self, field: Field) -> Tensor:
         """(G, P): whether a route takes every variable about as far as a cheaper one does, and so differs in timing."""
-        spans, extent = _spans(self.x, scale)
+        spans, extent = _spans(self.x, field)
         return (torch.cdist(spans, spans, torch.inf) <= SAME_PLACE * extent[:, None]).tril(-1).any(2)
 
     def first(self, count: int, kept: Tensor) -> Minima:
@@ -62,15 +64,15 @@ class Minima:
         x, rough, hits = (column[goals, order] for column in (self.x, self.rough, self.hits))
         return Minima(x, action, rough.where(action.isfinite(), torch.inf), hits)
 
-    def distinct(self, count: int, scale: Tensor, parent: Tensor | None = None) -> Minima:
+    def distinct(self, count: int, field: Field, parent: Tensor | None = None) -> Minima:
         """The cheapest `count` routes among these polylines, each with the hits of those that reached it.
 
         One that ends on the route of its `parent`, which is another of the polylines, is no evidence for that route.
         """
         stride = self.x.shape[2] // _MARKS
-        marks = (self.x[:, :, stride // 2 :: stride] / scale[..., None, None, :].to(self.x)).flatten(2)
+        marks = charted(field, self.x[:, :, stride // 2 :: stride]).flatten(2)
         goals, waiting = torch.arange(len(marks), device=marks.device)[:, None], self.action.clone()
-        spans, extents = _spans(self.x, scale)
+        spans, extents = _spans(self.x, field)
         reach, alike, chosen = SAME_PLACE * extents, torch.zeros_like(waiting, dtype=torch.bool), []
         for place in range(count):
             # Variants in timing may take only half of the places, or they would crowd out all other routes.
@@ -89,7 +91,7 @@ class Minima:
         return Minima(x, action, self.rough.gather(1, leader).where(taken, torch.inf), hits)
 
 
-def _spans(x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest and lowest values (G, P, 2N) along polylines, and the widest gap between them, in ranges."""
-    high, low = (ends / scale[..., None, :].to(x) for ends in (x.amax(2), x.amin(2)))
+def _spans(x: Tensor, field: Field) -> tuple[Tensor, Tensor]:
+    """The highest and lowest values (G, P, 2N) along polylines, and the widest gap between them."""
+    high, low = (charted(field, ends) for ends in (x.amax(2), x.amin(2)))
     return torch.cat([high, low], 2), (high - low).amax(2)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torchscape.action.lagrangian import dot, stretches
 from torchscape.action.mesh import interpolate
+from torchscape.action.routes.chart import KNEE, charted, fades
 from torchscape.action.system import System
 from torchscape.common.batches import by_length, padded
 from torchscape.kernels.field import Field
@@ -40,8 +41,8 @@ class Polylines:
 
 
 def arc_length(field: Field, x: Tensor) -> Tensor:
-    """The distance so far along curves (..., K, N), with each variable measured by its range."""
-    steps = torch.linalg.vector_norm(x.diff(dim=-2) / field.scale[..., None, :].to(x), dim=-1)
+    """The distance so far along curves (..., K, N), in the chart."""
+    steps = torch.linalg.vector_norm(charted(field, x).diff(dim=-2), dim=-1)
     return pad(steps.cumsum(-1), (1, 0))
 
 
@@ -117,18 +118,28 @@ def solve_tridiagonal(diagonal: Tensor, coupling: Tensor, load: Tensor) -> Tenso
     return torch.stack([evens, odds], -2).flatten(-3, -2)
 
 
+def _spaced(field: Field, x: Tensor, middles: Tensor, length: Tensor) -> Tensor:
+    """The lengths that the springs keep equal: those in the metric, or in the chart where that is logarithmic."""
+    if not fades(field.model):
+        return length
+    shares = x.diff(dim=1) / (middles.abs() + KNEE * field.scale[..., None, :])
+    return (dot(shares, shares)[..., None] + 1 / HUGE).sqrt()
+
+
 def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
     last, longest = x[:, -1], LONGEST_STEP * field.scale[..., None, :]
     velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
-    length, duration = segments(system, x)[2:4]
+    place, _, length, duration, *_ = segments(system, x)
+    spaced = _spaced(field, x, place, length)
     answer = x[:, 1:]
     for count in range(steps):
-        spacing, speed = length.mean(1, keepdim=True), (length / duration).mean(1, keepdim=True)
+        spacing, speed = spaced.mean(1, keepdim=True), (length / duration).mean(1, keepdim=True)
         place, weighted_step, length, duration, momentum, cost = segments(system, x)
         force = field.force(place, momentum) * (duration / 2)
-        excess = (length / spacing - STRETCH).clamp(0, STIFFEST) * speed / length
-        momentum = momentum + (SPRING / duration + excess) * (1 - spacing / length) / 2 * weighted_step
+        spaced = _spaced(field, x, place, length)
+        excess = (spaced / spacing - STRETCH).clamp(0, STIFFEST) * speed / length
+        momentum = momentum + (SPRING / duration + excess) * (1 - spacing / spaced) / 2 * weighted_step
         probed = response(field, place, count)
         answer = torch.maximum(probed, answer.lerp(probed, 0.2) if count and field.size > FEW else probed)
         stiffness = (1 / duration + 2 * excess) / (2 * field.diffusion_diagonal(place))

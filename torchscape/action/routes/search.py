@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed, fades
+from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed
+from torchscape.action.routes.chart import fades
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.kin import leaders_among
 from torchscape.action.routes.minima import Minima
@@ -96,7 +97,7 @@ class RouteSearch:
         found = relax(self._coarse[goals[taken.nonzero()[:, 0]]], x[taken], STEPS)
         lent.x[:], lent.action[~taken], lent.rough[~taken] = x, torch.inf, torch.inf
         lent.x[taken], lent.action[taken], lent.rough[taken] = found.x.to(lent.x), found.action, found.rough
-        self.minima[goals] = lent.distinct(x.shape[1], own[:, 0, 0])
+        self.minima[goals] = lent.distinct(x.shape[1], self.system.field[goals])
         self._following[goals] = self.minima.action[goals, 0].isfinite()
         self.tried[goals] += taken.sum(1)
         self.play(goals, max(5, round(_FOLLOWING * self._least)))
@@ -138,7 +139,7 @@ class RouteSearch:
         )
         if not deadline.expired():
             minima.x[taken], minima.action[taken], minima.rough[taken] = found.x.to(x), found.action, found.rough
-        minima = minima.distinct(x.shape[1], system.field.scale)
+        minima = minima.distinct(x.shape[1], system.field)
         x = minima.x.double()
         x[:, :, 0], x[:, :, -1] = self._nearest_start(goals, x[:, :, 0]), self.ends[goals, None]
         return Minima(x, *minima.columns[1:])
@@ -191,5 +192,5 @@ def _compete(system: System, old: Minima, new: Candidates) -> tuple[Minima, Tens
     action[live], rough[live] = found.action.where(lower, action[live]), found.rough.where(lower, rough[live])
     hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
     parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
-    kept = Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field.scale, parent)
+    kept = Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field, parent)
     return kept, usable[:, -count:].sum(1)
