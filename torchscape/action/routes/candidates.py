@@ -90,13 +90,15 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
-    rows = torch.arange(count, device=x.device)
-    dt = 3 * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
+    rows, fading = torch.arange(count, device=x.device), fades(field.model)
+    dt = (8 if fading else 3) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
     levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
         variable, level = breeder.targets(count)
         begin, length, used = breeder.uniform(3, count)
         level = level.expand(len(x), -1)
+        if fading:  # off, or beyond any threshold
+            level = 2 * field.high[..., variable] * (level > field.scale[..., variable] / 2)
         # A level close to where the variable starts would change nothing.
         idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[..., variable]
         level = torch.where(idle, (field.low + field.high)[..., variable] - level, level).double()
@@ -137,10 +139,10 @@ def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 
 # Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
-    (_pushes, 0.2, 0.1),
-    (_excursions, 0.2, 0.1),
-    (_corners, 0, 0.4),
-    (_further_pushes, 0.6, 0.4),
+    (_pushes, 0.2, 0.05),
+    (_excursions, 0.2, 0.25),
+    (_corners, 0, 0.35),
+    (_further_pushes, 0.6, 0.35),
 )
 
 
