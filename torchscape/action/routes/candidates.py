@@ -17,7 +17,7 @@ from torchscape.action.routes.polylines import halved, resampled, response
 from torchscape.kernels.field import Field
 
 SEGMENTS = 32
-_LOG_ODDS, _STOPS = 9, 3
+_STOPS = 3
 FRESH = -1  # the parent of a candidate that has none
 
 
@@ -52,15 +52,9 @@ class Breeder:
         return self.starts[:, (self.uniform(count) * self.starts.shape[1]).long()]
 
     def targets(self, count: int) -> tuple[Tensor, Tensor]:
-        """A variable for each candidate, and a level in its range. Taken in turn, none is left out for long."""
-        field = self.field
-        variable = self.uniform(field.size).argsort()[self.uniform(count).argsort() % field.size]
-        return variable, (field.low[..., variable] + self.shares(count) * field.scale[..., variable]).to(self.ends)
-
-    def shares(self, *shape: int) -> Tensor:
-        """Of a range."""
-        shares = self.uniform(*shape)
-        return (_LOG_ODDS * (2 * shares - 1)).sigmoid() if fades(self.field.model) else shares
+        """A variable for each candidate, and a share of its range. Taken in turn, none is left out for long."""
+        size = self.field.size
+        return self.uniform(size).argsort()[self.uniform(count).argsort() % size], self.uniform(count)
 
     def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
@@ -69,7 +63,8 @@ class Breeder:
         rows = torch.arange(count, device=x.device)
         pushes = (self.uniform(count) * min(most, size - 1)).long() + 1
         for number in range(min(most, size - 1)):
-            (variable, level), (centre, width, reach) = self.targets(count), self.uniform(3, count, 1)
+            (variable, share), (centre, width, reach) = self.targets(count), self.uniform(3, count, 1)
+            level = (self.field.low[..., variable] + share * self.field.scale[..., variable]).to(x)
             s = self.along[:, 0]
             bump = (-((s - 0.1 - 0.8 * centre) / (0.12 + 0.33 * width)).square()).exp() * (8 * s * (1 - s)).clamp_max(1)
             bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
@@ -86,22 +81,18 @@ def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 
 
 def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
+    """The flow, with variables clamped off or on for a while, and then a line to the end. It may pass far from any line."""
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
-    rows, fading = torch.arange(count, device=x.device), fades(field.model)
-    dt = (8 if fading else 3) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
+    rows = torch.arange(count, device=x.device)
+    dt = 8 * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
     levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
-        variable, level = breeder.targets(count)
-        begin, length, used = breeder.uniform(3, count)
-        level = level.expand(len(x), -1)
-        if fading:  # off, or beyond any threshold
-            level = 2 * field.high[..., variable] * (level > field.scale[..., variable] / 2)
-        # A level close to where the variable starts would change nothing.
-        idle = (level - x[:, rows, variable]).abs() < 0.25 * field.scale[..., variable]
-        level = torch.where(idle, (field.low + field.high)[..., variable] - level, level).double()
+        (variable, share), (begin, length, used) = breeder.targets(count), breeder.uniform(3, count)
+        low, scale = field.low[..., variable], field.scale[..., variable]
+        # Off, unless it starts there, or so far on that it is beyond any threshold.
+        level = low + 2 * scale * ((share > 0.5) | (x[:, rows, variable] < low + scale / 4))
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
         end = begin + 0.15 + 0.5 * length
         active = (begin * inner <= steps[:, None, None]) & (steps[:, None, None] < end * inner)
@@ -140,9 +131,9 @@ def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 # Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
     (_pushes, 0.2, 0.05),
-    (_excursions, 0.2, 0.25),
+    (_excursions, 0.25, 0.25),
     (_corners, 0, 0.35),
-    (_further_pushes, 0.6, 0.35),
+    (_further_pushes, 0.55, 0.35),
 )
 
 
