@@ -19,9 +19,11 @@ def _evenly(x: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def polyline_actions(model: ts.Model, x: torch.Tensor, pieces: int) -> torch.Tensor:
-    """For D = 1. Each is an upper bound of the least action between its ends."""
+    """For a diagonal D. Each is an upper bound of the least action between its ends."""
     step = x.diff(dim=1)[:, :, None]
-    drift = model.drift(x[:, :-1, None] + step * ((torch.arange(pieces) + 0.5) / pieces)[:, None])
+    places = x[:, :-1, None] + step * ((torch.arange(pieces) + 0.5) / pieces)[:, None]
+    spread = model.diffusion_diagonal(places).sqrt()
+    step, drift = step / spread, model.drift(places) / spread
     return (step.norm(dim=3) * drift.norm(dim=3) - (step * drift).sum(3)).sum((1, 2)) / (2 * pieces)
 
 

@@ -115,6 +115,25 @@ def test_where_the_noise_fades_no_barrier_is_above_a_chain_of_others(shared):
                 assert one.action <= 1.01 * (chain[one.source, other.source] + other.action)
 
 
+def drawn(shared, row, count, seed):
+    return draw_ensemble(ts.load(shared / "networks" / "racipe" / "TS.topo"), count, seed=seed)(row)
+
+
+@pytest.mark.parametrize(("row", "direct"), [(28, 57.19), (144, 44.87)])
+def test_a_route_that_holds_two_genes_on_while_the_others_fall_is_found(shared, row, direct):
+    land = ts.landscape(drawn(shared, row, 256, 0))
+    barrier = max(land.barriers, key=lambda barrier: barrier.action)
+    assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.02)
+    assert land.complete and barrier.action < direct / 2
+
+
+def test_a_shortcut_counts_though_it_lies_within_the_doubt_of_the_coarse_polylines(shared):
+    land = ts.landscape(drawn(shared, 149, 255, 1))
+    (shortcut,) = (b for b in land.barriers if (b.source, b.target) == ("A3", "A2"))
+    assert polyline_actions(land.model, shortcut.path.x[None], 8) == pytest.approx(shortcut.action, rel=0.02)
+    assert land.states[1].potential < 29.5  # the barriers between neighbours give 32.0
+
+
 def test_a_route_that_the_search_saw_only_roughly_gets_a_note():
     land = ts.landscape(ts.load("stem_cell52"), tolerance=1e-3)
     rough = replace(land, barriers=[replace(land.barriers[0], action=0.9 * land.barriers[0].action), land.barriers[1]])
@@ -133,9 +152,9 @@ def test_a_barrier_records_its_rivals_and_what_is_pushed():
 
 def test_a_route_that_was_met_once_gets_a_note():
     land = ts.landscape(ts.load("toggle"))
-    lucky = replace(land, barriers=[replace(land.barriers[0], hits=1), land.barriers[1]])
+    lucky = replace(land, barriers=[replace(land.barriers[0], hits=1, saddle=f"S{n}") for n in range(1, 13)])
     assert not any("--effort" in note for note in land.notes)
-    assert any("--effort" in note and "A1 to S1" in note for note in notes(lucky))
+    assert any("--effort" in note and "A1 to S1," in note and "A1 to S12" in note for note in notes(lucky))
 
 
 def test_a_gate_that_the_skeleton_lacks_is_uncovered():
@@ -171,6 +190,24 @@ def test_the_compiled_descent_is_the_one_written_in_torch(visible):
     visible = visible and x.new_tensor(visible)
     compiled, plain = relax(system, x, 30, visible=visible), relax_in_torch(system, x, x[:, 0] * 0 + 1, 30, visible)
     torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
+
+
+def test_where_the_noise_fades_both_descents_resolve_every_decade(typed):
+    model = typed("""
+        [variables]
+        x = [0, 20]
+        y = [0, 20]
+        [reactions]
+        "-> x" = "0.01 + 20*activation(y, 0.5, 2)"
+        "x ->" = "x"
+        "-> y" = "0.01"
+        "y ->" = "y"
+        """)
+    system = System.of(field_for(model, torch.device("cpu")))
+    x = torch.lerp(*torch.tensor([[0.02, 0.01], [18, 15]]).double(), torch.linspace(0, 1, 33).double()[:, None])[None]
+    compiled, plain = relax(system, x, 200), relax_in_torch(system, x, x[:, 0] * 0 + 1, 200, None)
+    torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
+    assert (compiled.x[0, :, 1] < 0.5).sum() > 10  # evenly spaced, two would lie below the threshold
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 32])

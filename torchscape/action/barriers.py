@@ -19,7 +19,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.detours import detours
-from torchscape.action.routes.exits import cheaper_exits, crossings, shortcuts
+from torchscape.action.routes.exits import beating_chains, cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.relays import Chains, basins_passed
 from torchscape.action.routes.search import RouteSearch
@@ -108,11 +108,14 @@ def _route(
     progress(f"Searching for routes to {len(escapes)} barriers")
     search = _search(system, graphs, escapes, solver, seed) if escapes else None
     progress("Searching for cheaper exits")
-    _note_actions(graphs, search)
+    if search:
+        _note_actions(graphs, search.minima.action[:, 0])
     exits = cheaper_exits(system, graphs, solver.effort, seed)
+    if search:  # a gate is sought only for an exit that is cheaper beyond doubt
+        _note_actions(graphs, search.minima.lowest)
     again, offers = list[EscapeGraph](), Curves()
     for graph in graphs:
-        graph.curves += [exit.x for exit in exits[graph.owner]]
+        graph.curves += [exit.x for exit in beating_chains(exits[graph.owner], graph)]
     if (crossed := [graph for graph in graphs if graph.curves]) and not deadline.expired():
         straddles, stretches = zip(*crossings(crossed), strict=True)
         known = [graph.skeleton for graph in crossed]
@@ -127,18 +130,17 @@ def _route(
     parts, settled = [], [graph for graph in graphs if graph not in again and graph.escapes]
     if search and settled:
         _offer(search, offers)
-        _note_actions(graphs, search)
         parts.append(_Routed.of(escapes, search, [row for graph in settled for row in graph.rows]))
+        _note_actions(settled, parts[0].routes.lowest)
         beyond = [replace(graph, escapes=shortcuts(graph, exits[graph.owner])) for graph in settled]
         if remote := [escape for graph in beyond for escape in graph.escapes]:
             parts.append(_Routed.of(remote, _search(system, beyond, remote, solver, seed), range(len(remote))))
     return parts + (_route(system, again, solver, seed, progress, turn + 1) if again else [])
 
 
-def _note_actions(graphs: list[EscapeGraph], search: RouteSearch | None) -> None:
-    least = (search.minima.action - search.minima.doubt)[:, 0].tolist() if search else []
-    for graph in graphs:
-        graph.actions = [least[row] for row in graph.rows]
+def _note_actions(graphs: list[EscapeGraph], actions: Tensor) -> None:
+    for graph, own in zip(graphs, actions.split([len(graph.escapes) for graph in graphs]), strict=True):
+        graph.actions = own.tolist()
 
 
 def _search(system: System, graphs: list[EscapeGraph], escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:

@@ -80,7 +80,7 @@ class _Race(RouteSearch):
 
     def closeness(self) -> Tensor:
         """The share of its action with which each pair would lead; zero if it cannot."""
-        best, action = self.best(), (self.minima.action - self.minima.doubt)[:, 0]
+        best, action = self.best(), self.minima.lowest
         share = ((best - self._pairs.offset) / action).where(action.isfinite(), 1).nan_to_num(1).clamp(0, 1)
         return share * (self._bound < best)
 

@@ -36,8 +36,7 @@ def look_again(
     search = RouteSearch(system[rows], pairs[rows].starts(), pairs.end[rows], solver.effort, seed, FINEST)
     search.offer(places, [x for _, x in curves])
     search.minima.hits.clamp_(max=1)  # curves that share their links are no independent evidence
-    lowest = (search.minima.action - search.minima.doubt)[:, 0]
-    promising = lowest < (1 - TOLERANCES.beats) * (found.value - found.error)[rows]
+    promising = search.minima.lowest < (1 - TOLERANCES.beats) * (found.value - found.error)[rows]
     if not promising.any() or deadline.expired():
         return
     rows, routes = rows[promising], search.polished(1, promising.nonzero()[:, 0])

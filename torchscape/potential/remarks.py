@@ -29,6 +29,11 @@ def _listed(names: Iterable[str]) -> str:
     return listed(list(dict.fromkeys(names)), 8)
 
 
+def _all_named(barriers: list[Barrier]) -> str:
+    """A barrier in doubt that went unnamed would pass for a sound one."""
+    return ", ".join(f"{barrier.source} to {barrier.saddle}" for barrier in barriers)
+
+
 def problems(land: Landscape) -> list[str]:
     unsolved = [barrier for barrier in land.barriers if barrier.status == UNCONVERGED]
     found = [
@@ -144,14 +149,14 @@ def _on_search(land: Landscape) -> Iterable[str]:
             "--effort above 1. That takes minutes. Without it, each barrier is the least from a few first paths."
         )
     lucky = [b for b in land.barriers if b.candidates and b.hits < ENOUGH_HITS and b.status != UNCONVERGED]
-    if routes := _listed(f"{b.source} to {b.saddle}" for b in lucky):
+    if routes := _all_named(lucky):
         yield (
             "A best route was met only once, so a cheaper one may well have been missed. Raise --effort. That is so "
             f"for {routes}."
         )
     searched = [b for b in land.barriers if b.candidates and b.status != UNCONVERGED and len(land.variables) > FEW]
     rough = [b for b in searched if not any(r.action <= (1 + TOLERANCES.confirmed) * b.action for r in b.alternatives)]
-    if routes := _listed(f"{b.source} to {b.saddle}" for b in rough):
+    if routes := _all_named(rough):
         yield (
             "The search saw some routes only roughly, so a cheaper one may have been missed. Compare other values of "
             f"--seed. That is so for {routes}."

@@ -81,7 +81,7 @@ def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 
 
 def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """The flow, with variables clamped off or on for a while, and then a line to the end. It may pass far from any line."""
+    """The flow, with variables clamped off or on for a while, and then a line to the end. It may stray far."""
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()

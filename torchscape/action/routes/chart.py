@@ -4,7 +4,6 @@ As a rule each variable is measured by its range. Where the noise fades towards 
 to cross as any, and would lie within one segment. Such concentrations are measured by their logarithms.
 """
 
-import torch
 from torch import Tensor
 
 from torchscape.kernels.field import Field

@@ -68,13 +68,6 @@ def _above_zero(equations: Equations) -> Equations:
     return equations.substituted(known)
 
 
-def _segment(equations: Equations, place: np.ndarray, step: np.ndarray) -> tuple[Point, Expr, Expr]:
-    """The point, and the length and duration of the segment if all of it were like that point."""
-    point = Point.of(equations, place, step)
-    length, speed = point.squares()
-    return point, apply("sqrt", length + 1 / HUGE), best_duration(length, speed, 1 / HUGE)
-
-
 def descent_program(
     equations: Equations, least: float | None, rows: int, dtype: torch.dtype, positive: bool, fading: bool
 ) -> ScanProgram:
@@ -89,29 +82,30 @@ def descent_program(
 
     step = right - left
 
-    def spaced(point: Point, length: Expr) -> Expr:
-        """The length by which segments are kept equal."""
-        if not fading:
-            return length
-        place = point.place if positive else np.array([apply("abs", x) for x in point.place])
-        shares = step / (place + longest * (KNEE / lines.LONGEST_STEP))
-        return apply("sqrt", dot(shares, shares) + 1 / HUGE)
+    def segment(place: np.ndarray) -> tuple[Point, Expr, Expr, Expr]:
+        """The point and, if all of the segment were like it, its length, duration, and length for the springs."""
+        point = Point.of(equations, place, step)
+        square, speed = point.squares()
+        sizes = place if positive else np.array([apply("abs", x) for x in place])
+        shares = step / (sizes + longest * (KNEE / lines.LONGEST_STEP))
+        length, charted = (apply("sqrt", each + 1 / HUGE) for each in (square, dot(shares, shares)))
+        return point, length, best_duration(square, speed, 1 / HUGE), charted if fading else length
 
-    point, length, duration = _segment(equations, left + step * share, step)
+    point, length, duration, spaced = segment(left + step * share)
     measure = pass_of(
         "forward",
         (total, total + point.cost(duration)),
-        (distance, distance + spaced(point, length)),
+        (distance, distance + spaced),
         (speeds, speeds + length / duration),
         (links, links + 1),
     )
     clear = (total, 0), (distance, 0), (speeds, 0), (links, 0)
 
-    point, length, duration = _segment(equations, (left + right) * 0.5, step)
+    point, length, duration, spaced = segment((left + right) * 0.5)
     noise = point.noise()
     metric = np.array([1 / noise.get((i, i), ZERO) for i in range(size)])
-    excess = apply("min", apply("max", spaced(point, length) / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
-    spring = (lines.SPRING / duration + excess) * (1 - spacing / spaced(point, length)) * 0.5
+    excess = apply("min", apply("max", spaced / spacing - lines.STRETCH, 0), lines.STIFFEST) * speed / length
+    spring = (lines.SPRING / duration + excess) * (1 - spacing / spaced) * 0.5
     momentum, stiffness = point.momentum(duration) + point.weighted(step) * spring, metric * (0.5 / duration + excess)
     # The response needs each slope of the drift, and with those the drift's part of the force costs little more.
     slopes, response, pull = jacobian(equations.drift), np.full(size, ZERO), point.momentum(duration)
@@ -128,7 +122,7 @@ def descent_program(
         *((pivot, own - stiffness * new_ratio), (load, force - momentum + stiffness * new_part)),
         *(
             (total, total + point.cost(duration)),
-            (distance, distance + spaced(point, length)),
+            (distance, distance + spaced),
             (speeds, speeds + length / duration),
             (links, links + 1),
         ),

@@ -16,14 +16,14 @@ from torchscape.action.pairs import Pairs
 from torchscape.action.results import CONVERGED, Barrier
 from torchscape.action.routes.polylines import each_resampled
 from torchscape.action.routes.relays import Chains
-from torchscape.action.routes.search import RouteSearch
+from torchscape.action.routes.search import RouteSearch, usual_candidates
 from torchscape.action.routes.unsearched import is_searched
 from torchscape.action.system import System
 from torchscape.action.trees import tree_weights
 from torchscape.common import deadline
 
 _MOST_TARGETS = 12  # of each state, the nearest
-_MOST_CURVES = 32
+_MOST_CURVES, _FEWEST_CANDIDATES = 32, 48
 _CHEAPER = 0.99
 _SAMPLES = 64
 
@@ -45,9 +45,10 @@ def cheaper_exits(system: System, graphs: list[EscapeGraph], effort: float, seed
             alike.setdefault(min(others, _MOST_TARGETS), []).append(graph)
     for targets, group in alike.items():
         # There are many more pairs than barriers, and a route need only be found here, not confirmed.
-        for owner, exit in _searched(system, group, effort / (2 + targets), seed):
+        share = max(1 / (2 + targets), min(0.5, _FEWEST_CANDIDATES / usual_candidates(system.field.model)))
+        for owner, exit in _searched(system, group, effort * share, seed):
             exits[owner].append(exit)
-    return {g.owner: sorted(_cheaper(exits[g.owner], g), key=lambda exit: exit.action) for g in graphs}
+    return {g.owner: sorted(beating_chains(exits[g.owner], g), key=lambda exit: exit.action) for g in graphs}
 
 
 def _searched(system: System, graphs: list[EscapeGraph], effort: float, seed: int) -> list[tuple[int, Exit]]:
@@ -77,7 +78,7 @@ def _searched(system: System, graphs: list[EscapeGraph], effort: float, seed: in
     return [(owner, Exit(source, target, action, x)) for (owner, source, target), action, x in found]
 
 
-def _cheaper(exits: list[Exit], graph: EscapeGraph) -> list[Exit]:
+def beating_chains(exits: list[Exit], graph: EscapeGraph) -> list[Exit]:
     chains = Chains(graph.escapes, graph.actions)
     return [exit for exit in exits if exit.action < _CHEAPER * chains.cost(exit.source, exit.target)]
 
@@ -96,7 +97,7 @@ def crossings(graphs: list[EscapeGraph]) -> Iterator[tuple[Tensor, list[tuple[st
 
 def shortcuts(graph: EscapeGraph, exits: list[Exit]) -> list[Escape]:
     """The exits that potentials rest on, each as the climb to the gate of its target that it passes most closely."""
-    if not (exits := _cheaper(exits, graph)):
+    if not (exits := beating_chains(exits, graph)):
         return []
     field, skeleton, escapes, actions = graph.field, graph.skeleton, graph.escapes, graph.actions
     links = [(escape.source, escape.target, action) for escape, action in zip(escapes, actions, strict=True)]

@@ -51,6 +51,11 @@ class Minima:
         """(G, P): how far below its polyline's action that of a route may lie."""
         return (self.action - self.rough).abs().nan_to_num(0, 0)
 
+    @property
+    def lowest(self) -> Tensor:
+        """(G,): the least that each goal's best route may cost."""
+        return (self.action - self.doubt)[:, 0]
+
     def variants(self, field: Field) -> Tensor:
         """(G, P): whether a route takes every variable about as far as a cheaper one does, and so differs in timing."""
         spans, extent = _spans(self.x, field)
