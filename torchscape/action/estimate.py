@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscape.action.functional import checked, gradient, sample
-from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, contract, gauss_rule
+from torchscape.action.mesh import CHECKING_POINTS, DEGREE, Mesh, contract, gauss_rule, node_positions
 from torchscape.action.results import Path
 from torchscape.action.routes.polylines import response
 from torchscape.action.system import System, heavy
@@ -138,8 +138,11 @@ def sampled_paths(system: System, mesh: Mesh) -> list[Path]:
 def _mesh_columns(system: System, mesh: Mesh) -> tuple[Tensor, ...]:
     at = sample(system, mesh.x, mesh.h, CHECKING_POINTS)
     # The derivative of the action by an end is the momentum there, to twice the order of the path's own slope.
-    slope = gradient(system, at)
-    return path_columns(mesh, at.x, at.momentum, at.lagrangian, (-slope[:, 0], slope[:, -1]))
+    # The nodes near it move along, since an element that has collapsed would magnify what the optimiser has left.
+    slope, reach = gradient(system, at), mesh.h.median(1, keepdim=True).values
+    t = node_positions(torch.nn.functional.pad(mesh.h.cumsum(1), (1, 0)))
+    first, last = (((1 - away / reach).clamp_min(0)[..., None] * slope).sum(1) for away in (t, t[:, -1:] - t))
+    return path_columns(mesh, at.x, at.momentum, at.lagrangian, (-first, last))
 
 
 def path_columns(
