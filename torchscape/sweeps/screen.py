@@ -90,7 +90,9 @@ def screen(
             changes = sorted(solve([(hold,) for hold in holds]), key=fates.rank)
         rows = [fates.under((), control), *changes]
         if to is not None:
-            best = [each.holds[0] for each in changes[:pairs] if each.lead > rows[0].lead]
+            # A change that does nothing alone may help another, and rounding must not decide whether it is tried.
+            bar = rows[0].lead - 2 * sum(barrier.error for barrier in control.barriers if barrier.error >= 0)
+            best = [each.holds[0] for each in changes[:pairs] if each.lead > bar]
             with deadline.within(deadline.remaining() / 2):
                 changes += solve([(a, b) for a, b in itertools.combinations(best, 2) if a[1] != b[1]])
             rows[1:] = sorted(changes, key=fates.rank)
