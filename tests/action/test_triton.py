@@ -45,7 +45,8 @@ def test_the_descents_match_in_the_interpreter(in_interpreter):
 def test_the_descent_of_routes_compiles_for_a_gpu(monkeypatch):
     pytest.importorskip("triton")
     monkeypatch.setattr("torchscape.kernels.triton.source.LONGEST_GRAPH", 100)
-    scan = select.TARGETS["triton"].scan(descent_program(ts.load("toggle").equations, 0, 0, torch.float32))
+    program = descent_program(ts.load("toggle").equations, 0, 0, torch.float32, fading=True)
+    scan = select.TARGETS["triton"].scan(program)
     forms = compiled(scan, "*fp32")
     assert forms["cubin"].startswith(b"\x7fELF")
     # Terms pass values through memory with no barrier, so a row must never change its thread.

@@ -85,14 +85,15 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
-    rows = torch.arange(count, device=x.device)
-    dt = 8 * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
+    rows, plane = torch.arange(count, device=x.device), field.size <= 2
+    dt = (3 if plane else 8) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
     levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
         (variable, share), (begin, length, used) = breeder.targets(count), breeder.uniform(3, count)
         low, scale = field.low[..., variable], field.scale[..., variable]
-        # Off, unless it starts there, or so far on that it is beyond any threshold.
-        level = low + 2 * scale * ((share > 0.5) | (x[:, rows, variable] < low + scale / 4))
+        # Off, unless it starts there, or on beyond any threshold. In a plane, any level leads round another side.
+        switched = 2 * ((share > 0.5) | (x[:, rows, variable] < low + scale / 4))
+        level = (low + scale * (share if plane else switched)).expand_as(switched)
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
         end = begin + 0.15 + 0.5 * length
         active = (begin * inner <= steps[:, None, None]) & (steps[:, None, None] < end * inner)
@@ -131,9 +132,9 @@ def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 # Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
 KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
     (_pushes, 0.2, 0.05),
-    (_excursions, 0.25, 0.25),
+    (_excursions, 0.2, 0.25),
     (_corners, 0, 0.35),
-    (_further_pushes, 0.55, 0.35),
+    (_further_pushes, 0.6, 0.35),
 )
 
 

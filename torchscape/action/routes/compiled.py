@@ -69,9 +69,14 @@ def _above_zero(equations: Equations) -> Equations:
 
 
 def descent_program(
-    equations: Equations, least: float | None, rows: int, dtype: torch.dtype, positive: bool, fading: bool
+    equations: Equations,
+    least: float | None,
+    rows: int,
+    dtype: torch.dtype,
+    positive: bool = False,
+    fading: bool = False,
 ) -> ScanProgram:
-    """`positive` promises that no node is below zero, and the descent then keeps them so."""
+    """`positive` promises that no node is below zero, and the descent then keeps them so. With `fading`, see the chart."""
     size = len(equations.drift)
     equations = _above_zero(equations) if positive else equations
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
