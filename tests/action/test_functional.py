@@ -7,8 +7,9 @@ import pytest
 import torch
 
 import torchscape as ts
+from torchscape.action.estimate import sampled_paths
 from torchscape.action.functional import evaluate, gradient, sample
-from torchscape.action.mesh import DEGREE, node_positions
+from torchscape.action.mesh import DEGREE, Mesh, node_positions
 from torchscape.action.optimizers.fused import FusedLinearisation
 from torchscape.action.optimizers.linearise import Linearisation
 from torchscape.action.system import System
@@ -113,3 +114,14 @@ def test_a_newton_step_leaves_out_genes_that_stay_off_and_is_the_same(monkeypatc
     whole = Linearisation(system, x).step(damping, slice(None))
     assert sifted.gradient.shape[2] == 2 and whole[0][..., -1].abs().max() > 1e-3
     torch.testing.assert_close(sifted.step(damping, slice(None)), whole)
+
+
+def test_the_momentum_at_an_end_holds_where_the_last_element_has_collapsed():
+    """The climb of x' = -x is exp(t), and its momentum is x. The nudge stands for what an optimiser leaves."""
+    system = System.of(field_for(ts.Model(lambda x: -x, [(-3, 3)]), CPU))
+    h = torch.tensor([[0.25] * 16 + [1e-10]], dtype=torch.float64)
+    t = node_positions(torch.nn.functional.pad(h.cumsum(1), (1, 0)))
+    x = (t - t[:, -1:]).exp()[..., None]
+    x[0, -2] += 1e-10
+    (path,) = sampled_paths(system, Mesh(x, h))
+    torch.testing.assert_close(path.momentum[[0, -1]], x[0, [0, -1]], rtol=1e-5, atol=0)

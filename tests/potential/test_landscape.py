@@ -112,23 +112,6 @@ def test_an_unconverged_barrier_makes_the_landscape_incomplete():
         assert land.potential([[0.5, 1.0]]).isnan().all()
 
 
-def test_the_gradient_beside_a_cycle_holds_where_the_last_element_of_a_path_collapses(typed):
-    """The rotation is orthogonal to the slope of phi = (r^2 - 1)^2 / 4. About one path in a hundred is of that kind."""
-    model = typed("""
-        [variables]
-        x = [-2, 2]
-        y = [-2, 2]
-        [drift]
-        x = "y*(2 + x) + x*(1 - x^2 - y^2)"
-        y = "-x*(2 + x) + y*(1 - x^2 - y^2)"
-    """)
-    generator = torch.Generator().manual_seed(0)
-    r, angle = 1 + 0.05 * torch.randn(200, generator=generator), 6.283 * torch.rand(200, generator=generator)
-    x = torch.stack([r * angle.cos(), r * angle.sin()], 1).double()
-    found = ts.landscape(model).potential_field(x, tolerance=0.01, starts=2, max_elements=128)
-    torch.testing.assert_close(found.gradient, (x.square().sum(1, keepdim=True) - 1) * x, rtol=0, atol=1e-3)
-
-
 def test_the_potential_just_beside_a_cycle_is_known_although_it_is_lost_in_rounding(typed):
     land = ts.landscape(
         typed(

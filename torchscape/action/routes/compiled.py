@@ -76,7 +76,10 @@ def descent_program(
     positive: bool = False,
     fading: bool = False,
 ) -> ScanProgram:
-    """`positive` promises that no node is below zero, and the descent then keeps them so. With `fading`, see the chart."""
+    """`positive` promises that no node is below zero, and the descent then keeps them so.
+
+    With `fading`, the springs space the nodes evenly in the logarithms of `chart.py`.
+    """
     size = len(equations.drift)
     equations = _above_zero(equations) if positive else equations
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
