@@ -83,8 +83,8 @@ def find_barriers(
     with deadline.within(max(0, deadline.remaining() - _WRAPPING_UP * len(escapes))):
         pairs = pairs_of(escapes)
         found = _solve(solving, pairs, routed, solver, seed, progress)
-        if model.size > 2 and is_searched(model.size, solver.effort) and not (solving.singular or model.periodic):
-            curves = detours(searching, graphs, escapes, found, solver.effort, seed)
+        if model.size > 2 and is_searched(model.size, solver.effort) and not solving.singular:
+            curves = [] if model.periodic else detours(searching, graphs, escapes, found, solver.effort, seed)
             look_again(solving, pairs, found, solver, seed, routed.routes, curves)
         found.flag_unresolved(solver.tolerance)
         if solver.scheme == "paper":

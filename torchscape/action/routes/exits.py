@@ -14,6 +14,7 @@ from torch import Tensor
 from torchscape.action.escapes import Escape, EscapeGraph, attractors, basins_in, cycle_named
 from torchscape.action.pairs import Pairs
 from torchscape.action.results import CONVERGED, Barrier
+from torchscape.action.routes.chart import fades
 from torchscape.action.routes.polylines import each_resampled
 from torchscape.action.routes.relays import Chains
 from torchscape.action.routes.search import RouteSearch, usual_candidates
@@ -23,7 +24,8 @@ from torchscape.action.trees import tree_weights
 from torchscape.common import deadline
 
 _MOST_TARGETS = 12  # of each state, the nearest
-_MOST_CURVES, _FEWEST_CANDIDATES = 32, 48
+_MOST_CURVES = 32
+_FEWEST_CANDIDATES = 48  # for a pair of states, where the noise fades
 _CHEAPER = 0.99
 _SAMPLES = 64
 
@@ -39,13 +41,13 @@ class Exit:
 def cheaper_exits(system: System, graphs: list[EscapeGraph], effort: float, seed: int) -> dict[int, list[Exit]]:
     """For each set, the polylines between attractors that cost less than any chain of escapes, the cheapest first."""
     exits: dict[int, list[Exit]] = {graph.owner: [] for graph in graphs}
-    alike: dict[int, list[EscapeGraph]] = {}
+    model, alike = system.field.model, dict[int, list[EscapeGraph]]()
     for graph in graphs if system.field.size > 1 and is_searched(system.field.size, effort) else ():
         if others := max(0, len(graph.skeleton.points.stable) + len(graph.skeleton.cycles) - 1):
             alike.setdefault(min(others, _MOST_TARGETS), []).append(graph)
     for targets, group in alike.items():
         # There are many more pairs than barriers, and a route need only be found here, not confirmed.
-        share = max(1 / (2 + targets), min(0.5, _FEWEST_CANDIDATES / usual_candidates(system.field.model)))
+        share = max(1 / (2 + targets), fades(model) * min(0.5, _FEWEST_CANDIDATES / usual_candidates(model)))
         for owner, exit in _searched(system, group, effort * share, seed):
             exits[owner].append(exit)
     return {g.owner: sorted(beating_chains(exits[g.owner], g), key=lambda exit: exit.action) for g in graphs}
