@@ -114,6 +114,7 @@ def test_an_interrupted_task_is_queued_again(slurm, tmp_path, cause):
     }
     subprocess.run(command[cause].split(), check=True)
     until(lambda: queued(pieces).get(job, ["gone"])[0] in ("pending", "gone"))
+    time.sleep(2)  # a node refuses a job in the second in which it revoked that job's credential
     subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)  # it would wait two minutes
     until(lambda: not queued(pieces))
     assert pieces.marked("npz") == {0, 1, 2}
