@@ -81,19 +81,22 @@ def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
 
 
 def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
-    """The flow, with variables clamped off or on for a while, and then a line to the end. It may stray far."""
+    """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
-    rows, plane = torch.arange(count, device=x.device), field.size <= 2
-    dt = (3 if plane else 8) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
+    rows, switches = torch.arange(count, device=x.device), field.model.nonnegative and field.size > 2
+    dt = (8 if switches else 3) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
     levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
         (variable, share), (begin, length, used) = breeder.targets(count), breeder.uniform(3, count)
         low, scale = field.low[..., variable], field.scale[..., variable]
-        # Off, unless it starts there, or on beyond any threshold. In a plane, any level leads round another side.
-        switched = 2 * ((share > 0.5) | (x[:, rows, variable] < low + scale / 4))
-        level = (low + scale * (share if plane else switched)).expand_as(switched)
+        start = (x[:, rows, variable] - low) / scale
+        # A level close to where the variable starts would change nothing.
+        if switches:  # off, or on beyond any threshold
+            level = low + 2 * scale * ((share > 0.5) | (start < 0.25))
+        else:
+            level = low + scale * torch.where((share - start).abs() < 0.25, 1 - share, share)
         begin = begin * (0.6 if number else 0) + 2 * (used < number / 3)
         end = begin + 0.15 + 0.5 * length
         active = (begin * inner <= steps[:, None, None]) & (steps[:, None, None] < end * inner)
