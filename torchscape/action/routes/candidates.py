@@ -85,7 +85,8 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
     rates = (2 * response(field, line, 0) * field.diffusion_diagonal(line)).nan_to_num(0).mean(1, keepdim=True).sqrt()
-    rows, switches = torch.arange(count, device=x.device), field.model.nonnegative and field.size > 2
+    rows, model = torch.arange(count, device=x.device), field.model
+    switches = field.size > 2 and (model.nonnegative or bool((model.bounds[:, 0] >= 0).all()))  # as genes do
     dt = (8 if switches else 3) * 6 ** breeder.uniform(count, 1) / (inner * rates.median(2, keepdim=True).values)
     levels, steps = x.new_full((inner, *x.shape), torch.nan), torch.arange(inner, device=x.device)
     for number in range(min(3, field.size - 1)):
@@ -105,7 +106,7 @@ def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     kept, shortest = torch.where(free := levels.isnan(), x.new_ones(()), 0.6), -longest
     for pulled, keep, rate in zip(0.4 * levels.nan_to_num_(0), kept, pace * free, strict=True):
         x = pulled.addcmul(keep, x).add_((rate * field.drift(x)).nan_to_num_(0, 0, 0).clamp_(shortest, longest))
-        curve.append(x := x.clamp_min(0) if field.model.nonnegative else x)
+        curve.append(x := x.clamp_min(0) if model.nonnegative else x)
     curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
     return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
