@@ -188,7 +188,7 @@ def test_the_compiled_descent_is_the_one_written_in_torch(visible):
     s = torch.linspace(0, 1, 25, dtype=torch.float64)
     x = torch.stack([torch.stack([1.5 * s - 1, bow * s * (1 - s) - 0.5], 1) for bow in (-2, 0, 3)])
     visible = visible and x.new_tensor(visible)
-    compiled, plain = relax(system, x, 30, visible=visible), relax_in_torch(system, x, x[:, 0] * 0 + 1, 30, visible)
+    compiled, plain = relax(system, x, 30, visible=visible), relax_in_torch(system, x, 30, visible)
     torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
 
 
@@ -205,7 +205,7 @@ def test_where_the_noise_fades_both_descents_resolve_every_decade(typed):
         """)
     system = System.of(field_for(model, torch.device("cpu")))
     x = torch.lerp(*torch.tensor([[0.02, 0.01], [18, 15]]).double(), torch.linspace(0, 1, 33).double()[:, None])[None]
-    compiled, plain = relax(system, x, 200), relax_in_torch(system, x, x[:, 0] * 0 + 1, 200, None)
+    compiled, plain = relax(system, x, 200), relax_in_torch(system, x, 200, None)
     torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
     assert (compiled.x[0, :, 1] < 0.5).sum() > 10  # evenly spaced, two would lie below the threshold
 

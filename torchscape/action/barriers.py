@@ -19,7 +19,7 @@ from torchscape.action.paper import by_paper_scheme
 from torchscape.action.results import Barrier, Solver, Status
 from torchscape.action.routes.describe import distinct_routes, pushed_along
 from torchscape.action.routes.detours import detours
-from torchscape.action.routes.exits import beating_chains, cheaper_exits, crossings, shortcuts
+from torchscape.action.routes.exits import beating_chains, chains_of, cheaper_exits, crossings, shortcuts
 from torchscape.action.routes.minima import Minima
 from torchscape.action.routes.relays import Chains, basins_passed
 from torchscape.action.routes.search import RouteSearch
@@ -108,14 +108,13 @@ def _route(
     progress(f"Searching for routes to {len(escapes)} barriers")
     search = _search(system, graphs, escapes, solver, seed) if escapes else None
     progress("Searching for cheaper exits")
-    if search:
-        _note_actions(graphs, search.minima.action[:, 0])
-    exits = cheaper_exits(system, graphs, solver.effort, seed)
-    if search:  # a gate is sought only for an exit that is cheaper beyond doubt
-        _note_actions(graphs, search.minima.lowest)
-    again, offers = list[EscapeGraph](), Curves()
-    for graph in graphs:
-        graph.curves += [exit.x for exit in beating_chains(exits[graph.owner], graph)]
+    best, lowest = (
+        (search.minima.action[:, 0], search.minima.lowest) if search else (system.field.low[:0].flatten(),) * 2
+    )
+    exits = cheaper_exits(system, graphs, chains_of(graphs, best), solver.effort, seed)
+    again, offers, surely = list[EscapeGraph](), Curves(), chains_of(graphs, lowest)
+    for graph in graphs:  # a gate is sought only for an exit that is cheaper beyond doubt
+        graph.curves += [exit.x for exit in beating_chains(exits[graph.owner], surely[graph.owner])]
     if (crossed := [graph for graph in graphs if graph.curves]) and not deadline.expired():
         straddles, stretches = zip(*crossings(crossed), strict=True)
         known = [graph.skeleton for graph in crossed]
@@ -131,16 +130,11 @@ def _route(
     if search and settled:
         _offer(search, offers)
         parts.append(_Routed.of(escapes, search, [row for graph in settled for row in graph.rows]))
-        _note_actions(settled, parts[0].routes.lowest)
-        beyond = [replace(graph, escapes=shortcuts(graph, exits[graph.owner])) for graph in settled]
+        polished = chains_of(settled, parts[0].routes.lowest)
+        beyond = [replace(g, escapes=shortcuts(g, exits[g.owner], polished[g.owner])) for g in settled]
         if remote := [escape for graph in beyond for escape in graph.escapes]:
             parts.append(_Routed.of(remote, _search(system, beyond, remote, solver, seed), range(len(remote))))
     return parts + (_route(system, again, solver, seed, progress, turn + 1) if again else [])
-
-
-def _note_actions(graphs: list[EscapeGraph], actions: Tensor) -> None:
-    for graph, own in zip(graphs, actions.split([len(graph.escapes) for graph in graphs]), strict=True):
-        graph.actions = own.tolist()
 
 
 def _search(system: System, graphs: list[EscapeGraph], escapes: list[Escape], solver: Solver, seed: int) -> RouteSearch:

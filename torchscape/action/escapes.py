@@ -46,7 +46,6 @@ class EscapeGraph:
     curves: list[Tensor]  # (K, N) from an attractor into another basin, perhaps over a gate that is not known
     escapes: list[Escape] = dataclasses.field(default_factory=list)
     rows: range = range(0)  # of those in the search
-    actions: list[float] = dataclasses.field(default_factory=list)  # of their best polylines
 
     def list_escapes(self) -> list[Escape]:
         """One for each branch of a gate that reaches an attractor."""

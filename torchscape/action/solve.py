@@ -74,6 +74,7 @@ def solve_regular(
     if system.field.size > FEW and routes.action.isfinite().any():
         routes = sharpened(system, pairs, routes, outcome.to_beat, solver.starts)
     source = _Proposals(system, pairs, routes, outcome, solver, floor)
+    polylines = source.best_of(routes)
     for propose in (
         partial(source.first_choices, hints, near),
         partial(source.best_routes, source.coiled),
@@ -81,7 +82,7 @@ def solve_regular(
         partial(source.plain_curves, seen, hints, any(near), seed),
     ):
         if not deadline.expired() and (trials := propose()):
-            refine(system, trials, outcome, solver, floor=floor, polylines=source.lowest(routes), progress=progress)
+            refine(system, trials, outcome, solver, floor=floor, polylines=polylines, progress=progress)
     keep_polylines(system, pairs, routes, outcome, floor)
     return outcome
 
@@ -101,7 +102,7 @@ class _Proposals:
         self.coiled = torch.zeros_like(self.pairs.goal, dtype=torch.bool)
         self.outclassed = self.coiled.clone()  # no polyline of the pair was worth a solve
 
-    def lowest(self, routes: Minima) -> Tensor:
+    def best_of(self, routes: Minima) -> Tensor:
         """The value of each goal's best polyline."""
         unknown = torch.full_like(self.outcome.value, torch.inf)
         return unknown.scatter_reduce(0, self.pairs.goal, self.pairs.offset + routes.action[:, 0], "amin")
@@ -154,7 +155,7 @@ class _Proposals:
         """Where the search has `seen` a route only roughly it proves little, and the exact solver needs more starts."""
         system, outcome, field, goal = self.system, self.outcome, self.system.field, self.pairs.goal
         own, share = outcome.value[goal] - self.pairs.offset, TOLERANCES.confirmed
-        action, doubt, best = seen.action[:, 0], seen.doubt[:, 0], self.lowest(seen)
+        action, doubt, best = seen.action[:, 0], seen.doubt[:, 0], self.best_of(seen)
         slack = share * own.clamp_min(self.floor) + torch.minimum(2 * doubt, 2 * share * own)
         confirmed = (best - outcome.value)[goal].abs() <= slack
         beaten = self.outclassed & (doubt <= share * action) & action.isfinite()

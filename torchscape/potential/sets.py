@@ -26,7 +26,6 @@ from torchscape.potential.weights import with_named_parameters
 from torchscape.readers.parameter_sets import Table, read_sets
 
 _MOST_SETS, _VALUES_AT_ONCE = 512, 1024  # in a batch, and those times their variables
-_FEW_VARIABLES = 8  # up to here tensor operations are so short that two batches would fight for the interpreter
 
 
 @takes(SolverOptions)
@@ -70,7 +69,7 @@ def landscapes(
         batches = [partial(solve, rows) for rows in neighbourhoods(table.values, sets_at_once(base))]
         # One batch keeps its books while the kernels of another run.
         overlap = base.equations and not torch.cuda.is_available() and math.isinf(deadline.remaining())
-        in_turns(batches, min(2, cores(), len(batches)) if overlap else 1, freely=base.size > _FEW_VARIABLES)
+        in_turns(batches, min(2, cores(), len(batches)) if overlap else 1, freely=True)
     return [lands[row] for row in range(len(lands))]
 
 

@@ -38,7 +38,15 @@ class Exit:
     x: Tensor  # (K, N)
 
 
-def cheaper_exits(system: System, graphs: list[EscapeGraph], effort: float, seed: int) -> dict[int, list[Exit]]:
+def chains_of(graphs: list[EscapeGraph], actions: Tensor) -> dict[int, Chains]:
+    """For each set, from an action for each escape of all the graphs."""
+    parts = zip(graphs, actions.split([len(graph.escapes) for graph in graphs]), strict=True)
+    return {graph.owner: Chains(graph.escapes, own.tolist()) for graph, own in parts}
+
+
+def cheaper_exits(
+    system: System, graphs: list[EscapeGraph], chains: dict[int, Chains], effort: float, seed: int
+) -> dict[int, list[Exit]]:
     """For each set, the polylines between attractors that cost less than any chain of escapes, the cheapest first."""
     exits: dict[int, list[Exit]] = {graph.owner: [] for graph in graphs}
     model, alike = system.field.model, dict[int, list[EscapeGraph]]()
@@ -48,25 +56,26 @@ def cheaper_exits(system: System, graphs: list[EscapeGraph], effort: float, seed
     for targets, group in alike.items():
         # There are many more pairs than barriers, and a route need only be found here, not confirmed.
         share = max(1 / (2 + targets), fades(model) * min(0.5, _FEWEST_CANDIDATES / usual_candidates(model)))
-        for owner, exit in _searched(system, group, effort * share, seed):
+        for owner, exit in _searched(system, group, chains, effort * share, seed):
             exits[owner].append(exit)
-    return {g.owner: sorted(beating_chains(exits[g.owner], g), key=lambda exit: exit.action) for g in graphs}
+    return {n: sorted(beating_chains(own, chains[n]), key=lambda exit: exit.action) for n, own in exits.items()}
 
 
-def _searched(system: System, graphs: list[EscapeGraph], effort: float, seed: int) -> list[tuple[int, Exit]]:
+def _searched(
+    system: System, graphs: list[EscapeGraph], chains: dict[int, Chains], effort: float, seed: int
+) -> list[tuple[int, Exit]]:
     if deadline.expired():
         return []
-    parts, ways, known = [], [], list[float]()
+    parts, ways = [], []
     for graph in graphs:
         field, places = graph.field, {name: x[0] for name, x in attractors(graph.skeleton).items()}
-        ids, everywhere, chains = list(places), torch.stack([*places.values()]), Chains(graph.escapes, graph.actions)
+        ids, everywhere = list(places), torch.stack([*places.values()])
         for source, start in places.items():
             ends = field.model.wrap(everywhere, start)
             nearest = ((ends - start) / field.scale).norm(dim=1).argsort(stable=True)[1 : 1 + _MOST_TARGETS]
             parts.append(Pairs.of(start, ends[nearest], source=cycle_named(graph.skeleton, source)))
             ways += [(graph.owner, source, ids[target]) for target in nearest.tolist()]
-        known += [chains.cost(source, target) for _, source, target in ways[len(known) :]]
-    pairs = Pairs.joined(parts)
+    pairs, known = Pairs.joined(parts), [chains[owner].cost(source, target) for owner, source, target in ways]
     search = RouteSearch(
         system[pairs.goal.new_tensor([way[0] for way in ways])], pairs.starts(), pairs.end, effort, seed
     )
@@ -80,8 +89,7 @@ def _searched(system: System, graphs: list[EscapeGraph], effort: float, seed: in
     return [(owner, Exit(source, target, action, x)) for (owner, source, target), action, x in found]
 
 
-def beating_chains(exits: list[Exit], graph: EscapeGraph) -> list[Exit]:
-    chains = Chains(graph.escapes, graph.actions)
+def beating_chains(exits: list[Exit], chains: Chains) -> list[Exit]:
     return [exit for exit in exits if exit.action < _CHEAPER * chains.cost(exit.source, exit.target)]
 
 
@@ -97,11 +105,11 @@ def crossings(graphs: list[EscapeGraph]) -> Iterator[tuple[Tensor, list[tuple[st
         yield torch.stack([x[curve, place], x[curve, place + 1]], 1), stretches
 
 
-def shortcuts(graph: EscapeGraph, exits: list[Exit]) -> list[Escape]:
+def shortcuts(graph: EscapeGraph, exits: list[Exit], chains: Chains) -> list[Escape]:
     """The exits that potentials rest on, each as the climb to the gate of its target that it passes most closely."""
-    if not (exits := beating_chains(exits, graph)):
+    if not (exits := beating_chains(exits, chains)):
         return []
-    field, skeleton, escapes, actions = graph.field, graph.skeleton, graph.escapes, graph.actions
+    field, skeleton, escapes, actions = graph.field, graph.skeleton, graph.escapes, chains.actions
     links = [(escape.source, escape.target, action) for escape, action in zip(escapes, actions, strict=True)]
     links += [(exit.source, exit.target, exit.action) for exit in exits]
     barriers = [Barrier(source, None, target, action, 0.0, CONVERGED) for source, target, action in links]

@@ -21,6 +21,7 @@ class Chains:
     """Barriers in a row, by escapes that have these actions."""
 
     def __init__(self, escapes: list[Escape], actions: list[float]) -> None:
+        self.actions = actions
         self._leaving, self._from = defaultdict(list), dict[str, dict[str, float]]()
         for escape, action in zip(escapes, actions, strict=True):
             if escape.target:
