@@ -8,6 +8,8 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import torchscape as ts
+from torchscape.action.boundaries import extinct
+from torchscape.kernels.select import field_for
 
 
 def assert_exact(barriers, values):
@@ -56,6 +58,13 @@ def test_nothing_leaves_an_absorbing_state(typed):
     land = ts.landscape(typed('[variables]\nX = [0, 5]\n[reactions]\n"X ->" = "3*X + X^3"\n"2 X -> 3 X" = "4*X^2"'))
     assert [barrier.blocked for barrier in land.barriers] == [True, False]
     assert land.occupancy([0.1]).tolist() == [[1, 0]] and land.rates([0.1])[0, 0, 1] == 0 < land.rates([0.1])[0, 1, 0]
+
+
+@pytest.mark.parametrize(("birth", "gone"), [("1/(1 + Y^14)", False), ("X/(1 + Y^14)", True)])
+def test_a_gene_that_is_only_repressed_is_not_extinct(typed, birth, gone):
+    reactions = f'"-> X" = "{birth}"\n"X ->" = "X"\n"-> Y" = "10"\n"Y ->" = "Y"'
+    field = field_for(typed(f"[variables]\nX = [0, 2]\nY = [0, 12]\n[reactions]\n{reactions}"), torch.device("cpu"))
+    assert extinct(field, field.low.new_tensor([1e-14, 10])).tolist() == [gone, False]
 
 
 def test_noise_in_the_force_alone_gives_the_energy_and_kramers_rate():

@@ -105,7 +105,12 @@ def extinct(field: Field, x: Tensor) -> Tensor:
     if field.model.constant_noise:
         return torch.zeros_like(x, dtype=torch.bool)
     usual = field.diffusion_diagonal((field.low + field.high) / 2).nan_to_num(0)
-    return (field.diffusion_diagonal(x) <= _SILENT * usual) & (x.abs() <= 1e-12 * field.scale)
+    noise, traces = field.diffusion_diagonal(x), x.abs() <= 1e-12 * field.scale
+    gone, model = (noise <= _SILENT * usual) & traces, field.model
+    if gone.any() and not (model.equations and model.equations.species):  # a conservation law leaves rounding
+        # A gene under many repressors is as scarce, but is still made when none of it is left.
+        gone &= ~((field.drift(x * ~traces) > 0) & (field.diffusion_diagonal(x * ~traces) > noise / 10))
+    return gone
 
 
 def may_be_extinct(model: Model, places: Iterable[Tensor]) -> bool:
