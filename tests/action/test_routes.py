@@ -92,8 +92,8 @@ def test_a_barrier_that_a_polyline_beats_is_given_as_that_polyline(tmp_path, mon
 
 
 def test_a_route_that_rests_at_two_other_fixed_points_is_found(tmp_path):
-    """The search alone ends on the direct push, at 0.0785, with half of its candidates."""
-    land = ts.landscape(ts.load(write_network(tmp_path, 474)), tolerance=2e-3, seed=2)
+    """The search alone ends on the direct push, at 0.0785, with a quarter of its candidates."""
+    land = ts.landscape(ts.load(write_network(tmp_path, 474)), tolerance=2e-3, seed=0)
     barrier = next(b for b in land.barriers if (b.source, b.saddle) == ("A4", "S8"))
     assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.01)
     assert barrier.action < 0.074 and barrier.status == "relayed"
@@ -125,6 +125,15 @@ def test_a_route_that_holds_two_genes_on_while_the_others_fall_is_found(shared, 
     barrier = max(land.barriers, key=lambda barrier: barrier.action)
     assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.02)
     assert land.complete and barrier.action < direct / 2
+
+
+def test_a_mesh_that_slides_over_a_thin_ridge_is_held(shared, monkeypatch):
+    """With free durations, each close descent moves the Gauss points off the ridge, and no mesh converges."""
+    monkeypatch.setattr("torchscape.action.boundaries._at_faces", lambda *_: pytest.fail("a path stalled"))
+    land = ts.landscape(drawn(shared, 91, 256, 0), seed=2)
+    for barrier in land.barriers:
+        assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.02)
+    assert land.complete
 
 
 def test_a_shortcut_counts_though_it_lies_within_the_doubt_of_the_coarse_polylines(shared):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchscape.action import rays, remesh
 from torchscape.action.diagnosis import UPPER_BOUND, Cause, diagnose, leaves_domain
 from torchscape.action.estimate import Estimate, estimate, is_stable, proven_action, sampled_paths, stiffness
-from torchscape.action.functional import Descent
+from torchscape.action.functional import Descent, sample
 from torchscape.action.mesh import Mesh
 from torchscape.action.optimizers.descend import can_descend, descend
 from torchscape.action.outcome import Outcome
@@ -28,6 +28,7 @@ from torchscape.errors import InputError
 
 _PATIENCE = 3  # meshes that a start may spend above another's action before it is given up
 _FIRST_LOOK = 8  # elements, on which a path may overshoot zero for want of resolution
+_SLACK, _RELAPSE = 0.01, 10  # of a path's last error: what the optimiser may leave, and what it must not rise to
 _FIRST_RAYS = 64  # elements. On fewer, a ray can ride on the error of its mesh.
 # A ray that turns by 100 radians or more may have 8 times `max_elements`, until it has 8 for each radian.
 _WINDING, _ROOM, _PER_RADIAN = 100, 8, 8
@@ -75,7 +76,8 @@ def refine(
         trials = Trials.joined([trials for trials in waiting if trials.kind == kind])
         waiting, own = [trials for trials in waiting if trials.kind != kind], system[trials.goal]
         progress(f"Minimising {len(trials.goal)} {'rays' if are_rays else 'paths'} on {elements} elements")
-        level = _judged(own, *_descended(own, trials, solver), solver, floor)
+        descended = _descended_rays(own, trials) if are_rays else _descended(own, trials, solver)
+        level = _judged(own, *descended, solver, floor)
         _record(own, level, outcome, solver)
         going = _contending(level, outcome)
         if are_rays and polylines is not None:
@@ -93,9 +95,20 @@ def refine(
 
 
 def _descended(system: System, trials: Trials, solver: Solver) -> tuple[Trials, Descent, Estimate]:
-    if not trials.are_rays:
-        descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
-        return replace(trials, x=descent.x, stalled=stalled), descent, estimate(system, descent.x, trials.slowest)
+    descent, stalled = descend(system, trials.x, trials.slack, trials.stalled, solver.optimizer)
+    found = estimate(system, descent.x, trials.slowest)
+    # An element can slide until its Gauss points miss a thin ridge. With fixed durations it cannot.
+    allowed = (_RELAPSE * trials.slack / _SLACK).clamp_min(TOLERANCES.slid) * found.action
+    if len(rows := (trials.previous.isfinite() & (found.local.sum(1) > allowed)).nonzero()[:, 0]):
+        own, x = system[rows], trials.x[rows]
+        held = replace(own, durations=sample(own, x).h)
+        again = descend(held, x, trials.slack[rows], stalled[rows], solver.optimizer)[0]
+        descent.x[rows], descent.remainder[rows], descent.settled[rows] = again.x, again.remainder, again.settled
+        found = estimate(system, descent.x, trials.slowest)
+    return replace(trials, x=descent.x, stalled=stalled), descent, found
+
+
+def _descended_rays(system: System, trials: Trials) -> tuple[Trials, Descent, Estimate]:
     resting = trials.slowest[:, 1].isfinite() & ~trials.on_cycle[:, 1]
     descent, h = rays.descend_rays(system, Mesh(trials.x, trials.h), trials.slack, resting)
     return replace(trials, x=descent.x, h=h), descent, rays.estimate_rays(system, Mesh(descent.x, h), trials.slowest)
@@ -214,7 +227,7 @@ def _merged(system: System, level: _Level, going: Tensor, goals: int) -> tuple[T
 def _refined(system: System, level: _Level, trials: Trials, going: Tensor, solver: Solver) -> list[Trials]:
     """Those that go on: as rays, on the same mesh with less slack, or on a finer one."""
     found, target = level.found, level.target
-    slack = (torch.maximum(0.02 * target, 0.01 * found.indicated) / found.action).nan_to_num(1).clamp_max(0.01)
+    slack = (torch.maximum(0.02 * target, _SLACK * found.indicated) / found.action).nan_to_num(1).clamp_max(0.01)
     # What is left to the optimiser is cheaper to remove on this mesh than on the next.
     again = level.descent.settled & (level.descent.remainder > torch.maximum(0.3 * target, found.indicated))
     again, trials = going & ~level.narrow & again & (slack < trials.slack / 2), replace(trials, slack=slack)

@@ -26,6 +26,8 @@ class Tolerances:
     confirmed: float = 0.05
     # A polyline beats a converged path only by more than this, which covers the error of its own quadrature.
     beats: float = 0.003
+    # A descent that raises the error of its mesh beyond this has cheated the quadrature, and is done again.
+    slid: float = 0.02
     # Of their extent. Paths closer than the first are merged, and those further than the second count as two routes.
     same_route: float = 0.02
     other_route: float = 0.1

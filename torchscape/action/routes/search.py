@@ -21,7 +21,7 @@ from torchscape.common.memory import chunk_bytes, in_chunks
 from torchscape.model.model import Model
 
 ENOUGH_HITS = 2
-STEPS, _HEAT_STEPS, _FINE_STEPS = 30, 32, 80
+STEPS, _HEAT_STEPS, _FINE_STEPS = 30, 32, 50
 _POLISHING_STEPS, _PLANAR_POLISHING_STEPS = 50, 15
 _MOST_ROUTES = 8
 _WORTH_POLISHING = 2.0  # times the best action
