@@ -19,7 +19,7 @@ from torchscape.dynamics.starts import RandomPoints
 _MOST_ROOTS, _MOST_STEPS = 96, 4096
 _ARRIVED = 0.01  # of each coordinate's size, and of the distance to the nearest other fixed point
 _SEARCHED_ENDS = 4  # of each set: trajectories on their way to a state that may not be known
-_EDGE_ROUNDS, _BISECTIONS, _CUTS, _APART = 8, 4, 8, 0.03
+_EDGE_ROUNDS, _BISECTIONS, _CUTS, _APART = 20, 4, 8, 0.03
 
 
 class Portraits:
