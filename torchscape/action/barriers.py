@@ -108,9 +108,7 @@ def _route(
     progress(f"Searching for routes to {len(escapes)} barriers")
     search = _search(system, graphs, escapes, solver, seed) if escapes else None
     progress("Searching for cheaper exits")
-    best, lowest = (
-        (search.minima.action[:, 0], search.minima.lowest) if search else (system.field.low[:0].flatten(),) * 2
-    )
+    best, lowest = (search.minima.action[:, 0].tolist(), search.minima.lowest.tolist()) if search else ([], [])
     exits = cheaper_exits(system, graphs, chains_of(graphs, best), solver.effort, seed)
     again, offers, surely = list[EscapeGraph](), Curves(), chains_of(graphs, lowest)
     for graph in graphs:  # a gate is sought only for an exit that is cheaper beyond doubt
@@ -130,7 +128,7 @@ def _route(
     if search and settled:
         _offer(search, offers)
         parts.append(_Routed.of(escapes, search, [row for graph in settled for row in graph.rows]))
-        polished = chains_of(settled, parts[0].routes.lowest)
+        polished = chains_of(settled, parts[0].routes.lowest.tolist())
         beyond = [replace(g, escapes=shortcuts(g, exits[g.owner], polished[g.owner])) for g in settled]
         if remote := [escape for graph in beyond for escape in graph.escapes]:
             parts.append(_Routed.of(remote, _search(system, beyond, remote, solver, seed), range(len(remote))))

@@ -38,10 +38,10 @@ class Exit:
     x: Tensor  # (K, N)
 
 
-def chains_of(graphs: list[EscapeGraph], actions: Tensor) -> dict[int, Chains]:
+def chains_of(graphs: list[EscapeGraph], actions: list[float]) -> dict[int, Chains]:
     """For each set, from an action for each escape of all the graphs."""
-    parts = zip(graphs, actions.split([len(graph.escapes) for graph in graphs]), strict=True)
-    return {graph.owner: Chains(graph.escapes, own.tolist()) for graph, own in parts}
+    each = iter(actions)
+    return {graph.owner: Chains(graph.escapes, [next(each) for _ in graph.escapes]) for graph in graphs}
 
 
 def cheaper_exits(
