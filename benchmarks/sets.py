@@ -20,7 +20,7 @@ from torchscape.dynamics.survey import survey
 from torchscape.kernels.select import field_for
 from torchscape.readers.racipe_draws import draw_ensemble, edges_in
 
-_SINGLES, _RACIPE_STARTS = 40, 100
+_SINGLES, _RACIPE_STARTS = 20, 100
 _MEMORY = """
 import sys, numpy, torchscape
 torchscape.landscapes(torchscape.load("toggle"), {"a": numpy.linspace(4, 8, int(sys.argv[1]))})

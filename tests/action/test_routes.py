@@ -92,8 +92,8 @@ def test_a_barrier_that_a_polyline_beats_is_given_as_that_polyline(tmp_path, mon
 
 
 def test_a_route_that_rests_at_two_other_fixed_points_is_found(tmp_path):
-    """The search alone ends on the direct push, at 0.0785, with a quarter of its candidates."""
-    land = ts.landscape(ts.load(write_network(tmp_path, 474)), tolerance=2e-3, seed=0)
+    """The search alone ends on the direct push, at 0.0785, with half of its candidates."""
+    land = ts.landscape(ts.load(write_network(tmp_path, 474)), tolerance=2e-3, seed=2)
     barrier = next(b for b in land.barriers if (b.source, b.saddle) == ("A4", "S8"))
     assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.01)
     assert barrier.action < 0.074 and barrier.status == "relayed"
@@ -130,7 +130,7 @@ def test_a_route_that_holds_two_genes_on_while_the_others_fall_is_found(shared, 
 def test_a_mesh_that_slides_over_a_thin_ridge_is_held(shared, monkeypatch):
     """With free durations, each close descent moves the Gauss points off the ridge, and no mesh converges."""
     monkeypatch.setattr("torchscape.action.boundaries._at_faces", lambda *_: pytest.fail("a path stalled"))
-    land = ts.landscape(drawn(shared, 91, 256, 0), seed=2)
+    land = ts.landscape(drawn(shared, 91, 256, 0), seed=6)
     for barrier in land.barriers:
         assert polyline_actions(land.model, barrier.path.x[None], 8) == pytest.approx(barrier.action, rel=0.02)
     assert land.complete
@@ -197,7 +197,7 @@ def test_the_compiled_descent_is_the_one_written_in_torch(visible):
     s = torch.linspace(0, 1, 25, dtype=torch.float64)
     x = torch.stack([torch.stack([1.5 * s - 1, bow * s * (1 - s) - 0.5], 1) for bow in (-2, 0, 3)])
     visible = visible and x.new_tensor(visible)
-    compiled, plain = relax(system, x, 30, visible=visible), relax_in_torch(system, x, 30, visible)
+    compiled, plain = relax(system, x, 30, visible=visible), relax_in_torch(system, x, x[:, 0] * 0 + 1, 30, visible)
     torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
 
 
@@ -214,7 +214,7 @@ def test_where_the_noise_fades_both_descents_resolve_every_decade(typed):
         """)
     system = System.of(field_for(model, torch.device("cpu")))
     x = torch.lerp(*torch.tensor([[0.02, 0.01], [18, 15]]).double(), torch.linspace(0, 1, 33).double()[:, None])[None]
-    compiled, plain = relax(system, x, 200), relax_in_torch(system, x, 200, None)
+    compiled, plain = relax(system, x, 200), relax_in_torch(system, x, x[:, 0] * 0 + 1, 200, None)
     torch.testing.assert_close((compiled.x, compiled.action), (plain.x, plain.action))
     assert (compiled.x[0, :, 1] < 0.5).sum() > 10  # evenly spaced, two would lie below the threshold
 

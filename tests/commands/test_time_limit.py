@@ -40,7 +40,7 @@ def test_no_descent_starts_after_the_limit_and_nothing_is_concluded(typed, clock
     def progress(line):
         if line.startswith(stage):
             clock.now = 100.0
-            monkeypatch.setattr(relax, "relax_compiled", lambda *args: pytest.fail() if args[2] else compiled(*args))
+            monkeypatch.setattr(relax, "relax_compiled", lambda *args: pytest.fail() if args[3] else compiled(*args))
             monkeypatch.setattr(descend, "heavy", pytest.fail)
 
     compiled = relax.relax_compiled

@@ -112,7 +112,8 @@ class BestPaths:
         cells = cells[self.value[cells].isfinite()]
         x, rows = self.x[cells], torch.arange(len(cells), device=cells.device)
         breeder = Breeder(self.field, x[:, :1], x[:, -1], generator, len(self._along))
-        self.offer(cells, breeder.pushed(x[None], 2)[0], self.origin[cells], rows, _FIRST_STEPS)
+        pushed = breeder.pushed(x[None], rows, 2)
+        self.offer(cells, pushed.x[0], self.origin[cells], rows, _FIRST_STEPS, pushed.held[0])
 
     def refined(self, cells: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """The values of cells, and their errors, from halving the segments until that changes little."""
@@ -165,7 +166,9 @@ class BestPaths:
         finer.offer(rows, x, self.origin[cells], rows, _STEPS if self.patience > 1 else _FIRST_STEPS)
         return finer
 
-    def offer(self, cells: Tensor, x: Tensor, origin: Tensor, rows: Tensor, steps: int) -> None:
+    def offer(
+        self, cells: Tensor, x: Tensor, origin: Tensor, rows: Tensor, steps: int, held: Tensor | None = None
+    ) -> None:
         """Bend the polylines x[rows] to end at the cells, relax them, and keep those that are cheaper."""
 
         def attempt(chunk: Tensor) -> None:
@@ -173,9 +176,9 @@ class BestPaths:
             if not len(chunk) or deadline.expired():
                 return
             to, source = cells[chunk], rows[chunk]
-            starts = origin[source]
+            starts, fixed = origin[source], None if held is None else held[source]
             paths = self._aimed(x[source], to, starts)
-            relaxed = relax(self.guide, paths, steps * self.patience, visible=self.problem.free)
+            relaxed = relax(self.guide, paths, steps * self.patience, held=fixed, visible=self.problem.free)
             self.seconds += len(paths) * paths.shape[1] * steps * self.patience * _seconds_for_a_node(self.guide)
             if deadline.expired():  # a path that was not relaxed would pass for one that has settled
                 return

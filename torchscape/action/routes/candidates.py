@@ -1,23 +1,31 @@
 """Polylines for the search to start from.
 
 Cheap routes push a few variables over their thresholds and let the flow do the rest. Below its threshold a variable
-has almost no effect, so no descent learns that; a candidate must already take it beyond.
+has almost no effect, so no descent learns that; a candidate must already hold it beyond.
 
 Every goal gets the same random numbers, so its candidates do not depend on the other goals in its batch.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchscape.action.routes.chart import charted, fades, uncharted
-from torchscape.action.routes.polylines import halved, response
+from torchscape.action.routes.polylines import halved, resampled, response
 from torchscape.kernels.field import Field
 
 SEGMENTS = 32
 _STOPS = 3
 FRESH = -1  # the parent of a candidate that has none
+
+
+@dataclass(frozen=True)
+class Candidates:
+    x: Tensor  # (G, C, K, N)
+    held: Tensor  # (G, C, N)
+    parent: Tensor  # (C,) the rank of the known route that each was made from
 
 
 class Breeder:
@@ -30,6 +38,10 @@ class Breeder:
     def uniform(self, *shape: int) -> Tensor:
         draws = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
         return draws.to(self.ends, non_blocking=True)
+
+    def ranks(self, count: int, known: int) -> Tensor:
+        """Known routes to build on, the best most often."""
+        return (self.uniform(count).square() * known).long()
 
     def progress(self, count: int) -> Tensor:
         """(C, K, N) from 0 to 1, with the variables moving in a random order."""
@@ -44,9 +56,11 @@ class Breeder:
         size = self.field.size
         return self.uniform(size).argsort()[self.uniform(count).argsort() % size], self.uniform(count)
 
-    def pushed(self, x: Tensor, most: int) -> Tensor:
+    def pushed(self, x: Tensor, parent: Tensor, most: int) -> Candidates:
         """With one to `most` variables drawn toward a random level, each for a stretch of the way."""
         goals, count, nodes, size = x.shape
+        held = torch.zeros((goals, count, size), dtype=torch.bool, device=x.device)
+        rows = torch.arange(count, device=x.device)
         pushes = (self.uniform(count) * min(most, size - 1)).long() + 1
         for number in range(min(most, size - 1)):
             (variable, share), (centre, width, reach) = self.targets(count), self.uniform(3, count, 1)
@@ -56,16 +70,17 @@ class Breeder:
             bump = bump * 30 ** (-(3 * reach - 2).clamp_min(0)) * (number < pushes[:, None])
             index = variable[:, None, None].expand(goals, count, nodes, 1)
             x.scatter_(3, index, torch.lerp(x.gather(3, index), level[..., None, None], bump[..., None]))
-        return x
+            held[:, rows, variable] |= number < pushes
+        return Candidates(x, held, parent)
 
 
-def _pushes(breeder: Breeder, count: int) -> Tensor:
+def _pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """Lines with one, two or three pushes."""
     x = torch.lerp(breeder.origins(count)[:, :, None], breeder.ends[:, None, None], breeder.progress(count))
-    return breeder.pushed(x, 3)
+    return breeder.pushed(x, torch.full((count,), FRESH, device=known.device), 3)
 
 
-def _excursions(breeder: Breeder, count: int) -> Tensor:
+def _excursions(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """The flow, with variables clamped for a while, and then a line to the end. It may pass far from any line."""
     field, x, inner = breeder.field, breeder.origins(count).double(), len(breeder.along) - 2
     line = torch.lerp(x[:, :1], breeder.ends[:, None].double(), breeder.along[1:-1].double())
@@ -92,10 +107,11 @@ def _excursions(breeder: Breeder, count: int) -> Tensor:
     for pulled, keep, rate in zip(0.4 * levels.nan_to_num_(0), kept, pace * free, strict=True):
         x = pulled.addcmul(keep, x).add_((rate * field.drift(x)).nan_to_num_(0, 0, 0).clamp_(shortest, longest))
         curve.append(x := x.clamp_min(0) if model.nonnegative else x)
-    return torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
+    curves = torch.stack([*curve, breeder.ends[:, None].expand_as(x)], 2).to(breeder.ends)
+    return Candidates(curves, torch.zeros_like(x, dtype=torch.bool), torch.full_like(rows, FRESH))
 
 
-def _corners(breeder: Breeder, count: int) -> Tensor:
+def _corners(breeder: Breeder, count: int, known: Tensor) -> Candidates:
     """Lines through a few points, at each of which some variables are fully off or on, and more of the rest arrive."""
     field, stops = breeder.field, [breeder.origins(count)]
     for number in range(1, _STOPS + 1):
@@ -108,23 +124,30 @@ def _corners(breeder: Breeder, count: int) -> Tensor:
         x = halved(x)
     x = uncharted(field, x)
     x[:, :, 0], x[:, :, -1] = stops[0], breeder.ends[:, None]
-    return x
+    return Candidates(x, x[:, :, 0] > torch.inf, torch.full((count,), FRESH, device=known.device))
 
 
-# Each kind of fresh candidate, with its share of them, and that where the noise fades.
-KINDS: tuple[tuple[Callable[[Breeder, int], Tensor], float, float], ...] = (
-    (_pushes, 0.5, 0.08),
-    (_excursions, 0.5, 0.38),
-    (_corners, 0, 0.54),
+def _further_pushes(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """Known routes with one or two more."""
+    parent = breeder.ranks(count, known.shape[1])
+    return breeder.pushed(known[:, parent], parent, 2)
+
+
+# Each kind of candidate, with its share of a round once routes are known, and that where the noise fades.
+KINDS: tuple[tuple[Callable[[Breeder, int, Tensor], Candidates], float, float], ...] = (
+    (_pushes, 0.2, 0.05),
+    (_excursions, 0.2, 0.25),
+    (_corners, 0, 0.35),
+    (_further_pushes, 0.6, 0.35),
 )
-_DESCENDANTS = (0.4, 0.35)  # the same for known routes with further pushes, as a share of all
 
 
-def breed(breeder: Breeder, count: int, known: Tensor) -> tuple[Tensor, Tensor]:
-    """About `count` curves (G, C, K, N), given the best routes so far, and the rank (C,) of each one's parent."""
-    fading = fades(breeder.field.model)
-    bred = max(1, round(count * _DESCENDANTS[fading])) if known.shape[1] else 0
-    parts = [kind(breeder, max(1, round((count - bred) * shares[fading]))) for kind, *shares in KINDS if shares[fading]]
-    parent = (breeder.uniform(bred).square() * known.shape[1]).long()  # the best most often
-    x = torch.cat([*parts, breeder.pushed(known[:, parent], 2)], 1)
-    return x, torch.nn.functional.pad(parent, (x.shape[1] - bred, 0), value=FRESH)
+def breed(breeder: Breeder, count: int, known: Tensor) -> Candidates:
+    """About `count` candidates for each goal, given its best routes so far (G, P, K, N)."""
+    kinds = {kind: shares[fades(breeder.field.model)] for kind, *shares in KINDS[: None if known.shape[1] else -1]}
+    count_of = {kind: max(1, round(count * share / sum(kinds.values()))) for kind, share in kinds.items() if share}
+    parts = [kind(breeder, own, known) for kind, own in count_of.items()]
+    x, held = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "held"))
+    each = breeder.field[torch.arange(len(x), device=x.device).repeat_interleave(x.shape[1])]
+    x = resampled(each, x.flatten(0, 1), breeder.along.T).view_as(x)
+    return Candidates(x, held, torch.cat([part.parent for part in parts]))

@@ -22,28 +22,31 @@ _SINGLE_PRECISION_RANGE = 1e3
 # By selection, which is far cheaper than a minimum that has to pass on NaN.
 _at_least = np.vectorize(lambda x, bound: apply("where", apply("lt", x, bound), bound, x), otypes=[object])
 _at_most = np.vectorize(lambda x, bound: apply("where", apply("lt", bound, x), bound, x), otypes=[object])
-_SCALARS = 10
+_SCALARS = 12
 
 
-def relax_compiled(system: System, x: Tensor, steps: int, visible: Tensor | None) -> Polylines:
-    found = _relaxed(system, x, steps, visible, dtype := precision(system))
+def relax_compiled(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
+    found = _relaxed(system, x, free, steps, visible, dtype := precision(system))
     # Noise that fades towards zero can leave the range of single precision.
     narrow = dtype == torch.float32 and not system.field.model.constant_noise
     if narrow and len(rows := (~(found.action + found.rough).isfinite()).nonzero()[:, 0]):
-        again = _relaxed(system[rows], x[rows], steps, visible, torch.float64)
+        again = _relaxed(system[rows], x[rows], free[rows], steps, visible, torch.float64)
         for column, new in zip(vars(found).values(), vars(again).values(), strict=True):
             column[rows] = new.to(column)
     return found
 
 
-def _relaxed(system: System, x: Tensor, steps: int, visible: Tensor | None, dtype: torch.dtype) -> Polylines:
+def _relaxed(
+    system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None, dtype: torch.dtype
+) -> Polylines:
     field, rows = system.field, 0 if visible is None else len(visible)
     fading = fades(field.model)
     positive = field.model.nonnegative and bool((x[:, [0, -1]] >= 0).all())
     kernel = scan_for(field, x.shape[:1], descent_program, least_share(field), rows, dtype, positive, fading)
     x = x.clamp_min(0) if positive else x
     shared = [field.scale * lines.LONGEST_STEP, *([] if visible is None else visible)]
-    carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), *(each.expand(len(x), -1) for each in shared)]
+    carry = [x.new_zeros((len(x), _SCALARS + rows + 2 * field.size)), free]
+    carry += [values.expand(len(x), -1) for values in shared]
     repeats = 1, 1, 1, steps, 1, lines.SAMPLES
     x, carried = kernel(x, torch.cat([part.to(x) for part in carry], 1), repeats)
     return Polylines(x, carried[:, 0] / lines.SAMPLES, carried[:, 1])
@@ -80,10 +83,10 @@ def descent_program(
     size = len(equations.drift)
     equations = _above_zero(equations) if positive else equations
     (left, right), ((_, ratio, part), (velocity, _, _)) = inputs(NODES, 2, size), inputs(WORK, 2, 3, size)
-    carry = inputs(CARRY, _SCALARS + rows + (3 + rows) * size)
-    total, before, distance, speeds, links, spacing, speed, rate, kept, share = carry[:_SCALARS]
+    carry = inputs(CARRY, _SCALARS + rows + (4 + rows) * size)
+    total, before, distance, speeds, links, spacing, speed, rate, kept, count, share, released = carry[:_SCALARS]
     target, vectors = carry[_SCALARS : _SCALARS + rows], carry[_SCALARS + rows :].reshape(-1, size)
-    (pivot, load, longest), visible = vectors[:3], vectors[3:]
+    (pivot, load, free, longest), visible = vectors[:4], vectors[4:]
 
     step = right - left
 
@@ -143,8 +146,10 @@ def descent_program(
         (rate, apply("where", rose, lines.BRAKE * rate, apply("min", lines.RECOVERY * rate, 1))),
         (kept, apply("where", rose, 0, lines.MOMENTUM)),
         *((before, total), (spacing, distance / links), (speed, speeds / links), *clear),
+        *((count, count + 1), (released, apply("le", lines.HELD_STEPS, count))),
     )
-    pace = _at_most(_at_least(velocity * kept + load * rate, -longest), longest)
+    move = load * (free + (1 - free) * released) * rate
+    pace = _at_most(_at_least(velocity * kept + move, -longest), longest)
     moved = right + pace if least is None else _at_least(right + pace, _at_most(right * least, right))
     substitute_back = pass_of("backward", (velocity, pace), (right, moved), (load, part + ratio * load))
     restart = pass_of("last", (pivot, HUGE), (load, 0))

@@ -72,44 +72,28 @@ class Minima:
     def distinct(self, count: int, field: Field, parent: Tensor | None = None) -> Minima:
         """The cheapest `count` routes among these polylines, each with the hits of those that reached it.
 
-        One that ends on the route of its `parent` (G, P), another of the polylines, is no evidence for that route.
+        One that ends on the route of its `parent`, which is another of the polylines, is no evidence for that route.
         """
-        action, leader, near, before = _clusters(self.x, self.action, count, field)
-        goals = torch.arange(len(action), device=action.device)[:, None]
+        stride = self.x.shape[2] // _MARKS
+        marks = charted(field, self.x[:, :, stride // 2 :: stride]).flatten(2)
+        goals, waiting = torch.arange(len(marks), device=marks.device)[:, None], self.action.clone()
+        spans, extents = _spans(self.x, field)
+        reach, alike, chosen = SAME_PLACE * extents, torch.zeros_like(waiting, dtype=torch.bool), []
+        for place in range(count):
+            # Variants in timing may take only half of the places, or they would crowd out all other routes.
+            action, leader = (waiting.masked_fill(alike, torch.inf) if place >= count / 2 else waiting).min(1, True)
+            within = reach.gather(1, leader)
+            near = (marks - marks[goals, leader]).abs_().amax(2) <= within
+            alike |= (spans - spans[goals, leader]).abs_().amax(2) <= within
+            chosen.append((action, leader, near[:, None], waiting[:, None]))
+            waiting = waiting.masked_fill(near, torch.inf)
+        action, leader, near, before = (torch.cat(column, 1) for column in zip(*chosen, strict=True))
         reached, taken = near & (before < (1 + SAME_ACTION) * action[..., None]), action.isfinite()
         if parent is not None:
-            reached &= (parent == FRESH)[:, None] | ~near.take_along_dim(parent.clamp_min(0)[:, None], 2)
+            reached &= (parent == FRESH) | ~near[..., parent]
         hits = (self.hits[:, None] * reached).sum(2).clamp_min(1) * taken
         x = self.x[goals, leader.where(taken, leader[:, :1])]
         return Minima(x, action, self.rough.gather(1, leader).where(taken, torch.inf), hits)
-
-
-def finalists(x: Tensor, action: Tensor, count: int, field: Field) -> Tensor:
-    """(G, count): the cheapest polyline on each route, and then the cheapest of the rest.
-
-    Rare routes grow out of dear ones, which a choice by the action alone would lose.
-    """
-    lowest, leader, *_ = _clusters(x, action, count, field)
-    rank = action.scatter(1, leader.where(lowest.isfinite(), leader[:, :1]), -torch.inf)
-    return rank.argsort(dim=1, stable=True)[:, :count]
-
-
-def _clusters(x: Tensor, action: Tensor, count: int, field: Field) -> tuple[Tensor, ...]:
-    """For each route in turn: its action, its best polyline, those near that, and the actions that were unplaced."""
-    stride = x.shape[2] // _MARKS
-    marks = charted(field, x[:, :, stride // 2 :: stride]).flatten(2)
-    goals, waiting = torch.arange(len(marks), device=marks.device)[:, None], action
-    spans, extents = _spans(x, field)
-    reach, alike, chosen = SAME_PLACE * extents, torch.zeros_like(waiting, dtype=torch.bool), []
-    for place in range(count):
-        # Variants in timing may take only half of the places, or they would crowd out all other routes.
-        action, leader = (waiting.masked_fill(alike, torch.inf) if place >= count / 2 else waiting).min(1, True)
-        within = reach.gather(1, leader)
-        near = (marks - marks[goals, leader]).abs_().amax(2) <= within
-        alike |= (spans - spans[goals, leader]).abs_().amax(2) <= within
-        chosen.append((action, leader, near[:, None], waiting[:, None]))
-        waiting = waiting.masked_fill(near, torch.inf)
-    return tuple(torch.cat(column, 1) for column in zip(*chosen, strict=True))
 
 
 def _spans(x: Tensor, field: Field) -> tuple[Tensor, Tensor]:

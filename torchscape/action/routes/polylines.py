@@ -19,13 +19,13 @@ from torchscape.action.system import System
 from torchscape.common.batches import by_length, padded
 from torchscape.kernels.field import Field
 
-MOMENTUM, SPRING, FIRST_RATE = 0.8, 0.1, 0.5
-# A step that raises the action stops the ball and lowers its rate. With a quicker recovery, stiff routes never settle.
-RISE, BRAKE, RECOVERY = 1.002, 0.6, 1.05
+MOMENTUM, SPRING, FIRST_RATE = 0.9, 0.15, 0.5
+RISE, BRAKE, RECOVERY = 1.002, 0.7, 1.05  # a step that raises the action stops the ball and lowers its rate
 # A long segment with its middle on a saddle would cross the ridge for free. So from this many spacings on, its spring
 # stiffens, up to a limit, in proportion to the usual speed of the flow on the polyline.
 STRETCH, STIFFEST = 1.3, 4.0
-LONGEST_STEP = 0.1  # of a variable's range
+LONGEST_STEP = 0.05  # of a variable's range
+HELD_STEPS = 10
 SAMPLES = 3  # on each segment, for the action that ranks
 HUGE = 1e30
 _ENTRIES_AT_ONCE = 2**17
@@ -126,7 +126,7 @@ def _spaced(field: Field, x: Tensor, middles: Tensor, length: Tensor) -> Tensor:
     return (dot(shares, shares)[..., None] + 1 / HUGE).sqrt()
 
 
-def relax_in_torch(system: System, x: Tensor, steps: int, visible: Tensor | None) -> Polylines:
+def relax_in_torch(system: System, x: Tensor, free: Tensor, steps: int, visible: Tensor | None) -> Polylines:
     field, least, x = system.field, least_share(system.field), x.double()
     last, longest = x[:, -1], LONGEST_STEP * field.scale[..., None, :]
     velocity, rate, before = torch.zeros_like(x), x.new_full((len(x), 1, 1), FIRST_RATE), x.new_full((1, 1, 1), HUGE)
@@ -156,7 +156,7 @@ def relax_in_torch(system: System, x: Tensor, steps: int, visible: Tensor | None
             miss = (x[:, -1] + move[:, -1] - last) @ visible.T
             pull = torch.linalg.solve_ex(visible * give[:, -1:] @ visible.T, miss).result @ visible
             move = move - give * pull[:, None]
-        move = pad(move, (0, 0, 1, 0))
+        move = pad(move * free[:, None] if count < HELD_STEPS else move, (0, 0, 1, 0))
         total = cost.sum(1, keepdim=True)
         rose, before = total > RISE * before, total
         rate = torch.where(rose, BRAKE * rate, (RECOVERY * rate).clamp_max(1))

@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, breed
+from torchscape.action.routes.candidates import FRESH, SEGMENTS, Breeder, Candidates, breed
 from torchscape.action.routes.chart import fades
 from torchscape.action.routes.compiled import precision
 from torchscape.action.routes.kin import leaders_among
-from torchscape.action.routes.minima import Minima, finalists
-from torchscape.action.routes.polylines import each_resampled, halved, resampled
+from torchscape.action.routes.minima import Minima
+from torchscape.action.routes.polylines import each_resampled, halved
 from torchscape.action.routes.relax import relax
 from torchscape.action.system import System, heavy
 from torchscape.common import deadline
@@ -21,8 +21,7 @@ from torchscape.common.memory import chunk_bytes, in_chunks
 from torchscape.model.model import Model
 
 ENOUGH_HITS = 2
-STEPS, _HEAT_STEPS, _FINE_STEPS = 30, 32, 50
-_POLISHING_STEPS, _PLANAR_POLISHING_STEPS = 50, 15
+STEPS, _POLISHING_STEPS, _PLANAR_STEPS = 50, 80, 30
 _MOST_ROUTES = 8
 _WORTH_POLISHING = 2.0  # times the best action
 _IMPROVEMENT = 0.005
@@ -35,7 +34,7 @@ _INHERITED, _FOLLOWING = 4, 0.06  # the routes that a goal takes from its leader
 def usual_candidates(model: Model) -> int:
     """How many a goal gets at least. In a plane a few pass on every side; in many variables each costs more."""
     size = model.size
-    return 12 if size <= 2 else max(32, min(size * (24 if fades(model) else 16), 448, 2**15 // size))
+    return 12 if size <= 2 else max(32, min(size * (24 if fades(model) else 16), 320, 2**15 // size))
 
 
 class RouteSearch:
@@ -119,8 +118,8 @@ class RouteSearch:
         column = ranks_within(goals)
         x = self.minima.x.new_full((len(rows), int(column.max()) + 1, *self.minima.x.shape[2:]), torch.nan)
         x[row, column] = spaced.to(x)
-        parent = rows.new_full(x.shape[:2], FRESH)
-        self._keep(rows, _compete(self._coarse[rows], self.minima[rows], x, parent), row.bincount())
+        new = Candidates(x, x[:, :, 0] > torch.inf, rows.new_full(x.shape[1:2], FRESH))
+        self._keep(rows, *_compete(self._coarse[rows], self.minima[rows], new))
 
     def begin_with(self, curves: Sequence[Tensor]) -> None:
         """Before the first round: a curve (K, N) for each goal, to be tried in place of the straight line."""
@@ -136,7 +135,7 @@ class RouteSearch:
         taken[:, 0] = True
         system = self.system[goals]
         found = relax(
-            system[taken.nonzero()[:, 0]], finer[taken], _PLANAR_POLISHING_STEPS if self._plane else _POLISHING_STEPS
+            system[taken.nonzero()[:, 0]], finer[taken], _PLANAR_STEPS // 2 if self._plane else _POLISHING_STEPS
         )
         if not deadline.expired():
             minima.x[taken], minima.action[taken], minima.rough[taken] = found.x.to(x), found.action, found.rough
@@ -158,47 +157,40 @@ class RouteSearch:
         known = self.minima.x.shape[1] if self.tried[goals].any() else 0
         self._keep(goals, *_play_round(self._coarse[goals], self.minima[goals], starts, ends, known, count, seed))
 
-    def _keep(self, goals: Tensor, minima: Minima, tried: Tensor | int) -> None:
+    def _keep(self, goals: Tensor, minima: Minima, tried: Tensor) -> None:
         improved = goals[minima.action[:, 0] < (1 - _IMPROVEMENT) * self.minima.action[goals, 0].nan_to_num(posinf=0)]
         self.minima[goals] = minima
-        self.tried[goals] += tried * (not deadline.expired())  # a round that was cut short is no evidence
+        self.tried[goals] += tried
         self._improved_at[improved], self._following[improved] = self.tried[improved], False
 
 
 @heavy
 def _play_round(
     system: System, old: Minima, starts: Tensor, ends: Tensor, known: int, count: int, seed: int
-) -> tuple[Minima, int]:
+) -> tuple[Minima, Tensor]:
     """Breed about `count` candidates for each goal from its first `known` routes, and let them compete."""
     breeder = Breeder(system.field, starts, ends, torch.Generator().manual_seed(seed), old.x.shape[2])
-    x, parent = breed(breeder, count, old.x[:, :known])
-    shape, plane = x.shape[:2], system.field.size <= 2
-    goals, parent = torch.arange(len(x), device=x.device), parent.expand(shape)
-    each = system[goals.repeat_interleave(shape[1])]
-    x = resampled(each.field, x.flatten(0, 1), breeder.along[:: 1 if plane else 2].T)
-    if plane:
-        return _compete(system, old, x.unflatten(0, shape), parent), shape[1]
-    # A heat on half the segments picks the half that go on. Fewer would lose routes where the noise fades.
-    heat = relax(each, x, _HEAT_STEPS)
-    x = heat.x.unflatten(0, shape)
-    best = finalists(x, heat.action.view(shape), -(-shape[1] // 2), system.field)
-    return _compete(system, old, halved(x[goals[:, None], best]).to(old.x), parent.gather(1, best)), shape[1]
+    return _compete(system, old, breed(breeder, count, old.x[:, :known]))
 
 
 @heavy
-def _compete(system: System, old: Minima, new: Tensor, parent: Tensor) -> Minima:
-    """Relax the polylines (G, C, K, N) that are finite, and the known routes further, and keep the best."""
-    count = new.shape[1]
+def _compete(system: System, old: Minima, new: Candidates) -> tuple[Minima, Tensor]:
+    """Relax candidates, and the known routes further, and keep the best. Also counts each goal's candidates."""
+    count = new.x.shape[1]
     # At first every place holds the straight line, which is one more candidate.
-    x, usable = torch.cat([old.x, new], 1), torch.cat([old.action.isfinite(), new[:, :, 0, 0].isfinite()], 1)
+    x, held = torch.cat([old.x, new.x], 1), torch.cat([old.x[:, :, 0] > torch.inf, new.held], 1)
+    usable = torch.cat([old.action.isfinite(), new.x[:, :, 0, 0].isfinite()], 1)
     usable[:, 0] = True
     live = usable.nonzero(as_tuple=True)
     before = x[live]
-    found = relax(system[live[0]], before, STEPS if x.shape[2] == SEGMENTS + 1 else _FINE_STEPS)
+    found = relax(system[live[0]], before, _PLANAR_STEPS if system.field.size <= 2 else STEPS, held=held[live])
+    if deadline.expired():
+        usable[live] = found.action.isfinite()
     action, rough = (torch.nn.functional.pad(v, (0, count), value=torch.inf) for v in (old.action, old.rough))
     lower = found.action < action[live]
     x[live] = torch.where(lower[:, None, None], found.x.to(x), before)
     action[live], rough[live] = found.action.where(lower, action[live]), found.rough.where(lower, rough[live])
     hits = torch.nn.functional.pad(old.hits.clamp_min(1), (0, count), value=1)
-    parent = torch.nn.functional.pad(parent, (old.x.shape[1], 0), value=FRESH)
-    return Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field, parent)
+    parent = torch.nn.functional.pad(new.parent, (old.x.shape[1], 0), value=FRESH)
+    kept = Minima(x, action, rough, hits).distinct(old.x.shape[1], system.field, parent)
+    return kept, usable[:, -count:].sum(1)
