@@ -50,7 +50,7 @@ def in_turns(
 ) -> list[Result]:
     """Their results, in order. The kernels of each task get `each` cores, or all.
 
-    Tasks whose tensors are large, and which share only their kernels, may run `freely`, without waiting for a turn.
+    Tasks that share only their kernels may run `freely`. Short calls then cost more, but no slow task blocks another.
     """
     if _turn.get() or at_once < 2:
         return [task() for task in tasks]
